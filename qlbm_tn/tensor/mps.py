@@ -1,0 +1,87 @@
+"""A vector as a matrix product state.
+
+    left --[core]-- right
+             |
+          physical
+
+Site 0 is the most significant digit of the vector's index.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.floats import Array, scale, split_scale, times_power_of_two
+from qlbm_tn.tensor import exchange
+from qlbm_tn.tensor.chain import Chain
+
+
+class MPS(Chain):
+    """``MPS(cores, exponent=0)``: the contraction of ``cores``, times ``2**exponent``."""
+
+    legs = ("left", "physical", "right")
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The physical dimension of each site."""
+        return tuple(core.shape[1] for core in self.cores)
+
+    def left_orthonormal(self) -> "MPS":
+        """The same vector with every core but the last an isometry, and the last of norm about 1."""
+        cores = []
+        carry, exponent = np.ones((1, 1)), self.exponent
+        for core in self.cores:
+            joined, shift = split_scale(np.tensordot(carry, core, 1))
+            exponent += shift
+            if len(cores) == len(self) - 1:
+                cores.append(joined)
+            else:
+                basis, carry = np.linalg.qr(joined.reshape(-1, joined.shape[2]))
+                cores.append(basis.reshape(*joined.shape[:2], -1))
+        return MPS(cores, exponent if cores[-1].any() else 0)
+
+    def right_orthonormal(self) -> "MPS":
+        """The mirror image of ``left_orthonormal``: the first core carries the norm."""
+        return self.mirrored().left_orthonormal().mirrored()
+
+    def norm(self) -> float:
+        """The 2-norm. It comes from QR factors, so the norm of a difference is accurate too."""
+        canonical = self.left_orthonormal()
+        return times_power_of_two(float(np.linalg.norm(canonical.cores[-1])), canonical.exponent)
+
+    def log10_norm(self) -> float:
+        """The logarithm of the norm, for norms outside the range of a float."""
+        canonical = self.left_orthonormal()
+        mantissa = float(np.linalg.norm(canonical.cores[-1]))
+        return math.log10(mantissa) + canonical.exponent * math.log10(2) if mantissa else -math.inf
+
+    def dot(self, other: "MPS") -> Any:
+        """The inner product, with this state conjugated."""
+        if self.sizes != other.sizes:
+            raise InputError(f"the sites of the two states differ: {self.sizes} and {other.sizes}.")
+        carry, exponent = np.ones((1, 1)), self.exponent + other.exponent
+        for mine, theirs in zip(self.cores, other.cores, strict=True):
+            carry, shift = split_scale(
+                np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))
+            )
+            exponent += shift
+        return scale(carry, exponent).item()
+
+    def map_site(self, site: int, matrix: Array) -> "MPS":
+        """Apply ``matrix``, of shape (new size, old size), to one site."""
+        return self.with_core(site, np.einsum("ts,asb->atb", matrix, self.cores[site]))
+
+    def to_numpy(self) -> Array:
+        """The whole vector."""
+        return self._expand()
+
+    def to_quimb(self) -> Any:
+        """A ``quimb.tensor.MatrixProductState`` of the same value, on copies of the cores."""
+        return exchange.to_quimb(self.cores, self.exponent)
+
+    @classmethod
+    def from_quimb(cls, state: Any) -> "MPS":
+        """Copy an open-boundary ``quimb.tensor.MatrixProductState``, with its exponent."""
+        return cls(*exchange.from_quimb(state, operator=False))
