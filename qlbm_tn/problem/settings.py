@@ -1,0 +1,56 @@
+"""How to solve a problem: the ``[solver]`` table, and the arguments that override it."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import msgspec
+
+from qlbm_tn.problem.values import read, read_choice, read_count, read_table, refusal
+
+METHODS = ("auto", "march", "dense")
+
+_Fraction = Annotated[float, msgspec.Meta(gt=0, lt=1)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The solver's settings, as described under ``simulate``."""
+
+    epsilon: float = 1e-6
+    method: str = "auto"
+    device: str = "auto"
+    max_bond: int | None = None
+    strict: bool = True
+    snapshots: tuple[int, ...] = ()
+
+    def updated(self, table: object, prefix: str = "") -> "Settings":
+        """These settings with the checked values of ``table``. A value of None changes nothing."""
+        names = [field.name for field in dataclasses.fields(self)]
+        changes = {
+            name: _read(name, prefix + name, value)
+            for name, value in read_table("solver", table, names).items()
+            if value is not None
+        }
+        return dataclasses.replace(self, **changes)
+
+    def require_snapshots_within(self, steps: int) -> None:
+        if self.snapshots and self.snapshots[-1] > steps:
+            raise refusal("snapshots", list(self.snapshots), f"the run ends at step {steps}. Choose steps up to that.")
+
+
+def _read(name: str, key: str, value: Any) -> Any:
+    match name:
+        case "epsilon":
+            return read(key, value, _Fraction, "a number between 0 and 1, such as 1e-6")
+        case "method":
+            return read_choice(key, value, METHODS)
+        case "device":
+            return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"')
+        case "max_bond":
+            return read_count(key, value, 1)
+        case "strict":
+            return read(key, value, bool, "true or false")
+    if isinstance(value, str | dict) or not isinstance(value, Iterable):
+        raise refusal(key, value, "expected a list of steps.")
+    return tuple(sorted({read_count(f"{key}[{index}]", step, 0) for index, step in enumerate(value)}))
