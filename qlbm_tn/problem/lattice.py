@@ -38,8 +38,8 @@ class Lattice:
 
     @property
     def speed_limit(self) -> float:
-        """Every a_i is positive while each velocity component is below this in size."""
-        return self.sound_speed_squared
+        """Every a_i is positive, by more than rounding, while each velocity component is below this in size."""
+        return self.sound_speed_squared - 1e-9
 
     def equilibrium(self, velocity: Sequence[Array | float]) -> Array:
         """a_i = w_i (1 + e_i . u / c_s^2), with the direction as a new first axis."""

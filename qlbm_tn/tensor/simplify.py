@@ -15,13 +15,21 @@ from qlbm_tn.tensor.chain import Chain
 ChainT = TypeVar("ChainT", bound=Chain)
 
 
+def merge_repeats(chain: ChainT) -> ChainT:
+    """The same tensor without its zero and repeated channels."""
+    return _until_settled(chain, _distinct_columns)
+
+
 def simplify(chain: ChainT) -> ChainT:
-    """The same tensor, with zero, repeated and structurally dependent channels taken out."""
-    for factorise in (_distinct_columns, _spanning_columns):
-        bonds = None
-        while bonds != chain.bonds:
-            bonds = chain.bonds
-            chain = _pass(_pass(chain, factorise).mirrored(), factorise).mirrored()
+    """Also take out structurally dependent channels. That mixes channels and hides repeats, so do it last."""
+    return _until_settled(merge_repeats(chain), _spanning_columns)
+
+
+def _until_settled(chain: ChainT, factorise: Callable[[Array], tuple[Array, Array]]) -> ChainT:
+    bonds = None
+    while bonds != chain.bonds:
+        bonds = chain.bonds
+        chain = _pass(_pass(chain, factorise).mirrored(), factorise).mirrored()
     return chain
 
 

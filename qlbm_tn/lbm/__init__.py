@@ -1,0 +1,1 @@
+"""A problem turned into tensors: fields, the flow, the paper's operators and bounds on their growth."""

@@ -1,0 +1,116 @@
+"""The equilibrium coefficients a_i of a flow, and the step that the march takes with them.
+
+The march steps h_i = f_i / sqrt(low_i), where the constant low_i is at most a_i everywhere. That operator is an
+exact MPO, and an error in h bounds the error in the paper's g_i = f_i / sqrt(a_i). In uniform flow h is g.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbm_tn.floats import Array
+from qlbm_tn.lbm.loading import load_coefficient
+from qlbm_tn.lbm.sampling import with_scale_at_centre
+from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.simplify import merge_repeats, simplify
+
+
+def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
+    """The bounds ``low`` and ``high`` on each a_i."""
+    lattice = problem.lattice
+    ends = np.array([(span.low, span.high) for span in problem.velocity_ranges])
+    for axis, span in enumerate(problem.velocity_ranges):
+        if not span.proved:  # samples fall short of the extremes
+            ends[axis] += 0.05 * (np.array([-1, 1]) * lattice.speed_limit - ends[axis])
+        elif span.low < span.high:  # a scan sees the formula through float64
+            ends[axis] += (-1e-12, 1e-12)
+    both = lattice.equilibrium(list(ends))
+    return both.min(axis=1), both.max(axis=1)
+
+
+@dataclass(frozen=True)
+class Flow:
+    lattice: Lattice
+    layout: Layout
+    equilibrium: MPS  # a_i(x), with i at the centre
+    low: Array
+    high: Array
+    error: Array  # the largest error of each a_i in ``equilibrium``
+    estimated: tuple[str, ...] = ()  # the keys of the components whose error is only an estimate
+
+    @staticmethod
+    def load(problem: Problem, tolerance: float) -> "Flow":
+        """With each velocity component within about ``tolerance`` at every node."""
+        lattice, layout = problem.lattice, Layout(problem.shape)
+        low, high = coefficient_ranges(problem)
+        error = np.zeros(lattice.size)
+        equilibrium = constant(layout, np.where(low == high, low, lattice.weights))
+        estimated = []
+        for source, span, along in zip(problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True):
+            if span.proved and span.low == span.high:
+                continue
+            train = load_coefficient(source, tolerance)
+            component = with_scale_at_centre(train.state, layout)
+            equilibrium = equilibrium + component.map_site(layout.centre, lattice.drift * along[:, None])
+            error += lattice.drift * np.abs(along) * train.error.largest
+            if not (train.proved and span.proved):
+                estimated.append(source.key)
+        return Flow(lattice, layout, merge_repeats(equilibrium), low, high, error, tuple(estimated))
+
+    @property
+    def uniform(self) -> bool:
+        return bool((self.low == self.high).all())
+
+    @property
+    def weights(self) -> Array:
+        """f_i = weights[i] h_i."""
+        return np.sqrt(self.low)
+
+    @property
+    def defect(self) -> float:
+        """The operator-norm error of ``start``. That of ``step`` is |1 - omega| times it."""
+        return float(np.linalg.norm(self.error / self.weights))
+
+    def coefficients(self, matrix: Array) -> MPO:
+        """The diagonal of a_i, where ``matrix[out, in, i]`` says which block of the operator takes which a_i."""
+        centre = np.einsum("oki,aib->aokb", matrix, self.equilibrium.cores[self.layout.centre])
+        return MPO.diagonal(self.equilibrium).with_core(self.layout.centre, centre)
+
+    def start(self) -> MPO:
+        """phi into the h of its equilibrium."""
+        return self.coefficients(np.diag(1 / self.weights)[:, None, :])
+
+    def step(self, omega: float) -> MPO:
+        """One collision and streaming of h."""
+        count = self.lattice.size
+        relaxed = (1 - omega) * np.diag(1 / self.weights)[:, None, :] * self.weights[:, None]
+        collision = merge_repeats(local(self.layout, omega * np.eye(count)) + self.coefficients(relaxed))
+        return simplify(streaming(self.layout, self.lattice.directions) @ collision)
+
+
+def constant(layout: Layout, values: Array) -> MPS:
+    """The state that holds ``values`` at every node."""
+    return MPS(np.ones((1, size, 1)) for size in layout.sizes()).map_site(layout.centre, values[:, None])
+
+
+def local(layout: Layout, matrix: Array) -> MPO:
+    """The operator that applies ``matrix`` to the directions of every node."""
+    return MPO.identity(layout.sizes()).with_core(layout.centre, matrix[None, :, :, None])
+
+
+def streaming(layout: Layout, directions: Sequence[Array] | Array) -> MPO:
+    """Block i moves every value from x to x + directions[i], round the periodic edges."""
+    # A channel is what the finer bits carry into this one: 0, +1, or -1 as the last. The coarsest lets it go.
+    adder = np.zeros((3, 2, 2, 3))
+    for carry in (0, 1, -1):
+        for bit in (0, 1):
+            adder[(bit + carry) // 2, (bit + carry) % 2, bit, carry] = 1.0
+    centre = np.zeros((*[3] * len(layout.shape), len(directions), len(directions)))
+    for block, direction in enumerate(directions):
+        centre[(*direction, block, block)] = 1.0
+    return MPO(layout.assemble([Arm(np.ones(3), [adder] * bits) for bits in layout.bits], centre))

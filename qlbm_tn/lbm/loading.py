@@ -1,0 +1,130 @@
+"""A source into an MPS, by the best route that applies.
+
+1. A closed form (polynomials times waves) is built exactly.
+2. Otherwise the formula is separated, and each factor covered by polynomials with a proved remainder.
+3. Otherwise it is sampled: at every node if the grid allows, which is still a proof, and by interpolation if not.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.lbm.cover import NotFiniteError, cover_train
+from qlbm_tn.lbm.sampling import sampled_train
+from qlbm_tn.lbm.train import Train
+from qlbm_tn.lbm.waves import series_train
+from qlbm_tn.problem.enclosure import exact, value_at
+from qlbm_tn.problem.separation import separate
+from qlbm_tn.problem.series import closed_form
+from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source
+from qlbm_tn.problem.tree import Node
+from qlbm_tn.tensor.compress import Approximation, add, compress
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.simplify import simplify
+
+# Norms outside this range would take errors, a few digits further down, out of the range of float64.
+NORM_RANGE = (1e-270, 1e270)
+
+
+class LoadedField(NamedTuple):
+    state: MPS
+    error: float  # in the 2-norm
+    estimated: tuple[str, ...]  # the keys of the sources whose error is only an estimate
+
+
+def require_in_range(norm: float) -> None:
+    if norm and not NORM_RANGE[0] <= norm <= NORM_RANGE[1]:
+        raise InputError(
+            f"initial has a 2-norm of {norm:.3g}, outside {NORM_RANGE[0]:.0e} to {NORM_RANGE[1]:.0e}. "
+            "The equation is linear, so scale the amplitude."
+        )
+
+
+def load_field(sources: Sequence[Source], layout: Layout, tolerance: float) -> LoadedField:
+    """The sum of ``sources``, to about ``tolerance`` times its 2-norm."""
+    terms, estimated = [], []
+    for source in _uncancelled(sources):
+        trains = _constructed(source, None) or [sampled_train(source, tolerance / 2, pointwise=False)]
+        for train in trains:
+            require_in_range(max(train.size.two, 1.0))
+            state, error = compress(train.state, 0.0, train.size.two)
+            terms.append(Approximation(state, error + train.error.two))
+        if not all(train.proved for train in trains):
+            estimated.append(source.key)
+    if not terms:
+        return LoadedField(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0, ())
+    return LoadedField(*add(terms, 0.0), tuple(estimated))
+
+
+def load_coefficient(source: Source, tolerance: float) -> Train:
+    """One field, within about the absolute ``tolerance`` at every node."""
+    if isinstance(source, Formula) and (series := closed_form(source.tree, source.shape)):
+        return series_train(series, Layout(source.shape))
+    # Sampling gives lower bonds than a cover does, so it goes first where it is quick.
+    trains = None if math.prod(source.shape) <= QUICK_SCAN else _constructed(source, tolerance)
+    return functools.reduce(operator.add, trains) if trains else sampled_train(source, tolerance, pointwise=True)
+
+
+def _uncancelled(sources: Sequence[Source]) -> list[Source]:
+    """Leave out entries whose amplitudes add to zero: they would leave rounding noise and no field."""
+
+    def split(source: Source) -> tuple[object, float]:
+        if isinstance(source, Formula) and source.tree.op == "mul" and source.tree.args[0].op == "number":
+            return source.tree.args[1], source.tree.args[0].value
+        return source, 1.0
+
+    amplitudes: dict[object, list[float]] = {}
+    for shape, amplitude in map(split, sources):
+        amplitudes.setdefault(shape, []).append(amplitude)
+    return [source for source in sources if sum(amplitudes[split(source)[0]]) != 0]
+
+
+@exact()
+def _constructed(source: Source, tolerance: float | None) -> list[Train] | None:
+    """Terms that add up to a formula. ``tolerance`` is as in ``cover_train``."""
+    if not isinstance(source, Formula):
+        return None
+    layout = Layout(source.shape)
+    if series := closed_form(source.tree, source.shape):
+        return [series_train(series, layout)]
+    terms = separate(source.tree, len(source.shape))
+    if terms is None:
+        return None
+    trains = []
+    for term in terms:
+        constant = float(value_at(term.constant, ()))
+        share = None if tolerance is None else tolerance / (4 * len(terms) * max(abs(constant), 1e-300))
+        factors = []
+        for axis, (tree, length) in enumerate(zip(term.factors, source.shape, strict=True)):
+            try:
+                factors.append(_on_line(source.key, tree.on_first_axis(), length, share))
+            except NotFiniteError as error:
+                # The whole formula may be finite where one factor overflows. If it is not, this raises.
+                source.at([np.array([error.args[0] * (other == axis)]) for other in range(len(source.shape))])
+                return None
+        require_in_range(max(abs(constant) * math.prod(factor.size.two for factor in factors), 1.0))
+        trains.append(Train.outer(factors, layout).scaled(constant))
+    if source.scannable and not all(train.proved for train in trains):
+        return None
+    return trains
+
+
+@functools.lru_cache(maxsize=64)
+def _on_line(key: str, tree: Node, length: int, tolerance: float | None) -> Train:
+    if series := closed_form(tree, (length,)):
+        return series_train(series, Layout((length,)))
+    if covered := cover_train(tree, length, tolerance):
+        return covered
+    if tree.op in ("add", "mul"):  # a fast wave has no cover, but may be a closed form of its own
+        parts = [_on_line(key, arg, length, tolerance) for arg in tree.args]
+        whole = functools.reduce(operator.add if tree.op == "add" else operator.mul, parts)
+        return Train(simplify(whole.state), whole.layout, whole.size, whole.error, whole.proved)
+    if tree.op == "neg":
+        return _on_line(key, tree.args[0], length, tolerance).scaled(-1.0)
+    return sampled_train(Formula(key, (length,), None, tree), tolerance or 1e-14, pointwise=True)

@@ -1,0 +1,69 @@
+"""Fields that can only be evaluated: compressed node by node where that is possible, interpolated beyond."""
+
+import math
+
+import numpy as np
+
+from qlbm_tn.floats import UNIT_ROUNDOFF, scale
+from qlbm_tn.lbm.train import Norms, Train
+from qlbm_tn.problem.sources import TILE, Samples, Source, mesh, tiles
+from qlbm_tn.tensor.compress import Approximation, add, from_vector
+from qlbm_tn.tensor.cross import interpolate
+from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.readout import window
+
+# Below this the rounding noise of the samples would be kept as if it were signal.
+_FINEST = 4e-15
+
+
+def sampled_train(source: Source, tolerance: float, *, pointwise: bool) -> Train:
+    """Aim at ``tolerance``: at every node if ``pointwise``, and otherwise relative to the 2-norm."""
+    layout = Layout(source.shape)
+    if not source.scannable:
+        found = interpolate(lambda nodes: source.at(list(nodes.T)), layout, max(tolerance, _FINEST))
+        norm = found.state.norm()
+        error = Norms(found.largest_error, Norms.everywhere(found.mean_square_error, layout).two)
+        return Train(found.state, layout, Norms(norm, norm), error, proved=False)
+    relative = tolerance
+    while True:
+        state, two = _compress(source, (0,) * len(source.shape), source.shape, max(relative, _FINEST))
+        norm = state.norm()
+        largest = _measure(source, state, layout) if pointwise else Norms(norm, two)
+        if not pointwise or largest[1] <= tolerance or relative <= _FINEST:
+            return Train(state, layout, Norms(largest[0], norm), Norms(largest[1], two))
+        relative /= 30
+
+
+def _measure(source: Source, state: MPS, layout: Layout) -> tuple[float, float]:
+    """The largest entry of ``state``, and its largest error."""
+    size = error = 0.0
+    for tile in tiles(source.shape):
+        values = window(state, layout, [range(axis.min(), axis.max() + 1) for axis in tile])
+        size = max(size, float(np.abs(values).max()))
+        error = max(error, float(np.abs(values - source.at(tile)).max()))
+    return size, error + len(state) * UNIT_ROUNDOFF * size
+
+
+def _compress(source: Source, origin: tuple[int, ...], shape: tuple[int, ...], tolerance: float) -> Approximation:
+    """A block of the grid. A large one is the sum of its halves, so only a tile is ever held as an array."""
+    layout = Layout(shape)
+    if math.prod(shape) <= TILE or isinstance(source, Samples):
+        values = source.given if isinstance(source, Samples) else source.at(mesh(origin, shape))
+        return from_vector(layout.to_vector(values[None]), layout.sizes(), tolerance)
+    axis = int(np.argmax(shape))
+    half = (*shape[:axis], shape[axis] // 2, *shape[axis + 1 :])
+    halves = []
+    for bit in (0, 1):
+        corner = (*origin[:axis], origin[axis] + bit * half[axis], *origin[axis + 1 :])
+        state, error = _compress(source, corner, half, max(tolerance / 2, _FINEST))
+        arms, centre = Layout(half).split(state)
+        arms[axis] = Arm(np.ones(1), [np.eye(2)[bit].reshape(1, 2, 1), *arms[axis].cores])
+        halves.append(Approximation(MPS(layout.assemble(arms, centre), state.exponent), error))
+    joined = add([Approximation(part.state, 0.0) for part in halves], tolerance)
+    return Approximation(joined.state, joined.error + math.hypot(*(part.error for part in halves)))
+
+
+def with_scale_at_centre(state: MPS, layout: Layout) -> MPS:
+    """The same state with exponent 0."""
+    return MPS(state.with_core(layout.centre, scale(state.cores[layout.centre], state.exponent)).cores)

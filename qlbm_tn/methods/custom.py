@@ -1,0 +1,143 @@
+"""A caller's own operators and state, marched under a budget."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.backends import get_backend
+from qlbm_tn.errors import InputError
+from qlbm_tn.floats import Array, times_power_of_two
+from qlbm_tn.methods.budget import Budget
+from qlbm_tn.methods.observer import History, Observer, Progress
+from qlbm_tn.methods.stepping import advance, typical_rounding
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.problem.values import Positive, read, read_count, refusal
+from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.gauge import gauge
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import Multiplier, Resident
+
+# An operator with at most this many entries has its norm computed from the dense matrix.
+_DENSE_ENTRIES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Marched:
+    """``|state - exact product| <= error_bound * reference_norm``, where that is the norm of the first state."""
+
+    state: MPS
+    steps: int
+    error_bound: float
+    reference_norm: float
+    device: str
+    history: History
+    snapshots: dict[int, MPS]
+
+    @property
+    def max_bond(self) -> int:
+        return int(self.history.bond.max())
+
+
+def norm_bound(operator: MPO) -> float:
+    """A proved bound on the 2-norm: exact for a small operator, and from row and column sums for a large one."""
+    if math.prod(operator.in_sizes) * math.prod(operator.out_sizes) <= _DENSE_ENTRIES:
+        return float(np.linalg.norm(operator.to_numpy(), 2)) * (1 + 1e-13)
+    return min(gauge(operator).norm_bound, gauge(operator.mirrored()).norm_bound)
+
+
+def march(
+    operator: Any,
+    state: Any,
+    steps: int | None = None,
+    *,
+    epsilon: float = 1e-6,
+    growth: float | Sequence[float] | None = None,
+    max_bond: int | None = None,
+    device: str = "auto",
+    strict: bool = True,
+    snapshots: Iterable[int] = (),
+    callback: Callable[[Progress[MPS]], Any] | None = None,
+) -> Marched:
+    """Apply one MPO ``steps`` times, or each of a sequence of MPOs once, to an MPS. Either may be quimb's.
+
+    ``growth`` is the caller's bound on the 2-norm of the operator, or one for each step: 1 for a unitary or a
+    contraction. The error bound rests on it. Left out, a proved but often loose bound is computed. The other
+    arguments are those of ``simulate``.
+    """
+    options = {"epsilon": epsilon, "max_bond": max_bond, "device": device, "strict": strict, "snapshots": snapshots}
+    settings = Settings().updated(options)
+    backend = get_backend(settings.device)
+    start = state if isinstance(state, MPS) else MPS.from_quimb(state)
+    operators, count = _read_operators(operator, steps, start.sizes)
+    settings.require_snapshots_within(count)
+    norms = _read_growth(growth, operators, count)
+    logs = np.log(np.maximum(norms, 1e-300))
+    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start)))
+    observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
+
+    # The march runs at a norm near 1, so that no state is too large or too small for it.
+    loaded = Resident.load(backend, start)
+    current, shift, reference = loaded._replace(exponent=0), loaded.exponent, loaded.mantissa
+    budget.prepay(orthonormalisation_allowance(start) if reference else 0.0)
+
+    def restored(resident: Resident) -> MPS:
+        return resident._replace(exponent=resident.exponent + shift).to_mps()
+
+    def multipliers() -> Iterator[tuple[Multiplier, float]]:
+        yield Multiplier(backend, MPO.identity(start.sizes)), 0.0
+        prepare = functools.lru_cache(maxsize=16)(functools.partial(Multiplier, backend))
+        for each in itertools.islice(itertools.cycle(operators), count):
+            yield prepare(each), 0.0
+
+    with backend.running():
+        for new, dropped in advance(current, multipliers(), budget, reference, settings.max_bond, settings.strict):
+            if budget.step:
+                _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
+            current = new
+            norm = times_power_of_two(new.mantissa, new.exponent + shift)
+            observer.record(new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
+    result = Marched(
+        restored(current), budget.step, budget.bound, loaded.norm, backend.name, observer.history(), observer.snapshots
+    )
+    advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
+    return budget.settle(result, result.error_bound, settings.strict, settings.max_bond, advice)
+
+
+def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tuple[list[MPO], int]:
+    single = not isinstance(given, Sequence | Iterator) or isinstance(given, str)
+    items = [given] if single else list(given)
+    converted = {id(item): item for item in items}
+    converted = {key: item if isinstance(item, MPO) else MPO.from_quimb(item) for key, item in converted.items()}
+    operators = [converted[id(item)] for item in items]
+    count = len(items) if steps is None else read_count("steps", steps, 0)
+    if not single and count != len(items):
+        raise refusal("steps", steps, f"there are {len(items)} operators, one for each step. Leave steps out.")
+    for each in operators * 2 if single and count > 1 else operators:
+        each.require_input(sizes)
+        sizes = each.out_sizes
+    return operators, count
+
+
+def _read_growth(growth: Any, operators: list[MPO], count: int) -> Array:
+    if growth is None:
+        return np.array([*map(functools.cache(norm_bound), operators)])
+    if np.ndim(growth) and len(growth) != count:
+        raise refusal("growth", growth, f"expected one number, or one for each of the {count} steps.")
+    return np.array([read("growth", one, Positive, "a finite number above 0") for one in np.ravel(growth)])
+
+
+def _require_growth(before: Resident, after: Resident, bound: float, step: int) -> None:
+    """Truncation only shortens a state, so a larger ratio of norms disproves the caller's ``growth``."""
+    if before.mantissa:
+        ratio = times_power_of_two(after.mantissa / before.mantissa, after.exponent - before.exponent)
+        if ratio > bound * (1 + 1e-9):
+            raise InputError(
+                f"growth = {bound:g} is not a bound on the operator's norm: step {step} multiplied the norm of the "
+                f"state by {ratio:.10g}. Give a true bound, or leave growth out."
+            )

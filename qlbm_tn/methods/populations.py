@@ -1,0 +1,78 @@
+"""The populations at one step, as a method leaves them."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qlbm_tn.backends import get_backend
+from qlbm_tn.floats import Array, norm
+from qlbm_tn.lbm.flow import Flow
+from qlbm_tn.lbm.roots import to_amplitudes
+from qlbm_tn.methods.field import ArrayField, Field, TrainField
+from qlbm_tn.problem.lattice import LATTICES
+from qlbm_tn.tensor.compress import Approximation, from_vector
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+
+
+class Populations(Protocol):
+    def combine(self, factors: Array) -> Field:
+        """The sum of factors[i] f_i."""
+
+    def weighted(self) -> tuple[Approximation, Array]:
+        """An MPS h and constants w, with f_i = w_i h_i. Its error is in the norm of g."""
+
+    def amplitudes(self, tolerance: float) -> Approximation:
+        """g_i = f_i / sqrt(a_i), within about the absolute ``tolerance``."""
+
+
+@dataclass(frozen=True, eq=False)
+class TrainPopulations:
+    state: MPS
+    flow: Flow
+
+    def combine(self, factors: Array) -> Field:
+        layout = self.flow.layout
+        return TrainField(self.state.map_site(layout.centre, (factors * self.flow.weights)[None]), layout)
+
+    def weighted(self) -> tuple[Approximation, Array]:
+        return Approximation(self.state, 0.0), self.flow.weights
+
+    def amplitudes(self, tolerance: float) -> Approximation:
+        backend = get_backend()
+        with backend.running():
+            return to_amplitudes(self.state, self.flow, tolerance, backend)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayPopulations:
+    values: Array  # f, indexed [direction, x, y]
+    velocity: Sequence[Array]  # each broadcasts to the grid
+
+    def _equilibrium(self) -> Array:
+        return LATTICES[len(self.velocity)].equilibrium(self.velocity)
+
+    def combine(self, factors: Array) -> Field:
+        return ArrayField(np.tensordot(factors, self.values, 1))
+
+    def _compressed(self, values: Array, tolerance: float) -> Approximation:
+        layout = Layout(values.shape[1:])
+        return from_vector(layout.to_vector(values), layout.sizes(len(values)), tolerance)
+
+    @functools.cached_property
+    def _weighted(self) -> tuple[Approximation, Array]:
+        weights = np.sqrt(self._equilibrium().reshape(len(self.values), -1).min(axis=1))
+        return self._compressed((self.values.T / weights).T, 1e-14), weights
+
+    def weighted(self) -> tuple[Approximation, Array]:
+        return self._weighted
+
+    def amplitudes(self, tolerance: float) -> Approximation:
+        size = self.amplitude_norm()
+        return self._compressed(self.values / np.sqrt(self._equilibrium()), tolerance / size if size else 0.0)
+
+    def amplitude_norm(self) -> float:
+        return norm(np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)]))

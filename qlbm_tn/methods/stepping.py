@@ -1,0 +1,32 @@
+"""The loop that every march shares: multiply, compress, and book the error."""
+
+from collections.abc import Iterable, Iterator
+
+from qlbm_tn.floats import UNIT_ROUNDOFF
+from qlbm_tn.methods.budget import Budget
+from qlbm_tn.tensor.product import Multiplier, Resident
+
+
+def typical_rounding(sites: int) -> float:
+    """What a sweep at small bonds charges for rounding. It plans the budget, and is never part of a bound."""
+    return 24 * UNIT_ROUNDOFF * sites
+
+
+def advance(
+    state: Resident,
+    operators: Iterable[tuple[Multiplier, float]],
+    budget: Budget,
+    reference_norm: float,
+    max_bond: int | None,
+    strict: bool,
+) -> Iterator[tuple[Resident, float]]:
+    """Apply each operator, given with its operator-norm error. Yields the state and the relative dropped norm."""
+    unit = reference_norm or 1.0
+    for multiplier, defect in operators:
+        tolerance = budget.tolerance() * unit
+        inherited = defect * state.norm
+        state, dropped, rounding = multiplier.apply(state, tolerance, max_bond)
+        budget.charge(dropped / unit, (rounding + inherited) / unit, state.bond == max_bond and dropped > tolerance)
+        yield state, dropped / unit
+        if strict and budget.give_up():
+            return
