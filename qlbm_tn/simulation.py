@@ -36,7 +36,9 @@ def simulate(
         callback: called with a ``Progress`` after loading and after every step.
     """
     if not isinstance(problem, Problem):
-        raise refusal("problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict.")
+        raise refusal(
+            "problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict."
+        )
     settings = problem.solver.updated(
         {
             "epsilon": epsilon,

@@ -12,7 +12,7 @@ from qlbm_tn.backends.base import DenseLattice, Sweep
 from qlbm_tn.floats import Array
 
 # The largest product of an operator bond and a state bond that the compiled sweep takes.
-HANDOVER = 1024
+HANDOVER = 512
 
 
 class PackedState(NamedTuple):

@@ -41,7 +41,14 @@ def _step_line(
 
 @kernel
 def _step_plane(
-    old: Array, new: Array, drift_x: Array, drift_y: Array, weights: Array, omega: float, start: int, stop: int
+    old: Array,
+    new: Array,
+    drift_x: Array,
+    drift_y: Array,
+    weights: Array,
+    omega: float,
+    start: int,
+    stop: int,
 ) -> tuple[float, float]:
     """D2Q5 on rows ``start`` to ``stop``. Each row has a ghost at either end; a drift has one row or all."""
     rest, moving, one = weights[0], weights[1], unsigned(1)

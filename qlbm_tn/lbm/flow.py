@@ -51,7 +51,9 @@ class Flow:
         error = np.zeros(lattice.size)
         equilibrium = constant(layout, np.where(low == high, low, lattice.weights))
         estimated = []
-        for source, span, along in zip(problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True):
+        for source, span, along in zip(
+            problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True
+        ):
             if span.proved and span.low == span.high:
                 continue
             train = load_coefficient(source, tolerance)

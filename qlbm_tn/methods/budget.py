@@ -33,7 +33,12 @@ class Budget:
     """``log_growth`` is log alpha, one for all steps or one for each. ``reserve`` is kept back for read-out."""
 
     def __init__(
-        self, epsilon: float, steps: int, log_growth: float | Array, rounding_per_step: float, reserve: float = 0.0
+        self,
+        epsilon: float,
+        steps: int,
+        log_growth: float | Array,
+        rounding_per_step: float,
+        reserve: float = 0.0,
     ) -> None:
         require_certifiable(epsilon, steps, rounding_per_step)
         self.epsilon, self.steps = epsilon, steps
@@ -96,7 +101,9 @@ class Budget:
         if self._capped_at is not None and not self.hopeless:
             return f"max_bond = {max_bond} is too small from step {self._capped_at} on. Raise max_bond or epsilon"
         if growth > math.log(10):
-            advice = against_growth or "Use fewer steps, a larger epsilon, or a smoother, less compressive flow"
+            advice = (
+                against_growth or "Use fewer steps, a larger epsilon, or a smoother, less compressive flow"
+            )
             return f"the steps may magnify an error by a factor of 10^{growth / math.log(10):.1f}. {advice}"
         if self._loading > self.epsilon / 4:
             return (
@@ -105,7 +112,14 @@ class Budget:
             )
         return f"rounding and the error of the operator cost {self._overhead:.2e} a step. Raise epsilon"
 
-    def settle(self, result: ResultT, bound: float, strict: bool, max_bond: int | None, against_growth: str | None = None) -> ResultT:
+    def settle(
+        self,
+        result: ResultT,
+        bound: float,
+        strict: bool,
+        max_bond: int | None,
+        against_growth: str | None = None,
+    ) -> ResultT:
         """Return ``result`` if it is whole and its final ``bound`` is within epsilon. Raise or warn if not."""
         if bound <= self.epsilon and self.step == self.steps:
             return result

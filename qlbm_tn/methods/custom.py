@@ -70,7 +70,13 @@ def march(
     contraction. The error bound rests on it. Left out, a proved but often loose bound is computed. The other
     arguments are those of ``simulate``.
     """
-    options = {"epsilon": epsilon, "max_bond": max_bond, "device": device, "strict": strict, "snapshots": snapshots}
+    options = {
+        "epsilon": epsilon,
+        "max_bond": max_bond,
+        "device": device,
+        "strict": strict,
+        "snapshots": snapshots,
+    }
     settings = Settings().updated(options)
     backend = get_backend(settings.device)
     start = state if isinstance(state, MPS) else MPS.from_quimb(state)
@@ -78,7 +84,9 @@ def march(
     settings.require_snapshots_within(count)
     norms = _read_growth(growth, operators, count)
     logs = np.log(np.maximum(norms, 1e-300))
-    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start)))
+    budget = Budget(
+        settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start))
+    )
     observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
 
     # The march runs at a norm near 1, so that no state is too large or too small for it.
@@ -96,16 +104,26 @@ def march(
             yield prepare(each), 0.0
 
     with backend.running():
-        for new, dropped in advance(current, multipliers(), budget, reference, settings.max_bond, settings.strict):
+        for new, dropped in advance(
+            current, multipliers(), budget, reference, settings.max_bond, settings.strict
+        ):
             if budget.step:
                 _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
             current = new
             norm = times_power_of_two(new.mantissa, new.exponent + shift)
             observer.record(new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
     result = Marched(
-        restored(current), budget.step, budget.bound, loaded.norm, backend.name, observer.history(), observer.snapshots
+        restored(current),
+        budget.step,
+        budget.bound,
+        loaded.norm,
+        backend.name,
+        observer.history(),
+        observer.snapshots,
     )
-    advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
+    advice = (
+        "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
+    )
     return budget.settle(result, result.error_bound, settings.strict, settings.max_bond, advice)
 
 
@@ -113,11 +131,15 @@ def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tu
     single = not isinstance(given, Sequence | Iterator) or isinstance(given, str)
     items = [given] if single else list(given)
     converted = {id(item): item for item in items}
-    converted = {key: item if isinstance(item, MPO) else MPO.from_quimb(item) for key, item in converted.items()}
+    converted = {
+        key: item if isinstance(item, MPO) else MPO.from_quimb(item) for key, item in converted.items()
+    }
     operators = [converted[id(item)] for item in items]
     count = len(items) if steps is None else read_count("steps", steps, 0)
     if not single and count != len(items):
-        raise refusal("steps", steps, f"there are {len(items)} operators, one for each step. Leave steps out.")
+        raise refusal(
+            "steps", steps, f"there are {len(items)} operators, one for each step. Leave steps out."
+        )
     for each in operators * 2 if single and count > 1 else operators:
         each.require_input(sizes)
         sizes = each.out_sizes

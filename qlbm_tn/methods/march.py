@@ -26,7 +26,9 @@ from qlbm_tn.tensor.simplify import simplify
 
 def _estimates(keys: tuple[str, ...], growth: Growth) -> tuple[str, ...]:
     limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
-    reasons = [f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in keys]
+    reasons = [
+        f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in keys
+    ]
     return (*reasons, *([] if growth.proved else ["the growth factor of the flow comes from samples"]))
 
 
@@ -41,7 +43,9 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     reference = field.state.norm()
     require_in_range(reference)
     if field.error > reference:
-        raise InputError("initial cancels to within rounding, so no error is small beside it. Write it more simply.")
+        raise InputError(
+            "initial cancels to within rounding, so no error is small beside it. Write it more simply."
+        )
     flow = Flow.load(problem, at_start / (50 * (steps + 1)))
     estimates = _estimates(field.estimated + flow.estimated, growth)
     # psi needs sqrt(a_i), which is exact in uniform flow alone.
@@ -59,7 +63,10 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     operators = itertools.chain([start], itertools.repeat(one_step, steps))
     state, weights = Resident.load(backend, field.state), flow.weights
     for state, dropped in advance(state, operators, budget, reference, settings.max_bond, settings.strict):  # noqa: B020
-        mass, norm = (times_power_of_two(x, state.exponent) for x in backend.observe(state.handle, layout.centre, weights))
+        mass, norm = (
+            times_power_of_two(x, state.exponent)
+            for x in backend.observe(state.handle, layout.centre, weights)
+        )
         now = functools.partial(snapshot, budget.step, state, budget.bound)
         observer.record(state.bond, dropped, budget.bound, mass, norm, now)
 
@@ -68,5 +75,7 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     history = observer.history()
     if covers_psi:
         history.error_bound[-1] = amplitudes.error_bound
-    result = Result.closing(last, "march", backend.name, history, observer.snapshots, growth, amplitudes.norm(), started)
+    result = Result.closing(
+        last, "march", backend.name, history, observer.snapshots, growth, amplitudes.norm(), started
+    )
     return budget.settle(result, result.error_bound, settings.strict, settings.max_bond)

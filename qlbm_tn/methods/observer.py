@@ -56,7 +56,13 @@ class Observer(Generic[SnapshotT]):
         self.snapshots: dict[int, SnapshotT] = {}
 
     def record(
-        self, bond: int, dropped: float, bound: float, mass: float, norm: float, snapshot: Callable[[], SnapshotT]
+        self,
+        bond: int,
+        dropped: float,
+        bound: float,
+        mass: float,
+        norm: float,
+        snapshot: Callable[[], SnapshotT],
     ) -> None:
         row = (bond, dropped, bound, mass, norm)
         step = len(self._rows) // len(row)

@@ -75,4 +75,6 @@ class ArrayPopulations:
         return self._compressed(self.values / np.sqrt(self._equilibrium()), tolerance / size if size else 0.0)
 
     def amplitude_norm(self) -> float:
-        return norm(np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)]))
+        return norm(
+            np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)])
+        )

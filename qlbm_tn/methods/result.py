@@ -40,7 +40,9 @@ class Amplitudes:
         return self.state.sizes[self.layout.centre]
 
     def __getitem__(self, block: int) -> Field:
-        return TrainField(self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout)
+        return TrainField(
+            self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout
+        )
 
     def norm(self) -> float:
         return self.state.norm()
@@ -107,7 +109,9 @@ class Snapshot:
 
     @functools.cached_property
     def _amplitudes(self) -> Amplitudes:
-        state, error = self.populations.amplitudes(READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm)
+        state, error = self.populations.amplitudes(
+            READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm
+        )
         return Amplitudes(state, self.layout, self.population_bound + self._relative(error))
 
     def amplitudes(self) -> Amplitudes:
@@ -121,7 +125,9 @@ class Snapshot:
         g = self.amplitudes()
         (h, error), weights = self.populations.weighted()
         last = math.sqrt(1 - omega) * np.outer(np.eye(count + 1)[count], weights)
-        state = g.state.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + h.map_site(centre, last)
+        state = g.state.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + h.map_site(
+            centre, last
+        )
         return Amplitudes(state, self.layout, g.error_bound + self._relative(error))
 
     def sample(self, shots: int, seed: Any = None) -> tuple[Array, Array]:
@@ -171,7 +177,9 @@ class Result(Snapshot):
             shrinkage = math.log(amplitude_norm / last.reference_norm) - last.step * growth.log_step_norm
             probability = min(0.0, 2 * shrinkage / math.log(10))
         shared = [getattr(last, field.name) for field in fields(last)]
-        result = Result(*shared, method, device, history, snapshots, growth, probability, time.perf_counter() - started)  # type: ignore[call-arg]
+        result = Result(
+            *shared, method, device, history, snapshots, growth, probability, time.perf_counter() - started
+        )  # type: ignore[call-arg]
         result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
         return result
 
@@ -222,9 +230,15 @@ class Result(Snapshot):
             "log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
         )
         values = {name: getattr(self, name) for name in names.split()}
-        values |= {"shape": list(self.problem.shape), "tau": self.problem.tau, "epsilon": self.settings.epsilon}
+        values |= {
+            "shape": list(self.problem.shape),
+            "tau": self.problem.tau,
+            "epsilon": self.settings.epsilon,
+        }
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates)}
-        return {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()}
+        return {
+            name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()
+        }
 
     # The two methods below are the only places where an import points up the layers.
 
@@ -236,6 +250,9 @@ class Result(Snapshot):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A Matplotlib figure of the field, the bond dimension and the spent budget, saved if a path is given."""
-        from qlbm_tn.output.plots import plot_result
+        from qlbm_tn.output import picture, plots
 
-        return plot_result(self, path)
+        figure = plots.result_figure(picture.picture(self))
+        if path is not None:
+            plots.save_figure(figure, path)
+        return figure

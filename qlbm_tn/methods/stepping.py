@@ -9,7 +9,7 @@ from qlbm_tn.tensor.product import Multiplier, Resident
 
 def typical_rounding(sites: int) -> float:
     """What a sweep at small bonds charges for rounding. It plans the budget, and is never part of a bound."""
-    return 24 * UNIT_ROUNDOFF * sites
+    return 32 * UNIT_ROUNDOFF * sites
 
 
 def advance(
@@ -26,7 +26,9 @@ def advance(
         tolerance = budget.tolerance() * unit
         inherited = defect * state.norm
         state, dropped, rounding = multiplier.apply(state, tolerance, max_bond)
-        budget.charge(dropped / unit, (rounding + inherited) / unit, state.bond == max_bond and dropped > tolerance)
+        budget.charge(
+            dropped / unit, (rounding + inherited) / unit, state.bond == max_bond and dropped > tolerance
+        )
         yield state, dropped / unit
         if strict and budget.give_up():
             return

@@ -41,10 +41,14 @@ def _search(
         if best[0] >= limit or not heap or (bound < limit and (count > _BOXES or settled(bound, best[0]))):
             break
         box = heapq.heappop(heap)[2]
-        axis = max(range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1])
+        axis = max(
+            range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1]
+        )
         first, last = box[axis]
         middle = (first + last) // 2
-        for order, half in enumerate(((first, middle), (middle + 1, last)) if first < last else ((first, last),)):
+        for order, half in enumerate(
+            ((first, middle), (middle + 1, last)) if first < last else ((first, last),)
+        ):
             child = (*box[:axis], half, *box[axis + 1 :])
             node = tuple((low + high + 1) // 2 for low, high in child)
             best = max(best, (at(node), node))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.problem.parser import parse
-from qlbm_tn.problem.sources import Formula, Function, Samples, Source, probes
+from qlbm_tn.problem.sources import Formula, Function, Samples, Source
 from qlbm_tn.problem.tree import ONE, PI, Node, as_node, call, coordinate, total
 from qlbm_tn.problem.values import Finite, Positive, read, read_choice, read_point, read_table, refusal
 
@@ -24,11 +24,7 @@ def read_initial(value: Any, shape: tuple[int, ...]) -> tuple[Source, ...]:
     if value is None:
         return ()
     entries = value if isinstance(value, list | tuple) else [value]
-    sources = tuple(_entry(f"initial[{index}]", entry, shape) for index, entry in enumerate(entries))
-    for source in sources:
-        if not isinstance(source, Formula) or source.given["kind"] == "expression":
-            source.at(probes(shape))
-    return sources
+    return tuple(_entry(f"initial[{index}]", entry, shape) for index, entry in enumerate(entries))
 
 
 def _entry(key: str, entry: Any, shape: tuple[int, ...]) -> Source:
@@ -53,7 +49,9 @@ def _entry(key: str, entry: Any, shape: tuple[int, ...]) -> Source:
 
 
 def _expression(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:
-    given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
+    given["expression"] = read(
+        f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"'
+    )
     return parse(f"{key}.expression", given["expression"], shape)
 
 
@@ -93,7 +91,9 @@ def _periodic_hill(x: Node, middle: float, sigma: float, length: int) -> Node:
     middle = math.fmod(middle, length)
     if sigma < length / 2:
         reach = length / 2 + 12 * sigma
-        images = range(math.ceil((-reach - middle) / length), math.floor((length + reach - middle) / length) + 1)
+        images = range(
+            math.ceil((-reach - middle) / length), math.floor((length + reach - middle) / length) + 1
+        )
         return total([_hill(x - image * length - middle, sigma) for image in images])
     # Poisson's summation formula, whose terms fall off fastest where images overlap most.
     width = PI * 2 * sigma / length

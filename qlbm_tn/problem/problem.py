@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from qlbm_tn.problem.casefile import read_case
 from qlbm_tn.problem.initial import read_initial
 from qlbm_tn.problem.lattice import LATTICES, Lattice
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.sources import Source
+from qlbm_tn.problem.sources import Source, probes
 from qlbm_tn.problem.values import Finite, Positive, plain, read, read_count, read_table, refusal
 from qlbm_tn.problem.velocity import Range, read_velocity, survey
 
@@ -49,6 +49,32 @@ class Problem:
         diffusivity: float | None = None,
         solver: Mapping[str, Any] | None = None,
     ) -> None:
+        self._read(shape, tau, steps, velocity, initial, diffusivity, solver)
+        first_look = probes(self.shape)
+        for source in self.initial:
+            source.compact(first_look)
+        self.__dict__["velocity_ranges"] = tuple(
+            survey(component, self.lattice) for component in self.velocity
+        )
+
+    @classmethod
+    def restored(cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range]) -> "Problem":
+        """The problem of a saved result, from its ``to_dict``. No field is evaluated again."""
+        problem = object.__new__(cls)
+        problem._read(**case)
+        problem.__dict__["velocity_ranges"] = tuple(velocity_ranges)
+        return problem
+
+    def _read(
+        self,
+        shape: Any,
+        tau: Any,
+        steps: Any,
+        velocity: Any,
+        initial: Any,
+        diffusivity: Any = None,
+        solver: Any = None,
+    ) -> None:
         grid = _read_shape(shape)
         lattice = LATTICES[len(grid)]
         fields = self.__dict__  # the dataclass is frozen
@@ -58,13 +84,14 @@ class Problem:
         fields["solver"] = Settings().updated({} if solver is None else solver, "solver.")
         fields["velocity"] = read_velocity(velocity, grid)
         fields["initial"] = read_initial(initial, grid)
-        fields["velocity_ranges"] = tuple(survey(component, lattice) for component in self.velocity)
 
     @classmethod
     def from_dict(cls, case: Mapping[str, Any]) -> "Problem":
         for key in _UNSUPPORTED:
             if isinstance(case, Mapping) and key in case:
-                raise InputError(f'"{key}" is not supported by this release: grids are periodic, with no sources.')
+                raise InputError(
+                    f'"{key}" is not supported by this release: grids are periodic, with no sources.'
+                )
         return cls(**read_table("the case", case, _KEYS, ("shape", "steps")))
 
     @classmethod
@@ -84,7 +111,9 @@ class Problem:
             "tau": self.tau,
             "steps": self.steps,
             "velocity": [source.given for source in self.velocity],
-            "initial": [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in self.initial],
+            "initial": [
+                copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in self.initial
+            ],
             "solver": {**solver, "snapshots": list(self.solver.snapshots)},
         }
 
@@ -129,13 +158,17 @@ def _read_shape(shape: Any) -> tuple[int, ...]:
             raise refusal(f"shape[{axis}]", length, "an axis may have up to 2^40 nodes.")
         if length & (length - 1):
             above = 1 << length.bit_length()
-            raise refusal(f"shape[{axis}]", length, f"expected a power of two, such as {above // 2} or {above}.")
+            raise refusal(
+                f"shape[{axis}]", length, f"expected a power of two, such as {above // 2} or {above}."
+            )
     return lengths
 
 
 def _read_tau(tau: Any, diffusivity: Any, lattice: Lattice) -> float:
     if (tau is None) == (diffusivity is None):
-        raise InputError(f'the case has {"neither" if tau is None else "both"} of "tau" and "diffusivity": give one.')
+        raise InputError(
+            f'the case has {"neither" if tau is None else "both"} of "tau" and "diffusivity": give one.'
+        )
     if tau is None:
         rate = read("diffusivity", diffusivity, Positive, "a finite number above 0")
         tau = 0.5 + rate / lattice.sound_speed_squared

@@ -34,7 +34,9 @@ def _product(left: list[Term], right: list[Term]) -> list[Term]:
     if len(left) * len(right) > _MOST_TERMS:
         raise _InseparableError
     return [
-        Term(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors))) for a in left for b in right
+        Term(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors)))
+        for a in left
+        for b in right
     ]
 
 

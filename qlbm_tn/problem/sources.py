@@ -43,7 +43,9 @@ class Source:
 
     def at(self, coordinates: Sequence[Array]) -> Array:
         """Checked values at integer coordinates that broadcast together."""
-        return np.broadcast_to(self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates)))
+        return np.broadcast_to(
+            self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates))
+        )
 
     def not_finite(self, node: Sequence[int]) -> InputError:
         where = [int(coordinate) for coordinate in node]
@@ -100,6 +102,18 @@ class Function(Source):
                 f"{arguments[0].shape}: return one value for each node."
             )
         return _real(self.key, values)
+
+
+class Unsaved:
+    """Stands for a Python function in a case read back from a result file, which never holds code."""
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+
+    def __call__(self, *coordinates: Array) -> Array:
+        raise InputError(
+            f"the function {self.__name__!r} is not stored in a result file. Pass it again with Problem.replace."
+        )
 
 
 def _call(function: Callable[..., Any], arguments: list[Array]) -> Array:

@@ -36,7 +36,9 @@ def compress(state: MPS, tolerance: float, magnitude: float = 0.0) -> Approximat
     dropped, rounding = truncate_rightwards(cores, tolerance * weight, None)
     magnitude = max(magnitude, times_power_of_two(weight, canonical.exponent))
     error = times_power_of_two(dropped + rounding, canonical.exponent)
-    return Approximation(MPS(cores, canonical.exponent), error + orthonormalisation_allowance(state) * magnitude)
+    return Approximation(
+        MPS(cores, canonical.exponent), error + orthonormalisation_allowance(state) * magnitude
+    )
 
 
 def add(terms: Sequence[Approximation], tolerance: float) -> Approximation:

@@ -1,0 +1,44 @@
+"""The ``qlbm-tn`` command, and the exit status for each kind of failure."""
+
+import gc
+from typing import Any
+
+import click
+
+from qlbm_tn.cli.examples import examples
+from qlbm_tn.cli.paper import paper
+from qlbm_tn.cli.run import run
+from qlbm_tn.errors import BudgetError, Error, InputError
+from qlbm_tn.version import __version__
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Error as error:
+            failure = click.ClickException(str(error))
+            failure.exit_code = (
+                2 if isinstance(error, InputError) else 3 if isinstance(error, BudgetError) else 1
+            )
+            raise failure from error
+        except MemoryError as error:
+            raise click.ClickException("out of memory. Raise --epsilon, or set --max-bond.") from error
+
+
+@click.group(
+    cls=_Commands, commands=[run, examples, paper], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="qlbm-tn")
+def command() -> None:
+    """Quantum lattice Boltzmann advection-diffusion on tensor networks, with an error bound on every answer."""
+
+
+def main() -> None:
+    # Importing Numba and SciPy makes many long-lived objects. Scanning them for cycles, again and again and
+    # once more at exit, would be a fifth of a short run.
+    gc.set_threshold(100_000)
+    try:
+        command(prog_name="qlbm-tn")
+    finally:
+        gc.freeze()

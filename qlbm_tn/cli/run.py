@@ -1,0 +1,158 @@
+"""``qlbm-tn run``."""
+
+import contextlib
+import json
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
+
+if TYPE_CHECKING:
+    from qlbm_tn.methods.result import Result
+
+
+@click.command()
+@click.argument("case", type=Path)
+@click.option("--epsilon", type=float, help="The error budget, relative to the norm of the initial field.")
+@click.option("--method", metavar="M", help="march, dense or auto.")
+@click.option("--device", metavar="D", help="cpu or auto.")
+@click.option("--max-bond", type=int, help="A cap on the bond dimension.")
+@click.option("--out", type=Path, metavar="FILE.h5", help="Save the result.")
+@click.option(
+    "--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
+@click.option("--quiet", is_flag=True, help="Show no progress bar.")
+def run(
+    case: Path,
+    epsilon: float | None,
+    method: str | None,
+    device: str | None,
+    max_bond: int | None,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
+    from qlbm_tn.cli.painter import painter
+    from qlbm_tn.gallery import example_names, example_path
+    from qlbm_tn.output.picture import picture
+    from qlbm_tn.problem.problem import Problem
+
+    if str(case) in example_names() and not case.is_file():
+        case = example_path(str(case))
+    problem = Problem.from_file(case)
+    options = {"epsilon": epsilon, "method": method, "device": device, "max_bond": max_bond}
+    settings = problem.solver.updated(options)
+    _check_outputs(case, out, plot)
+
+    with contextlib.ExitStack() as stack:
+        paint = stack.enter_context(painter(plot)) if plot else None
+        from qlbm_tn.simulation import simulate
+
+        failure: Error | None = None
+        with _progress(problem.steps, quiet) as callback, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", BudgetWarning)
+            try:
+                result = simulate(
+                    problem,
+                    settings.epsilon,
+                    settings.method,
+                    settings.device,
+                    settings.max_bond,
+                    callback=callback,
+                )
+            except BudgetError as error:
+                result, failure = error.result, error
+        for warning in caught:
+            click.echo(f"Warning: {warning.message}", err=True)
+        summary = result.summary()
+        click.echo(json.dumps(summary) if as_json else _readable(result))
+        if out:
+            _save(result, out)
+        if paint:
+            paint(picture(result))
+            click.echo(f"wrote {plot}", err=True)
+    if failure:
+        raise failure
+
+
+def _check_outputs(case: Path, out: Path | None, plot: Path | None) -> None:
+    from qlbm_tn.output.atomic import require_writable
+    from qlbm_tn.output.plots import picture_format
+
+    taken = {case.resolve(): "the case file"}
+    for flag, path in (("--out", out), ("--plot", plot)):
+        if path is not None:
+            require_writable(path)
+            if path.resolve() in taken:
+                raise InputError(
+                    f"{flag} {path} would overwrite {taken[path.resolve()]}. Choose another path."
+                )
+            taken[path.resolve()] = f"the file of {flag}"
+    if plot is not None:
+        picture_format(plot)
+
+
+@contextlib.contextmanager
+def _progress(steps: int, quiet: bool) -> Iterator[Callable[[Any], None] | None]:
+    if quiet:
+        yield None
+        return
+    from tqdm import tqdm
+
+    # In a log file each refresh stays, so there they are rare.
+    interval = 0.1 if click.get_text_stream("stderr").isatty() else 30.0
+    with tqdm(total=steps, unit="step", mininterval=interval, maxinterval=60, miniters=1) as bar:
+
+        def show(progress: Any) -> None:
+            bar.set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)
+            bar.update(progress.step - bar.n)
+
+        yield show
+
+
+def _save(result: "Result", path: Path) -> None:
+    """If the path has gone bad during the run, the result is kept in the temporary folder."""
+    try:
+        result.save(path)
+    except InputError as error:
+        try:
+            rescue = Path(tempfile.mkdtemp(prefix="qlbm-tn-")) / "result.h5"
+            result.save(rescue)
+        except (InputError, OSError):
+            raise error from None
+        raise InputError(f"{error} The result is safe in {rescue}.") from None
+    click.echo(f"wrote {path}", err=True)
+
+
+def _readable(result: "Result") -> str:
+    problem, epsilon = result.problem, result.settings.epsilon
+    standing = "certified" if result.certified else "an estimate"
+    if result.error_bound > epsilon:
+        standing += ", OVER BUDGET"
+    log10 = result.log10_success_probability
+    rows = [
+        ("grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"),
+        ("steps", f"{result.steps}" + (f" of {problem.steps}" if result.steps < problem.steps else "")),
+        ("method", f"{result.method} on {result.device}, {result.seconds:.2f} s"),
+        ("largest bond", f"{result.max_bond or 'none'}"),
+        (
+            "error bound",
+            f"{result.error_bound:.3g} of |phi(0)| = {result.reference_norm:.6g} ({standing}; epsilon {epsilon:g})",
+        ),
+        *(("not certified", reason) for reason in result.estimates),
+        ("success probability", f"{result.success_probability:.6g}" if log10 > -300 else f"10^{log10:.1f}"),
+        ("mass", f"{result.mass:.10g}"),
+        (
+            "growth",
+            f"{result.tight_gamma:.7g} (the paper's Gamma {result.gamma:.7g}, rho_h {result.rho_h:.10g})",
+        ),
+    ]
+    return "\n".join(f"{name:<21}{text}" for name, text in rows)

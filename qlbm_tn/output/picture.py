@@ -1,0 +1,58 @@
+"""What a plot of a result shows, as a few small arrays."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from qlbm_tn.floats import Array
+
+if TYPE_CHECKING:
+    from qlbm_tn.methods.result import Result
+
+_PIXELS = 512
+_POINTS = 2000
+
+
+class Picture(NamedTuple):
+    title: str
+    values: Array  # block averages of phi, indexed [x, y]
+    windows: list[range]  # the nodes shown on each axis
+    step: Array
+    bond: Array
+    spent: Array
+    epsilon: float
+
+
+def _window(length: int, support: slice) -> range:
+    """The whole axis, unless the field would be a speck on it."""
+    width = max(support.stop - support.start, 16)
+    if 8 * width > length:
+        return range(length)
+    return range(max(support.start - width // 8, 0), min(support.stop + width // 8, length))
+
+
+def picture(result: "Result") -> Picture:
+    phi, shape = result.phi, result.problem.shape
+    windows = (
+        [_window(*pair) for pair in zip(shape, phi.support(), strict=True)]
+        if phi.norm()
+        else [*map(range, shape)]
+    )
+    blocks = [1 << ((len(nodes) - 1) // _PIXELS).bit_length() for nodes in windows]
+    cuts = [
+        slice(nodes.start // block, -(-nodes.stop // block))
+        for nodes, block in zip(windows, blocks, strict=True)
+    ]
+    size = " x ".join(f"2^{length.bit_length() - 1}" if length > 4096 else str(length) for length in shape)
+    kind = "error bound" if result.certified else "error estimate"
+    history = result.history
+    starts = np.arange(0, len(history), -(-len(history) // _POINTS))
+    return Picture(
+        f"{size} nodes, step {result.steps}, {kind} {result.error_bound:.2g}",
+        phi.coarsen(blocks)[tuple(cuts)],
+        [range(cut.start * block, cut.stop * block) for cut, block in zip(cuts, blocks, strict=True)],
+        np.append(starts[1:], len(history)) - 1,
+        np.maximum.reduceat(history.bond, starts),
+        np.maximum.reduceat(history.error_bound, starts) / result.settings.epsilon,
+        result.settings.epsilon,
+    )

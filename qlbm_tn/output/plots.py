@@ -1,0 +1,121 @@
+"""Figures. They are made without pyplot, so they need no screen and leave the caller's own plots alone."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.output.atomic import replacing
+from qlbm_tn.output.picture import Picture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qlbm_tn.paper import Comparison
+
+FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+_BLUE, _ORANGE = "#0072b2", "#d55e00"
+
+
+def picture_format(path: str | os.PathLike[str]) -> str:
+    ending = Path(path).suffix.lower().removeprefix(".")
+    if ending not in FORMATS:
+        raise InputError(
+            f"cannot write the picture {os.fspath(path)}: its name must end in .{', .'.join(FORMATS)}."
+        )
+    return ending
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    ending = picture_format(path)
+    with replacing(path) as file:
+        figure.savefig(file, format=ending, dpi=100)
+
+
+def _ends(nodes: range, name: str) -> tuple[float, float, str]:
+    """An axis's limits and label. A narrow window far from 0 is labelled by its offset, which ticks cannot hold."""
+    offset = nodes.start if nodes.start > 100 * len(nodes) else 0
+    return (
+        nodes.start - offset - 0.5,
+        nodes.stop - offset - 0.5,
+        f"{name} \N{MINUS SIGN} {offset:,}" if offset else name,
+    )
+
+
+def result_figure(shown: Picture) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10.5, 4.6))
+    figure.suptitle(shown.title, parse_math=False)
+    field = figure.add_axes((0.08, 0.12, 0.38, 0.77))
+    left, right, label = _ends(shown.windows[0], "x")
+    if shown.values.ndim == 1:
+        width = (right - left) / len(shown.values)
+        field.plot([left + (k + 0.5) * width for k in range(len(shown.values))], shown.values, color=_BLUE)
+        field.set(xlabel=label, ylabel="\N{GREEK SMALL LETTER PHI}")
+    else:
+        bottom, top, other = _ends(shown.windows[1], "y")
+        square = 0.25 <= (top - bottom) / (right - left) <= 4
+        image = field.imshow(
+            shown.values.T,
+            origin="lower",
+            extent=(left, right, bottom, top),
+            aspect="equal" if square else "auto",
+        )
+        field.set(xlabel=label, ylabel=other)
+        bar = field.inset_axes((1.03, 0, 0.04, 1))
+        figure.colorbar(image, cax=bar)
+        bar.set_title("\N{GREEK SMALL LETTER PHI}", y=1.03)
+    bond, spent = figure.add_axes((0.63, 0.54, 0.35, 0.35)), figure.add_axes((0.63, 0.12, 0.35, 0.35))
+    marker = "o" if len(shown.step) == 1 else None
+    bond.plot(shown.step, shown.bond, color=_BLUE, drawstyle="steps-post", marker=marker)
+    bond.set(ylabel="bond dimension", ylim=(0, 1.1 * shown.bond.max() + 1))
+    bond.tick_params(labelbottom=False)
+    spent.plot(shown.step, shown.spent, color=_ORANGE, marker=marker)
+    spent.axhline(1.0, color="grey", linestyle=":")
+    spent.set(xlabel="step", ylabel=f"bound / epsilon ({shown.epsilon:g})")
+    spent.set_ylim(bottom=0)
+    for axes in (bond, spent):
+        axes.locator_params(axis="x", integer=True)
+    bond.locator_params(axis="y", integer=True, nbins=5)
+    return figure
+
+
+def save_picture(shown: Picture, path: str | os.PathLike[str]) -> None:
+    save_figure(result_figure(shown), path)
+
+
+def paper_figure(comparisons: Sequence["Comparison"]) -> "Figure":
+    """Six settings of one dimension: tau across, and the number of steps down."""
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+
+    figure = Figure(figsize=(12, 7.6), layout="constrained")
+    styles: dict[str, dict[str, Any]] = {
+        "analytic": {"color": "black", "linestyle": "-", "linewidth": 1.0},
+        "classical": {"color": _BLUE, "linestyle": "--", "linewidth": 2.6},
+        "quantum": {"color": _ORANGE, "linestyle": ":", "linewidth": 2.0},
+    }
+    ordered = sorted(comparisons, key=lambda one: (one.problem.steps, one.problem.tau))
+    for axes, one in zip(figure.subplots(2, 3).flat, ordered, strict=True):
+        axes.set(
+            title=f"\N{GREEK SMALL LETTER TAU} = {one.problem.tau}, {one.problem.steps} steps", xlabel="x"
+        )
+        for name, style in styles.items():
+            values = getattr(one, name)
+            if values.ndim == 1:
+                axes.plot(values, **style)
+                axes.set(ylabel="\N{GREEK SMALL LETTER PHI}")
+            else:
+                levels = [0.02, 0.06, 0.12, 0.18, 0.24]
+                lines = axes.contour(values.T, levels, **{f"{key}s": [value] for key, value in style.items()})
+                if name == "analytic":
+                    axes.clabel(lines, fontsize=7)
+                axes.set(ylabel="y", aspect="equal", xlim=(16, 56), ylim=(16, 56))
+    handles = [Line2D([], [], **style) for style in styles.values()]
+    figure.legend(
+        handles, ["analytic", "classical LBM", "quantum LBM (MPS)"], loc="outside upper center", ncols=3
+    )
+    return figure
