@@ -24,6 +24,4 @@ def require_memory(size: int, what: str, advice: str) -> None:
     """Raise ``InputError`` if ``size`` bytes are more than three quarters of the machine's memory."""
     if size > 2**26 and size > 0.75 * (total := machine_memory()):
         gibibytes = float(min(size >> 20, 10**300)) / 1024
-        raise InputError(
-            f"{what} needs {gibibytes:.3g} GiB, and this machine has {total / 2**30:.3g} GiB. {advice}"
-        )
+        raise InputError(f"{what} needs {gibibytes:.3g} GiB, and this machine has {total / 2**30:.3g} GiB. {advice}")

@@ -36,9 +36,7 @@ def simulate(
         callback: called with a ``Progress`` after loading and after every step.
     """
     if not isinstance(problem, Problem):
-        raise refusal(
-            "problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict."
-        )
+        raise refusal("problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict.")
     settings = problem.solver.updated(
         {
             "epsilon": epsilon,
@@ -51,6 +49,4 @@ def simulate(
     )
     settings.require_snapshots_within(problem.steps)
     observer = Observer(problem.steps, settings.snapshots, callback)
-    backend = get_backend(settings.device)
-    with backend.running():
-        return _METHODS[settings.method](problem, settings, backend, observer)
+    return _METHODS[settings.method](problem, settings, get_backend(settings.device), observer)

@@ -8,9 +8,7 @@ WEIGHTS = {1: [(2, 3), (1, 6), (1, 6)], 2: [(1, 3), (1, 6), (1, 6), (1, 6), (1, 
 
 def grid(shape, origin=None):
     origin = origin or [0] * len(shape)
-    return np.meshgrid(
-        *(o + np.arange(n, dtype=float) for o, n in zip(origin, shape, strict=True)), indexing="ij"
-    )
+    return np.meshgrid(*(o + np.arange(n, dtype=float) for o, n in zip(origin, shape, strict=True)), indexing="ij")
 
 
 def coefficients(shape, velocity, dtype=np.float64):
@@ -27,9 +25,7 @@ def coefficients(shape, velocity, dtype=np.float64):
 def one_step(f, a, tau):
     collided = f + (a * f.sum(axis=0) - f) / tau
     axes = tuple(range(f.ndim - 1))
-    return np.array(
-        [np.roll(part, move, axes) for part, move in zip(collided, MOVES[len(axes)], strict=True)]
-    )
+    return np.array([np.roll(part, move, axes) for part, move in zip(collided, MOVES[len(axes)], strict=True)])
 
 
 def populations(phi, velocity, tau, steps, dtype=np.float64):
@@ -60,16 +56,11 @@ def step_matrix(shape, velocity, tau):
 def rho(shape, velocity):
     a = coefficients(shape, velocity)
     axes = tuple(range(len(shape)))
-    return max(
-        np.sqrt(np.roll(part, move, axes) / part).max()
-        for part, move in zip(a, MOVES[len(shape)], strict=True)
-    )
+    return max(np.sqrt(np.roll(part, move, axes) / part).max() for part, move in zip(a, MOVES[len(shape)], strict=True))
 
 
 def hill(coordinates, center, sigma):
-    return np.exp(
-        -sum((c - middle) ** 2 for c, middle in zip(coordinates, center, strict=True)) / (2 * sigma**2)
-    )
+    return np.exp(-sum((c - middle) ** 2 for c, middle in zip(coordinates, center, strict=True)) / (2 * sigma**2))
 
 
 def vortex(x, y, shape, speed=0.1):

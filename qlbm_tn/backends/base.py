@@ -5,13 +5,9 @@ come back. A state handle never changes once it is made.
 """
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
 from qlbm_tn.floats import Array
-
-# The part of a sweep's tolerance that its first pass may drop.
-FIRST_PASS_SHARE = 0.2
 
 
 class Sweep(NamedTuple):
@@ -40,9 +36,6 @@ class DenseLattice(Protocol):
 
 class Backend(Protocol):
     name: str
-
-    def running(self) -> AbstractContextManager[object]:
-        """The context in which a series of sweeps runs best."""
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> Any:
         """Take MPO cores. ``left_norms[j]`` bounds the norm of the environment left of site ``j``."""

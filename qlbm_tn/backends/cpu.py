@@ -1,18 +1,17 @@
 """The CPU back end: the compiled sweep while bonds are small, BLAS and LAPACK beyond."""
 
-import functools
+import threading
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends import sweep_compiled, sweep_lapack
+from qlbm_tn.backends import blas, native, sweep_lapack
 from qlbm_tn.backends.base import DenseLattice, Sweep
 from qlbm_tn.floats import Array
 
-# The largest product of an operator bond and a state bond that the compiled sweep takes.
-HANDOVER = 512
+# The product of an operator bond and a state bond at which LAPACK takes over.
+LAPACK_FROM = 640
 
 
 class PackedState(NamedTuple):
@@ -21,14 +20,35 @@ class PackedState(NamedTuple):
     sizes: Array
 
 
-class PackedOperator(NamedTuple):
-    cores: Sequence[Array]
-    values: Array
-    entries: Array
-    starts: Array
-    channels: Array
-    out_sizes: Array
-    left_norms: Array
+def _triangular_order(cores: Sequence[Array]) -> list[Array]:
+    """The same operator, with each bond's channels sorted by the last channel on their right that feeds them.
+
+    That keeps the zeros of one triangular factor in the next matrix, and the compiled sweep skips them.
+    """
+    ordered = list(cores)
+    for site in range(len(ordered) - 1, 0, -1):
+        feeds = ordered[site].any(axis=(1, 2))
+        order = np.argsort((feeds * np.arange(feeds.shape[1])).max(axis=1), kind="stable")
+        ordered[site], ordered[site - 1] = ordered[site][order], ordered[site - 1][..., order]
+    return ordered
+
+
+class PackedOperator:
+    """An MPO's cores, and the list of their non-zero entries that the compiled sweep reads."""
+
+    def __init__(self, cores: Sequence[Array], left_norms: Array) -> None:
+        cores = _triangular_order(cores)
+        self.cores, self.channels, self.out_sizes = cores, _bonds(cores), _sizes(cores)
+        # The compiled sweep reserves room for full rank at every site, which large sites would make wasteful.
+        self.widths = self.channels * -(-max(max(core.shape[1:3]) for core in cores) // 8)
+        self.left_norms = np.ascontiguousarray(left_norms, dtype=np.float64)
+        self.values = np.concatenate([core[core != 0] for core in cores])
+        places = [np.argwhere(core) for core in cores]
+        self._entries = np.ascontiguousarray(np.concatenate(places), dtype=np.int64)
+        self._starts = np.cumsum([0, *map(len, places)], dtype=np.int64)
+        self.addresses = _addresses(
+            self.values, self._entries, self._starts, self.channels, self.out_sizes, self.left_norms
+        )
 
 
 def _bonds(cores: Sequence[Array]) -> Array:
@@ -39,12 +59,23 @@ def _sizes(cores: Sequence[Array]) -> Array:
     return np.array([core.shape[1] for core in cores], dtype=np.int64)
 
 
-@functools.cache
-def _blas_threads() -> Any:
-    import scipy.linalg  # noqa: F401  (the controller sees only libraries that are already loaded)
-    from threadpoolctl import ThreadpoolController
+def _addresses(*arrays: Array) -> list[int]:
+    return [array.ctypes.data for array in arrays]
 
-    return ThreadpoolController()
+
+class _Scratch(threading.local):
+    """The kernels' working space: one for each thread, aligned to a cache line."""
+
+    space = np.zeros(0)
+    address = 0
+
+    def run(self, kernel: Any, *arguments: Any) -> Array:
+        """What ``kernel`` leaves in the space, which grows until it suffices."""
+        while (end := kernel(*arguments, self.address, len(self.space))) < 0:
+            raw = np.zeros(-end * 5 // 4 + 8)
+            self.space = raw[-raw.ctypes.data % 64 // 8 :]
+            self.address = self.space.ctypes.data
+        return self.space[:end]
 
 
 class CpuBackend:
@@ -52,24 +83,12 @@ class CpuBackend:
 
     name = "cpu"
 
-    def __init__(self, handover: int = HANDOVER) -> None:
-        self._handover = handover
-
-    def running(self) -> AbstractContextManager[object]:
-        # NumPy and SciPy each bring a BLAS, and their two pools of spinning threads starve each other.
-        return _blas_threads().limit(limits=1, user_api="blas")
+    def __init__(self, lapack_from: int = LAPACK_FROM) -> None:
+        self._lapack_from = lapack_from
+        self._scratch = _Scratch()
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> PackedOperator:
-        entries = [np.argwhere(core) for core in cores]
-        return PackedOperator(
-            cores,
-            np.concatenate([core[core != 0] for core in cores]),
-            np.ascontiguousarray(np.concatenate(entries), dtype=np.int64),
-            np.cumsum([0, *map(len, entries)], dtype=np.int64),
-            _bonds(cores),
-            _sizes(cores),
-            left_norms,
-        )
+        return PackedOperator(cores, left_norms)
 
     def load_state(self, cores: Sequence[Array]) -> PackedState:
         return PackedState(np.concatenate([core.ravel() for core in cores]), _bonds(cores), _sizes(cores))
@@ -79,23 +98,34 @@ class CpuBackend:
         pieces = np.split(state.data, np.cumsum(shapes.prod(axis=1))[:-1])
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
-    def sweep(
-        self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None
-    ) -> Sweep:
-        real = operator.values.dtype.kind == state.data.dtype.kind == "f"
-        if not real or (operator.channels * state.bonds).max() > self._handover:
-            done = sweep_lapack.sweep(
-                operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond
-            )
+    def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
+        real = operator.values.dtype == state.data.dtype == np.float64
+        if not real or (operator.widths * state.bonds).max() >= self._lapack_from:
+            with blas.one_thread():
+                done = sweep_lapack.sweep(operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond)
             return done._replace(state=self.load_state(done.state))
-        data, bonds, exponent, norm, dropped, rounding = sweep_compiled.sweep(
-            *operator[1:], *state, float(tolerance), min(max_bond or 2**62, 2**62)
+        kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
+        bonds = np.empty_like(state.bonds)
+        output = self._scratch.run(
+            kernel,
+            len(state.sizes),
+            *operator.addresses,
+            *_addresses(*state),
+            tolerance,
+            max_bond or 2**62,
+            bonds.ctypes.data,
         )
-        new = PackedState(data, bonds, operator.out_sizes)
-        return Sweep(new, exponent, norm, dropped, rounding, int(bonds.max()))
+        dropped, rounding, norm, exponent = output[:4].tolist()
+        new = PackedState(output[4:].copy(), bonds, operator.out_sizes)
+        return Sweep(new, int(exponent), norm, dropped, rounding, int(bonds.max()))
 
     def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
-        return sweep_compiled.observe(*state, site, weights)
+        kernel = native.load("sweep_compiled", "observe", "iDIIiDDi")
+        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        total, norm = self._scratch.run(
+            kernel, len(state.sizes), *_addresses(*state), site, weights.ctypes.data
+        ).tolist()
+        return total, norm
 
     def dense_lattice(self, phi: Array, weights: Array, drift: Sequence[Array], omega: float) -> DenseLattice:
         from qlbm_tn.backends.dense_compiled import CompiledLattice

@@ -1,4 +1,4 @@
-"""The one set of Numba options for every CPU kernel."""
+"""The Numba options of the CPU kernels."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,20 +6,33 @@ from typing import Any
 import numba
 
 # Sums may be reordered and fused so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_POINTER_OPTIONS = {"error_model": "numpy"}
+
+unsigned: Any = numba.uint64
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call and keep the machine code on disk, wherever a cache can be written."""
+    """A function of arrays, compiled on first call and kept in Numba's cache if one can be written."""
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package nor the home folder is writable
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A function that only kernels of the same file call. It is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+def _types(letters: str) -> list[Any]:
+    """i, d and b are int64, float64 and bool. A capital is a pointer to one, and v is nothing."""
+    scalars = {"i": numba.int64, "d": numba.float64, "b": numba.boolean, "v": numba.void}
+    return [scalars[x] if x.islower() else numba.types.CPointer(scalars[x.lower()]) for x in letters]
 
 
-unsigned: Any = numba.uint64
+def helper(signature: str) -> Callable[[Callable[..., Any]], Any]:
+    """A function that only compiled code calls, such as ``@helper("d(DDi)")``. It is compiled once, at import."""
+    results, arguments = map(_types, signature.rstrip(")").split("("))
+    result = results[0] if len(results) == 1 else numba.types.Tuple(results)
+    return numba.njit(result(*arguments), no_cpython_wrapper=True, no_cfunc_wrapper=True, **_POINTER_OPTIONS)
+
+
+def callback(function: Callable[..., Any], arguments: str) -> Any:
+    """Compile for ``native.load``."""
+    return numba.cfunc(numba.int64(*_types(arguments)), **_POINTER_OPTIONS)(function)

@@ -41,9 +41,7 @@ def split_pivoted(matrix: Array, tolerance: float) -> tuple[Array, Array, float]
     """As ``split_svd``, by pivoted QR: several times faster, for a slightly larger rank."""
     import scipy.linalg
 
-    (reflectors, factors), triangle, order = scipy.linalg.qr(
-        matrix, mode="raw", pivoting=True, check_finite=False
-    )
+    (reflectors, factors), triangle, order = scipy.linalg.qr(matrix, mode="raw", pivoting=True, check_finite=False)
     rank, dropped = choose_rank(np.linalg.norm(triangle, axis=1), tolerance, None)
     expand = scipy.linalg.get_lapack_funcs("orgqr", (reflectors,))
     basis = expand(reflectors[:, :rank], factors[:rank], lwork=64 * rank)[0]

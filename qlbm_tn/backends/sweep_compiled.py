@@ -1,323 +1,261 @@
 """The whole sweep as one compiled call, for bonds at which library overhead would dominate.
 
-``sweep_lapack`` is the same algorithm in array form. Here a state is packed: its cores lie end to end in
-one array, each in C order (left, physical, right). An operator is the list of its non-zero entries.
+Going left it keeps only the triangular factor R of the product's right part. Going right it multiplies again,
+and R shows exactly what each choice of basis drops. Bond indices of the product are (channel, state bond).
 
-Inner loops index flat arrays with unsigned integers, which spares Numba's test for negative indices and
-lets LLVM vectorise them.
+Every array is a bare pointer, and all scratch space comes from the caller, so that ``native`` can keep the code.
+A state's cores lie end to end in C order. An operator is the list of its non-zero entries.
 """
 
 import math
 
-import numpy as np
-
-from qlbm_tn.backends.base import FIRST_PASS_SHARE
-from qlbm_tn.backends.jit import helper, kernel, unsigned
-from qlbm_tn.floats import UNIT_ROUNDOFF, Array
-
-# Squared norms updated by subtraction are trusted until they have fallen by this factor.
-_TRUSTED_FALL = 1e-11
-# Products with fewer multiplications than this are quicker in a loop than through BLAS.
-_BLAS_FROM = 400
+from qlbm_tn.backends.jit import helper
+from qlbm_tn.backends.simd import LANES, at, fma, load, read, splat, store
+from qlbm_tn.backends.small_matrices import Pointer, clear, combine, dot, multiply, padded, reflect, split, transpose
+from qlbm_tn.floats import UNIT_ROUNDOFF
 
 
-@helper
-def _multiply(a: Array, b: Array, out: Array, rows: int, inner: int, columns: int) -> None:
-    """``out = a @ b`` on flat arrays."""
-    if rows * inner * columns >= _BLAS_FROM:
-        np.dot(
-            a[: rows * inner].reshape(rows, inner),
-            b[: inner * columns].reshape(inner, columns),
-            out[: rows * columns].reshape(rows, columns),
-        )
-        return
+@helper("v(DiiiiD)")
+def _pad_rows(source: Pointer, rows: int, row_step: int, length: int, step: int, out: Pointer) -> None:
+    width = padded(length)
     for i in range(rows):
-        for j in range(columns):
-            total = 0.0
-            for k in range(inner):
-                total += a[unsigned(i * inner + k)] * b[unsigned(k * columns + j)]
-            out[unsigned(i * columns + j)] = total
+        store(out, i * width + width - LANES, splat(0.0))
+        for j in range(length):
+            out[i * width + j] = read(source, i * row_step + j * step)
 
 
-@helper
-def _combine_rows(factors: Array, matrix: Array, out: Array, rows: int, columns: int) -> None:
-    """``out = factors @ matrix``, four rows at a time."""
-    m = unsigned(columns)
-    for j in range(m):
-        out[j] = 0.0
-    whole = rows - rows % 4
-    for i in range(0, whole, 4):
-        f0, f1, f2, f3 = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        r0 = unsigned(i * columns)
-        r1 = r0 + m
-        r2 = r1 + m
-        r3 = r2 + m
-        for j in range(m):
-            out[j] += f0 * matrix[r0 + j] + f1 * matrix[r1 + j] + f2 * matrix[r2 + j] + f3 * matrix[r3 + j]
-    for i in range(whole, rows):
-        f0 = factors[i]
-        r0 = unsigned(i * columns)
-        for j in range(m):
-            out[j] += f0 * matrix[r0 + j]
+@helper("v(DiiibDiiDIiiDiiD)")
+def _absorb(
+    carry: Pointer,
+    rows: int,
+    channels: int,
+    near: int,
+    leftwards: bool,
+    core: Pointer,
+    size: int,
+    far: int,
+    values: Pointer,
+    entries: Pointer,
+    count: int,
+    out: int,
+    result: Pointer,
+    width: int,
+    room: int,
+    work: Pointer,
+) -> None:
+    """``result[(row, out), (k', far)]`` from ``carry[row, (k, near)]`` and one site of the product.
 
-
-@helper
-def _squares(vector: Array, count: int) -> float:
-    total = 0.0
-    for j in range(unsigned(count)):
-        total += vector[j] * vector[j]
-    return total
-
-
-@helper
-def _transpose(matrix: Array, out: Array, rows: int, columns: int) -> None:
-    for j in range(columns):
-        for i in range(rows):
-            out[unsigned(j * rows + i)] = matrix[unsigned(i * columns + j)]
-
-
-@helper
-def _orthogonalise(vector: Array, basis: Array, rank: int, n: int, work: Array) -> float:
-    """Make ``vector`` orthogonal to the rows of ``basis``. Returns its norm, or 0 if it lies in their span."""
-    before = _squares(vector, n)
-    for _ in range(3):
-        for k in range(rank):
-            row = unsigned(k * n)
-            total = 0.0
-            for i in range(unsigned(n)):
-                total += basis[row + i] * vector[i]
-            work[k] = total
-        _combine_rows(work, basis, work[rank:], rank, n)
-        after = 0.0
-        for i in range(unsigned(n)):
-            vector[i] -= work[unsigned(rank) + i]
-            after += vector[i] * vector[i]
-        if after > 0.25 * before:
-            return math.sqrt(after)
-        before = after
-    return 0.0
-
-
-@helper
-def _split(
-    matrix: Array, n: int, m: int, limit: float, cap: int, basis: Array, rest: Array, work: Array
-) -> tuple[int, float, float]:
-    """Pivoted Gram-Schmidt on the columns of the (n, m) ``matrix``, until the residual is within ``limit``.
-
-    Fills ``basis`` (rank, n) and ``rest`` (rank, m), and leaves the residual in ``matrix``. Returns the
-    rank, the norm of the residual, which is summed from its entries, and the norm of the matrix.
+    Leftwards the carry is triangular, so channel k stops at row (k + 1) * near.
     """
-    norms = work[:m]
-    spare = work[m:]
-    cap = min(cap, n, m)
-    rank = 0
-    weight = -1.0
-    target = limit * limit
-    while True:
-        for j in range(unsigned(m)):
-            norms[j] = 0.0
-        for i in range(n):
-            row = unsigned(i * m)
-            for j in range(unsigned(m)):
-                norms[j] += matrix[row + j] * matrix[row + j]
-        total = 0.0
-        for j in range(unsigned(m)):
-            total += norms[j]
-        if weight < 0.0:
-            weight = math.sqrt(total)
-            target = max(target, 4.0 * UNIT_ROUNDOFF * UNIT_ROUNDOFF * total)
-        if rank >= cap or (rank > 0 and total <= target):
-            return rank, math.sqrt(total), weight
-
-        first = rank
-        enough = max(target, _TRUSTED_FALL * total)
-        while rank < cap:
-            pivot = 0
-            largest = -1.0
-            for j in range(m):
-                if norms[unsigned(j)] > largest:
-                    largest = norms[unsigned(j)]
-                    pivot = j
-            vector = basis[rank * n :]
-            for i in range(n):
-                vector[unsigned(i)] = matrix[unsigned(i * m + pivot)]
-            for k in range(first, rank):
-                factor = rest[k * m + pivot]
-                row = unsigned(k * n)
-                for i in range(unsigned(n)):
-                    vector[i] -= factor * basis[row + i]
-            length = _orthogonalise(vector, basis, rank, n, spare)
-            if length == 0.0:
-                if rank > 0:
-                    break
-                for i in range(n):  # a zero matrix still needs one unit vector
-                    vector[i] = 0.0
-                vector[0] = length = 1.0
-            inverse = 1.0 / length
-            for i in range(unsigned(n)):
-                vector[i] *= inverse
-            found = rest[rank * m :]
-            _combine_rows(vector, matrix, found, n, m)
-            rank += 1
-            left_over = 0.0
-            for j in range(unsigned(m)):
-                norms[j] -= found[j] * found[j]
-                left_over += norms[j]
-            if left_over <= enough:
-                break
-        if rank == first:
-            return rank, math.sqrt(total), weight
-
-        _transpose(basis[first * n :], spare[n * m :], rank - first, n)
-        _multiply(spare[n * m :], rest[first * m :], spare, n, rank - first, m)
-        for j in range(unsigned(n * m)):
-            matrix[j] -= spare[j]
+    wide, padded_core = padded(far), at(work, room)
+    if leftwards:
+        for a in range(near):
+            _pad_rows(at(core, a), size, near, far, size * near, at(padded_core, a * size * wide))
+    else:
+        _pad_rows(core, near * size, far, far, 1, padded_core)
+    block = rows * size * wide
+    for k in range(channels):
+        live = min(rows, (k + 1) * near) if leftwards else rows
+        multiply(
+            at(carry, k * near),
+            padded(channels * near),
+            padded_core,
+            at(work, k * block),
+            live,
+            near,
+            size * wide,
+            False,
+        )
+    clear(result, rows * out * width + LANES)
+    for entry in range(count):
+        value, index = splat(values[entry]), at(entries, 4 * entry)
+        k, other = (index[3], index[0]) if leftwards else (index[0], index[3])
+        live = min(rows, (k + 1) * near) if leftwards else rows
+        for j in range(0, wide, LANES):  # the padding adds zeros to whatever follows
+            source, target = at(work, k * block + index[2] * wide + j), at(result, index[1] * width + other * far + j)
+            for i in range(live):
+                store(target, i * out * width, fma(value, load(source, i * size * wide), load(target, i * out * width)))
 
 
-@kernel
 def sweep(
-    values: Array,
-    entries: Array,
-    starts: Array,
-    channels: Array,
-    out_sizes: Array,
-    left_norms: Array,
-    data: Array,
-    bonds: Array,
-    in_sizes: Array,
+    sites: int,
+    values: Pointer,
+    entries: Pointer,
+    starts: Pointer,
+    channels: Pointer,
+    out_sizes: Pointer,
+    left_norms: Pointer,
+    data: Pointer,
+    bonds: Pointer,
+    in_sizes: Pointer,
     tolerance: float,
     max_bond: int,
-) -> tuple[Array, Array, int, float, float, float]:
-    """See ``Backend.sweep``. Returns data, bonds, exponent, norm, dropped norm and rounding allowance.
+    new_bonds: Pointer,
+    space: Pointer,
+    capacity: int,
+) -> int:
+    """See ``Backend.sweep``.
 
-    Site j of the operator owns ``values[starts[j]:starts[j + 1]]``, and the same rows of ``entries`` hold
-    their (left channel, out, in, right channel).
+    Site j of the operator owns ``values[starts[j]:starts[j + 1]]``, and the same rows of ``entries`` hold their
+    (left channel, out, in, right channel), in rising order. ``space`` receives the dropped norm, the rounding
+    allowance, the norm, the exponent, and then the new cores. Returns the end of those, or minus the
+    ``capacity`` that is needed.
     """
-    sites = len(in_sizes)
-    middle_bonds = np.empty(sites + 1, np.int64)
-    middle_starts = np.empty(sites, np.int64)
-    room = total_room = offset = 0
-    widest = 1
-    for site in range(sites - 1, -1, -1):
-        m = bonds[site] * channels[site]
-        n = out_sizes[site] * widest
-        room = max(room, n * m, bonds[site] * in_sizes[site] * channels[site + 1] * widest)
-        middle_starts[site] = total_room
-        widest = min(n, m)
-        total_room += widest * n
+    room, stacked, offset = 0, LANES, 0
+    for site in range(sites):
+        m, following = padded(bonds[site] * channels[site]), padded(bonds[site + 1] * channels[site + 1])
+        widest, bond = max(m, following), padded(max(bonds[site], bonds[site + 1]))
+        product = widest * max(channels[site], channels[site + 1]) * in_sizes[site] * bond
+        room = max(room, (out_sizes[site] * widest + LANES) * widest, product)
+        stacked += following * (following + out_sizes[site] * m)
         offset += bonds[site] * in_sizes[site] * bonds[site + 1]
-    middle = np.empty(total_room)
-    carry = np.empty(room)
-    rest = np.empty(room)
-    matrix = np.empty(room)
-    work = np.empty(3 * room + 8)
+    if capacity < stacked + 8 * room:
+        return -(stacked + 8 * room)
+    # The factors are stacked down from here. The new cores go up from the start, and never reach them.
+    factors = carry = at(space, stacked)
+    joined, matrix, rest = at(carry, room), at(carry, 2 * room), at(carry, 3 * room)
+    rows, columns, work = at(carry, 4 * room), at(carry, 5 * room), at(carry, 6 * room)
 
-    # Leftwards: multiply, and keep a right-orthonormal basis of the product.
-    carry[0] = 1.0
-    middle_bonds[sites] = 1
-    carried = 1.0
-    first_pass = rounding = 0.0
-    for site in range(sites - 1, -1, -1):
-        left, right, size = bonds[site], bonds[site + 1], in_sizes[site]
-        width, rank = channels[site + 1], middle_bonds[site + 1]
-        offset -= left * size * right
-        _multiply(data[offset:], carry, work, left * size, right, width * rank)  # (a, in, k', r)
-        m = left * channels[site]
-        n = out_sizes[site] * rank
-        for j in range(unsigned(n * m)):
-            rest[j] = 0.0
-        for entry in range(starts[site], starts[site + 1]):
-            value = values[entry]
-            source = (entries[entry, 2] * width + entries[entry, 3]) * rank
-            target = entries[entry, 0] * n + entries[entry, 1] * rank
-            for a in range(left):
-                read = unsigned(source + a * size * width * rank)
-                write = unsigned(target + a * channels[site] * n)
-                for j in range(unsigned(rank)):
-                    rest[write + j] += value * work[read + j]  # ((a, k), (out, r))
-        reach = left_norms[site]
-        if site == 0:
-            for j in range(n):
-                middle[middle_starts[0] + j] = rest[j]
-            middle_bonds[0] = 1
-            weight = math.sqrt(_squares(rest, n))
-        else:
-            _transpose(rest, matrix, m, n)
-            limit = math.sqrt(max((FIRST_PASS_SHARE * tolerance) ** 2 - first_pass, 0.0) / site) / reach
-            kept, residual, weight = _split(matrix, n, m, limit, m, middle[middle_starts[site] :], rest, work)
-            first_pass += (reach * residual) ** 2
-            middle_bonds[site] = kept
-            _transpose(rest, carry, kept, m)  # (a, k, r)
-        rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(right + rank)) * reach * max(weight, carried)
-        carried = weight
-    first_pass = math.sqrt(first_pass)
-
-    # Rightwards: truncate against orthonormal environments.
-    total_room = 0
-    for site in range(sites):
-        total_room += middle_bonds[site] * out_sizes[site] * middle_bonds[site + 1]
-    result = np.empty(total_room)
-    new_bonds = np.empty(sites + 1, np.int64)
+    carry[0] = carried = 1.0
     new_bonds[0] = new_bonds[sites] = 1
-    rest[0] = 1.0
-    allowed = max(tolerance - first_pass, 0.0) ** 2
-    second_pass = 0.0
-    offset = n = 0
+    rounding = 0.0
+    for site in range(sites - 1, -1, -1):
+        left, size, right = bonds[site], in_sizes[site], bonds[site + 1]
+        out, rank, m = out_sizes[site], new_bonds[site + 1], left * channels[site]
+        first, count = starts[site], starts[site + 1] - starts[site]
+        offset -= left * size * right
+        _absorb(
+            carry,
+            rank,
+            channels[site + 1],
+            right,
+            True,
+            at(data, offset),
+            size,
+            left,
+            at(values, first),
+            at(entries, 4 * first),
+            count,
+            out,
+            joined,
+            padded(m),
+            room,
+            work,
+        )
+        weight = math.sqrt(dot(joined, joined, rank * out * padded(m)))
+        rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(2.0 * (right + rank))) * left_norms[site] * max(weight, carried)
+        carried = weight
+        if site > 0:
+            reached, entry = 0, first
+            for k in range(channels[site]):  # a channel's columns end where the channels that feed it do
+                while entry < first + count and entries[4 * entry] == k:
+                    reached = max(reached, entries[4 * entry + 3] + 1)
+                    entry += 1
+                end = out * min(rank, reached * right)
+                reflect(joined, padded(m), k * left, (k + 1) * left, end, (UNIT_ROUNDOFF * weight) ** 2 / m, work)
+            kept = new_bonds[site] = min(rank * out, m)
+            clear(at(joined, kept * padded(m)), (padded(kept) - kept) * padded(m))
+            factors = at(factors, -padded(m) * padded(kept))
+            transpose(joined, padded(m), factors, padded(kept), kept, m)
+            carry, joined = joined, carry
+
+    carry[0] = 1.0
+    dropped = 0.0
+    end, n = 4, 1
     for site in range(sites):
-        n = new_bonds[site] * out_sizes[site]
-        m = middle_bonds[site + 1]
-        core = middle[middle_starts[site] :]
-        _multiply(rest, core, matrix, new_bonds[site], middle_bonds[site], out_sizes[site] * m)
-        if site == sites - 1:
-            break
-        limit = math.sqrt(max(allowed - second_pass, 0.0) / (sites - 1 - site))
-        kept, residual, weight = _split(matrix, n, m, limit, max_bond, carry, rest, work)
-        second_pass += residual * residual
-        rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(n + m)) * weight
-        _transpose(carry, result[offset:], kept, n)
-        new_bonds[site + 1] = kept
-        offset += n * kept
-    norm, exponent = math.frexp(math.sqrt(_squares(matrix, n)))
-    for j in range(n):
-        result[offset + j] = math.ldexp(matrix[j], -exponent)
-    return result[: offset + n], new_bonds, exponent, norm, first_pass + math.sqrt(second_pass), rounding
+        left, size, right = bonds[site], in_sizes[site], bonds[site + 1]
+        out, rank, m = out_sizes[site], new_bonds[site + 1], right * channels[site + 1]
+        first, count = starts[site], starts[site + 1] - starts[site]
+        n = new_bonds[site] * out
+        _absorb(
+            carry,
+            new_bonds[site],
+            channels[site],
+            left,
+            False,
+            at(data, offset),
+            size,
+            right,
+            at(values, first),
+            at(entries, 4 * first),
+            count,
+            out,
+            joined,
+            padded(m),
+            room,
+            work,
+        )
+        offset += left * size * right
+        if site < sites - 1:
+            multiply(joined, padded(m), factors, matrix, n, m, padded(rank), False)
+            factors = at(factors, padded(m) * padded(rank))
+            limit = math.sqrt(max(tolerance * tolerance - dropped, 0.0) / (sites - 1 - site))
+            kept, residual, weight = split(matrix, n, rank, limit, max_bond, rows, columns, rest, work)
+            dropped += residual * residual
+            rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(n + m)) * weight
+            new_bonds[site + 1] = kept
+            multiply(rows, padded(n), joined, carry, kept, n, padded(m), False)
+            for i in range(n):
+                for k in range(0, kept, LANES):  # each row overwrites the overhang of the one before
+                    store(space, end + i * kept + k, load(columns, i * padded(min(n, rank)) + k))
+            end += n * kept
+
+    norm, factor, exponent = math.sqrt(dot(joined, joined, n * LANES)), 1.0, 0
+    while 0.0 < norm * factor < 0.5:
+        factor, exponent = 2.0 * factor, exponent - 1
+    while 1.0 <= norm * factor < math.inf:
+        factor, exponent = 0.5 * factor, exponent + 1
+    for i in range(n):
+        space[end + i] = read(joined, i * LANES) * factor
+    space[0], space[1] = math.sqrt(dropped), rounding
+    space[2], space[3] = norm * factor, exponent
+    return end + n
 
 
-@kernel
-def observe(data: Array, bonds: Array, sizes: Array, marked: int, weights: Array) -> tuple[float, float]:
-    """See ``Backend.observe``. The sites left of ``marked`` are orthonormal, so the norm skips them."""
-    room = 1
-    for site in range(len(sizes)):
-        room = max(room, bonds[site] * sizes[site] * bonds[site + 1], bonds[site] * bonds[site])
-    sums = np.empty(room)  # over every index right of the bond
-    gram = np.empty(room)
-    work = np.empty(room)
-    other = np.empty(room)
+def observe(
+    sites: int,
+    data: Pointer,
+    bonds: Pointer,
+    sizes: Pointer,
+    marked: int,
+    weights: Pointer,
+    space: Pointer,
+    capacity: int,
+) -> int:
+    """See ``Backend.observe``. ``space`` receives the sum and the norm. Returns as ``sweep`` does."""
+    room = offset = 0
+    for site in range(sites):
+        room = max(room, padded(bonds[site]) * max(sizes[site] * padded(bonds[site + 1]), bonds[site]))
+        offset += bonds[site] * sizes[site] * bonds[site + 1]
+    if capacity < 5 * room:
+        return -5 * room
+    sums = space  # over every index right of the bond
+    gram, core, work, flipped = at(space, room), at(space, 2 * room), at(space, 3 * room), at(space, 4 * room)
+    clear(sums, LANES)
+    clear(gram, LANES)
     sums[0] = gram[0] = 1.0
     squared = 0.0
-    offset = len(data)
-    for site in range(len(sizes) - 1, -1, -1):
+    for site in range(sites - 1, -1, -1):
         left, size, right = bonds[site], sizes[site], bonds[site + 1]
+        wide = padded(right)
         offset -= left * size * right
-        core = data[offset:]
-        if site == marked:
+        _pad_rows(at(data, offset), left * size, right, right, 1, core)
+        if site == marked:  # the sites further left are orthonormal, so the norm ends here
             for a in range(left):
-                _combine_rows(weights, core[a * size * right :], other[a * right :], size, right)
-            core, size = other, 1
-            _multiply(core, gram, work, left, right, right)
-            for j in range(unsigned(left * right)):
-                squared += work[j] * core[j]
+                combine(weights, 1, at(core, a * size * wide), wide, size, at(core, a * wide), wide)
+            size = 1
+            multiply(core, wide, gram, work, left, right, wide, False)
+            squared = dot(work, core, left * wide)
         elif site > marked:
-            _multiply(core, gram, work, left * size, right, right)
-            _transpose(core, other, left, size * right)
-            _multiply(work, other, gram, left, size * right, left)
+            multiply(core, wide, gram, work, left * size, right, wide, False)
+            clear(at(core, left * size * wide), (padded(left) - left) * size * wide)
+            transpose(core, size * wide, flipped, padded(left), left, size * wide)
+            multiply(work, size * wide, flipped, gram, left, size * wide, padded(left), False)
+        clear(work, padded(left))
         for a in range(left):
-            total = 0.0
             for s in range(size):
-                row = unsigned((a * size + s) * right)
-                for j in range(unsigned(right)):
-                    total += core[row + j] * sums[j]
-            work[a] = total
-        for a in range(left):
-            sums[a] = work[a]
-    return sums[0], math.sqrt(max(squared, 0.0))
+                work[a] += dot(at(core, (a * size + s) * wide), sums, wide)
+        for j in range(0, padded(left), LANES):
+            store(sums, j, load(work, j))
+    space[1] = math.sqrt(max(squared, 0.0))
+    return 2

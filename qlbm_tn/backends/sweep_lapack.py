@@ -1,6 +1,7 @@
 """The sweep on BLAS and LAPACK, for large bonds and for complex data.
 
-It is the algorithm of docs/error-bound.md, and the readable twin of ``sweep_compiled``.
+Going left it multiplies, and already drops what a bound on the left environment shows to be negligible, which
+keeps the matrices of a wide operator near the size of the result. Going right it truncates by singular values.
 """
 
 import math
@@ -8,9 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlbm_tn.backends.base import FIRST_PASS_SHARE, Sweep
+from qlbm_tn.backends.base import Sweep
 from qlbm_tn.backends.linalg import share, split_pivoted, split_svd
 from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, scale
+
+# The part of the tolerance that the pass to the left may drop.
+_FIRST_PASS_SHARE = 0.2
 
 
 def sweep(
@@ -21,7 +25,7 @@ def sweep(
     max_bond: int | None,
 ) -> Sweep:
     """See ``Backend.sweep``. The new state is a list of cores."""
-    cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, FIRST_PASS_SHARE * tolerance)
+    cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, _FIRST_PASS_SHARE * tolerance)
     second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond)
     norm, exponent = math.frexp(float(np.linalg.norm(cores[-1])))
     cores[-1] = scale(cores[-1], -exponent)

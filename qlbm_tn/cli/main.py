@@ -17,18 +17,13 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except Error as error:
-            failure = click.ClickException(str(error))
-            failure.exit_code = (
-                2 if isinstance(error, InputError) else 3 if isinstance(error, BudgetError) else 1
-            )
-            raise failure from error
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 3 if isinstance(error, BudgetError) else 1)
         except MemoryError as error:
             raise click.ClickException("out of memory. Raise --epsilon, or set --max-bond.") from error
 
 
-@click.group(
-    cls=_Commands, commands=[run, examples, paper], context_settings={"help_option_names": ["-h", "--help"]}
-)
+@click.group(cls=_Commands, commands=[run, examples, paper], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="qlbm-tn")
 def command() -> None:
     """Quantum lattice Boltzmann advection-diffusion on tensor networks, with an error bound on every answer."""

@@ -20,11 +20,11 @@ def _serve(connection: Any, path: Path) -> None:
     gc.disable()
     from matplotlib.figure import Figure
 
-    from qlbm_tn.output.plots import picture_format, save_picture
+    from qlbm_tn.output.plots import save_picture
 
     rehearsal = Figure(figsize=(1, 1))
     rehearsal.add_subplot().imshow([[0.0]])
-    rehearsal.savefig(io.BytesIO(), format=picture_format(path))
+    rehearsal.savefig(io.BytesIO(), format="png")
     with contextlib.suppress(EOFError):
         shown = connection.recv()
         try:

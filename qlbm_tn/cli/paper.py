@@ -28,9 +28,7 @@ def paper(folder: Path) -> None:
     for dimensions, path in paths.items():
         comparisons = [compare(problem) for problem in settings(dimensions)]
         for one in comparisons:
-            analytic, classical = (
-                norm(one.quantum - other) / norm(other) for other in (one.analytic, one.classical)
-            )
+            analytic, classical = (norm(one.quantum - other) / norm(other) for other in (one.analytic, one.classical))
             click.echo(
                 f"{dimensions}D    {one.problem.tau:.1f}  {one.problem.steps:5d}  {one.quantum.max():.10f}  "
                 f"{analytic:11.3e}  {classical:12.1e}  {one.error_bound:11.1e}  {one.success_probability:11.6f}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qlbm_tn.cli.painter import painter
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 
 if TYPE_CHECKING:
@@ -23,9 +25,7 @@ if TYPE_CHECKING:
 @click.option("--device", metavar="D", help="cpu or auto.")
 @click.option("--max-bond", type=int, help="A cap on the bond dimension.")
 @click.option("--out", type=Path, metavar="FILE.h5", help="Save the result.")
-@click.option(
-    "--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget."
-)
+@click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 @click.option("--quiet", is_flag=True, help="Show no progress bar.")
 def run(
@@ -40,21 +40,18 @@ def run(
     quiet: bool,
 ) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
-    from qlbm_tn.cli.painter import painter
-    from qlbm_tn.gallery import example_names, example_path
-    from qlbm_tn.output.picture import picture
-    from qlbm_tn.problem.problem import Problem
-
-    if str(case) in example_names() and not case.is_file():
-        case = example_path(str(case))
-    problem = Problem.from_file(case)
-    options = {"epsilon": epsilon, "method": method, "device": device, "max_bond": max_bond}
-    settings = problem.solver.updated(options)
-    _check_outputs(case, out, plot)
-
-    with contextlib.ExitStack() as stack:
-        paint = stack.enter_context(painter(plot)) if plot else None
+    with painter(plot) if plot else contextlib.nullcontext() as paint:
+        from qlbm_tn.gallery import example_names, example_path
+        from qlbm_tn.output.picture import picture
+        from qlbm_tn.problem.problem import Problem
         from qlbm_tn.simulation import simulate
+
+        if str(case) in example_names() and not case.is_file():
+            case = example_path(str(case))
+        problem = Problem.from_file(case)
+        options = {"epsilon": epsilon, "method": method, "device": device, "max_bond": max_bond}
+        settings = problem.solver.updated(options)
+        _check_outputs(case, out, plot)
 
         failure: Error | None = None
         with _progress(problem.steps, quiet) as callback, warnings.catch_warnings(record=True) as caught:
@@ -72,8 +69,7 @@ def run(
                 result, failure = error.result, error
         for warning in caught:
             click.echo(f"Warning: {warning.message}", err=True)
-        summary = result.summary()
-        click.echo(json.dumps(summary) if as_json else _readable(result))
+        click.echo(json.dumps(result.summary()) if as_json else _readable(result))
         if out:
             _save(result, out)
         if paint:
@@ -92,9 +88,7 @@ def _check_outputs(case: Path, out: Path | None, plot: Path | None) -> None:
         if path is not None:
             require_writable(path)
             if path.resolve() in taken:
-                raise InputError(
-                    f"{flag} {path} would overwrite {taken[path.resolve()]}. Choose another path."
-                )
+                raise InputError(f"{flag} {path} would overwrite {taken[path.resolve()]}. Choose another path.")
             taken[path.resolve()] = f"the file of {flag}"
     if plot is not None:
         picture_format(plot)
@@ -108,12 +102,15 @@ def _progress(steps: int, quiet: bool) -> Iterator[Callable[[Any], None] | None]
     from tqdm import tqdm
 
     # In a log file each refresh stays, so there they are rare.
-    interval = 0.1 if click.get_text_stream("stderr").isatty() else 30.0
-    with tqdm(total=steps, unit="step", mininterval=interval, maxinterval=60, miniters=1) as bar:
+    interval = 0.1 if sys.stderr.isatty() else 30.0
+    with contextlib.ExitStack() as stack:
+        bars: list[Any] = []
 
         def show(progress: Any) -> None:
-            bar.set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)
-            bar.update(progress.step - bar.n)
+            if not bars:  # not before the run is under way, so that a refusal stands alone
+                bars.append(stack.enter_context(tqdm(total=steps, unit="step", mininterval=interval, miniters=1)))
+            bars[0].set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)
+            bars[0].update(progress.step - bars[0].n)
 
         yield show
 

@@ -93,8 +93,6 @@ def _assemble(blocks: list[_Block], length: int, tolerance: float) -> Train:
         return Norms(max(values), math.hypot(*weighted))
 
     arm, dropped = piecewise_arm([block.piece for block in blocks], layout.bits[0], tolerance)
-    error = norms(
-        [block.error + allowance(_DEGREE) * size for block, size in zip(blocks, sizes, strict=True)]
-    )
+    error = norms([block.error + allowance(_DEGREE) * size for block, size in zip(blocks, sizes, strict=True)])
     state = MPS(layout.assemble([arm], np.ones((1, 1))))
     return Train(state, layout, norms(sizes), error.plus(Norms.everywhere(dropped, layout)))

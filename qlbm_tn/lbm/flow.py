@@ -51,9 +51,7 @@ class Flow:
         error = np.zeros(lattice.size)
         equilibrium = constant(layout, np.where(low == high, low, lattice.weights))
         estimated = []
-        for source, span, along in zip(
-            problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True
-        ):
+        for source, span, along in zip(problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True):
             if span.proved and span.low == span.high:
                 continue
             train = load_coefficient(source, tolerance)
@@ -87,12 +85,19 @@ class Flow:
         """phi into the h of its equilibrium."""
         return self.coefficients(np.diag(1 / self.weights)[:, None, :])
 
-    def step(self, omega: float) -> MPO:
-        """One collision and streaming of h."""
+    def step(self, omega: float) -> list[MPO]:
+        """One step of h, as factors in the order that they apply: collision and streaming, or their product.
+
+        A sweep costs the cube of the operator's bond, so the two are multiplied out only where that is cheaper.
+        """
         count = self.lattice.size
         relaxed = (1 - omega) * np.diag(1 / self.weights)[:, None, :] * self.weights[:, None]
         collision = merge_repeats(local(self.layout, omega * np.eye(count)) + self.coefficients(relaxed))
-        return simplify(streaming(self.layout, self.lattice.directions) @ collision)
+        moves = streaming(self.layout, self.lattice.directions)
+        options = [[simplify(collision), simplify(moves)]]
+        if collision.max_bond <= 3:
+            options.append([simplify(moves @ collision)])
+        return min(options, key=lambda factors: sum(20 + bond**3 for factor in factors for bond in factor.bonds))
 
 
 def constant(layout: Layout, values: Array) -> MPS:

@@ -38,9 +38,7 @@ def step_growth(problem: Problem) -> Growth:
         return Growth(0.0, 0.0)
     trees = [source.tree for source in sources if isinstance(source, Formula)]
     if len(trees) == len(sources):
-        varying = [
-            n if any(axis in tree.axes for tree in trees) else 1 for axis, n in enumerate(problem.shape)
-        ]
+        varying = [n if any(axis in tree.axes for tree in trees) else 1 for axis, n in enumerate(problem.shape)]
         if math.prod(varying) <= QUICK_SCAN:
             return _from_nodes(problem, tiles(varying))
         waves = [series for tree in trees if (series := closed_form(tree, problem.shape)) and series.periodic]
@@ -48,9 +46,7 @@ def step_growth(problem: Problem) -> Growth:
             return _from_waves(problem, waves)
     if any(source.scannable for source in sources):
         return _from_nodes(problem, tiles(problem.shape))
-    steps = [
-        0.0 if _constant_along(problem, k) else _step_bound(source, k) for k, source in enumerate(sources)
-    ]
+    steps = [0.0 if _constant_along(problem, k) else _step_bound(source, k) for k, source in enumerate(sources)]
     if math.isfinite(sum(steps)):
         changes = problem.lattice.drift * np.array(steps)
         return _from_bounds(problem, changes, 2 * float(changes.sum()), math.inf)
@@ -60,9 +56,7 @@ def step_growth(problem: Problem) -> Growth:
 def _constant_along(problem: Problem, axis: int) -> bool:
     """Whether a population meets the same a_i all along its path, as it does in uniform and shear flow."""
     source, span = problem.velocity[axis], problem.velocity_ranges[axis]
-    return (isinstance(source, Formula) and axis not in source.tree.axes) or (
-        span.proved and span.low == span.high
-    )
+    return (isinstance(source, Formula) and axis not in source.tree.axes) or (span.proved and span.low == span.high)
 
 
 def _from_nodes(problem: Problem, meshes: Iterable[tuple[Array, ...]]) -> Growth:
@@ -107,9 +101,7 @@ def _largest_root(weights: Array, ratios: Array, kappa: float, low: float, high:
         if high - low <= 1e-15 * high:
             return high
         # The root is usually far nearer to 1 than rho_h is, so the search halves the exponent of the gap first.
-        middle = (
-            1 + math.sqrt(max(low - 1, 1e-15) * (high - 1)) if high - 1 > 4 * max(low - 1, 1e-15) else None
-        )
+        middle = 1 + math.sqrt(max(low - 1, 1e-15) * (high - 1)) if high - 1 > 4 * max(low - 1, 1e-15) else None
         middle = middle or (low + high) / 2
         over = exceeding(middle)
         low, high = (middle, high) if over.any() else (low, middle)
@@ -131,11 +123,7 @@ def _from_waves(problem: Problem, waves: Sequence[Series]) -> Growth:
         for axis, (series, fall) in enumerate(zip(drifts, falls, strict=True)):
             (drift, drift_reach), (drop, drop_reach) = series.on_lattice(counts), fall.on_lattice(counts)
             forward, backward = (
-                float(
-                    np.max(
-                        (drop + drop_reach) / np.maximum(lattice.moving_weight + s * drift - drift_reach, a)
-                    )
-                )
+                float(np.max((drop + drop_reach) / np.maximum(lattice.moving_weight + s * drift - drift_reach, a)))
                 for s, a in ((1, low[1 + 2 * axis]), (-1, low[2 + 2 * axis]))
             )
             log_rho = max(log_rho, -math.log1p(-forward) / 2 if forward < 1 else math.inf)

@@ -68,9 +68,7 @@ def load_coefficient(source: Source, tolerance: float) -> Train:
         return series_train(series, Layout(source.shape))
     # Sampling gives lower bonds than a cover does, so it goes first where it is quick.
     trains = None if math.prod(source.shape) <= QUICK_SCAN else _constructed(source, tolerance)
-    return (
-        functools.reduce(operator.add, trains) if trains else sampled_train(source, tolerance, pointwise=True)
-    )
+    return functools.reduce(operator.add, trains) if trains else sampled_train(source, tolerance, pointwise=True)
 
 
 def _uncancelled(sources: Sequence[Source]) -> list[Source]:

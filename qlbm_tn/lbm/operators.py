@@ -35,9 +35,7 @@ class Operator(MPO):
         by_site = self.to_numpy()
         centre = self.cores[self.layout.centre]
         matrix = np.empty_like(by_site)
-        matrix[np.ix_(self.layout.site_order(centre.shape[1]), self.layout.site_order(centre.shape[2]))] = (
-            by_site
-        )
+        matrix[np.ix_(self.layout.site_order(centre.shape[1]), self.layout.site_order(centre.shape[2]))] = by_site
         return matrix
 
 
@@ -97,9 +95,7 @@ class Operators:
         """M = [P A; E_I P A], one step of [f; phi]."""
         collision = self.collision()
         stack = local(self.layout, np.vstack([np.eye(self._count), np.ones(self._count)]))
-        return self._with_flow_error(
-            stack @ self.streaming() @ collision, math.sqrt(self._count + 1) * collision.error
-        )
+        return self._with_flow_error(stack @ self.streaming() @ collision, math.sqrt(self._count + 1) * collision.error)
 
     def scaling(self) -> Operator:
         """W, which takes [f; phi] to psi. Needs tau > 1."""
@@ -127,9 +123,7 @@ class Operators:
         ]
         blocks = [block for kind in kinds for block in kind]
         gather = np.vstack([np.eye(count, 2 * count), np.repeat([0.0, 1.0], count)])
-        moves = local(self.layout, gather) @ streaming(
-            self.layout, np.tile(self._problem.lattice.directions, (2, 1))
-        )
+        moves = local(self.layout, gather) @ streaming(self.layout, np.tile(self._problem.lattice.directions, (2, 1)))
         error = float(np.dot([1, math.sqrt(count), math.sqrt(count), count], [*map(_largest_error, kinds)]))
         mpo = merge_repeats(moves) @ self._diagonals(blocks, 2 * count)
         return Operator(mpo, self.layout, error, all(block[3].proved for block in blocks))
@@ -142,9 +136,7 @@ class Operators:
             diagonal = MPO.diagonal(with_scale_at_centre(train.state, self.layout))
             block = np.zeros(shape)
             block[row, column] = factor
-            return diagonal.with_core(
-                self.layout.centre, diagonal.cores[self.layout.centre] * block[..., None]
-            )
+            return diagonal.with_core(self.layout.centre, diagonal.cores[self.layout.centre] * block[..., None])
 
         return functools.reduce(lambda a, b: merge_repeats(a + b), (placed(*b) for b in blocks))
 

@@ -64,9 +64,7 @@ def to_amplitudes(state: MPS, flow: Flow, tolerance: float, backend: Backend) ->
     error = norm * float(np.max(flow.weights * ([one.error for one in series] + flow.error / (2 * low**1.5))))
 
     centred = simplify(flow.equilibrium + constant(flow.layout, -np.array([one.middle for one in series])))
-    variable = Multiplier(
-        backend, MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series])))
-    )
+    variable = Multiplier(backend, MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
     identity = Multiplier(backend, MPO.identity(state.sizes))
     share = tolerance / (6 * (degree + 1))
     # Clenshaw's recurrence. An error in term k reaches the result through T_k, whose norm is at most 1.

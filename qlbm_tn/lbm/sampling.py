@@ -45,9 +45,7 @@ def _measure(source: Source, state: MPS, layout: Layout) -> tuple[float, float]:
     return size, error + len(state) * UNIT_ROUNDOFF * size
 
 
-def _compress(
-    source: Source, origin: tuple[int, ...], shape: tuple[int, ...], tolerance: float
-) -> Approximation:
+def _compress(source: Source, origin: tuple[int, ...], shape: tuple[int, ...], tolerance: float) -> Approximation:
     """A block of the grid. A large one is the sum of its halves, so only a tile is ever held as an array."""
     layout = Layout(shape)
     if math.prod(shape) <= TILE or isinstance(source, Samples):

@@ -29,9 +29,7 @@ class Powers:
         problem = self._problem
         lattice, layout = problem.lattice, Layout(problem.shape)
         if self._low[direction] == self._high[direction]:
-            return series_train(
-                Series.constant(problem.shape, float(self._low[direction] ** (here + there))), layout
-            )
+            return series_train(Series.constant(problem.shape, float(self._low[direction] ** (here + there))), layout)
         offset = lattice.directions[direction]
         axis = (direction - 1) // 2
         source, slope = problem.velocity[axis], lattice.drift * int(offset[axis])
@@ -44,9 +42,7 @@ class Powers:
 
         def values(*coordinates: Array) -> Array:
             nodes = [c.astype(np.int64) for c in coordinates]
-            moved = [
-                (c + step) % length for c, step, length in zip(nodes, offset, problem.shape, strict=True)
-            ]
+            moved = [(c + step) % length for c, step, length in zip(nodes, offset, problem.shape, strict=True)]
             a, b = (lattice.moving_weight + slope * source.at(place) for place in (nodes, moved))
             return a**here * b**there
 
@@ -61,9 +57,7 @@ class Powers:
         expansion = expand_power(low - slack, self._high[direction] + slack, power, self._tolerance / 16)
         if len(expansion.coefficients) > _MOST_DEGREE:
             return None
-        variable = (Series(shape, coefficient.terms) + Series.constant(shape, -expansion.middle)) * (
-            1 / expansion.half
-        )
+        variable = (Series(shape, coefficient.terms) + Series.constant(shape, -expansion.middle)) * (1 / expansion.half)
         error = expansion.error + slack / (low - slack) ** 1.5
         last = before = Series(shape, {})
         for k, value in reversed(list(enumerate(expansion.coefficients.tolist()))):

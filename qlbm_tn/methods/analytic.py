@@ -24,9 +24,7 @@ def gauss_hill(problem: Problem, step: int | None = None) -> Field:
     for source in problem.initial:
         hill = source.given
         if not isinstance(hill, dict) or hill["kind"] != "gaussian":
-            raise InputError(
-                f"{source.key} is not a gaussian: the analytic Gauss hill needs gaussian entries alone."
-            )
+            raise InputError(f"{source.key} is not a gaussian: the analytic Gauss hill needs gaussian entries alone.")
         sigma = math.hypot(hill["sigma"], math.sqrt(2 * problem.diffusivity * time))
         center = [start + speed * time for start, speed in zip(hill["center"], velocity, strict=True)]
         amplitude = hill["amplitude"] * (hill["sigma"] / sigma) ** len(problem.shape)

@@ -101,9 +101,7 @@ class Budget:
         if self._capped_at is not None and not self.hopeless:
             return f"max_bond = {max_bond} is too small from step {self._capped_at} on. Raise max_bond or epsilon"
         if growth > math.log(10):
-            advice = (
-                against_growth or "Use fewer steps, a larger epsilon, or a smoother, less compressive flow"
-            )
+            advice = against_growth or "Use fewer steps, a larger epsilon, or a smoother, less compressive flow"
             return f"the steps may magnify an error by a factor of 10^{growth / math.log(10):.1f}. {advice}"
         if self._loading > self.epsilon / 4:
             return (

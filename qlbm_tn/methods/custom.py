@@ -84,9 +84,7 @@ def march(
     settings.require_snapshots_within(count)
     norms = _read_growth(growth, operators, count)
     logs = np.log(np.maximum(norms, 1e-300))
-    budget = Budget(
-        settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start))
-    )
+    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start)))
     observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
 
     # The march runs at a norm near 1, so that no state is too large or too small for it.
@@ -97,21 +95,18 @@ def march(
     def restored(resident: Resident) -> MPS:
         return resident._replace(exponent=resident.exponent + shift).to_mps()
 
-    def multipliers() -> Iterator[tuple[Multiplier, float]]:
-        yield Multiplier(backend, MPO.identity(start.sizes)), 0.0
+    def multipliers() -> Iterator[tuple[list[Multiplier], float]]:
+        yield [Multiplier(backend, MPO.identity(start.sizes))], 0.0
         prepare = functools.lru_cache(maxsize=16)(functools.partial(Multiplier, backend))
         for each in itertools.islice(itertools.cycle(operators), count):
-            yield prepare(each), 0.0
+            yield [prepare(each)], 0.0
 
-    with backend.running():
-        for new, dropped in advance(
-            current, multipliers(), budget, reference, settings.max_bond, settings.strict
-        ):
-            if budget.step:
-                _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
-            current = new
-            norm = times_power_of_two(new.mantissa, new.exponent + shift)
-            observer.record(new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
+    for new, dropped in advance(current, multipliers(), budget, reference, settings.max_bond, settings.strict):
+        if budget.step:
+            _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
+        current = new
+        norm = times_power_of_two(new.mantissa, new.exponent + shift)
+        observer.record(new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
     result = Marched(
         restored(current),
         budget.step,
@@ -121,9 +116,7 @@ def march(
         observer.history(),
         observer.snapshots,
     )
-    advice = (
-        "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
-    )
+    advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
     return budget.settle(result, result.error_bound, settings.strict, settings.max_bond, advice)
 
 
@@ -131,15 +124,11 @@ def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tu
     single = not isinstance(given, Sequence | Iterator) or isinstance(given, str)
     items = [given] if single else list(given)
     converted = {id(item): item for item in items}
-    converted = {
-        key: item if isinstance(item, MPO) else MPO.from_quimb(item) for key, item in converted.items()
-    }
+    converted = {key: item if isinstance(item, MPO) else MPO.from_quimb(item) for key, item in converted.items()}
     operators = [converted[id(item)] for item in items]
     count = len(items) if steps is None else read_count("steps", steps, 0)
     if not single and count != len(items):
-        raise refusal(
-            "steps", steps, f"there are {len(items)} operators, one for each step. Leave steps out."
-        )
+        raise refusal("steps", steps, f"there are {len(items)} operators, one for each step. Leave steps out.")
     for each in operators * 2 if single and count > 1 else operators:
         each.require_input(sizes)
         sizes = each.out_sizes

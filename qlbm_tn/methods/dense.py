@@ -45,9 +45,7 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     charge = rounding if reference else 0.0
     budget.prepay(3 * charge)
 
-    grid = backend.dense_lattice(
-        phi, lattice.weights, [lattice.drift * part for part in velocity], problem.omega
-    )
+    grid = backend.dense_lattice(phi, lattice.weights, [lattice.drift * part for part in velocity], problem.omega)
 
     def snapshot(step: int) -> Snapshot:
         if step != budget.step:
@@ -66,7 +64,5 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
                 break
         last = snapshot(budget.step)
     size = cast(ArrayPopulations, last.populations).amplitude_norm()
-    result = Result.closing(
-        last, "dense", backend.name, observer.history(), observer.snapshots, growth, size, started
-    )
+    result = Result.closing(last, "dense", backend.name, observer.history(), observer.snapshots, growth, size, started)
     return budget.settle(result, result.error_bound, settings.strict, None)

@@ -75,11 +75,7 @@ class Field:
             raise refusal("points", points, expected) from None
         if nodes.ndim <= 1 and (dimensions == 1 or nodes.size in (0, dimensions)):
             nodes = nodes.reshape(-1, dimensions)
-        if (
-            nodes.shape[1:] != (dimensions,)
-            or nodes.dtype.kind not in "iuf"
-            or (nodes != np.floor(nodes)).any()
-        ):
+        if nodes.shape[1:] != (dimensions,) or nodes.dtype.kind not in "iuf" or (nodes != np.floor(nodes)).any():
             raise refusal("points", points, expected)
         outside = ((nodes < 0) | (nodes >= self.shape)).any(axis=1)
         if outside.any():
@@ -95,9 +91,7 @@ class Field:
         try:
             picked = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
         except (IndexError, TypeError, ValueError):
-            raise refusal(
-                "index", index, f"expected integers or slices within the shape {self.shape}."
-            ) from None
+            raise refusal("index", index, f"expected integers or slices within the shape {self.shape}.") from None
         ranges = [nodes if isinstance(nodes, range) else range(nodes, nodes + 1) for nodes in picked]
         lengths = [len(nodes) for nodes in ranges]
         require_memory(8 * math.prod(lengths), f"an array of shape {tuple(lengths)}", _SMALLER)
@@ -120,9 +114,7 @@ class Field:
     def block_average(self, pixels: int | Sequence[int] = 512) -> Array:
         """A picture of the whole grid, with at most this many pixels an axis, each the average of its block."""
         counts = [1 << (count.bit_length() - 1) for count in self._per_axis("pixels", pixels)]
-        return self.coarsen(
-            [max(1, n // count) for n, count in zip(self.shape, counts, strict=True)]
-        ).to_numpy()
+        return self.coarsen([max(1, n // count) for n, count in zip(self.shape, counts, strict=True)]).to_numpy()
 
     def _per_axis(self, key: str, value: Any) -> list[int]:
         items = list(value) if np.ndim(value) else [value] * len(self.shape)
@@ -143,9 +135,7 @@ class Field:
         if abs(mass) <= _NOISE * self.norm() * math.sqrt(math.prod(map(len, ranges))):
             return np.full(len(units), np.nan), np.full(len(units), np.nan)
         centroid = origin + [self._moment(ranges, origin, unit.tolist()) / mass for unit in units]
-        return centroid, np.array(
-            [self._moment(ranges, centroid, (2 * unit).tolist()) / mass for unit in units]
-        )
+        return centroid, np.array([self._moment(ranges, centroid, (2 * unit).tolist()) / mass for unit in units])
 
     def centroid(self) -> Array:
         """The mean coordinate on each axis, weighted by the field. NaN where the mass is zero."""
@@ -213,9 +203,7 @@ class ArrayField(Field):
         return self._values[np.ix_(*(np.array(nodes, dtype=np.int64) for nodes in ranges))]
 
     def _coarsened(self, levels: Sequence[int]) -> Field:
-        blocks = [
-            n for length, level in zip(self.shape, levels, strict=True) for n in (length >> level, 1 << level)
-        ]
+        blocks = [n for length, level in zip(self.shape, levels, strict=True) for n in (length >> level, 1 << level)]
         return ArrayField(self._values.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2))))
 
     def _support(self, threshold: float) -> list[range]:
@@ -236,9 +224,7 @@ class ArrayField(Field):
 
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
         weights = split_scale(self._values)[0].ravel() ** 2
-        return np.stack(
-            np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1
-        )
+        return np.stack(np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1)
 
     def norm(self) -> float:
         return norm(self._values)

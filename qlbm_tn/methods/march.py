@@ -26,16 +26,14 @@ from qlbm_tn.tensor.simplify import simplify
 
 def _estimates(keys: tuple[str, ...], growth: Growth) -> tuple[str, ...]:
     limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
-    reasons = [
-        f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in keys
-    ]
+    reasons = [f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in keys]
     return (*reasons, *([] if growth.proved else ["the growth factor of the flow comes from samples"]))
 
 
 def run(problem: Problem, settings: Settings, backend: Backend, observer: Observer[Snapshot]) -> Result:
     started = time.perf_counter()
     layout, epsilon, steps = Layout(problem.shape), settings.epsilon, problem.steps
-    rounding = typical_rounding(len(layout.sites))
+    rounding = typical_rounding(len(layout.sites)) * (1 if problem.uniform_velocity else 2)
     require_certifiable(epsilon, steps, rounding)
     growth = step_growth(problem)
     at_start = epsilon / min(exp(growth.log_step_norm * steps), 1e30)
@@ -43,9 +41,7 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     reference = field.state.norm()
     require_in_range(reference)
     if field.error > reference:
-        raise InputError(
-            "initial cancels to within rounding, so no error is small beside it. Write it more simply."
-        )
+        raise InputError("initial cancels to within rounding, so no error is small beside it. Write it more simply.")
     flow = Flow.load(problem, at_start / (50 * (steps + 1)))
     estimates = _estimates(field.estimated + flow.estimated, growth)
     # psi needs sqrt(a_i), which is exact in uniform flow alone.
@@ -58,14 +54,13 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
         populations = TrainPopulations(state.to_mps(), flow)
         return Snapshot(problem, settings, step, populations, bound, reference, estimates)
 
-    start = (Multiplier(backend, simplify(flow.start())), flow.defect)
-    one_step = (Multiplier(backend, flow.step(problem.omega)), (1 - problem.omega) * flow.defect)
+    start = ([Multiplier(backend, simplify(flow.start()))], flow.defect)
+    one_step = ([Multiplier(backend, factor) for factor in flow.step(problem.omega)], (1 - problem.omega) * flow.defect)
     operators = itertools.chain([start], itertools.repeat(one_step, steps))
     state, weights = Resident.load(backend, field.state), flow.weights
     for state, dropped in advance(state, operators, budget, reference, settings.max_bond, settings.strict):  # noqa: B020
         mass, norm = (
-            times_power_of_two(x, state.exponent)
-            for x in backend.observe(state.handle, layout.centre, weights)
+            times_power_of_two(x, state.exponent) for x in backend.observe(state.handle, layout.centre, weights)
         )
         now = functools.partial(snapshot, budget.step, state, budget.bound)
         observer.record(state.bond, dropped, budget.bound, mass, norm, now)

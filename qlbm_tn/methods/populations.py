@@ -42,9 +42,7 @@ class TrainPopulations:
         return Approximation(self.state, 0.0), self.flow.weights
 
     def amplitudes(self, tolerance: float) -> Approximation:
-        backend = get_backend()
-        with backend.running():
-            return to_amplitudes(self.state, self.flow, tolerance, backend)
+        return to_amplitudes(self.state, self.flow, tolerance, get_backend())
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +73,4 @@ class ArrayPopulations:
         return self._compressed(self.values / np.sqrt(self._equilibrium()), tolerance / size if size else 0.0)
 
     def amplitude_norm(self) -> float:
-        return norm(
-            np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)])
-        )
+        return norm(np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)]))

@@ -40,9 +40,7 @@ class Amplitudes:
         return self.state.sizes[self.layout.centre]
 
     def __getitem__(self, block: int) -> Field:
-        return TrainField(
-            self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout
-        )
+        return TrainField(self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout)
 
     def norm(self) -> float:
         return self.state.norm()
@@ -65,7 +63,9 @@ class Snapshot:
     estimates: tuple[str, ...]  # the reasons, if any, why the bound is only an estimate
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.problem.shape}, step={self.step}, error_bound={self.error_bound:.3g})"
+        return (
+            f"{type(self).__name__}(shape={self.problem.shape}, step={self.step}, error_bound={self.error_bound:.3g})"
+        )
 
     @property
     def error_bound(self) -> float:
@@ -109,9 +109,7 @@ class Snapshot:
 
     @functools.cached_property
     def _amplitudes(self) -> Amplitudes:
-        state, error = self.populations.amplitudes(
-            READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm
-        )
+        state, error = self.populations.amplitudes(READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm)
         return Amplitudes(state, self.layout, self.population_bound + self._relative(error))
 
     def amplitudes(self) -> Amplitudes:
@@ -125,9 +123,7 @@ class Snapshot:
         g = self.amplitudes()
         (h, error), weights = self.populations.weighted()
         last = math.sqrt(1 - omega) * np.outer(np.eye(count + 1)[count], weights)
-        state = g.state.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + h.map_site(
-            centre, last
-        )
+        state = g.state.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + h.map_site(centre, last)
         return Amplitudes(state, self.layout, g.error_bound + self._relative(error))
 
     def sample(self, shots: int, seed: Any = None) -> tuple[Array, Array]:
@@ -177,9 +173,7 @@ class Result(Snapshot):
             shrinkage = math.log(amplitude_norm / last.reference_norm) - last.step * growth.log_step_norm
             probability = min(0.0, 2 * shrinkage / math.log(10))
         shared = [getattr(last, field.name) for field in fields(last)]
-        result = Result(
-            *shared, method, device, history, snapshots, growth, probability, time.perf_counter() - started
-        )  # type: ignore[call-arg]
+        result = Result(*shared, method, device, history, snapshots, growth, probability, time.perf_counter() - started)  # type: ignore[call-arg]
         result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
         return result
 
@@ -236,9 +230,7 @@ class Result(Snapshot):
             "epsilon": self.settings.epsilon,
         }
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates)}
-        return {
-            name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()
-        }
+        return {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()}
 
     # The two methods below are the only places where an import points up the layers.
 

@@ -1,10 +1,10 @@
 """The loop that every march shares: multiply, compress, and book the error."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from qlbm_tn.floats import UNIT_ROUNDOFF
 from qlbm_tn.methods.budget import Budget
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
 
 
 def typical_rounding(sites: int) -> float:
@@ -14,21 +14,19 @@ def typical_rounding(sites: int) -> float:
 
 def advance(
     state: Resident,
-    operators: Iterable[tuple[Multiplier, float]],
+    operators: Iterable[tuple[Sequence[Multiplier], float]],
     budget: Budget,
     reference_norm: float,
     max_bond: int | None,
     strict: bool,
 ) -> Iterator[tuple[Resident, float]]:
-    """Apply each operator, given with its operator-norm error. Yields the state and the relative dropped norm."""
+    """Apply each operator, given as factors and their error. Yields the state and the relative dropped norm."""
     unit = reference_norm or 1.0
-    for multiplier, defect in operators:
+    for factors, defect in operators:
         tolerance = budget.tolerance() * unit
         inherited = defect * state.norm
-        state, dropped, rounding = multiplier.apply(state, tolerance, max_bond)
-        budget.charge(
-            dropped / unit, (rounding + inherited) / unit, state.bond == max_bond and dropped > tolerance
-        )
+        state, dropped, rounding = apply_in_turn(factors, state, tolerance, max_bond)
+        budget.charge(dropped / unit, (rounding + inherited) / unit, bool(max_bond) and dropped > tolerance + rounding)
         yield state, dropped / unit
         if strict and budget.give_up():
             return

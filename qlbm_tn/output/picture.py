@@ -28,21 +28,16 @@ def _window(length: int, support: slice) -> range:
     width = max(support.stop - support.start, 16)
     if 8 * width > length:
         return range(length)
-    return range(max(support.start - width // 8, 0), min(support.stop + width // 8, length))
+    return range(max(support.start - width // 4, 0), min(support.stop + width // 4, length))
 
 
 def picture(result: "Result") -> Picture:
     phi, shape = result.phi, result.problem.shape
     windows = (
-        [_window(*pair) for pair in zip(shape, phi.support(), strict=True)]
-        if phi.norm()
-        else [*map(range, shape)]
+        [_window(*pair) for pair in zip(shape, phi.support(), strict=True)] if phi.norm() else [*map(range, shape)]
     )
     blocks = [1 << ((len(nodes) - 1) // _PIXELS).bit_length() for nodes in windows]
-    cuts = [
-        slice(nodes.start // block, -(-nodes.stop // block))
-        for nodes, block in zip(windows, blocks, strict=True)
-    ]
+    cuts = [slice(nodes.start // block, -(-nodes.stop // block)) for nodes, block in zip(windows, blocks, strict=True)]
     size = " x ".join(f"2^{length.bit_length() - 1}" if length > 4096 else str(length) for length in shape)
     kind = "error bound" if result.certified else "error estimate"
     history = result.history

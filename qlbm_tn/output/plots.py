@@ -22,9 +22,7 @@ _BLUE, _ORANGE = "#0072b2", "#d55e00"
 def picture_format(path: str | os.PathLike[str]) -> str:
     ending = Path(path).suffix.lower().removeprefix(".")
     if ending not in FORMATS:
-        raise InputError(
-            f"cannot write the picture {os.fspath(path)}: its name must end in .{', .'.join(FORMATS)}."
-        )
+        raise InputError(f"cannot write the picture {os.fspath(path)}: its name must end in .{', .'.join(FORMATS)}.")
     return ending
 
 
@@ -100,9 +98,7 @@ def paper_figure(comparisons: Sequence["Comparison"]) -> "Figure":
     }
     ordered = sorted(comparisons, key=lambda one: (one.problem.steps, one.problem.tau))
     for axes, one in zip(figure.subplots(2, 3).flat, ordered, strict=True):
-        axes.set(
-            title=f"\N{GREEK SMALL LETTER TAU} = {one.problem.tau}, {one.problem.steps} steps", xlabel="x"
-        )
+        axes.set(title=f"\N{GREEK SMALL LETTER TAU} = {one.problem.tau}, {one.problem.steps} steps", xlabel="x")
         for name, style in styles.items():
             values = getattr(one, name)
             if values.ndim == 1:
@@ -115,7 +111,5 @@ def paper_figure(comparisons: Sequence["Comparison"]) -> "Figure":
                     axes.clabel(lines, fontsize=7)
                 axes.set(ylabel="y", aspect="equal", xlim=(16, 56), ylim=(16, 56))
     handles = [Line2D([], [], **style) for style in styles.values()]
-    figure.legend(
-        handles, ["analytic", "classical LBM", "quantum LBM (MPS)"], loc="outside upper center", ncols=3
-    )
+    figure.legend(handles, ["analytic", "classical LBM", "quantum LBM (MPS)"], loc="outside upper center", ncols=3)
     return figure

@@ -53,9 +53,7 @@ def _put_mps(group: Any, state: MPS) -> None:
 def _get_mps(group: Any, sizes: Sequence[int]) -> MPS:
     shapes = group["shapes"][()]
     pieces = np.split(group["data"][()], np.cumsum(shapes.prod(axis=1))[:-1])
-    state = MPS(
-        (piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)), group.attrs["exponent"]
-    )
+    state = MPS((piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)), group.attrs["exponent"])
     if state.sizes != tuple(sizes):
         raise ValueError(f"{group.name} does not fit the grid of the case")
     return state
@@ -66,9 +64,7 @@ def _put_case(file: Any, problem: Problem) -> None:
         if isinstance(given, np.ndarray):
             _put(file, name, given)
             return {"dataset": name}
-        return (
-            {"function": str(getattr(given, "__name__", type(given).__name__))} if callable(given) else given
-        )
+        return {"function": str(getattr(given, "__name__", type(given).__name__))} if callable(given) else given
 
     case = problem.to_dict()
     for key in ("velocity", "initial"):
@@ -86,9 +82,7 @@ def _get_case(file: Any, ranges: Sequence[Range]) -> Problem:
         return given
 
     case = _get_json(file, "case")
-    return Problem.restored(
-        case | {key: [*map(restored, case[key])] for key in ("velocity", "initial")}, ranges
-    )
+    return Problem.restored(case | {key: [*map(restored, case[key])] for key in ("velocity", "initial")}, ranges)
 
 
 def _put_snapshot(group: Any, snapshot: Snapshot) -> None:
@@ -161,9 +155,7 @@ def _read(file: Any) -> Result:
     return Result(
         **snapshot(file["final"]) | {name: record[name] for name in _RECORDED},
         history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
-        snapshots={
-            int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)
-        },
+        snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
     )
 
@@ -186,11 +178,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             if version == FORMAT_VERSION:
                 return _read(file)
     except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
-            f"{name} is cut off or damaged ({error}). Copy it again, or repeat the run."
-        ) from error
+        raise InputError(f"{name} is cut off or damaged ({error}). Copy it again, or repeat the run.") from error
     if version is None:
         raise InputError(f"{name} is not a qlbm-tn result: it is an HDF5 file that another program wrote.")
-    raise InputError(
-        f"{name} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade qlbm-tn."
-    )
+    raise InputError(f"{name} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade qlbm-tn.")

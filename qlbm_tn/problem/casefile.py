@@ -48,9 +48,7 @@ def _decode(path: Path, data: bytes) -> str:
         # Every key and value of a case is ASCII. Bytes of a legacy code page can only be in comments, or wrong.
         text = data.decode(encoding) if encoding else data.decode("utf-8", errors="replace")
     except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path} is not valid {error.encoding} text ({error.reason}). Save it as UTF-8."
-        ) from None
+        raise InputError(f"{path} is not valid {error.encoding} text ({error.reason}). Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

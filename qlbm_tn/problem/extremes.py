@@ -41,14 +41,10 @@ def _search(
         if best[0] >= limit or not heap or (bound < limit and (count > _BOXES or settled(bound, best[0]))):
             break
         box = heapq.heappop(heap)[2]
-        axis = max(
-            range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1]
-        )
+        axis = max(range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1])
         first, last = box[axis]
         middle = (first + last) // 2
-        for order, half in enumerate(
-            ((first, middle), (middle + 1, last)) if first < last else ((first, last),)
-        ):
+        for order, half in enumerate(((first, middle), (middle + 1, last)) if first < last else ((first, last),)):
             child = (*box[:axis], half, *box[axis + 1 :])
             node = tuple((low + high + 1) // 2 for low, high in child)
             best = max(best, (at(node), node))
@@ -58,9 +54,7 @@ def _search(
 
 
 @exact()
-def maximum(
-    tree: Node, shape: Sequence[int], start: Sequence[int], slack: float, limit: float = math.inf
-) -> Maximum:
+def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float, limit: float = math.inf) -> Maximum:
     """The largest value on the grid, to within about ``slack``. ``start`` is a node worth trying first."""
     return _search(
         lambda box: _upper(enclose(tree, [span(tree, *ends) for ends in box])),

@@ -49,9 +49,7 @@ def _entry(key: str, entry: Any, shape: tuple[int, ...]) -> Source:
 
 
 def _expression(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:
-    given["expression"] = read(
-        f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"'
-    )
+    given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
     return parse(f"{key}.expression", given["expression"], shape)
 
 
@@ -91,9 +89,7 @@ def _periodic_hill(x: Node, middle: float, sigma: float, length: int) -> Node:
     middle = math.fmod(middle, length)
     if sigma < length / 2:
         reach = length / 2 + 12 * sigma
-        images = range(
-            math.ceil((-reach - middle) / length), math.floor((length + reach - middle) / length) + 1
-        )
+        images = range(math.ceil((-reach - middle) / length), math.floor((length + reach - middle) / length) + 1)
         return total([_hill(x - image * length - middle, sigma) for image in images])
     # Poisson's summation formula, whose terms fall off fastest where images overlap most.
     width = PI * 2 * sigma / length

@@ -53,9 +53,7 @@ class Problem:
         first_look = probes(self.shape)
         for source in self.initial:
             source.compact(first_look)
-        self.__dict__["velocity_ranges"] = tuple(
-            survey(component, self.lattice) for component in self.velocity
-        )
+        self.__dict__["velocity_ranges"] = tuple(survey(component, self.lattice) for component in self.velocity)
 
     @classmethod
     def restored(cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range]) -> "Problem":
@@ -89,9 +87,7 @@ class Problem:
     def from_dict(cls, case: Mapping[str, Any]) -> "Problem":
         for key in _UNSUPPORTED:
             if isinstance(case, Mapping) and key in case:
-                raise InputError(
-                    f'"{key}" is not supported by this release: grids are periodic, with no sources.'
-                )
+                raise InputError(f'"{key}" is not supported by this release: grids are periodic, with no sources.')
         return cls(**read_table("the case", case, _KEYS, ("shape", "steps")))
 
     @classmethod
@@ -111,9 +107,7 @@ class Problem:
             "tau": self.tau,
             "steps": self.steps,
             "velocity": [source.given for source in self.velocity],
-            "initial": [
-                copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in self.initial
-            ],
+            "initial": [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in self.initial],
             "solver": {**solver, "snapshots": list(self.solver.snapshots)},
         }
 
@@ -158,17 +152,13 @@ def _read_shape(shape: Any) -> tuple[int, ...]:
             raise refusal(f"shape[{axis}]", length, "an axis may have up to 2^40 nodes.")
         if length & (length - 1):
             above = 1 << length.bit_length()
-            raise refusal(
-                f"shape[{axis}]", length, f"expected a power of two, such as {above // 2} or {above}."
-            )
+            raise refusal(f"shape[{axis}]", length, f"expected a power of two, such as {above // 2} or {above}.")
     return lengths
 
 
 def _read_tau(tau: Any, diffusivity: Any, lattice: Lattice) -> float:
     if (tau is None) == (diffusivity is None):
-        raise InputError(
-            f'the case has {"neither" if tau is None else "both"} of "tau" and "diffusivity": give one.'
-        )
+        raise InputError(f'the case has {"neither" if tau is None else "both"} of "tau" and "diffusivity": give one.')
     if tau is None:
         rate = read("diffusivity", diffusivity, Positive, "a finite number above 0")
         tau = 0.5 + rate / lattice.sound_speed_squared

@@ -33,11 +33,7 @@ def _times(a: Node, b: Node) -> Node:
 def _product(left: list[Term], right: list[Term]) -> list[Term]:
     if len(left) * len(right) > _MOST_TERMS:
         raise _InseparableError
-    return [
-        Term(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors)))
-        for a in left
-        for b in right
-    ]
+    return [Term(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors))) for a in left for b in right]
 
 
 def _terms(node: Node, dimensions: int) -> list[Term]:

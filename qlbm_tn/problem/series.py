@@ -8,7 +8,7 @@ frequency k is an integer, which keeps phases exact at x = 2^40.
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -78,9 +78,7 @@ class Series:
             for theirs, b in other.terms.items():
                 key = tuple(((k + m) % TURN, p + q) for (k, p), (m, q) in zip(mine, theirs, strict=True))
                 terms[key] = terms.get(key, 0) + a * b
-        error = (self.error and self.error * (other.size + other.error)) + (
-            other.error and other.error * self.size
-        )
+        error = (self.error and self.error * (other.size + other.error)) + (other.error and other.error * self.size)
         return Series(self.shape, terms, error)
 
     def pruned(self, tolerance: float) -> "Series":
@@ -94,7 +92,7 @@ class Series:
         return Series(self.shape, terms, self.error + spent)
 
     @exact()
-    def shifted(self, offset: Sequence[int]) -> "Series":
+    def shifted(self, offset: Iterable[int]) -> "Series":
         """x -> f(x + offset), for a periodic series."""
         terms = {
             key: value * phase(sum(k * int(step) for (k, _), step in zip(key, offset, strict=True)))
@@ -158,9 +156,7 @@ def _expand(node: Node, shape: tuple[int, ...]) -> Series:
         case "div" if not node.args[1].axes:
             return _expand(node.args[0], shape) * (1 / enclose(node.args[1]))
         case "pow" if (power := node.args[1].whole_number()) is not None and 0 <= power <= MOST_POWER:
-            return functools.reduce(
-                _product, [_expand(node.args[0], shape)] * power, Series.constant(shape, 1)
-            )
+            return functools.reduce(_product, [_expand(node.args[0], shape)] * power, Series.constant(shape, 1))
         case "sin" | "cos":
             return _wave(_expand(node.args[0], shape), node.op)
     raise _NotClosedError

@@ -36,9 +36,7 @@ class Settings:
 
     def require_snapshots_within(self, steps: int) -> None:
         if self.snapshots and self.snapshots[-1] > steps:
-            raise refusal(
-                "snapshots", list(self.snapshots), f"the run ends at step {steps}. Choose steps up to that."
-            )
+            raise refusal("snapshots", list(self.snapshots), f"the run ends at step {steps}. Choose steps up to that.")
 
 
 def _read(name: str, key: str, value: Any) -> Any:

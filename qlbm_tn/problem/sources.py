@@ -43,9 +43,7 @@ class Source:
 
     def at(self, coordinates: Sequence[Array]) -> Array:
         """Checked values at integer coordinates that broadcast together."""
-        return np.broadcast_to(
-            self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates))
-        )
+        return np.broadcast_to(self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates)))
 
     def not_finite(self, node: Sequence[int]) -> InputError:
         where = [int(coordinate) for coordinate in node]

@@ -80,9 +80,7 @@ def read_choice(key: str, value: object, known: Collection[str]) -> str:
     return value
 
 
-def read_table(
-    where: str, table: object, known: Collection[str], required: Collection[str] = ()
-) -> Mapping[str, Any]:
+def read_table(where: str, table: object, known: Collection[str], required: Collection[str] = ()) -> Mapping[str, Any]:
     """A table with no key outside ``known``, and every key of ``required``."""
     if not isinstance(table, Mapping):
         raise refusal(where, table, f"expected a table with the keys {', '.join(known)}.")

@@ -47,9 +47,7 @@ def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[
         if not isinstance(parts, list | tuple) and np.ndim(parts) <= np.ndim(coordinates[0]):
             parts = [parts]
         if len(parts) != count:
-            raise InputError(
-                f"velocity is a function that returned {len(parts)} component(s): expected {count}."
-            )
+            raise InputError(f"velocity is a function that returned {len(parts)} component(s): expected {count}.")
         return parts[axis]
 
     component.__name__ = getattr(function, "__name__", "function")

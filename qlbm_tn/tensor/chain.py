@@ -22,9 +22,7 @@ def direct_sum(cores: Sequence[Array]) -> Array:
     """One core that carries each of ``cores`` on its own range of both bonds."""
     lefts = np.cumsum([0, *(core.shape[0] for core in cores)])
     rights = np.cumsum([0, *(core.shape[-1] for core in cores)])
-    joined = np.zeros(
-        (lefts[-1], *cores[0].shape[1:-1], rights[-1]), np.result_type(*{c.dtype for c in cores})
-    )
+    joined = np.zeros((lefts[-1], *cores[0].shape[1:-1], rights[-1]), np.result_type(*{c.dtype for c in cores}))
     for k, core in enumerate(cores):
         joined[lefts[k] : lefts[k + 1], ..., rights[k] : rights[k + 1]] = core
     return joined
@@ -102,9 +100,7 @@ class Chain:
         cores = [direct_sum(pair) for pair in zip(self.cores, other.cores, strict=True)]
         cores[0] = cores[0].sum(axis=0, keepdims=True)
         last = cores[-1]
-        cores[-1] = scale(last[..., :1], self.exponent - exponent) + scale(
-            last[..., 1:], other.exponent - exponent
-        )
+        cores[-1] = scale(last[..., :1], self.exponent - exponent) + scale(last[..., 1:], other.exponent - exponent)
         return self._like(cores, exponent)
 
     def __sub__(self, other: Self) -> Self:

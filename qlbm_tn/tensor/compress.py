@@ -36,9 +36,7 @@ def compress(state: MPS, tolerance: float, magnitude: float = 0.0) -> Approximat
     dropped, rounding = truncate_rightwards(cores, tolerance * weight, None)
     magnitude = max(magnitude, times_power_of_two(weight, canonical.exponent))
     error = times_power_of_two(dropped + rounding, canonical.exponent)
-    return Approximation(
-        MPS(cores, canonical.exponent), error + orthonormalisation_allowance(state) * magnitude
-    )
+    return Approximation(MPS(cores, canonical.exponent), error + orthonormalisation_allowance(state) * magnitude)
 
 
 def add(terms: Sequence[Approximation], tolerance: float) -> Approximation:
@@ -65,7 +63,7 @@ def from_vector(vector: Array, sizes: Sequence[int], tolerance: float) -> Approx
         matrix = rest.reshape(len(rest) * size, -1)
         limit = max(share(tolerance * weight, dropped, len(sizes) - 1 - site), 4 * UNIT_ROUNDOFF * weight)
         # A wide matrix has the left singular vectors of its small triangular factor.
-        factor = np.linalg.qr(matrix.T, mode="r").T if matrix.shape[1] > len(matrix) else matrix
+        factor = np.transpose(np.linalg.qr(matrix.T, mode="r")) if matrix.shape[1] > len(matrix) else matrix
         basis = split_svd(factor, limit)[0]
         rest = basis.conj().T @ matrix
         dropped = math.hypot(dropped, float(np.linalg.norm(matrix - basis @ rest)))

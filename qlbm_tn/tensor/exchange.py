@@ -1,5 +1,6 @@
 """Cores to and from quimb, which is imported on first use because its import takes seconds."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -43,9 +44,7 @@ def from_quimb(network: Any, *, operator: bool) -> tuple[list[Array], int]:
             "the quimb network must be an open chain with one tensor a site: contract or compress it first."
         )
     tensors = [network[site] for site in range(network.L)]
-    shared = [
-        [index for index in a.inds if index in b.inds] for a, b in zip(tensors, tensors[1:], strict=False)
-    ]
+    shared = [[index for index in a.inds if index in b.inds] for a, b in itertools.pairwise(tensors)]
     cores = []
     for site, (tensor, left, right) in enumerate(zip(tensors, [[], *shared], [*shared, []], strict=True)):
         legs = [network.upper_ind(site), network.lower_ind(site)] if operator else [network.site_ind(site)]

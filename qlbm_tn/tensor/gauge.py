@@ -35,9 +35,7 @@ class Gauged(NamedTuple):
     def is_loose(self) -> bool:
         """Whether cancellation between channels, which absolute values cannot see, has spoilt the bounds."""
         flat = MPS(core.reshape(len(core), -1, core.shape[-1]) for core in self.operator.cores)
-        columns = min(
-            sum(map(math.log10, sizes)) for sizes in (self.operator.in_sizes, self.operator.out_sizes)
-        )
+        columns = min(sum(map(math.log10, sizes)) for sizes in (self.operator.in_sizes, self.operator.out_sizes))
         return flat.log10_norm() - columns / 2 < math.log10(self.left_norms[-1] / _LOOSE)
 
 

@@ -30,7 +30,7 @@ class MPS(Chain):
 
     def left_orthonormal(self) -> "MPS":
         """The same vector with every core but the last an isometry, and the last of norm about 1."""
-        cores = []
+        cores: list[Array] = []
         carry, exponent = np.ones((1, 1)), self.exponent
         for core in self.cores:
             joined, shift = split_scale(np.tensordot(carry, core, 1))
@@ -63,9 +63,7 @@ class MPS(Chain):
             raise InputError(f"the sites of the two states differ: {self.sizes} and {other.sizes}.")
         carry, exponent = np.ones((1, 1)), self.exponent + other.exponent
         for mine, theirs in zip(self.cores, other.cores, strict=True):
-            carry, shift = split_scale(
-                np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1)))
-            )
+            carry, shift = split_scale(np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1))))
             exponent += shift
         return scale(carry, exponent).item()
 

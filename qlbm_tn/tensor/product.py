@@ -1,5 +1,6 @@
 """An operator times a state, compressed on a device, with a bound on the error."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,16 @@ class Product(NamedTuple):
     state: Resident
     dropped: float
     rounding: float
+
+
+def apply_in_turn(factors: Sequence["Multiplier"], state: Resident, tolerance: float, max_bond: int | None) -> Product:
+    """Apply each of ``factors``, sharing ``tolerance``. The errors add, so all but the first must have norm 1."""
+    dropped = rounding = 0.0
+    for index, factor in enumerate(factors):
+        share = max(tolerance - dropped, tolerance / len(factors)) / (len(factors) - index)
+        state, lost, rounded = factor.apply(state, share, max_bond)
+        dropped, rounding = dropped + lost, rounding + rounded
+    return Product(state, dropped, rounding)
 
 
 class Multiplier:

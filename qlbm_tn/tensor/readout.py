@@ -50,9 +50,7 @@ def window(state: MPS, layout: Layout, ranges: Sequence[range]) -> Array:
         return values
 
     def at(axis: int, nodes: range) -> Array:
-        return _arm_at(
-            arms[axis], np.arange(len(nodes)) * (nodes.step if len(nodes) > 1 else 0) + nodes.start
-        )
+        return _arm_at(arms[axis], np.arange(len(nodes)) * (nodes.step if len(nodes) > 1 else 0) + nodes.start)
 
     long = int(np.argmax(values.shape))
     rest = np.moveaxis(centre[..., 0], long, 0)
@@ -96,9 +94,7 @@ def support(state: MPS, layout: Layout, threshold: float) -> list[range]:
     return ranges
 
 
-def moment(
-    state: MPS, layout: Layout, ranges: Sequence[range], origin: Array, powers: Sequence[int]
-) -> float:
+def moment(state: MPS, layout: Layout, ranges: Sequence[range], origin: Array, powers: Sequence[int]) -> float:
     """The sum over a window of the field times the product of (x - origin)**power over the axes."""
     arms = []
     for nodes, bits, zero, power in zip(ranges, layout.bits, origin, powers, strict=True):

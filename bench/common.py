@@ -1,0 +1,68 @@
+"""What the benchmarks share: their cases, a timer, and a description of the machine."""
+
+import importlib.metadata
+import itertools
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import qlbm_tn as qt
+
+FLOWS: dict[str, list[Any]] = {
+    "uniform": [0.2, 0.2],
+    "vortex": ["0.1*sin(2*pi*x/Nx)*cos(2*pi*y/Ny)", "-0.1*cos(2*pi*x/Nx)*sin(2*pi*y/Ny)"],
+}
+
+
+def hill(bits: int, flow: str, steps: int, sigma: float | None = None) -> qt.Problem:
+    """A hill of width N/20 near the middle of a square grid, or one of ``sigma`` astride the middle."""
+    length = 2**bits
+    center = [length / 2, length / 2 if sigma else 0.45 * length]
+    entry = {"kind": "gaussian", "center": center, "sigma": sigma or length / 20}
+    return qt.Problem([length, length], 0.8, steps, FLOWS[flow], entry)
+
+
+def interleaved_seconds(calls: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+    """The median time of each call. They take turns, so that a busy moment on the machine slows them alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            call()  # to warm the caches
+            stamps = [time.perf_counter()]
+            while stamps[-1] - stamps[0] < 0.05:
+                call()
+                stamps.append(time.perf_counter())
+            times[name].append((stamps[-1] - stamps[0]) / (len(stamps) - 1))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def step_seconds(problem: qt.Problem, epsilon: float, method: str = "march") -> tuple[float, qt.Result]:
+    """The median time of a whole step, bookkeeping included, over the second half of a run."""
+    stamps: list[float] = []
+    result = qt.simulate(problem, epsilon, method, callback=lambda _: stamps.append(time.perf_counter()))
+    return statistics.median(b - a for a, b in itertools.pairwise(stamps[len(stamps) // 2 :])), result
+
+
+def run_process(arguments: Sequence[str], **environment: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of ``python arguments``."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *arguments], env=os.environ | environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def describe_machine(*packages: str) -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
+    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("qlbm-tn", "numpy", "numba", *packages))
+    return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
