@@ -153,16 +153,16 @@ def _from_bounds(problem: Problem, changes: Array, divergence: float, log_rho: f
     """From bounds on the change of a_i over one link of each axis, and on the sum of those changes at a node."""
     low, high = (ends[1:] for ends in coefficient_ranges(problem))
     change = np.minimum(np.repeat(changes, 2), high - low)
-    relative = float((change / low).max())
-    log_rho = min(log_rho, math.log1p(relative) / 2)
+    log_rho = min(log_rho, math.log1p(float((change / low).max())) / 2)
     spread, kappa = math.sqrt(float((change**2 / low).sum())), _kappa(problem)
     excess = 0.0
     for _ in range(50):
         squared_norm = 1 + excess
-        gap = kappa - squared_norm * relative
+        gap = kappa + math.expm1(math.log1p(excess) - 2 * log_rho)
         if gap <= 0 or excess > 1:
             break
-        needed = squared_norm * divergence + (excess + squared_norm * spread) ** 2 / gap
+        squares = excess**2 + 2 * excess * squared_norm * divergence + (squared_norm * spread) ** 2
+        needed = squared_norm * divergence + squares / gap
         if excess >= needed:
             return Growth(min(math.log1p(excess) / 2, log_rho), log_rho)
         excess = 1.0001 * needed

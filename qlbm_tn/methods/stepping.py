@@ -1,5 +1,6 @@
 """The loop that every march shares: multiply, compress, and book the error."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from qlbm_tn.floats import UNIT_ROUNDOFF
@@ -21,9 +22,9 @@ def advance(
     strict: bool,
 ) -> Iterator[tuple[Resident, float]]:
     """Apply each operator, given as factors and their error. Yields the state and the relative dropped norm."""
-    unit = reference_norm or 1.0
+    unit = reference_norm or math.inf  # a zero state stays zero exactly
     for factors, defect in operators:
-        tolerance = budget.tolerance() * unit
+        tolerance = budget.tolerance() * reference_norm
         inherited = defect * state.norm
         state, dropped, rounding = apply_in_turn(factors, state, tolerance, max_bond)
         budget.charge(dropped / unit, (rounding + inherited) / unit, bool(max_bond) and dropped > tolerance + rounding)

@@ -1,0 +1,63 @@
+import ast
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qlbm_tn as qt
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["backends", "tensor", "problem", "lbm", "methods", "output", "cli"]
+PIP = [sys.executable, "-m", "pip", "-q"]
+OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
+
+
+def test_the_public_names_are_pinned():
+    names = (
+        "MPO MPS Amplitudes BudgetError BudgetWarning DeviceError Error Field History InputError Layout Marched "
+        "Operator Operators Problem Progress Result Settings Snapshot __version__ example example_names gauss_hill "
+        "load march simulate"
+    )
+    assert sorted(qt.__all__) == sorted(names.split())
+    assert all(getattr(qt, name) for name in qt.__all__)
+
+
+def test_importing_loads_no_heavy_library():
+    script = "import sys, qlbm_tn; print({'numba', 'scipy', 'quimb', 'matplotlib', 'h5py'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_imports_point_down_the_layers_and_only_backends_know_numba():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "qlbm_tn" / layer).glob("*.py"):
+            tree = ast.parse(path.read_text(encoding="utf-8"))
+            modules = [node.module for node in tree.body if isinstance(node, ast.ImportFrom)]
+            modules += [alias.name for node in tree.body if isinstance(node, ast.Import) for alias in node.names]
+            banned = [f"qlbm_tn.{above}" for above in LAYERS[rank + 1 :]]
+            banned += ["numba", "llvmlite", "cupy"] * (layer != "backends") + ["qlbm_tn.tensor"] * (layer == "problem")
+            assert not [module for module in modules if module.startswith(tuple(banned))], path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_runs_an_example_outside_the_checkout(tmp_path, route):
+    if route == "wheel":
+        subprocess.run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, ROOT], check=True)
+        (source,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        source = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    target = tmp_path / "site"
+    subprocess.run([*PIP, "install", *OFFLINE, "--target", target, source], check=True)
+
+    def output(*arguments):
+        return subprocess.check_output(arguments, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(target)}, text=True)
+
+    assert str(target) in output(sys.executable, "-c", "import qlbm_tn; print(qlbm_tn.__file__)")
+    assert json.loads(output(target / "bin" / "qlbm-tn", "run", "hill-2d", "--json", "--quiet"))["certified"]
+    assert all((target / "qlbm_tn" / name).exists() for name in ("py.typed", "kernels", "examples"))
+    assert not (target / "kernels").exists()
