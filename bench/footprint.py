@@ -34,7 +34,11 @@ def main() -> None:
         for flow in FLOWS:
             case = Path(folder, f"{flow}.json")
             case.write_text(json.dumps(hill(30, flow, 200, 5.0).to_dict()))
-            report(f"2^30 x 2^30, 200 steps at 1e-8, {flow}", [*run, str(case), "--epsilon", "1e-8"], 3)
+            report(
+                f"2^30 x 2^30, 200 steps at 1e-8, {flow}",
+                [*run, str(case), "--method", "march", "--epsilon", "1e-8"],
+                3,
+            )
 
 
 if __name__ == "__main__":

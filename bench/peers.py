@@ -61,7 +61,7 @@ def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> dict[str, Cont
 
 def compare(flow: str) -> None:
     problem = hill(BITS, flow, 2 * STEPS)
-    state = qt.simulate(problem, TOLERANCE * problem.steps, snapshots=[STEPS]).snapshots[STEPS].state
+    state = qt.simulate(problem, TOLERANCE * problem.steps, method="march", snapshots=[STEPS]).snapshots[STEPS].state
     state = state * (1 / state.norm())
     factors = Flow.load(problem, 1e-14).step(problem.omega)
     whole = simplify(functools.reduce(operator.matmul, reversed(factors)))

@@ -13,11 +13,13 @@ if TYPE_CHECKING:
     from qlbm_tn.methods.custom import Marched, march
     from qlbm_tn.methods.field import Field
     from qlbm_tn.methods.observer import History, Progress
+    from qlbm_tn.methods.planning import Plan
     from qlbm_tn.methods.result import Amplitudes, Result, Snapshot
     from qlbm_tn.output.resultfile import load
     from qlbm_tn.problem.problem import Problem
     from qlbm_tn.problem.settings import Settings
-    from qlbm_tn.simulation import simulate
+    from qlbm_tn.refinement import Convergence, convergence
+    from qlbm_tn.simulation import plan, simulate
     from qlbm_tn.tensor.layout import Layout
     from qlbm_tn.tensor.mpo import MPO
     from qlbm_tn.tensor.mps import MPS
@@ -43,6 +45,10 @@ _HOMES = {
     "gauss_hill": "methods.analytic",
     "load": "output.resultfile",
     "march": "methods.custom",
+    "plan": "simulation",
+    "convergence": "refinement",
+    "Convergence": "refinement",
+    "Plan": "methods.planning",
     "simulate": "simulation",
 }
 
@@ -52,6 +58,7 @@ __all__ = [
     "Amplitudes",
     "BudgetError",
     "BudgetWarning",
+    "Convergence",
     "DeviceError",
     "Error",
     "Field",
@@ -61,17 +68,20 @@ __all__ = [
     "Marched",
     "Operator",
     "Operators",
+    "Plan",
     "Problem",
     "Progress",
     "Result",
     "Settings",
     "Snapshot",
     "__version__",
+    "convergence",
     "example",
     "example_names",
     "gauss_hill",
     "load",
     "march",
+    "plan",
     "simulate",
 ]
 

@@ -11,6 +11,17 @@ class InputError(Error, ValueError):
     """A case, argument or file is wrong. The message names the key, the value and the remedy."""
 
 
+class NotApplicableError(InputError):
+    """The method cannot solve this problem, for the given ``reason``."""
+
+    def __init__(self, method: str, reason: str, remedy: str = 'Use method "march".') -> None:
+        super().__init__(method, reason, remedy)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return 'method = "{}": {}. {}'.format(*self.args)
+
+
 class BudgetError(Error):
     """``epsilon`` cannot be met. ``result`` holds what was computed, with its true bound."""
 

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from qlbm_tn.backends import get_backend
-from qlbm_tn.methods import dense, march
-from qlbm_tn.methods.observer import Observer, Progress
+from qlbm_tn.methods.job import Job
+from qlbm_tn.methods.observer import Progress
+from qlbm_tn.methods.planning import Plan, choose
 from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.values import refusal
+from qlbm_tn.problem.problem import Problem, require_problem
 
-_METHODS = {"auto": march.run, "march": march.run, "dense": dense.run}
+
+def plan(problem: Problem, *, callback: Callable[[Progress[Snapshot]], Any] | None = None, **settings: object) -> Plan:
+    """What ``simulate`` would do with these keywords, and why. ``Plan.run()`` then does it, once."""
+    return choose(Job(require_problem(problem), problem.solver.updated(settings), callback))
 
 
 def simulate(
@@ -22,31 +24,29 @@ def simulate(
     *,
     strict: bool | None = None,
     snapshots: Iterable[int] | None = None,
+    max_memory: float | None = None,
     callback: Callable[[Progress[Snapshot]], Any] | None = None,
 ) -> Result:
     """Solve ``problem``. An argument left out comes from its ``solver`` table, or else is the default below.
 
     Args:
         epsilon: the budget for ``error_bound`` (1e-6).
-        method: "march", "dense", or "auto", which marches.
+        method: "march", "leap", "dense", or "auto" for the quicker of the first two.
         device: "cpu" or "auto".
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
-        callback: called with a ``Progress`` after loading and after every step.
+        max_memory: the GiB that the Fourier modes of a leap may fill (3).
+        callback: called with a ``Progress`` for each entry of the history.
     """
-    if not isinstance(problem, Problem):
-        raise refusal("problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict.")
-    settings = problem.solver.updated(
-        {
-            "epsilon": epsilon,
-            "method": method,
-            "device": device,
-            "max_bond": max_bond,
-            "strict": strict,
-            "snapshots": snapshots,
-        }
-    )
-    settings.require_snapshots_within(problem.steps)
-    observer = Observer(problem.steps, settings.snapshots, callback)
-    return _METHODS[settings.method](problem, settings, get_backend(settings.device), observer)
+    return plan(
+        problem,
+        callback=callback,
+        epsilon=epsilon,
+        method=method,
+        device=device,
+        max_bond=max_bond,
+        strict=strict,
+        snapshots=snapshots,
+        max_memory=max_memory,
+    ).run()

@@ -19,7 +19,7 @@ def test_the_public_names_are_pinned():
     names = (
         "MPO MPS Amplitudes BudgetError BudgetWarning DeviceError Error Field History InputError Layout Marched "
         "Operator Operators Problem Progress Result Settings Snapshot __version__ example example_names gauss_hill "
-        "load march simulate"
+        "load march simulate Plan plan Convergence convergence"
     )
     assert sorted(qt.__all__) == sorted(names.split())
     assert all(getattr(qt, name) for name in qt.__all__)

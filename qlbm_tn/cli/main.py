@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from qlbm_tn.cli.converge import converge
 from qlbm_tn.cli.examples import examples
 from qlbm_tn.cli.paper import paper
 from qlbm_tn.cli.run import run
@@ -23,7 +24,9 @@ class _Commands(click.Group):
             raise click.ClickException("out of memory. Raise --epsilon, or set --max-bond.") from error
 
 
-@click.group(cls=_Commands, commands=[run, examples, paper], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, commands=[run, examples, paper, converge], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="qlbm-tn")
 def command() -> None:
     """Quantum lattice Boltzmann advection-diffusion on tensor networks, with an error bound on every answer."""

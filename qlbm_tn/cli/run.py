@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from qlbm_tn.cli.common import check_outputs, read_case
 from qlbm_tn.cli.painter import painter
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 
@@ -18,53 +19,58 @@ if TYPE_CHECKING:
     from qlbm_tn.methods.result import Result
 
 
+# A run that is expected to take longer than this says so before it starts.
+_LONG = 600.0
+
+
 @click.command()
 @click.argument("case", type=Path)
 @click.option("--epsilon", type=float, help="The error budget, relative to the norm of the initial field.")
-@click.option("--method", metavar="M", help="march, dense or auto.")
+@click.option("--method", metavar="M", help="auto, march, leap or dense.")
 @click.option("--device", metavar="D", help="cpu or auto.")
 @click.option("--max-bond", type=int, help="A cap on the bond dimension.")
+@click.option("--max-memory", type=float, metavar="GIB", help="What the Fourier modes of a leap may fill.")
 @click.option("--out", type=Path, metavar="FILE.h5", help="Save the result.")
 @click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget.")
+@click.option("--animate", type=Path, metavar="FILE.gif", help="Turn the snapshots into an animation.")
+@click.option("--frames", type=click.IntRange(2, 1000), help="Keep this many evenly spaced snapshots.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 @click.option("--quiet", is_flag=True, help="Show no progress bar.")
 def run(
     case: Path,
-    epsilon: float | None,
-    method: str | None,
-    device: str | None,
-    max_bond: int | None,
     out: Path | None,
     plot: Path | None,
+    animate: Path | None,
+    frames: int | None,
     as_json: bool,
     quiet: bool,
+    **settings: Any,
 ) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
     with painter(plot) if plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.gallery import example_names, example_path
+        from qlbm_tn.methods.planning import duration
+        from qlbm_tn.output.animation import require_gif
         from qlbm_tn.output.picture import picture
-        from qlbm_tn.problem.problem import Problem
-        from qlbm_tn.simulation import simulate
+        from qlbm_tn.simulation import plan
 
-        if str(case) in example_names() and not case.is_file():
-            case = example_path(str(case))
-        problem = Problem.from_file(case)
-        options = {"epsilon": epsilon, "method": method, "device": device, "max_bond": max_bond}
-        settings = problem.solver.updated(options)
-        _check_outputs(case, out, plot)
+        problem = read_case(case)
+        check_outputs(case, {"--out": out, "--plot": plot, "--animate": animate})
+        if animate:
+            require_gif(animate)
+            frames = frames or (None if problem.solver.snapshots else 25)
+        if frames:
+            settings["snapshots"] = [problem.steps * k // (frames - 1) for k in range(frames)]
 
         failure: Error | None = None
         with _progress(problem.steps, quiet) as callback, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", BudgetWarning)
+            chosen = plan(problem, callback=callback, **settings)
+            if chosen.seconds and chosen.seconds > _LONG:
+                notice = f"This {chosen.method} may take {duration(chosen.seconds)}. It runs because {chosen.reason}."
+                forced = (settings["method"] or problem.solver.method) == "march"
+                click.echo(notice + ' Method "auto" may find a leap.' * forced, err=True)
             try:
-                result = simulate(
-                    problem,
-                    settings.epsilon,
-                    settings.method,
-                    settings.device,
-                    settings.max_bond,
-                    callback=callback,
-                )
+                result = chosen.run()
             except BudgetError as error:
                 result, failure = error.result, error
         for warning in caught:
@@ -75,23 +81,11 @@ def run(
         if paint:
             paint(picture(result))
             click.echo(f"wrote {plot}", err=True)
+        if animate:
+            result.animate(animate)
+            click.echo(f"wrote {animate}", err=True)
     if failure:
         raise failure
-
-
-def _check_outputs(case: Path, out: Path | None, plot: Path | None) -> None:
-    from qlbm_tn.output.atomic import require_writable
-    from qlbm_tn.output.plots import picture_format
-
-    taken = {case.resolve(): "the case file"}
-    for flag, path in (("--out", out), ("--plot", plot)):
-        if path is not None:
-            require_writable(path)
-            if path.resolve() in taken:
-                raise InputError(f"{flag} {path} would overwrite {taken[path.resolve()]}. Choose another path.")
-            taken[path.resolve()] = f"the file of {flag}"
-    if plot is not None:
-        picture_format(plot)
 
 
 @contextlib.contextmanager
@@ -139,6 +133,7 @@ def _readable(result: "Result") -> str:
         ("grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"),
         ("steps", f"{result.steps}" + (f" of {problem.steps}" if result.steps < problem.steps else "")),
         ("method", f"{result.method} on {result.device}, {result.seconds:.2f} s"),
+        ("because", result.reason),
         ("largest bond", f"{result.max_bond or 'none'}"),
         (
             "error bound",

@@ -20,8 +20,21 @@ GRACE_STEPS = 1000
 ResultT = TypeVar("ResultT")
 
 
+def rounding_floor(steps: int, rounding_per_step: float) -> float:
+    return (steps + 4) * rounding_per_step
+
+
+def miss(result: ResultT, epsilon: float, cause: str, bound: float, step: int, steps: int, strict: bool) -> ResultT:
+    """Raise ``BudgetError`` or, unless ``strict``, warn and return ``result``."""
+    message = f"epsilon = {epsilon:g} cannot be met: {cause}. The error bound is {bound:.3g} at step {step} of {steps}."
+    if strict:
+        raise BudgetError(message, result)
+    warnings.warn(message, BudgetWarning, stacklevel=4)
+    return result
+
+
 def require_certifiable(epsilon: float, steps: int, rounding_per_step: float) -> None:
-    floor = (steps + 4) * rounding_per_step
+    floor = rounding_floor(steps, rounding_per_step)
     if epsilon < floor:
         raise InputError(
             f"epsilon = {epsilon:g} is below what float64 can certify: rounding is allowed {floor:.1e} over "
@@ -121,11 +134,4 @@ class Budget:
         """Return ``result`` if it is whole and its final ``bound`` is within epsilon. Raise or warn if not."""
         if bound <= self.epsilon and self.step == self.steps:
             return result
-        message = (
-            f"epsilon = {self.epsilon:g} cannot be met: {self._cause(max_bond, against_growth)}. "
-            f"The error bound is {bound:.3g} at step {self.step} of {self.steps}."
-        )
-        if strict:
-            raise BudgetError(message, result)
-        warnings.warn(message, BudgetWarning, stacklevel=4)
-        return result
+        return miss(result, self.epsilon, self._cause(max_bond, against_growth), bound, self.step, self.steps, strict)

@@ -106,7 +106,7 @@ def march(
             _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
         current = new
         norm = times_power_of_two(new.mantissa, new.exponent + shift)
-        observer.record(new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
+        observer.record(budget.step, new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
     result = Marched(
         restored(current),
         budget.step,

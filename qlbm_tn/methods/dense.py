@@ -3,28 +3,23 @@
 import contextlib
 import functools
 import math
-import time
 from typing import cast
 
 import numpy as np
 
-from qlbm_tn.backends.base import Backend
 from qlbm_tn.errors import Error
 from qlbm_tn.floats import UNIT_ROUNDOFF, exp, norm, scale, split_scale, times_power_of_two
-from qlbm_tn.lbm.growth import step_growth
 from qlbm_tn.lbm.loading import require_in_range
 from qlbm_tn.memory import require_memory
 from qlbm_tn.methods.budget import Budget
-from qlbm_tn.methods.observer import Observer
+from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.populations import ArrayPopulations
 from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import mesh, tiles
 
 
-def run(problem: Problem, settings: Settings, backend: Backend, observer: Observer[Snapshot]) -> Result:
-    started = time.perf_counter()
+def run(job: Job) -> Result:
+    problem, settings = job.problem, job.settings
     lattice, shape = problem.lattice, problem.shape
     copies = (4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 2
     require_memory(8 * copies * math.prod(shape), f'method "dense" on shape {shape}', 'Use method "march".')
@@ -32,7 +27,7 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     least = lattice.moving_weight - lattice.drift * max(float(np.abs(part).max()) for part in velocity)
     # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
     rounding = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(least))
-    growth = step_growth(problem)
+    growth = job.growth
     budget = Budget(settings.epsilon, problem.steps, growth.log_step_norm, rounding)
 
     phi = np.zeros(shape)
@@ -45,7 +40,7 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
     charge = rounding if reference else 0.0
     budget.prepay(3 * charge)
 
-    grid = backend.dense_lattice(phi, lattice.weights, [lattice.drift * part for part in velocity], problem.omega)
+    grid = job.backend.dense_lattice(phi, lattice.weights, [lattice.drift * part for part in velocity], problem.omega)
 
     def snapshot(step: int) -> Snapshot:
         if step != budget.step:
@@ -59,10 +54,9 @@ def run(problem: Problem, settings: Settings, backend: Backend, observer: Observ
             # The kernel does not measure |g|, so rounding is charged on the largest that it can be.
             budget.charge(0.0, charge and charge * exp(growth.log_step_norm * step))
             mass, size = (times_power_of_two(value, exponent) for value in (mass, math.sqrt(squares)))
-            observer.record(0, 0.0, budget.bound, mass, size, functools.partial(snapshot, step))
+            job.observer.record(step, 0, 0.0, budget.bound, mass, size, functools.partial(snapshot, step))
             if settings.strict and budget.give_up():
                 break
         last = snapshot(budget.step)
-    size = cast(ArrayPopulations, last.populations).amplitude_norm()
-    result = Result.closing(last, "dense", backend.name, observer.history(), observer.snapshots, growth, size, started)
+    result = job.result(last, "dense", amplitude_norm=cast(ArrayPopulations, last.populations).amplitude_norm())
     return budget.settle(result, result.error_bound, settings.strict, None)

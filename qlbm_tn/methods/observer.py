@@ -15,17 +15,17 @@ SnapshotT = TypeVar("SnapshotT")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """One entry for each step, from step 0. ``dropped_norm`` and ``error_bound`` are relative to the reference norm."""
+    """One entry for each step that a run stopped at, from step 0: in a march, all of them.
 
+    ``dropped_norm`` and ``error_bound`` are relative to the reference norm. ``bond`` is 0 where there was no MPS.
+    """
+
+    step: Array
     bond: Array
     dropped_norm: Array
     error_bound: Array
     mass: Array
     norm: Array
-
-    @property
-    def step(self) -> Array:
-        return np.arange(len(self))
 
     def __len__(self) -> int:
         return len(self.bond)
@@ -52,11 +52,12 @@ class Observer(Generic[SnapshotT]):
         if callback is not None and not callable(callback):
             raise refusal("callback", callback, "expected a function of one argument.")
         self._steps, self._wanted, self._callback = steps, frozenset(snapshots), callback
-        self._rows = array.array("d")
+        self._counts, self._amounts = array.array("q"), array.array("d")
         self.snapshots: dict[int, SnapshotT] = {}
 
     def record(
         self,
+        step: int,
         bond: int,
         dropped: float,
         bound: float,
@@ -64,14 +65,13 @@ class Observer(Generic[SnapshotT]):
         norm: float,
         snapshot: Callable[[], SnapshotT],
     ) -> None:
-        row = (bond, dropped, bound, mass, norm)
-        step = len(self._rows) // len(row)
-        self._rows.extend(row)
+        row = (dropped, bound, mass, norm)
+        self._counts.extend((step, bond))
+        self._amounts.extend(row)
         if step in self._wanted:
             self.snapshots[step] = snapshot()
         if self._callback is not None:
-            self._callback(Progress(step, self._steps, *row, snapshot))
+            self._callback(Progress(step, self._steps, bond, *row, snapshot))
 
     def history(self) -> History:
-        bond, *others = np.array(self._rows).reshape(-1, len(dataclasses.fields(History))).T
-        return History(bond.astype(np.int64), *others)
+        return History(*np.array(self._counts).reshape(-1, 2).T, *np.array(self._amounts).reshape(-1, 4).T)

@@ -3,8 +3,7 @@
 import functools
 import math
 import os
-import time
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -145,37 +144,16 @@ class Result(Snapshot):
     """The last snapshot of a run, and the record of how it was reached."""
 
     method: str
+    reason: str  # why that method ran
     device: str
     history: History
     snapshots: dict[int, Snapshot]
     growth: Growth
     log10_success_probability: float
     seconds: float
+    details: dict[str, Any]  # plain values that only this method has
+    tensors: dict[str, MPS]  # and its further states
     version: str = __version__
-
-    @staticmethod
-    def closing(
-        last: Snapshot,
-        method: str,
-        device: str,
-        history: History,
-        snapshots: dict[int, Snapshot],
-        growth: Growth,
-        amplitude_norm: float,
-        started: float,
-    ) -> "Result":
-        """The result of a run that began at ``time.perf_counter()`` = ``started`` and ends with |g| as given."""
-        if last.reference_norm == 0:  # nothing is lost to other branches
-            probability = 0.0
-        elif amplitude_norm == 0:
-            probability = -math.inf
-        else:
-            shrinkage = math.log(amplitude_norm / last.reference_norm) - last.step * growth.log_step_norm
-            probability = min(0.0, 2 * shrinkage / math.log(10))
-        shared = [getattr(last, field.name) for field in fields(last)]
-        result = Result(*shared, method, device, history, snapshots, growth, probability, time.perf_counter() - started)  # type: ignore[call-arg]
-        result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
-        return result
 
     @property
     def error_bound(self) -> float:
@@ -220,7 +198,7 @@ class Result(Snapshot):
     def summary(self) -> dict[str, Any]:
         """The headline numbers as plain values. One that is not finite becomes None, as JSON needs."""
         names = (
-            "method device steps max_bond error_bound reference_norm certified success_probability "
+            "method reason device steps max_bond error_bound reference_norm certified success_probability "
             "log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
         )
         values = {name: getattr(self, name) for name in names.split()}
@@ -229,10 +207,10 @@ class Result(Snapshot):
             "tau": self.problem.tau,
             "epsilon": self.settings.epsilon,
         }
-        values |= {"norm": self.phi.norm(), "estimates": list(self.estimates)}
+        values |= {"norm": self.phi.norm(), "estimates": list(self.estimates), "details": self.details}
         return {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()}
 
-    # The two methods below are the only places where an import points up the layers.
+    # The methods below are the only places where an import points up the layers.
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file that ``qlbm_tn.load`` reads. An earlier file stays whole until this one is."""
@@ -248,3 +226,9 @@ class Result(Snapshot):
         if path is not None:
             plots.save_figure(figure, path)
         return figure
+
+    def animate(self, path: str | os.PathLike[str]) -> None:
+        """Write the snapshots and the last step as an animated GIF."""
+        from qlbm_tn.output.animation import animate
+
+        animate(self, path)

@@ -7,16 +7,20 @@ import numpy as np
 from qlbm_tn.floats import Array
 
 if TYPE_CHECKING:
-    from qlbm_tn.methods.result import Result
+    from qlbm_tn.methods.result import Result, Snapshot
 
 _PIXELS = 512
 _POINTS = 2000
 
 
-class Picture(NamedTuple):
+class View(NamedTuple):
     title: str
     values: Array  # block averages of phi, indexed [x, y]
     windows: list[range]  # the nodes shown on each axis
+
+
+class Picture(NamedTuple):
+    field: View
     step: Array
     bond: Array
     spent: Array
@@ -31,22 +35,28 @@ def _window(length: int, support: slice) -> range:
     return range(max(support.start - width // 4, 0), min(support.stop + width // 4, length))
 
 
-def picture(result: "Result") -> Picture:
-    phi, shape = result.phi, result.problem.shape
+def view(snapshot: "Snapshot") -> View:
+    phi, shape = snapshot.phi, snapshot.problem.shape
     windows = (
         [_window(*pair) for pair in zip(shape, phi.support(), strict=True)] if phi.norm() else [*map(range, shape)]
     )
     blocks = [1 << ((len(nodes) - 1) // _PIXELS).bit_length() for nodes in windows]
     cuts = [slice(nodes.start // block, -(-nodes.stop // block)) for nodes, block in zip(windows, blocks, strict=True)]
     size = " x ".join(f"2^{length.bit_length() - 1}" if length > 4096 else str(length) for length in shape)
-    kind = "error bound" if result.certified else "error estimate"
+    kind = "error bound" if snapshot.certified else "error estimate"
+    return View(
+        f"{size} nodes, step {snapshot.step:,}, {kind} {snapshot.error_bound:.2g}",
+        phi.coarsen(blocks)[tuple(cuts)],
+        [range(cut.start * block, cut.stop * block) for cut, block in zip(cuts, blocks, strict=True)],
+    )
+
+
+def picture(result: "Result") -> Picture:
     history = result.history
     starts = np.arange(0, len(history), -(-len(history) // _POINTS))
     return Picture(
-        f"{size} nodes, step {result.steps}, {kind} {result.error_bound:.2g}",
-        phi.coarsen(blocks)[tuple(cuts)],
-        [range(cut.start * block, cut.stop * block) for cut, block in zip(cuts, blocks, strict=True)],
-        np.append(starts[1:], len(history)) - 1,
+        view(result),
+        history.step[np.append(starts[1:], len(history)) - 1],
         np.maximum.reduceat(history.bond, starts),
         np.maximum.reduceat(history.error_bound, starts) / result.settings.epsilon,
         result.settings.epsilon,

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.output.atomic import replacing
-from qlbm_tn.output.picture import Picture
+from qlbm_tn.output.picture import Picture, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qlbm_tn.paper import Comparison
+    from qlbm_tn.refinement import Convergence
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -42,33 +43,36 @@ def _ends(nodes: range, name: str) -> tuple[float, float, str]:
     )
 
 
+def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None) -> None:
+    left, right, label = _ends(shown.windows[0], "x")
+    if shown.values.ndim == 1:
+        width = (right - left) / len(shown.values)
+        axes.plot([left + (k + 0.5) * width for k in range(len(shown.values))], shown.values, color=_BLUE)
+        axes.set(xlabel=label, ylabel="\N{GREEK SMALL LETTER PHI}", ylim=limits)
+        return
+    bottom, top, other = _ends(shown.windows[1], "y")
+    aspect = "equal" if 0.25 <= (top - bottom) / (right - left) <= 4 else "auto"
+    image = axes.imshow(shown.values.T, origin="lower", extent=(left, right, bottom, top), aspect=aspect)
+    image.set_clim(limits)
+    axes.set(xlabel=label, ylabel=other)
+    bar = axes.inset_axes((1.03, 0, 0.04, 1))
+    axes.figure.colorbar(image, cax=bar)
+    bar.set_xlabel("\N{GREEK SMALL LETTER PHI}")
+
+
 def result_figure(shown: Picture) -> "Figure":
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10.5, 4.6))
-    figure.suptitle(shown.title, parse_math=False)
-    field = figure.add_axes((0.08, 0.12, 0.38, 0.77))
-    left, right, label = _ends(shown.windows[0], "x")
-    if shown.values.ndim == 1:
-        width = (right - left) / len(shown.values)
-        field.plot([left + (k + 0.5) * width for k in range(len(shown.values))], shown.values, color=_BLUE)
-        field.set(xlabel=label, ylabel="\N{GREEK SMALL LETTER PHI}")
-    else:
-        bottom, top, other = _ends(shown.windows[1], "y")
-        square = 0.25 <= (top - bottom) / (right - left) <= 4
-        image = field.imshow(
-            shown.values.T,
-            origin="lower",
-            extent=(left, right, bottom, top),
-            aspect="equal" if square else "auto",
-        )
-        field.set(xlabel=label, ylabel=other)
-        bar = field.inset_axes((1.03, 0, 0.04, 1))
-        figure.colorbar(image, cax=bar)
-        bar.set_title("\N{GREEK SMALL LETTER PHI}", y=1.03)
+    figure.suptitle(shown.field.title, parse_math=False)
+    draw_field(figure.add_axes((0.08, 0.12, 0.38, 0.77)), shown.field)
     bond, spent = figure.add_axes((0.63, 0.54, 0.35, 0.35)), figure.add_axes((0.63, 0.12, 0.35, 0.35))
     marker = "o" if len(shown.step) == 1 else None
-    bond.plot(shown.step, shown.bond, color=_BLUE, drawstyle="steps-post", marker=marker)
+    formed = shown.bond > 0
+    if formed.sum() > 20:
+        bond.plot(shown.step[formed], shown.bond[formed], color=_BLUE, drawstyle="steps-post")
+    else:
+        bond.plot(shown.step[formed], shown.bond[formed], "o:", color=_BLUE)
     bond.set(ylabel="bond dimension", ylim=(0, 1.1 * shown.bond.max() + 1))
     bond.tick_params(labelbottom=False)
     spent.plot(shown.step, shown.spent, color=_ORANGE, marker=marker)
@@ -112,4 +116,17 @@ def paper_figure(comparisons: Sequence["Comparison"]) -> "Figure":
                 axes.set(ylabel="y", aspect="equal", xlim=(16, 56), ylim=(16, 56))
     handles = [Line2D([], [], **style) for style in styles.values()]
     figure.legend(handles, ["analytic", "classical LBM", "quantum LBM (MPS)"], loc="outside upper center", ncols=3)
+    return figure
+
+
+def convergence_figure(study: "Convergence") -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.6), layout="constrained")
+    axes = figure.add_subplot()
+    sizes, errors, bounds = zip(*((one.shape[0], one.error, one.error_bound) for one in study.levels), strict=True)
+    axes.loglog(sizes, errors, "o-", color=_BLUE, label=f"LBM against the analytic hill: order {study.order:.3f}")
+    axes.loglog(sizes, bounds, "s:", color=_ORANGE, label="bound on the solver's own error")
+    axes.set(xlabel="nodes along x", ylabel="relative error")
+    axes.legend()
     return figure

@@ -29,7 +29,16 @@ FORMAT = "qlbm-tn result"
 FORMAT_VERSION = 1
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_RECORDED = ("method", "device", "reference_norm", "log10_success_probability", "seconds", "version")
+_RECORDED = (
+    "method",
+    "reason",
+    "device",
+    "reference_norm",
+    "log10_success_probability",
+    "seconds",
+    "version",
+    "details",
+)
 
 
 def _put(group: Any, name: str, values: Any) -> None:
@@ -50,11 +59,11 @@ def _put_mps(group: Any, state: MPS) -> None:
     group.attrs["exponent"] = state.exponent
 
 
-def _get_mps(group: Any, sizes: Sequence[int]) -> MPS:
+def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
     shapes = group["shapes"][()]
     pieces = np.split(group["data"][()], np.cumsum(shapes.prod(axis=1))[:-1])
     state = MPS((piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)), group.attrs["exponent"])
-    if state.sizes != tuple(sizes):
+    if sizes and state.sizes != tuple(sizes):
         raise ValueError(f"{group.name} does not fit the grid of the case")
     return state
 
@@ -130,6 +139,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
             _put(file, f"history/{column.name}", getattr(result.history, column.name))
         _put_flow(file.create_group("flow"), result.populations)
         _put_snapshot(file.create_group("final"), result)
+        further = file.create_group("tensors")
+        for name, state in result.tensors.items():
+            _put_mps(further.create_group(name), state)
         kept = file.create_group("snapshots")
         for step, snapshot in result.snapshots.items():
             _put_snapshot(kept.create_group(str(step)), snapshot)
@@ -157,6 +169,7 @@ def _read(file: Any) -> Result:
         history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
         snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
+        tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
     )
 
 

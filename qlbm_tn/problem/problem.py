@@ -142,6 +142,12 @@ class Problem:
         return None
 
 
+def require_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise refusal("problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict.")
+    return problem
+
+
 def _read_shape(shape: Any) -> tuple[int, ...]:
     axes = plain(shape)
     if not isinstance(axes, list | tuple) or len(axes) not in LATTICES:

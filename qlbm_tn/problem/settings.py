@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import msgspec
 
-from qlbm_tn.problem.values import read, read_choice, read_count, read_table, refusal
+from qlbm_tn.problem.values import Positive, read, read_choice, read_count, read_table, refusal
 
-METHODS = ("auto", "march", "dense")
+METHODS = ("auto", "march", "leap", "dense")
 
 _Fraction = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 
@@ -23,6 +23,7 @@ class Settings:
     max_bond: int | None = None
     strict: bool = True
     snapshots: tuple[int, ...] = ()
+    max_memory: float = 3.0
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """These settings with the checked values of ``table``. A value of None changes nothing."""
@@ -49,6 +50,8 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"')
         case "max_bond":
             return read_count(key, value, 1)
+        case "max_memory":
+            return read(key, value, Positive, "a number of GiB above 0")
         case "strict":
             return read(key, value, bool, "true or false")
     if isinstance(value, str | dict) or not isinstance(value, Iterable):

@@ -55,7 +55,7 @@ class Chain:
             )
         if not np.isfinite(array).all():
             raise InputError(f"cores[{site}] holds NaN or infinity: every entry must be finite.")
-        return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+        return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, "C", copy=False)
 
     def _like(self, cores: Iterable[Array], exponent: int) -> Self:
         return type(self)(cores, exponent)

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 from click.testing import CliRunner
+from PIL import Image
 
 import qlbm_tn as qt
 from qlbm_tn.cli.main import command
@@ -98,3 +99,25 @@ def test_paper_draws_both_figures_from_twelve_runs(tmp_path):
     assert len(done.stdout.splitlines()) == 13
     assert "0.1933880693" in done.stdout
     assert sorted(path.name for path in (tmp_path / "figures").iterdir()) == ["paper-1d.png", "paper-2d.png"]
+
+
+def test_snapshots_become_an_animation():
+    assert call("run hill-2d --method leap --animate run.gif --frames 4 --quiet").exit_code == 0
+    with Image.open("run.gif") as animation:
+        assert animation.n_frames == 4
+    assert call("run hill-2d --animate run.mp4").exit_code == 2
+
+
+def test_a_march_of_hours_shows_its_estimate_before_it_starts(tmp_path, monkeypatch):
+    def interrupted(job):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qlbm_tn.methods.march.run", interrupted)
+    (tmp_path / "long.json").write_text(json.dumps(qt.example("narrow").replace(steps=10**8).to_dict()))
+    assert "may take 14 hours" in call("run long.json --method march --epsilon 1e-3").stderr
+
+
+def test_converge_prints_and_plots_the_order(tmp_path):
+    printed = call("converge hill-1d --levels 4 --plot order.png").stdout
+    assert float(printed.split("order")[1]) == pytest.approx(2, abs=0.05)
+    assert (tmp_path / "order.png").read_bytes().startswith(b"\x89PNG")

@@ -74,7 +74,9 @@ def test_rounding_alone_stays_far_below_its_allowance(seed):
 def test_a_narrow_hill_on_a_huge_grid_matches_its_light_cone(flow, center):
     shape, steps, reach = (2**30, 2**30), 200, 256
     given = [0.2, -0.1] if flow == "uniform" else reference.VORTEX
-    result = qt.simulate(qt.Problem(shape, 0.8, steps, given, {"kind": "gaussian", "center": center, "sigma": 5}), 1e-8)
+    result = qt.simulate(
+        qt.Problem(shape, 0.8, steps, given, {"kind": "gaussian", "center": center, "sigma": 5}), 1e-8, "march"
+    )
     # The hill is below 1e-27 past 56 nodes, and nothing travels further than one node a step.
     nodes = reference.grid([2 * reach] * 2, [c - reach for c in center])
     velocity = given if flow == "uniform" else reference.vortex(*nodes, shape)
@@ -173,7 +175,7 @@ def test_a_long_run_that_has_missed_its_budget_stops_early_with_a_true_bound():
     case = vortex_case((16, 16), steps=20_000)
     problem = case.problem.replace(velocity=[0.2, 0.1])
     with pytest.raises(qt.BudgetError, match="of 20000") as caught:
-        qt.simulate(problem, 1e-6, max_bond=2)
+        qt.simulate(problem, 1e-6, "march", max_bond=2)
     partial = caught.value.result
     assert partial.steps < 1100
     assert true_error(partial, reference.field(case.phi, [0.2, 0.1], 1.3, partial.steps)) <= partial.error_bound
@@ -181,7 +183,7 @@ def test_a_long_run_that_has_missed_its_budget_stops_early_with_a_true_bound():
 
 def test_a_flow_that_may_magnify_errors_past_the_budget_says_so():
     with pytest.raises(qt.BudgetError, match="magnify"):
-        qt.simulate(qt.Problem([16], 0.8, 10**5, ["0.3*sin(2*pi*x/Nx)"], "1"))
+        qt.simulate(qt.Problem([16], 0.8, 10**5, ["0.3*sin(2*pi*x/Nx)"], "1"), method="march")
 
 
 @pytest.mark.parametrize("method", ["march", "dense"])

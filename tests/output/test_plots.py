@@ -17,7 +17,7 @@ def test_x_runs_across_and_y_up(tmp_path):
 
 
 def test_a_speck_on_a_huge_grid_is_zoomed_in_on():
-    result = qt.simulate(qt.example("huge"))
+    result = qt.simulate(qt.example("narrow"))
     field = result.plot().axes[0]
     assert field.images[0].get_array().sum() == pytest.approx(result.mass, rel=1e-3)
     assert "536,870," in field.get_xlabel()

@@ -19,7 +19,7 @@ def saved(tmp_path):
     return tmp_path / "run.h5"
 
 
-@pytest.mark.parametrize("method", ["march", "dense"])
+@pytest.mark.parametrize("method", ["march", "dense", "leap"])
 def test_a_result_comes_back_whole(tmp_path, method):
     result = qt.simulate(CASE.problem, 1e-7, method, max_bond=99, snapshots=[0, 4])
     result.save(tmp_path / "run.h5")
@@ -48,7 +48,7 @@ def test_arrays_are_stored_and_functions_are_only_named(tmp_path):
     assert qt.simulate(loaded.problem.replace(velocity=[breeze, 0])).distance(result) < 1e-13
 
 
-@pytest.mark.parametrize("name", ["format-1-march.h5", "format-1-dense.h5"])
+@pytest.mark.parametrize("name", ["format-1-march.h5", "format-1-dense.h5", "format-1-leap.h5"])
 def test_files_of_every_released_format_open(name):
     loaded = qt.load(FIXTURES / name)
     for step, snapshot in ((6, loaded), (3, loaded.snapshots[3])):
@@ -56,7 +56,7 @@ def test_files_of_every_released_format_open(name):
         assert error / loaded.reference_norm <= snapshot.error_bound <= 1e-6
     assert loaded.problem.to_dict()["velocity"] == CASE.problem.to_dict()["velocity"]
     assert loaded.psi().norm() == pytest.approx(qt.simulate(CASE.problem).psi().norm(), rel=1e-5)
-    assert len(loaded.history) == 7
+    assert {0, 3, 6} <= set(loaded.history.step)
 
 
 @pytest.mark.parametrize("kept", [0, 5, 100, 0.5, 0.999])

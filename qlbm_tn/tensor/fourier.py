@@ -1,0 +1,186 @@
+"""Between an MPS and a box of its Fourier modes, on a grid of any size. Transforms here are unitary."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.backends.linalg import share, split_svd
+from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.mps import MPS
+
+
+@dataclass(frozen=True)
+class Band:
+    """The modes with frequency up to ``reach`` in size on each axis. Arrays of them are in FFT order."""
+
+    shape: tuple[int, ...]
+    reach: tuple[int, ...]
+
+    @staticmethod
+    def within(shape: Sequence[int], reach: Sequence[float] | Array) -> "Band":
+        return Band(tuple(shape), tuple(min(math.ceil(k), n // 2) for k, n in zip(reach, shape, strict=True)))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(min(2 * k + 1, n) for k, n in zip(self.reach, self.shape, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.counts)
+
+    def whole(self, axis: int) -> bool:
+        return self.reach[axis] == self.shape[axis] // 2
+
+    @property
+    def frequencies(self) -> tuple[Array, ...]:
+        """An open mesh of integers."""
+        return np.ix_(*map(_frequencies, self.counts))
+
+    @property
+    def wavenumbers(self) -> Array:
+        """(axis, mode): radians a node, for the modes in C order."""
+        lines = [2 * np.pi * m / n for m, n in zip(self.frequencies, self.shape, strict=True)]
+        return np.array(np.broadcast_arrays(*lines)).reshape(len(lines), -1)
+
+    @functools.cached_property
+    def opposite(self) -> Array:
+        """For each mode in C order, the place of the one with the opposite frequency."""
+        return np.ravel_multi_index([-m for m in self.frequencies], self.counts, mode="wrap").ravel()
+
+    def take(self, values: Array, source: "Band") -> Array:
+        """``values``, whose last axis lists the modes of ``source``, padded or cropped to this band."""
+        return resized(values.reshape(*values.shape[:-1], *source.counts), self.counts).reshape(*values.shape[:-1], -1)
+
+
+def _frequencies(count: int) -> Array:
+    return (np.arange(count) + count // 2) % count - count // 2
+
+
+def resized(values: Array, counts: Sequence[int]) -> Array:
+    """Pad or crop the last axes, which are in FFT order."""
+    common = np.ix_(*(_frequencies(min(pair)) for pair in zip(values.shape[-len(counts) :], counts, strict=True)))
+    result = np.zeros((*values.shape[: -len(counts)], *counts), dtype=values.dtype)
+    index: Any = (..., *common)
+    result[index] = values[index]
+    return result
+
+
+def _orthonormal(arm: Arm) -> tuple[Arm, Array]:
+    """An arm whose channels are orthonormal functions, and the matrix that restores the given ones."""
+    cores, carry = [], arm.start[None]
+    for core in arm.cores:
+        joined = np.tensordot(carry, core, 1)
+        basis, carry = np.linalg.qr(joined.reshape(-1, core.shape[2]))
+        cores.append(basis.reshape(len(joined), 2, -1))
+    return Arm(np.ones(1), cores), carry
+
+
+def _transform(arm: Arm, frequencies: Array) -> Array:
+    """(mode, channel)."""
+    rows = np.broadcast_to(arm.start + 0j, (len(frequencies), len(arm.start)))
+    for level, core in enumerate(arm.cores, 1):
+        turns = frequencies / 2**level % 1
+        rows = (rows @ core[:, 0] + np.exp(-2j * np.pi * turns)[:, None] * (rows @ core[:, 1])) / math.sqrt(2)
+    return rows
+
+
+class Spectrum:
+    """The Fourier modes of a real scalar field that is not zero, divided by its norm."""
+
+    def __init__(self, state: MPS, layout: Layout) -> None:
+        self._layout = layout
+        arms, centre = layout.split(state.left_orthonormal())
+        self._arms = []
+        for axis, arm in enumerate(arms):
+            orthonormal, carry = _orthonormal(arm)
+            self._arms.append(orthonormal)
+            centre = np.moveaxis(np.tensordot(carry, centre, (1, axis)), 0, axis)
+        self._centre = centre[..., 0] / norm(centre)
+        self.rounding = orthonormalisation_allowance(state) * (2 + math.sqrt(state.max_bond))
+
+    def coefficients(self, band: Band) -> Array:
+        """In C order, within ``rounding`` in the 2-norm."""
+        values = self._centre
+        for arm, count in zip(self._arms, band.counts, strict=True):
+            values = np.tensordot(values, _transform(arm, _frequencies(count)), (0, 1))
+        return values.ravel()
+
+    def _across(self, axis: int) -> Array:
+        return np.moveaxis(self._centre, axis, 0).reshape(self._centre.shape[axis], -1)
+
+    def reach(self, axis: int, tolerance: float, most: int) -> int | None:
+        """An estimate of the frequency past which ``tolerance`` is left on this axis. None if it is above ``most``."""
+        half, trial = self._layout.shape[axis] // 2, 16
+        while True:
+            trial = min(2 * trial, half)
+            powers = np.sum(np.abs(_transform(self._arms[axis], np.arange(trial + 1)) @ self._across(axis)) ** 2, 1)
+            tails = np.append(2 * np.cumsum(powers[:0:-1])[::-1], 0.0)
+            found = int(np.argmax(tails <= tolerance**2))
+            if trial == half or (found <= trial // 2 and 1 - powers[0] - tails[0] <= tolerance**2 + 1e-13):
+                return found if found <= most else None
+            if trial >= 2 * most:
+                return None
+
+    def tail(self, band: Band, axis: int) -> float:
+        """A bound on the norm of the modes outside ``band`` on this axis."""
+        if band.whole(axis):
+            return 0.0
+        line, across = Band((band.shape[axis],), (band.reach[axis],)), self._across(axis)
+        inside = _transform(self._arms[axis], _frequencies(line.size)) @ across
+        kept, error = synthesise(inside.T, line, 0.0)
+        difference = MPS(Layout(line.shape).assemble([self._arms[axis]], across)) - kept
+        return difference.norm() + error + 2 * orthonormalisation_allowance(difference)
+
+
+def synthesise(coefficients: Array, band: Band, tolerance: float) -> Approximation:
+    """The real part of the fields ``coefficients[centre, mode]`` as an MPS, within about the absolute ``tolerance``."""
+    sides = [min(n, 1 << count.bit_length()) for n, count in zip(band.shape, band.counts, strict=True)]
+    padded = resized(coefficients.reshape(-1, *band.counts), sides)
+    tensor = np.moveaxis(np.fft.ifftn(padded, axes=range(1, padded.ndim), norm="ortho").real, 0, -1)
+    weight, exponent = math.frexp(norm(coefficients))
+    tensor, layout = scale(tensor, -exponent), Layout(band.shape)
+    arms, error = [], 4 * allowance(math.prod(sides).bit_length()) * weight
+    for axis, bits in enumerate(layout.bits):
+        moved = np.moveaxis(tensor, axis, 0)
+        arm, rest, lost = _refine(moved.reshape(len(moved), -1), bits, math.ldexp(tolerance, -exponent) / len(sides))
+        tensor = np.moveaxis(rest.reshape(-1, *moved.shape[1:]), 0, axis)
+        arms.append(arm)
+        error += lost
+    return Approximation(MPS(layout.assemble(arms, tensor), exponent), math.ldexp(error, exponent))
+
+
+def _refine(samples: Array, bits: int, tolerance: float) -> tuple[Arm, Array, float]:
+    """Columns of band-limited samples as an orthonormal arm of ``bits`` bits times a matrix, and the error.
+
+    A finer bit shifts the samples by a fraction of their spacing. That is unitary, so every cut below has
+    orthonormal environments although the fine grid is never formed.
+    """
+    count, weight = len(samples), float(np.linalg.norm(samples))
+    dropped = rounding = 0.0
+
+    def cut(matrix: Array, cuts_left: int) -> tuple[Array, Array]:
+        nonlocal dropped, rounding
+        limit = max(share(tolerance, dropped, cuts_left), 8 * UNIT_ROUNDOFF * weight)
+        basis, rest, lost = split_svd(matrix.T, limit)
+        dropped = math.hypot(dropped, lost)
+        rounding += FACTORISATION * allowance(sum(matrix.shape)) * weight
+        return rest.T, basis.T
+
+    left, columns = cut(samples, bits + 1)
+    cores = []
+    for bit in range(bits):
+        if count << bit < 1 << bits:
+            turn = np.exp(2j * np.pi * np.arange(count // 2 + 1) / 2 ** (bits - bit))[:, None]
+            pair = np.hstack([left, np.fft.irfft(np.fft.rfft(left, axis=0) * turn, count, axis=0)]) / math.sqrt(2)
+        else:
+            pair = left.reshape(len(left) // 2, -1)
+        left, core = cut(pair, bits - bit)
+        cores.append(core.reshape(len(core), 2, -1))
+    arm, carry = _orthonormal(Arm(left[0], cores[::-1]))
+    return arm, carry @ columns, dropped + 1.25 * rounding
