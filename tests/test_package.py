@@ -10,7 +10,7 @@ import pytest
 import qlbm_tn as qt
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["backends", "tensor", "problem", "lbm", "methods", "output", "cli"]
+LAYERS = ["backends", "tensor", "problem", "lbm", "quantum", "methods", "output", "cli"]
 PIP = [sys.executable, "-m", "pip", "-q"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
@@ -32,7 +32,7 @@ def test_importing_loads_no_heavy_library():
 
 def test_imports_point_down_the_layers_and_only_backends_know_numba():
     for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "qlbm_tn" / layer).glob("*.py"):
+        for path in (ROOT / "qlbm_tn" / layer).rglob("*.py"):
             tree = ast.parse(path.read_text(encoding="utf-8"))
             modules = [node.module for node in tree.body if isinstance(node, ast.ImportFrom)]
             modules += [alias.name for node in tree.body if isinstance(node, ast.Import) for alias in node.names]
