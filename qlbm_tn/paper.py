@@ -1,11 +1,12 @@
 """The twelve settings of the paper's two figures."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from qlbm_tn.floats import Array
 from qlbm_tn.methods.analytic import gauss_hill
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.simulation import simulate
+from qlbm_tn.simulation import plan, simulate
 
 
 class Comparison(NamedTuple):
@@ -34,3 +35,28 @@ def compare(problem: Problem, epsilon: float = 1e-10) -> Comparison:
     quantum, classical = (simulate(problem, epsilon, method) for method in ("march", "dense"))
     fields = (gauss_hill(problem).to_numpy(), classical.phi.to_numpy(), quantum.phi.to_numpy())
     return Comparison(problem, *fields, quantum.error_bound, quantum.success_probability)
+
+
+class EncodingRun(NamedTuple):
+    """A dilated run. ``error`` is its distance from the dense LBM, in the units of ``error_bound``."""
+
+    name: str
+    steps: int
+    log10_probability: float
+    degree: int
+    error: float
+    error_bound: float
+
+
+def compare_encodings(problem: Problem, epsilon: float | None = None) -> Iterator[EncodingRun]:
+    """Each encoding after 1, 2, 4, ... steps, up to those of ``problem``."""
+    ways = {"amplified": ("paper", "auto"), "paper": ("paper", "none"), "tight": ("tight", "none")}
+    plan(problem, epsilon=epsilon, method="dilated", encoding="paper", amplification="auto")  # refuses at once
+    for steps in sorted({*(2**k for k in range(problem.steps.bit_length())), problem.steps}):
+        shorter = problem.replace(steps=steps, solver={"epsilon": problem.solver.epsilon})
+        dense = simulate(shorter, method="dense")
+        for name, (encoding, amplification) in ways.items():
+            run = simulate(shorter, epsilon, "dilated", encoding=encoding, amplification=amplification)
+            error = run.distance(dense) / (run.reference_norm or 1.0)
+            degree = run.details.get("degree", 1)
+            yield EncodingRun(name, steps, run.log10_success_probability, degree, error, run.error_bound)

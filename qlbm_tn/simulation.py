@@ -25,18 +25,22 @@ def simulate(
     strict: bool | None = None,
     snapshots: Iterable[int] | None = None,
     max_memory: float | None = None,
+    encoding: str | None = None,
+    amplification: str | bool | None = None,
     callback: Callable[[Progress[Snapshot]], Any] | None = None,
 ) -> Result:
     """Solve ``problem``. An argument left out comes from its ``solver`` table, or else is the default below.
 
     Args:
         epsilon: the budget for ``error_bound`` (1e-6).
-        method: "march", "leap", "dense", or "auto" for the quicker of the first two.
+        method: "march", "leap", "dilated", "linear-system", "dense", or "auto" for the quicker of the first two.
         device: "cpu" or "auto".
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
         max_memory: the GiB that the Fourier modes of a leap may fill (3).
+        encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
+        amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         callback: called with a ``Progress`` for each entry of the history.
     """
     return plan(
@@ -49,4 +53,6 @@ def simulate(
         strict=strict,
         snapshots=snapshots,
         max_memory=max_memory,
+        encoding=encoding,
+        amplification=amplification,
     ).run()

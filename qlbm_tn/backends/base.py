@@ -5,9 +5,11 @@ come back. A state handle never changes once it is made.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from qlbm_tn.floats import Array
+
+StateT = TypeVar("StateT", bound=Any)
 
 
 class Sweep(NamedTuple):
@@ -36,6 +38,9 @@ class DenseLattice(Protocol):
 
 class Backend(Protocol):
     name: str
+
+    def place(self, state: StateT) -> StateT:
+        """The chain with its cores where this back end computes."""
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> Any:
         """Take MPO cores. ``left_norms[j]`` bounds the norm of the environment left of site ``j``."""

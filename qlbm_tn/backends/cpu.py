@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.backends import blas, native, sweep_lapack
-from qlbm_tn.backends.base import DenseLattice, Sweep
+from qlbm_tn.backends.base import DenseLattice, StateT, Sweep
 from qlbm_tn.floats import Array
 
 # The product of an operator bond and a state bond at which LAPACK takes over.
@@ -86,6 +86,9 @@ class CpuBackend:
     def __init__(self, lapack_from: int = LAPACK_FROM) -> None:
         self._lapack_from = lapack_from
         self._scratch = _Scratch()
+
+    def place(self, state: StateT) -> StateT:
+        return state.to_host()
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> PackedOperator:
         return PackedOperator(cores, left_norms)

@@ -8,6 +8,7 @@ import click
 from qlbm_tn.cli.converge import converge
 from qlbm_tn.cli.examples import examples
 from qlbm_tn.cli.paper import paper
+from qlbm_tn.cli.quantum import amplification, circuit, resources
 from qlbm_tn.cli.run import run
 from qlbm_tn.errors import BudgetError, Error, InputError
 from qlbm_tn.version import __version__
@@ -25,7 +26,9 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=[run, examples, paper, converge], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Commands,
+    commands=[run, examples, paper, converge, resources, circuit, amplification],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qlbm-tn")
 def command() -> None:

@@ -26,7 +26,11 @@ _LONG = 600.0
 @click.command()
 @click.argument("case", type=Path)
 @click.option("--epsilon", type=float, help="The error budget, relative to the norm of the initial field.")
-@click.option("--method", metavar="M", help="auto, march, leap or dense.")
+@click.option("--method", metavar="M", help="auto, march, leap, dilated, linear-system or dense.")
+@click.option("--encoding", metavar="E", help="tight or paper: the block encoding of a step.")
+@click.option(
+    "--amplification", metavar="A", help="none, auto, recurrence or singular-values, for the paper's encoding."
+)
 @click.option("--device", metavar="D", help="cpu or auto.")
 @click.option("--max-bond", type=int, help="A cap on the bond dimension.")
 @click.option("--max-memory", type=float, metavar="GIB", help="What the Fourier modes of a leap may fill.")
@@ -123,6 +127,17 @@ def _save(result: "Result", path: Path) -> None:
     click.echo(f"wrote {path}", err=True)
 
 
+def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "qubits" in details:
+        followed = "the whole state" if "state_error_bound" in details else "the flagged branch alone, rescaled"
+        yield "dilated state", f"{details['qubits']} qubits, alpha {details['alpha']:.7g}; followed {followed}"
+    if "degree" in details:
+        yield "amplification", f"degree {details['degree']:,}, applied by {details['amplification']}"
+    if "residual" in details:
+        yield "linear system", f"residual {details['residual']:.3g} after {details['sweeps']} sweeps"
+        yield "final-time copy", f"probability {details['final_copy_probability']:.6g}"
+
+
 def _readable(result: "Result") -> str:
     problem, epsilon = result.problem, result.settings.epsilon
     standing = "certified" if result.certified else "an estimate"
@@ -141,6 +156,7 @@ def _readable(result: "Result") -> str:
         ),
         *(("not certified", reason) for reason in result.estimates),
         ("success probability", f"{result.success_probability:.6g}" if log10 > -300 else f"10^{log10:.1f}"),
+        *_method_rows(result.details),
         ("mass", f"{result.mass:.10g}"),
         (
             "growth",

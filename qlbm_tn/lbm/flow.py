@@ -49,7 +49,7 @@ class Flow:
         lattice, layout = problem.lattice, Layout(problem.shape)
         low, high = coefficient_ranges(problem)
         error = np.zeros(lattice.size)
-        equilibrium = constant(layout, np.where(low == high, low, lattice.weights))
+        equilibrium = constant(layout.sizes(), layout.centre, np.where(low == high, low, lattice.weights))
         estimated = []
         for source, span, along in zip(problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True):
             if span.proved and span.low == span.high:
@@ -100,9 +100,9 @@ class Flow:
         return min(options, key=lambda factors: sum(20 + bond**3 for factor in factors for bond in factor.bonds))
 
 
-def constant(layout: Layout, values: Array) -> MPS:
+def constant(sizes: Sequence[int], centre: int, values: Array) -> MPS:
     """The state that holds ``values`` at every node."""
-    return MPS(np.ones((1, size, 1)) for size in layout.sizes()).map_site(layout.centre, values[:, None])
+    return MPS(np.ones((1, size, 1)) for size in sizes).with_core(centre, values[None, :, None])
 
 
 def local(layout: Layout, matrix: Array) -> MPO:

@@ -8,10 +8,11 @@ import numpy as np
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.floats import Array
 from qlbm_tn.lbm.flow import Flow, constant
-from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.chebyshev import clenshaw
+from qlbm_tn.tensor.compress import Approximation
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 _MOST_DEGREE = 2000
@@ -47,40 +48,32 @@ def expand_power(low: float, high: float, power: float, tolerance: float) -> Exp
     return Expansion(middle, half, coefficients, tail * (r ** (degree + 1) + r ** (2 * count)) + rounding)
 
 
-def to_amplitudes(state: MPS, flow: Flow, tolerance: float, backend: Backend) -> Approximation:
-    """The paper's g from the marched h, within about the absolute ``tolerance``."""
+def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Backend) -> Approximation:
+    """Multiply block i by (a_i / low_i)^power, within about the absolute ``tolerance``.
+
+    The power -1/2 takes the marched h to the paper's g, and 1/2 takes it back.
+    """
     norm = state.norm()
     if flow.uniform or norm == 0:
         return Approximation(state, 0.0)
-    centre = flow.layout.centre
+    centre, weights = flow.layout.centre, flow.low**-power
     low = np.maximum(flow.low - flow.error, flow.low / 2)
     series = [
-        expand_power(least, most, -0.5, tolerance / (2 * norm * weight))
-        for least, most, weight in zip(low, flow.high + flow.error, flow.weights, strict=True)
+        expand_power(least, most, power, tolerance / (2 * norm * weight))
+        for least, most, weight in zip(low, flow.high + flow.error, weights, strict=True)
     ]
     degree = max(len(one.coefficients) for one in series) - 1
     table = np.array([np.pad(one.coefficients, (0, degree + 1 - len(one.coefficients))) for one in series])
-    table *= flow.weights[:, None]
-    error = norm * float(np.max(flow.weights * ([one.error for one in series] + flow.error / (2 * low**1.5))))
+    table *= weights[:, None]
+    error = norm * float(np.max(weights * ([one.error for one in series] + flow.error * low ** (power - 1) / 2)))
 
-    centred = simplify(flow.equilibrium + constant(flow.layout, -np.array([one.middle for one in series])))
+    centred = simplify(
+        flow.equilibrium + constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
+    )
     variable = Multiplier(backend, MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
-    identity = Multiplier(backend, MPO.identity(state.sizes))
-    share = tolerance / (6 * (degree + 1))
-    # Clenshaw's recurrence. An error in term k reaches the result through T_k, whose norm is at most 1.
-    recent: list[Resident] = []
-    for k in range(degree, -1, -1):
-        total = state.map_site(centre, np.diag(table[:, k]))
-        size = norm * float(np.abs(table[:, k]).max())
-        if recent:
-            product = variable.apply(recent[0], share)
-            total = total + product.state.to_mps() * (2.0 if k else 1.0)
-            error += 2 * (product.dropped + product.rounding)
-            size += 2 * product.state.norm
-        if len(recent) == 2:
-            total = total - recent[1].to_mps()
-            size += recent[1].norm
-        rounded = identity.apply(Resident.load(backend, total), share)
-        error += rounded.dropped + rounded.rounding + orthonormalisation_allowance(total) * size
-        recent = [rounded.state, *recent[:1]]
-    return Approximation(recent[0].to_mps(), error)
+
+    def term(k: int) -> tuple[MPS, float]:
+        return state.map_site(centre, np.diag(table[:, k])), norm * float(np.abs(table[:, k]).max())
+
+    summed = clenshaw(backend, [variable], term, degree, tolerance / 2)
+    return Approximation(summed.state, summed.error + error)

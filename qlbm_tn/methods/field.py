@@ -67,6 +67,10 @@ class Field:
 
     def at(self, points: Any) -> Array:
         """The values at an (m, d) integer array of nodes."""
+        return self._at(self.nodes(points))
+
+    def nodes(self, points: Any) -> Array:
+        """``points`` as a checked (m, d) array."""
         dimensions = len(self.shape)
         expected = f"expected an (m, {dimensions}) array of whole numbers."
         try:
@@ -81,7 +85,7 @@ class Field:
         if outside.any():
             row = int(np.argmax(outside))
             raise refusal(f"points[{row}]", nodes[row], f"outside the grid of shape {self.shape}.")
-        return self._at(nodes.astype(np.int64))
+        return nodes.astype(np.int64)
 
     def __getitem__(self, index: Any) -> Any:
         """Integers and slices, as for a NumPy array."""

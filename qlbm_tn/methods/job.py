@@ -19,9 +19,12 @@ from qlbm_tn.methods.result import READOUT_SHARE, Result, Snapshot
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.quantum.algorithm import log_alpha, require_encoding
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.simplify import simplify
 
 
 class Job:
@@ -29,6 +32,7 @@ class Job:
         self, problem: Problem, settings: Settings, callback: Callable[[Progress[Snapshot]], Any] | None = None
     ) -> None:
         settings.require_snapshots_within(problem.steps)
+        require_encoding(problem, settings)
         self.problem, self.settings, self.layout = problem, settings, Layout(problem.shape)
         self.observer = Observer(problem.steps, settings.snapshots, callback)
         self.backend = get_backend(settings.device)
@@ -69,6 +73,15 @@ class Job:
     def flow(self) -> Flow:
         return Flow.load(self.problem, self.epsilon_at_start / (50 * (self.problem.steps + 1)))
 
+    @functools.cached_property
+    def start(self) -> Approximation:
+        """h at step 0, over the reference norm."""
+        field = Resident.load(self.backend, self.field.state * (1 / (self.reference_norm or 1.0)))
+        equilibrate = Multiplier(self.backend, simplify(self.flow.start()))
+        state, dropped, rounding = equilibrate.apply(field, self.epsilon_at_start / 1e3)
+        bound = self.reference_norm and self.loading_error + dropped + rounding + self.flow.defect
+        return Approximation(state.to_mps(), bound)
+
     @property
     def reserve(self) -> float:
         """The part of epsilon that is kept for psi. It needs sqrt(a_i), which is exact in uniform flow alone."""
@@ -100,12 +113,12 @@ class Job:
         amplitude_norm: float | None = None,
         log10_probability: float | None = None,
     ) -> Any:
-        """End the run at ``last``. The probability, if left out, is that of the tight encoding, from |g|."""
+        """End the run at ``last``. The probability, if left out, follows from |g| and the encoding's alpha."""
         history = self.observer.history()
         if isinstance(last.populations, TrainPopulations) and self.reserve:
             history.error_bound[-1] = last.amplitudes().error_bound
         if log10_probability is None:
-            log10_probability = self._tight_probability(last, amplitude_norm or last.amplitudes().norm())
+            log10_probability = self._probability(last, amplitude_norm or last.amplitudes().norm())
         result = kind(
             **{field.name: getattr(last, field.name) for field in fields(last)},
             method=method,
@@ -122,10 +135,14 @@ class Job:
         result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
         return result
 
-    def _tight_probability(self, last: Snapshot, amplitude_norm: float) -> float:
+    def _probability(self, last: Snapshot, amplitude_norm: float) -> float:
         if last.reference_norm == 0:  # nothing is lost to other branches
             return 0.0
         if amplitude_norm == 0:
             return -math.inf
-        shrinkage = math.log(amplitude_norm / last.reference_norm) - last.step * self.growth.log_step_norm
+        if self.settings.encoding == "paper":  # the norm of psi
+            omega = self.problem.omega
+            amplitude_norm = math.hypot(math.sqrt(omega) * amplitude_norm, math.sqrt(1 - omega) * last.phi.norm())
+        each_step = log_alpha(self.problem, self.growth, self.settings.encoding, self.settings.amplification != "none")
+        shrinkage = math.log(amplitude_norm / last.reference_norm) - last.step * each_step
         return min(0.0, 2 * shrinkage / math.log(10))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 
 from qlbm_tn.floats import times_power_of_two
 from qlbm_tn.methods.budget import Budget, require_certifiable
@@ -16,22 +17,28 @@ def rounding_per_step(job: Job) -> float:
     return typical_rounding(len(job.layout.sites)) * (1 if job.problem.uniform_velocity else 2)
 
 
+def states(job: Job, budget: Budget) -> Iterator[tuple[Resident, float]]:
+    """h at each step from 0 on, with the relative norm that the step dropped."""
+    problem, settings, backend, flow = job.problem, job.settings, job.backend, job.flow
+    budget.prepay(job.loading_error)
+    start = ([Multiplier(backend, simplify(flow.start()))], flow.defect)
+    one_step = ([Multiplier(backend, factor) for factor in flow.step(problem.omega)], (1 - problem.omega) * flow.defect)
+    operators = itertools.chain([start], itertools.repeat(one_step, problem.steps))
+    state = Resident.load(backend, job.field.state)
+    return advance(state, operators, budget, job.reference_norm, settings.max_bond, settings.strict)
+
+
 def run(job: Job) -> Result:
     problem, settings, backend = job.problem, job.settings, job.backend
     rounding = rounding_per_step(job)
     require_certifiable(settings.epsilon, problem.steps, rounding)
-    reference, flow = job.reference_norm, job.flow
     budget = Budget(settings.epsilon, problem.steps, job.growth.log_step_norm, rounding, job.reserve)
-    budget.prepay(job.loading_error)
 
     def snapshot(step: int, state: Resident, bound: float) -> Snapshot:
         return job.snapshot(step, state.to_mps(), bound)
 
-    start = ([Multiplier(backend, simplify(flow.start()))], flow.defect)
-    one_step = ([Multiplier(backend, factor) for factor in flow.step(problem.omega)], (1 - problem.omega) * flow.defect)
-    operators = itertools.chain([start], itertools.repeat(one_step, problem.steps))
-    state, weights = Resident.load(backend, job.field.state), flow.weights
-    for state, dropped in advance(state, operators, budget, reference, settings.max_bond, settings.strict):  # noqa: B020
+    weights = job.flow.weights
+    for state, dropped in states(job, budget):
         mass, norm = (
             times_power_of_two(x, state.exponent) for x in backend.observe(state.handle, job.layout.centre, weights)
         )

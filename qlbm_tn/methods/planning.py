@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.methods import dense, leap, march
+from qlbm_tn.methods import dense, dilated, leap, linear, march
 from qlbm_tn.methods.budget import rounding_floor
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.result import Result
@@ -47,8 +47,10 @@ def march_seconds(job: Job) -> float:
 
 def choose(job: Job) -> Plan:
     asked = job.settings.method
-    if asked == "dense":
-        return Plan(asked, job.reason, None, functools.partial(dense.run, job))
+    if asked in ("dense", "linear-system"):
+        return Plan(asked, job.reason, None, functools.partial(dense.run if asked == "dense" else linear.run, job))
+    if asked == "dilated":
+        return Plan(asked, job.reason, dilated.seconds(job), functools.partial(dilated.run, job))
     marching = march_seconds(job)
     certifiable = job.settings.epsilon >= rounding_floor(job.problem.steps, march.rounding_per_step(job))
 

@@ -10,7 +10,7 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.floats import Array, norm
 from qlbm_tn.lbm.flow import Flow
-from qlbm_tn.lbm.roots import to_amplitudes
+from qlbm_tn.lbm.roots import rescale
 from qlbm_tn.methods.field import ArrayField, Field, TrainField
 from qlbm_tn.problem.lattice import LATTICES
 from qlbm_tn.tensor.compress import Approximation, from_vector
@@ -42,7 +42,7 @@ class TrainPopulations:
         return Approximation(self.state, 0.0), self.flow.weights
 
     def amplitudes(self, tolerance: float) -> Approximation:
-        return to_amplitudes(self.state, self.flow, tolerance, get_backend())
+        return rescale(self.state, self.flow, -0.5, tolerance, get_backend())
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,12 @@ from qlbm_tn.version import __version__
 READOUT_SHARE = 0.02
 
 
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 @dataclass(frozen=True, eq=False)
 class Amplitudes:
     """A quantum state's blocks, g or psi, within ``error_bound`` times the run's reference norm."""
@@ -172,7 +178,7 @@ class Result(Snapshot):
 
     @property
     def success_probability(self) -> float:
-        """Of the flagged branch under the tight encoding: |g(T)|^2 / (|g(0)| step_norm^T)^2."""
+        """Of the flagged branch. Under the tight encoding it is |g(T)|^2 / (|g(0)| step_norm^T)^2."""
         return 10.0**self.log10_success_probability
 
     @property
@@ -208,7 +214,7 @@ class Result(Snapshot):
             "epsilon": self.settings.epsilon,
         }
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates), "details": self.details}
-        return {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in values.items()}
+        return _finite(values)
 
     # The methods below are the only places where an import points up the layers.
 

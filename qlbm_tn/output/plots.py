@@ -12,7 +12,7 @@ from qlbm_tn.output.picture import Picture, View
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qlbm_tn.paper import Comparison
+    from qlbm_tn.paper import Comparison, EncodingRun
     from qlbm_tn.refinement import Convergence
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
@@ -129,4 +129,24 @@ def convergence_figure(study: "Convergence") -> "Figure":
     axes.loglog(sizes, bounds, "s:", color=_ORANGE, label="bound on the solver's own error")
     axes.set(xlabel="nodes along x", ylabel="relative error")
     axes.legend()
+    return figure
+
+
+def amplification_figure(runs: Sequence["EncodingRun"]) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    collapse, steady, errors = figure.subplots(1, 3)
+    styles = {"tight": (_BLUE, "tight"), "amplified": (_ORANGE, "paper, amplified"), "paper": ("black", "paper")}
+    for name, (colour, label) in styles.items():
+        own = [run for run in runs if run.name == name]
+        steps = [run.steps for run in own]
+        collapse.plot(steps, [run.log10_probability for run in own], "o-", color=colour, label=label)
+        steady.plot(steps, [10**run.log10_probability for run in own], "o-", color=colour)
+        errors.semilogy(steps, [max(run.error, 1e-17) for run in own], "o-", color=colour)
+        errors.semilogy(steps, [max(run.error_bound, 1e-17) for run in own], ":", color=colour)
+    collapse.set(xlabel="steps", ylabel="log10 of the success probability")
+    steady.set(xlabel="steps", ylabel="success probability", ylim=(-0.03, 1.03))
+    errors.set(xlabel="steps", ylabel="error against the dense LBM, and its bound (dotted)")
+    collapse.legend()
     return figure

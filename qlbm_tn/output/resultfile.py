@@ -14,6 +14,8 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array
 from qlbm_tn.lbm.flow import Flow
 from qlbm_tn.lbm.growth import Growth
+from qlbm_tn.methods.dilated.result import DilatedResult
+from qlbm_tn.methods.linear import LinearSystemResult
 from qlbm_tn.methods.observer import History
 from qlbm_tn.methods.populations import ArrayPopulations, Populations, TrainPopulations
 from qlbm_tn.methods.result import Result, Snapshot
@@ -29,6 +31,7 @@ FORMAT = "qlbm-tn result"
 FORMAT_VERSION = 1
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_KINDS: dict[str, type[Result]] = {"dilated": DilatedResult, "linear-system": LinearSystemResult}
 _RECORDED = (
     "method",
     "reason",
@@ -164,7 +167,7 @@ def _read(file: Any) -> Result:
             "estimates": tuple(record["estimates"]),
         }
 
-    return Result(
+    return _KINDS.get(record["method"], Result)(
         **snapshot(file["final"]) | {name: record[name] for name in _RECORDED},
         history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
         snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},

@@ -8,7 +8,9 @@ import msgspec
 
 from qlbm_tn.problem.values import Positive, read, read_choice, read_count, read_table, refusal
 
-METHODS = ("auto", "march", "leap", "dense")
+METHODS = ("auto", "march", "leap", "dilated", "linear-system", "dense")
+ENCODINGS = ("tight", "paper")
+AMPLIFICATIONS = ("none", "auto", "recurrence", "singular-values")
 
 _Fraction = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 
@@ -24,6 +26,8 @@ class Settings:
     strict: bool = True
     snapshots: tuple[int, ...] = ()
     max_memory: float = 3.0
+    encoding: str = "tight"
+    amplification: str = "none"
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """These settings with the checked values of ``table``. A value of None changes nothing."""
@@ -46,6 +50,10 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, _Fraction, "a number between 0 and 1, such as 1e-6")
         case "method":
             return read_choice(key, value, METHODS)
+        case "encoding":
+            return read_choice(key, value, ENCODINGS)
+        case "amplification":
+            return AMPLIFICATIONS[value] if isinstance(value, bool) else read_choice(key, value, AMPLIFICATIONS)
         case "device":
             return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"')
         case "max_bond":

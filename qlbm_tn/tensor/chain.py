@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from qlbm_tn.arrays import on_device, to_host
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, scale, split_scale
 from qlbm_tn.memory import require_memory
@@ -74,6 +75,10 @@ class Chain:
     @property
     def max_bond(self) -> int:
         return max(self.bonds)
+
+    def to_host(self) -> Self:
+        """The same chain on NumPy arrays."""
+        return self._like(map(to_host, self.cores), self.exponent) if on_device(self.cores[0]) else self
 
     def with_core(self, site: int, core: Array) -> Self:
         """The same chain with one core replaced."""

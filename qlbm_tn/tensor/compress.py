@@ -24,7 +24,7 @@ def orthonormalisation_allowance(state: MPS) -> float:
     return sum(allowance(core.shape[0] * core.shape[1] + core.shape[2]) for core in state.cores)
 
 
-def compress(state: MPS, tolerance: float, magnitude: float = 0.0) -> Approximation:
+def compress(state: MPS, tolerance: float, magnitude: float = 0.0, max_bond: int | None = None) -> Approximation:
     """Drop at most ``tolerance`` times the norm. The result is left-orthonormal.
 
     Where ``state`` is a sum whose terms may cancel, ``magnitude`` is the sum of their norms: rounding is
@@ -33,7 +33,7 @@ def compress(state: MPS, tolerance: float, magnitude: float = 0.0) -> Approximat
     canonical = state.right_orthonormal()
     cores = list(canonical.cores)
     weight = float(np.linalg.norm(cores[0]))
-    dropped, rounding = truncate_rightwards(cores, tolerance * weight, None)
+    dropped, rounding = truncate_rightwards(cores, tolerance * weight, max_bond)
     magnitude = max(magnitude, times_power_of_two(weight, canonical.exponent))
     error = times_power_of_two(dropped + rounding, canonical.exponent)
     return Approximation(MPS(cores, canonical.exponent), error + orthonormalisation_allowance(state) * magnitude)

@@ -8,12 +8,10 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.budget import miss
 from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.leap.landing import Landing, exact_landing
+from qlbm_tn.methods.leap.landing import exact_landing
 from qlbm_tn.methods.leap.smooth import SmoothLeap
 from qlbm_tn.methods.leap.uniform import UniformLeap
 from qlbm_tn.methods.result import Result
-from qlbm_tn.tensor.product import Multiplier, Resident
-from qlbm_tn.tensor.simplify import simplify
 
 __all__ = ["UniformLeap", "prepare", "run"]
 
@@ -32,18 +30,9 @@ def prepare(job: Job) -> Leap | None:
     return UniformLeap(job) if job.problem.uniform_velocity else SmoothLeap(job)
 
 
-def _start(job: Job) -> Landing:
-    field = Resident.load(job.backend, job.field.state * (1 / (job.reference_norm or 1.0)))
-    state, dropped, rounding = Multiplier(job.backend, simplify(job.flow.start())).apply(
-        field, job.epsilon_at_start / 1e3
-    )
-    bound = job.reference_norm and job.loading_error + dropped + rounding + job.flow.defect
-    return exact_landing(job, 0, state.to_mps(), bound)
-
-
 @blas.one_thread()
 def run(job: Job, leap: Leap | None) -> Result:
-    settings, steps, start = job.settings, job.problem.steps, _start(job)
+    settings, steps, start = job.settings, job.problem.steps, exact_landing(job, 0, *job.start)
     if isinstance(leap, SmoothLeap):
         job.estimates += tuple(f"the Fourier series of {key} was only checked on samples" for key in leap.unproved)
     zeros = (

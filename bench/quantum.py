@@ -1,0 +1,70 @@
+"""The dilated method and the linear system beside a march, and where the time sites belong.
+
+python bench/quantum.py
+"""
+
+import functools
+import json
+import math
+import tempfile
+import time
+from pathlib import Path
+
+import qlbm_tn as qt
+from common import describe_machine, hill, run_process
+from qlbm_tn.backends import blas
+from qlbm_tn.lbm.spacetime import TimeSites
+from qlbm_tn.methods.job import Job
+from qlbm_tn.tensor.amen import amen
+
+
+def beside_march(problem: qt.Problem, epsilon: float, method: str) -> None:
+    own, marched = (qt.simulate(problem, epsilon, name) for name in (method, "march"))
+    print(
+        f"{method}, {problem.shape[0]}^2, {problem.steps:6} steps: {own.seconds:6.2f} s, bond {own.max_bond:3}, bound "
+        f"{own.error_bound:.1e}; march {marched.seconds:5.2f} s, bond {marched.max_bond}; "
+        f"{own.seconds / marched.seconds:.0f} times the march's time",
+        flush=True,
+    )
+
+
+def peak_memory(problem: qt.Problem, epsilon: float, method: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        case = Path(folder, "case.json")
+        case.write_text(json.dumps(problem.to_dict()))
+        flags = ["--method", method, "--epsilon", str(epsilon), "--quiet"]
+        print(f"    peak memory {run_process(['-m', 'qlbm_tn', 'run', str(case), *flags])[1]:.0f} MB")
+
+
+@blas.one_thread()
+def time_layouts(problem: qt.Problem, epsilon: float) -> None:
+    job = Job(problem, qt.Settings(epsilon))
+    start, step = job.start.state, functools.reduce(lambda a, b: b @ a, job.flow.step(problem.omega))
+    for name, place in (("after the direction", job.layout.centre + 1), ("first", 0)):
+        for low_first in (True, False):
+            sites, began = TimeSites(problem.steps, place, low_first), time.perf_counter()
+            chains = sites.system(step), sites.held(start, 0, 1), sites.held(start, 0, 2 * problem.steps + 1)
+            solved = amen(*chains, epsilon / math.sqrt(problem.steps + 1), 2.0)
+            cost = sum(bond**3 for bond in solved.state.bonds)
+            print(
+                f"time {name}, {'low' if low_first else 'high'} bit first: {time.perf_counter() - began:.1f} s, "
+                f"bond {solved.state.max_bond}, sum of cubes {cost:.1e}",
+                flush=True,
+            )
+
+
+def main() -> None:
+    print(describe_machine())
+    qt.simulate(hill(4, "uniform", 1))  # to compile
+    beside_march(hill(20, "uniform", 63), 1e-6, "dilated")
+    peak_memory(hill(20, "uniform", 63), 1e-6, "dilated")
+    beside_march(hill(20, "vortex", 63), 1e-6, "dilated")
+    beside_march(hill(12, "uniform", 1000), 1e-5, "linear-system")
+    peak_memory(hill(12, "uniform", 1000), 1e-5, "linear-system")
+    time_layouts(hill(12, "uniform", 1000), 1e-5)
+    for power in range(4, 15, 2):
+        beside_march(hill(12, "uniform", 2**power), 1e-5, "linear-system")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""Amplitude amplification of the flagged branch: by its closed form, or simulated on the dilated state."""
+
+import math
+from dataclasses import dataclass
+
+from qlbm_tn.backends import blas
+from qlbm_tn.errors import InputError
+from qlbm_tn.methods.dilated.result import DilatedResult
+from qlbm_tn.methods.dilated.stages import initial_blocks
+from qlbm_tn.methods.dilated.unitary import multipliers
+from qlbm_tn.methods.job import Job
+from qlbm_tn.methods.result import Result
+from qlbm_tn.problem.values import read_count, refusal
+from qlbm_tn.quantum.algorithm import encode
+from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+
+# Unless told otherwise, simulate where that takes at most this many steps, on at most this many qubits.
+_MOST_STEPS = 400
+_MOST_QUBITS = 18
+
+
+@dataclass(frozen=True, eq=False)
+class Amplified:
+    """The success probability after ``rounds``. ``state`` is the dilated state then, if it was ``simulated``."""
+
+    rounds: int
+    success_probability: float
+    simulated: bool
+    state: MPS | None = None
+
+
+def log10_best_rounds(log10_probability: float) -> float:
+    """Of pi / (4 arcsin sqrt(p)), whose whole part is the best number of rounds."""
+    if log10_probability < -30:
+        return math.log10(math.pi / 4) - log10_probability / 2
+    return math.log10(math.pi / (4 * math.asin(10 ** (log10_probability / 2))))
+
+
+def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bool | None = None) -> Amplified:
+    """Left out, ``rounds`` is the best number, and a small dilated run is simulated."""
+    if not isinstance(result, Result):
+        raise refusal("result", result, "expected the Result of a run.")
+    log10 = result.log10_success_probability
+    if log10 < -600 or not result.reference_norm:
+        raise InputError(
+            "the flagged branch is zero, or below 1e-300. qlbm_tn.resources gives the rounds as a logarithm."
+        )
+    count = math.floor(10 ** log10_best_rounds(log10)) if rounds is None else read_count("rounds", rounds, 0)
+    whole = isinstance(result, DilatedResult) and "dilated" in result.tensors and result.steps == result.problem.steps
+    if simulate is None:
+        simulate = whole and result.details["qubits"] <= _MOST_QUBITS and 2 * count * result.steps <= _MOST_STEPS
+    if not simulate:
+        return Amplified(count, math.sin((2 * count + 1) * math.asin(10 ** (log10 / 2))) ** 2, False)
+    if not whole or not isinstance(result, DilatedResult):
+        raise InputError('simulate = True needs the whole state of a finished run of method "dilated".')
+    state = _simulated(result, count)
+    return Amplified(count, result.sites.flagged(state, 2 ** len(Grid(result.problem).block)).norm() ** 2, True, state)
+
+
+@blas.one_thread()
+def _simulated(result: DilatedResult, rounds: int) -> MPS:
+    """Reflect about the flagged branch, undo the circuit, reflect about the initial state, and run it again."""
+    job, sites, steps = Job(result.problem, result.settings), result.sites, result.steps
+    tolerance = result.settings.epsilon / (2 * rounds * steps + 1)
+    step = encode(job.problem, job.settings.encoding, growth=job.growth).circuit(steps).step
+    factors = sites.wiring.layers(step, tolerance).factors
+    forwards = multipliers(job.backend, factors)
+    backwards = multipliers(job.backend, [factor.adjoint() for factor in reversed(factors)])
+    start, blocks = sites.embed(initial_blocks(job).state), 2 ** len(Grid(job.problem).block)
+
+    def through(state: MPS, leg: list[Multiplier]) -> MPS:
+        resident = Resident.load(job.backend, state)
+        for _ in range(steps):
+            resident = apply_in_turn(leg, resident, tolerance, None).state
+        return resident.to_mps()
+
+    state = result.dilated_state
+    for _ in range(rounds):
+        state = through(state - sites.embed(sites.flagged(state, blocks)) * 2.0, backwards)
+        state = through(start * (2 * start.dot(state)) - state, forwards)
+    return state

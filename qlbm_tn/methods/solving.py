@@ -1,0 +1,49 @@
+"""A caller's own linear system, solved as an MPS."""
+
+from typing import Any
+
+from qlbm_tn.backends import blas, get_backend
+from qlbm_tn.errors import BudgetError, InputError
+from qlbm_tn.methods.custom import norm_bound
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.tensor.amen import Solved, amen
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+
+
+@blas.one_thread()
+def solve(
+    operator: Any,
+    target: Any,
+    epsilon: float = 1e-8,
+    *,
+    guess: Any = None,
+    max_bond: int | None = None,
+    device: str = "auto",
+) -> Solved:
+    """A state with ``|operator @ state - target| <= epsilon |target|``. Each chain may be quimb's, and complex.
+
+    A solve that stalls raises ``BudgetError``, whose ``result`` has the best state and its true residual.
+    """
+    settings = Settings().updated({"epsilon": epsilon, "max_bond": max_bond, "device": device})
+    matrix = operator if isinstance(operator, MPO) else MPO.from_quimb(operator)
+    wanted, start = (
+        s if isinstance(s, MPS) else MPS.from_quimb(s) for s in (target, target if guess is None else guess)
+    )
+    if matrix.in_sizes != matrix.out_sizes:
+        raise InputError(f"the operator takes sites {matrix.in_sizes} to {matrix.out_sizes}: it must be square.")
+    for state in (wanted, start):
+        matrix.require_input(state.sizes)
+    size = wanted.norm()
+    if size == 0:
+        return Solved(wanted, 0.0, 0)
+    scale = norm_bound(matrix) or 1.0
+    start = get_backend(settings.device).place(start if guess is not None else start * (1 / scale))
+    solved = amen(matrix, wanted, start, settings.epsilon * size, scale, settings.max_bond)
+    if solved.residual > settings.epsilon * size:
+        raise BudgetError(
+            f"epsilon = {settings.epsilon:g} cannot be met: the solve stalled at a relative residual of "
+            f"{solved.residual / size:.3g} after {solved.sweeps} sweeps. Raise epsilon or max_bond, or give a guess.",
+            solved,
+        )
+    return solved

@@ -1,0 +1,1 @@
+"""The quantum algorithm: gates, block encodings, the dilated circuit, amplification and export."""

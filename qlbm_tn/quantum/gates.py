@@ -1,0 +1,221 @@
+"""The operations of a circuit. A register is a tuple of qubits, most significant first."""
+
+import cmath
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.floats import Array
+from qlbm_tn.problem.sources import mesh
+from qlbm_tn.problem.values import Finite, read, read_choice
+
+Register: TypeAlias = tuple[int, ...]
+Controls: TypeAlias = tuple[tuple[int, int], ...]  # (qubit, the value on which the operation acts)
+
+FIXED = {"x": [[0.0, 1.0], [1.0, 0.0]], "z": [[1.0, 0.0], [0.0, -1.0]], "h": [[0.5**0.5] * 2, [0.5**0.5, -(0.5**0.5)]]}
+ROTATIONS = ("ry", "rz", "p")
+
+# An oracle of up to this many nodes is listed node by node.
+TABLE_LIMIT = 2**16
+
+
+def holding(register: Sequence[int], value: int) -> Controls:
+    """The controls under which ``register`` holds ``value``."""
+    return tuple((qubit, value >> place & 1) for place, qubit in enumerate(reversed(register)))
+
+
+@dataclass(frozen=True)
+class Operation:
+    controls: Controls = field(default=(), kw_only=True)
+
+    @property
+    def qubits(self) -> Register:
+        """Those that it reads or changes, apart from the controls."""
+        raise NotImplementedError
+
+    def inverse(self) -> Self:
+        raise NotImplementedError
+
+    def elementary(self) -> Iterable["Gate"]:
+        """The same unitary as one-qubit gates with controls."""
+        raise NotImplementedError
+
+    def _moved(self, places: Mapping[int, int]) -> Self:
+        raise NotImplementedError
+
+    @property
+    def touched(self) -> Register:
+        return (*self.qubits, *(qubit for qubit, _ in self.controls))
+
+    def moved(self, places: Mapping[int, int]) -> Self:
+        """With each qubit k renamed ``places[k]``."""
+        return dataclasses.replace(self._moved(places), controls=tuple((places[k], v) for k, v in self.controls))
+
+    def controlled(self, controls: Controls) -> Self:
+        return dataclasses.replace(self, controls=(*self.controls, *controls))
+
+
+@dataclass(frozen=True)
+class Gate(Operation):
+    """``Gate(name, target, angle=0, controls=())``: x, z, h, ry, rz or p, as OpenQASM 3 defines them."""
+
+    name: str
+    target: int
+    angle: float = 0.0
+
+    def __post_init__(self) -> None:
+        read_choice("name", self.name, (*FIXED, *ROTATIONS))
+        object.__setattr__(self, "angle", read("angle", self.angle, Finite, "a finite number"))
+
+    @property
+    def qubits(self) -> Register:
+        return (self.target,)
+
+    @property
+    def matrix(self) -> Array:
+        """What it does to the target where the controls hold."""
+        half = self.angle / 2
+        match self.name:
+            case "ry":
+                return np.array([[math.cos(half), -math.sin(half)], [math.sin(half), math.cos(half)]])
+            case "rz":
+                return np.diag([cmath.exp(-1j * half), cmath.exp(1j * half)])
+            case "p":
+                return np.diag([1, cmath.exp(1j * self.angle)])
+        return np.array(FIXED[self.name])
+
+    def inverse(self) -> Self:
+        return dataclasses.replace(self, angle=-self.angle) if self.angle else self
+
+    def elementary(self) -> Iterable["Gate"]:
+        return (self,)
+
+    def _moved(self, places: Mapping[int, int]) -> Self:
+        return dataclasses.replace(self, target=places[self.target])
+
+
+@dataclass(frozen=True)
+class Shift(Operation):
+    """``Shift(register, up=True, controls=())`` adds or subtracts 1, modulo the size of the register."""
+
+    register: Register
+    up: bool = True
+
+    @property
+    def qubits(self) -> Register:
+        return self.register
+
+    def inverse(self) -> Self:
+        return dataclasses.replace(self, up=not self.up)
+
+    def elementary(self) -> Iterator[Gate]:
+        """A bit flips where every finer bit carries, or borrows."""
+        for place, qubit in enumerate(self.register):
+            finer = tuple((other, int(self.up)) for other in self.register[place + 1 :])
+            yield Gate("x", qubit, controls=(*self.controls, *finer))
+
+    def _moved(self, places: Mapping[int, int]) -> Self:
+        return dataclasses.replace(self, register=tuple(places[k] for k in self.register))
+
+
+@dataclass(frozen=True)
+class Oracle(Operation):
+    """A rotation of ``targets`` that depends on the node in the registers ``axes``.
+
+    ``matrices`` takes one integer array for each axis, and returns real orthogonal matrices of determinant 1 on its
+    last two axes. An axis on which they do not depend has an empty register.
+    """
+
+    name: str
+    axes: tuple[Register, ...]
+    targets: Register
+    matrices: Callable[[Sequence[Array]], Array]
+    transposed: bool = False
+
+    @property
+    def qubits(self) -> Register:
+        return (*(qubit for axis in self.axes for qubit in axis), *self.targets)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(2 ** len(axis) for axis in self.axes)
+
+    def at(self, nodes: Sequence[Array]) -> Array:
+        side = 2 ** len(self.targets)
+        values = np.broadcast_to(self.matrices(nodes), (*np.broadcast_shapes(*(c.shape for c in nodes)), side, side))
+        return values.swapaxes(-1, -2) if self.transposed else values
+
+    def table(self) -> Array:
+        """Indexed ``[x, y, out, in]``."""
+        if math.prod(self.shape) > TABLE_LIMIT:
+            raise InputError(
+                f"the oracle {self.name} reads {math.prod(self.shape):,} nodes, and only up to {TABLE_LIMIT:,} can "
+                "be listed one by one. Use a smaller grid or a uniform flow."
+            )
+        return self.at(mesh([0] * len(self.axes), self.shape))
+
+    def inverse(self) -> Self:
+        return dataclasses.replace(self, transposed=not self.transposed)
+
+    def elementary(self) -> Iterator[Gate]:
+        """By Givens rotations between neighbours in Gray code, which differ in one qubit."""
+        side = 2 ** len(self.targets)
+        gray = [k ^ (k >> 1) for k in range(side)]
+        rest = self.table().reshape(-1, side, side)[:, gray][:, :, gray]
+        rotations = []
+        for column in range(side - 1):
+            for row in range(side - 1, column, -1):
+                upper, lower = rest[:, row - 1].copy(), rest[:, row].copy()
+                angles = np.arctan2(lower[:, column] + 0.0, upper[:, column] + 0.0)
+                cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+                rest[:, row - 1], rest[:, row] = cos * upper + sin * lower, cos * lower - sin * upper
+                rotations.append((gray[row - 1], gray[row], angles))
+        for first, second, angles in reversed(rotations):
+            target = self.targets[-(first ^ second).bit_length()]
+            others = tuple(pair for pair in holding(self.targets, first) if pair[0] != target)
+            selector = self.qubits[: -len(self.targets)]
+            turns = 2 * angles * (1 if first < second else -1)
+            yield from multiplexed_ry(turns, selector, target, (*self.controls, *others))
+
+    def _moved(self, places: Mapping[int, int]) -> Self:
+        axes = tuple(tuple(places[k] for k in axis) for axis in self.axes)
+        return dataclasses.replace(self, axes=axes, targets=tuple(places[k] for k in self.targets))
+
+
+def inverse(operations: Sequence[Operation]) -> list[Operation]:
+    return [operation.inverse() for operation in reversed(operations)]
+
+
+def multiplexed_ry(angles: Array, selector: Register, target: int, controls: Controls = ()) -> Iterator[Gate]:
+    """Ry(angles[k]) where ``selector`` holds k: a rotation for each Walsh coefficient, with CNOTs between them."""
+    walsh = np.array(angles, dtype=float).reshape([2] * len(selector))
+    for axis in range(len(selector)):
+        low, high = np.moveaxis(walsh, axis, 0)
+        walsh = np.stack([low + high, low - high], axis) / 2
+    parity = 0
+
+    def flips(mask: int) -> Iterator[Gate]:
+        return (Gate("x", target, controls=((qubit, 1),)) for qubit, bit in holding(selector, mask) if bit)
+
+    for mask in (k ^ (k >> 1) for k in range(walsh.size)):
+        if angle := float(walsh.flat[mask]):
+            yield from flips(parity ^ mask)
+            yield Gate("ry", target, angle, controls=controls)
+            parity = mask
+    yield from flips(parity)
+
+
+def prepare(amplitudes: Array, register: Register) -> list[Gate]:
+    """Gates that take |0> to the real ``amplitudes``, normalised and padded with zeros."""
+    level = np.pad(np.asarray(amplitudes, dtype=float), (0, 2 ** len(register) - len(amplitudes)))
+    gates: list[Gate] = []
+    for place in reversed(range(len(register))):
+        low, high = level.reshape(-1, 2).T
+        gates[:0] = multiplexed_ry(2 * np.arctan2(high, low), register[:place], register[place])
+        level = np.hypot(low, high)
+    return gates

@@ -1,0 +1,141 @@
+"""The odd polynomial of uniform singular value amplification. docs/quantum.md derives its two bounds.
+
+It interpolates gain * x times a rectangle with erf edges. In t = gain * x the rectangle ends at ``edge``, over
+``width``.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlbm_tn.errors import Error, InputError
+from qlbm_tn.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.memory import require_memory
+from qlbm_tn.problem.values import Positive, read, refusal
+
+# The polynomial stays accurate this part of delta beyond the norm bound, so that a rounded matrix is covered too.
+OVERHANG = 1e-3
+
+
+@dataclass(frozen=True)
+class Amplifier:
+    """P takes an ``alpha``-encoding of A, with |A| <= ``norm``, to a norm/(1 - delta)-encoding within precision*norm.
+
+    Making one is instant, and gives the ``degree``. The ``coefficients`` are worked out on first use.
+    """
+
+    alpha: float
+    norm: float
+    delta: float
+    precision: float
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "norm", "delta", "precision"):
+            value = read(name, getattr(self, name), Positive, "a finite number above 0")
+            if name in ("delta", "precision") and value >= 1:
+                raise refusal(name, value, "expected a number between 0 and 1.")
+        if self.gain <= 1:
+            raise InputError(
+                f"alpha = {self.alpha:g} is already within norm / (1 - delta): there is nothing to amplify."
+            )
+
+    @property
+    def new_alpha(self) -> float:
+        return self.norm / (1 - self.delta)
+
+    @property
+    def gain(self) -> float:
+        return self.alpha / self.new_alpha
+
+    @property
+    def _cut(self) -> float:
+        """What interpolation may add anywhere on [-1, 1]."""
+        return min(self.precision * (1 - self.delta) / 4, self.delta / 32)
+
+    @functools.cached_property
+    def _rectangle(self) -> tuple[float, float]:
+        """(edge - 1, width): the widest edge that is flat up to 1 - delta, and keeps the product below 1 - delta/8."""
+        import scipy.special
+
+        flat = float(scipy.special.erfcinv(self.precision / 4))
+        z = np.linspace(-flat, 8.0, 2048)
+        falls = scipy.special.erfc(-z[:-1]) / 2  # 1 - rectangle is at least this on each cell
+        start = -(1 - OVERHANG) * self.delta
+        room = (falls - self.delta / 8) / (1 - falls + 1e-16) - start
+        width = min(float((room / (z[1:] + flat)).min()), 1 / flat)
+        return start + flat * width, width
+
+    @functools.cached_property
+    def degree(self) -> int:
+        """The least odd one for which some Bernstein ellipse, of log radius s, proves the error of interpolation."""
+        sharpness = self.gain / self._rectangle[1]
+        s = np.geomspace(0.1, 40, 512) / sharpness
+        height = np.sinh(s)
+        logs = (sharpness * height) ** 2 + np.log(4 * (1 + self.gain * height) / (np.expm1(s) * self._cut))
+        return math.ceil((logs / s).min()) | 1
+
+    def _target(self, x: Array) -> Array:
+        import scipy.special
+
+        (beyond, width), t = self._rectangle, self.gain * np.abs(x)
+        rectangle = scipy.special.erfc((t - 1 - beyond) / width) - scipy.special.erfc((t + 1 + beyond) / width)
+        return self.gain * x * rectangle / 2
+
+    @property
+    def rounding(self) -> float:
+        """The allowance for rounding in a value of P."""
+        return 16 * UNIT_ROUNDOFF * (math.sqrt(self.degree) + 1 / self._rectangle[1])
+
+    @functools.cached_property
+    def coefficients(self) -> Array:
+        """Of the Chebyshev polynomials T_0 to T_degree."""
+        import scipy.fft
+
+        count = self.degree + 1
+        require_memory(200 * count, f"a polynomial of degree {self.degree:,}", 'Use fewer steps, or encoding "tight".')
+        if self.rounding > self._cut:
+            raise InputError(
+                f"precision = {self.precision:.3g} for each step is below what float64 can certify at degree "
+                f"{self.degree:,}. Use a larger epsilon or fewer steps."
+            )
+        series = scipy.fft.dct(self._target(_nodes(count))) / count
+        series[::2] = 0.0
+        error, peak = self._measure(series)
+        if error > self.precision or peak > 1:
+            raise Error(f"the amplifying polynomial failed its check: error {error:.3g}, largest value {peak:.17g}.")
+        series.flags.writeable = False
+        return series
+
+    def _measure(self, series: Array) -> tuple[float, float]:
+        import scipy.fft
+
+        count = scipy.fft.next_fast_len(4 * len(series))
+        t, values = self.gain * _nodes(count), scipy.fft.dct(series, 3, count) / 2
+        inside = np.abs(t) <= 1 - self.delta
+        return float(np.abs(values - t)[inside].max()) / (1 - self.delta), float(np.abs(values).max())
+
+    def measured(self) -> tuple[float, float]:
+        """The error, in units of ``norm``, and the largest |P|, on four times as many points as P has coefficients."""
+        return self._measure(self.coefficients)
+
+    def __call__(self, x: Array | float) -> Array:
+        """P(x). With x = sin(a), T_(2j+1) is (-1)^j sin((2j+1) a), and j is split into two digits for BLAS."""
+        odd = self.coefficients[1::2] * (-1.0) ** np.arange((self.degree + 1) // 2)
+        side = math.isqrt(len(odd)) + 1
+        square = np.pad(odd, (0, side * side - len(odd))).reshape(side, side)
+        angles = np.arcsin(np.ravel(x))[:, None]
+        values = np.empty(len(angles))
+        for start in range(0, len(angles), 1024):
+            coarse, fine = (
+                angles[start : start + 1024] * (np.arange(side) * m + b) for m, b in ((2 * side, 0), (2, 1))
+            )
+            terms = (np.sin(coarse) @ square) * np.cos(fine) + (np.cos(coarse) @ square) * np.sin(fine)
+            values[start : start + 1024] = terms.sum(axis=1)
+        return values.reshape(np.shape(x))
+
+
+def _nodes(count: int) -> Array:
+    """Chebyshev's, written with a sine so that those near 0 keep their relative precision."""
+    return np.sin(np.pi * (count - 1 - 2 * np.arange(count)) / (2 * count))

@@ -1,0 +1,67 @@
+"""The tight encoding of a step of g: one ancilla, and alpha equal to the bound on the step's norm.
+
+The step is a permutation times a small matrix at each node, and that matrix over alpha has a unitary dilation.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qlbm_tn.floats import Array
+from qlbm_tn.lbm.growth import Growth
+from qlbm_tn.quantum.encoding import BlockEncoding, dilation
+from qlbm_tn.quantum.gates import Gate, Operation, holding, inverse, prepare
+from qlbm_tn.quantum.grid import Grid
+
+
+def tight_encoding(grid: Grid, growth: Growth) -> BlockEncoding:
+    alpha, velocity = math.exp(growth.log_step_norm), grid.problem.uniform_velocity
+    collision = _uniform(grid, velocity) if velocity else [_oracle(grid, alpha)]
+    return BlockEncoding([*collision, *grid.streaming()], grid.qubits, 1, alpha)
+
+
+def _uniform(grid: Grid, velocity: Sequence[float]) -> list[Operation]:
+    """[[C, S], [S, -C]]: a reflection of the ancilla, which is turned by arccos(omega) except along equilibrium."""
+    lattice, ancilla, block = grid.problem.lattice, grid.qubits, grid.block
+    angle = 2 * math.acos(grid.problem.omega)
+    equilibrium = prepare(np.sqrt(lattice.equilibrium(velocity)), block)
+    return [
+        *inverse(equilibrium),
+        Gate("z", ancilla),
+        Gate("ry", ancilla, angle),
+        Gate("ry", ancilla, -angle, controls=holding(block, 0)),
+        *equilibrium,
+        # The blocks that hold no population are encoded as zero.
+        *(
+            Gate("ry", ancilla, math.pi - angle, controls=holding(block, k))
+            for k in range(lattice.size, 2 ** len(block))
+        ),
+    ]
+
+
+def _oracle(grid: Grid, alpha: float) -> Operation:
+    problem = grid.problem
+    count, side = problem.lattice.size, 2 ** len(grid.block)
+
+    def matrices(nodes: Sequence[Array]) -> Array:
+        here, there = (
+            np.stack(
+                [
+                    grid.coefficient(
+                        i, [(c + ahead * e) % n for c, e, n in zip(nodes, move, problem.shape, strict=True)]
+                    )
+                    for i, move in enumerate(problem.lattice.directions)
+                ],
+                axis=-1,
+            )
+            for ahead in (0, 1)
+        )
+        root = np.sqrt(here)
+        collision = problem.omega * np.eye(count) + (1 - problem.omega) * root[..., None] * root[..., None, :]
+        whole = np.broadcast_to(np.roll(np.eye(2 * side), side, 0), (*root.shape[:-1], 2 * side, 2 * side)).copy()
+        used = np.r_[:count, side : side + count]
+        whole[..., used[:, None], used] = dilation(np.sqrt(here / there)[..., None] * collision / alpha)
+        return whole
+
+    return grid.oracle("collision", range(len(problem.shape)), (grid.qubits, *grid.block), matrices)

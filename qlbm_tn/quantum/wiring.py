@@ -1,0 +1,180 @@
+"""Operations as MPOs on a chain whose sites each hold some qubits. All but oracles are exact."""
+
+import functools
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift
+from qlbm_tn.quantum.tabulation import tabulate
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.simplify import merge_repeats, simplify
+
+# Some qubits of one site, and their core (left, out, in, right).
+_Piece = tuple[Register, Array]
+# Two layers whose bonds multiply to more than this are never worth fusing.
+_WIDEST_FUSION = 64
+
+
+class Layers(NamedTuple):
+    """MPOs in the order that they apply. Their product is within ``error`` of the circuit, if ``proved``."""
+
+    factors: list[MPO]
+    error: float
+    proved: bool
+
+
+class _Span(NamedTuple):
+    """An MPO on the sites from ``first`` on, with the identity on all others."""
+
+    first: int
+    mpo: MPO
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.mpo)
+
+
+class Wiring:
+    def __init__(self, sites: Sequence[Register]) -> None:
+        self.sites = tuple(sites)
+        self.sizes = tuple(2 ** len(site) for site in sites)
+        self._site_of = {qubit: index for index, site in enumerate(sites) for qubit in site}
+
+    def layers(self, operations: Sequence[Operation], tolerance: float = 0.0, selected: Collection[int] = ()) -> Layers:
+        """Fuse ``operations`` while that is cheaper. Each ``selected`` qubit is projected on |0> after its last use.
+
+        ``tolerance`` is the aim for the error of all oracles together.
+        """
+        last_use = {qubit: index for index, operation in enumerate(operations) for qubit in operation.touched}
+        share = tolerance / max(1, sum(isinstance(operation, Oracle) for operation in operations))
+        spans: list[_Span] = []
+        error, proved = 4 * UNIT_ROUNDOFF * len(operations), True
+        for index, operation in enumerate(operations):
+            if isinstance(operation, Oracle):
+                span, missed, sure = self._oracle(operation, share)
+                new, error, proved = [self._controlled(span, operation.controls)], error + missed, proved and sure
+            elif isinstance(operation, Shift) and (adder := self._shift(operation)):
+                new = [self._controlled(adder, operation.controls)]
+            else:
+                new = [self._gate(gate) for gate in operation.elementary()]
+            if done := tuple((qubit, 0) for qubit in selected if last_use.get(qubit) == index):
+                new.append(self._span(_projector(done)))
+            for span in new:
+                spans[-1:] = self._fused(spans[-1], span) if spans else [span]
+        factors = [self._widened(_Span(span.first, simplify(span.mpo)), 0, len(self.sites)) for span in spans]
+        return Layers(factors or [MPO.identity(self.sizes)], float(np.expm1(error)), proved)
+
+    def _fused(self, earlier: _Span, later: _Span) -> list[_Span]:
+        bonds = earlier.mpo.max_bond, later.mpo.max_bond
+        if min(bonds) > 1 and bonds[0] * bonds[1] > _WIDEST_FUSION:
+            return [earlier, later]
+        product = self._product(later, earlier)
+        return [product] if self._cost(product) <= self._cost(earlier) + self._cost(later) else [earlier, later]
+
+    def _cost(self, span: _Span) -> int:
+        return 20 * len(self.sites) + sum(bond**3 - 1 for bond in simplify(span.mpo).bonds)
+
+    def _aligned(self, a: _Span, b: _Span) -> tuple[int, MPO, MPO]:
+        first, stop = min(a.first, b.first), max(a.stop, b.stop)
+        return first, self._widened(a, first, stop), self._widened(b, first, stop)
+
+    def _product(self, later: _Span, earlier: _Span) -> _Span:
+        first, a, b = self._aligned(later, earlier)
+        return _Span(first, merge_repeats(a @ b))
+
+    def _widened(self, span: _Span, first: int, stop: int) -> MPO:
+        before, after = (
+            [np.eye(size)[None, :, :, None] for size in sizes]
+            for sizes in (self.sizes[first : span.first], self.sizes[span.stop : stop])
+        )
+        return MPO([*before, *span.mpo.cores, *after], span.mpo.exponent)
+
+    def _in_order(self, qubits: Iterable[int]) -> list[int]:
+        return sorted(qubits, key=self._site_of.__getitem__)
+
+    def _span(self, pieces: Iterable[_Piece], exponent: int = 0) -> _Span:
+        """The pieces' bonds join in the order of their sites, and within a site in the order given."""
+        by_site: dict[int, list[Array]] = {}
+        for qubits, core in pieces:
+            site = self._site_of[qubits[0]]
+            by_site.setdefault(site, []).append(_on_site(core, qubits, self.sites[site]))
+        cores: list[Array] = []
+        for site in range(min(by_site), max(by_site) + 1):
+            if site in by_site:
+                cores.append(functools.reduce(lambda a, b: np.einsum("aomb,bmic->aoic", a, b), by_site[site]))
+            else:
+                cores.append(np.einsum("ab,oi->aoib", np.eye(cores[-1].shape[-1]), np.eye(self.sizes[site])))
+        return _Span(min(by_site), MPO(cores, exponent))
+
+    def _gate(self, gate: Gate) -> _Span:
+        return self._controlled(self._span([(gate.qubits, gate.matrix[None, :, :, None])]), gate.controls)
+
+    def _controlled(self, span: _Span, controls: Controls) -> _Span:
+        if not controls:
+            return span
+        values, pieces = dict(controls), []
+        for qubit in self._in_order(values):  # channel 0: all controls hold so far; channel 1: one has failed
+            core = np.zeros((2, 2, 2, 2))
+            core[0, values[qubit], values[qubit], 0] = core[0, 1 - values[qubit], 1 - values[qubit], 1] = 1.0
+            core[1, :, :, 1] = np.eye(2)
+            pieces.append(((qubit,), core))
+        idle = self._span(_closed(pieces, np.eye(2)[0], np.eye(2)[1]))
+        first, a, b = self._aligned(idle, self._product(self._span(_projector(controls)), span))
+        return _Span(first, merge_repeats(MPO(a.cores) + _unscaled(b)))
+
+    def _shift(self, shift: Shift) -> _Span | None:
+        """An adder, if the chain meets the bits in order of size."""
+        adder = np.zeros((2, 2, 2, 2))  # (carry out, out, in, carry in)
+        for carry, bit in np.ndindex(2, 2):
+            adder[carry & bit, carry ^ bit, bit, carry] = 1.0
+        adder = adder if shift.up else adder.swapaxes(1, 2)
+        bits = list(shift.register)
+        if bits and self._in_order(bits) == bits:
+            return self._span(_closed([((qubit,), adder) for qubit in bits], np.ones(2), np.eye(2)[1]))
+        if bits and self._in_order(bits[::-1]) == bits[::-1]:
+            pieces = [((qubit,), adder.swapaxes(0, 3)) for qubit in reversed(bits)]
+            return self._span(_closed(pieces, np.eye(2)[1], np.ones(2)))
+        return None
+
+    def _oracle(self, oracle: Oracle, tolerance: float) -> tuple[_Span, float, bool]:
+        groups: dict[tuple[int, int], Register] = {}
+        for qubit in self._in_order(oracle.qubits):
+            key = (self._site_of[qubit], -1 if qubit in oracle.targets else qubit)
+            groups[key] = (*groups.get(key, ()), qubit)
+        slots = list(groups.values())
+        state, error, proved = tabulate(oracle, slots, tolerance)
+        pieces = [
+            (slot, core.reshape(len(core), 2 ** len(slot), 2 ** len(slot), -1))
+            if slot[0] in oracle.targets
+            else (slot, np.einsum("asb,st->astb", core, np.eye(2)))
+            for slot, core in zip(slots, state.cores, strict=True)
+        ]
+        return self._span(pieces, state.exponent), error, proved
+
+
+def _unscaled(mpo: MPO) -> MPO:
+    return MPO([*mpo.cores[:-1], mpo.cores[-1] * 2.0**mpo.exponent])
+
+
+def _projector(controls: Controls) -> list[_Piece]:
+    return [((qubit,), np.diag(np.eye(2)[value])[None, :, :, None]) for qubit, value in controls]
+
+
+def _closed(pieces: Sequence[_Piece], left: Array, right: Array) -> list[_Piece]:
+    closed = list(pieces)
+    closed[0] = (closed[0][0], np.tensordot(left, closed[0][1], 1)[None])
+    closed[-1] = (closed[-1][0], np.tensordot(closed[-1][1], right, 1)[..., None])
+    return closed
+
+
+def _on_site(core: Array, qubits: Register, site: Register) -> Array:
+    """A core of some qubits as a core of the whole site."""
+    listed = [*qubits, *(qubit for qubit in site if qubit not in qubits)]
+    wide = np.einsum("aoib,pq->aopiqb", core, np.eye(2 ** (len(site) - len(qubits))))
+    outs = [1 + listed.index(qubit) for qubit in site]
+    wide = wide.reshape(len(core), *[2] * (2 * len(site)), -1)
+    wide = wide.transpose(0, *outs, *(leg + len(site) for leg in outs), wide.ndim - 1)
+    return wide.reshape(len(core), 2 ** len(site), 2 ** len(site), -1)
