@@ -1,6 +1,6 @@
 """The paper's L Psi = F, with time as further sites.
 
-    x coarse ... x fine -- direction -- time, low bit first -- y fine ... y coarse
+    x coarse ... x fine -- direction -- time, high bit first -- y fine ... y coarse
 
 Row 0 is h(0). Rows 1 to T are h(t) - B h(t - 1) = 0, and rows T + 1 to 2T copy h(T). Any further rows hold zero.
 """
@@ -29,7 +29,7 @@ class TimeSites:
 
     steps: int
     place: int
-    low_first: bool = True
+    low_first: bool = False
 
     @property
     def bits(self) -> int:

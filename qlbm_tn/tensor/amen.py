@@ -78,7 +78,7 @@ class _Sweeper:
     def _move_on(self, site: int, own: Array, sketch: Array) -> None:
         """Fix the orthonormal ``own`` as this site of x, and a basis from ``sketch`` as that of z."""
         xp, flat = self._xp, sketch.reshape(sketch.shape[0] * sketch.shape[1], -1)
-        width = max(4, own.shape[2] // 4)
+        width = max(6, own.shape[2] // 8)
         if flat.shape[1] > width:
             flat = split_svd(flat, 0.0, width)[0]
         noise = xp.asarray(self._random.standard_normal((len(flat), width - flat.shape[1])))
@@ -97,7 +97,7 @@ class _Sweeper:
             worst = max(worst, size)
             if size > tolerance:
                 local = LocalOperator(left.operator, core, right.operator)
-                x = x + solve_local(local, residual, max(tolerance / 2, size / 100))
+                x = x + solve_local(local, x, residual, max(tolerance / 2, size / 100))
             if site == len(self._x) - 1:
                 self._x[site] = x
                 break
@@ -171,7 +171,7 @@ def amen(
     cut, best, record, idle = aim / (2 * math.sqrt(len(start))), None, (math.inf, 0), 0
     for sweeps in itertools.count(1):
         # While the residual is large, fine truncation would only keep the noise of a wrong state.
-        projected, bonds = sweeper.sweep(max(cut, min(record[0], 1.0) * 1e-4), max_bond)
+        projected, bonds = sweeper.sweep(max(cut, min(record[0], 1.0) * 1e-2), max_bond)
         progress = projected < 0.8 * record[0] or bonds > record[1]
         record, idle = (min(projected, record[0]), max(bonds, record[1])), 0 if progress else idle + 1
         state = sweeper.state()

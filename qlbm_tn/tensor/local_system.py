@@ -5,8 +5,9 @@
 All arrays may be NumPy's or CuPy's.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,10 +15,14 @@ from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.floats import Array
 
 _DIRECT = 256
-_RESTART = 60
-_CYCLES = 3
+_FIRST_CYCLE, _RESTART = 18, 48
+_CYCLES = 4
 # The small least-squares problem is solved on the host, once for this many iterations.
 _BETWEEN_READS = 6
+# Eigenvectors whose inverse has larger entries than this are not used.
+_WORST_BASIS = 1e7
+
+Preconditioner: TypeAlias = Callable[[Array], Array]  # of x as a matrix, ((a, in), b)
 
 
 class LocalOperator(NamedTuple):
@@ -49,32 +54,81 @@ class LocalOperator(NamedTuple):
         whole = namespace(self.core).tensordot(self._left_blocks(), self.right, (0, 1)).transpose(0, 2, 1, 3)
         return whole.reshape(whole.shape[0] * whole.shape[1], -1)
 
-    def averaged(self) -> tuple[Array, float]:
-        """The matrix on (a, out) with each right channel replaced by its mean diagonal, and the squared misfit."""
-        xp, blocks, right = namespace(self.core), self._left_blocks(), self.right.transpose(1, 0, 2)
+    def _mean_right(self) -> tuple[Array, Array]:
+        """Each right channel's mean diagonal entry, and what is left of the channel."""
+        right = self.right.transpose(1, 0, 2)
         means = right.trace(0, 1, 2) / len(self.right)
-        spread = (right - means[:, None, None] * xp.eye(len(self.right))).reshape(len(right), -1)
-        flat = blocks.reshape(len(blocks), -1)
-        misfit = ((flat @ flat.conj().T) * (spread @ spread.conj().T)).sum().real
-        return xp.tensordot(means, blocks, 1), float(misfit)
+        return means, right - means[:, None, None] * namespace(right).eye(len(self.right))
+
+    def roughness(self) -> float:
+        """The squared error of replacing each right channel by a multiple of the identity."""
+        flat, spread = (part.reshape(len(part), -1) for part in (self._left_blocks(), self._mean_right()[1]))
+        return float(((flat @ flat.conj().T) * (spread @ spread.conj().T)).sum().real)
+
+    def one_sided(self) -> Preconditioner:
+        """The inverse after that replacement."""
+        inverse = _inverse(namespace(self.core).tensordot(self._mean_right()[0], self._left_blocks(), 1))
+        return lambda flat: inverse @ flat
+
+    def two_sided(self, x: Array) -> Preconditioner | None:
+        """The inverse of M x I + I x N, which has each side of the operator with the other averaged over ``x``.
+
+        On smooth vectors a shift is the identity plus a derivative, so this keeps the balance between derivatives
+        on opposite sides, such as that of time and that of space.
+        """
+        xp, blocks, right = namespace(x), self._left_blocks(), self.right.transpose(1, 0, 2)
+        flat = x.reshape(-1, x.shape[2]) / (xp.linalg.norm(x) + 1e-300)
+        by_left, by_right = xp.tensordot(blocks, flat.conj() @ flat.T, 2), xp.tensordot(right, flat.conj().T @ flat, 2)
+        sides = xp.tensordot(by_right, blocks, 1), xp.tensordot(by_left, right, 1)
+        try:  # on the host, because not every CuPy can take eigenvalues of a matrix that is not Hermitian
+            (a, u), (b, v) = (np.linalg.eig(to_host(side)) for side in sides)
+            gaps = a[:, None] + b - complex(by_left @ by_right)
+            pieces = [u, np.linalg.inv(u), v.T, np.linalg.inv(v).T, gaps.conj() / (np.abs(gaps) ** 2 + 1e-24)]
+        except np.linalg.LinAlgError:
+            return None
+        if max(np.abs(pieces[1]).max(), np.abs(pieces[3]).max()) > _WORST_BASIS:
+            return None
+        u, u_inverse, v, v_inverse, factors = map(xp.asarray, pieces)
+
+        def apply(flat: Array) -> Array:
+            solved = u @ (u_inverse @ flat @ v_inverse * factors) @ v
+            return solved if x.dtype.kind == "c" else xp.ascontiguousarray(solved.real)
+
+        return apply
 
 
-def solve_local(operator: LocalOperator, residual: Array, tolerance: float) -> Array:
-    """The correction that brings ``residual`` within ``tolerance``, or as near as a few cycles get."""
+def solve_local(operator: LocalOperator, x: Array, residual: Array, tolerance: float) -> Array:
+    """The correction of ``x`` that brings ``residual`` within ``tolerance``, or as near as a few cycles get."""
     xp = namespace(residual)
     if residual.size <= _DIRECT:
         return (_inverse(operator.matrix()) @ residual.ravel()).reshape(residual.shape)
-    # On its smooth side a shift is nearly the identity, so the other side holds what makes the system stiff.
-    (block, misfit), (other, other_misfit) = operator.averaged(), operator.mirrored().averaged()
-    flipped = other_misfit < misfit
+    flipped = operator.mirrored().roughness() < operator.roughness()  # the site's index goes with the rougher side
     if flipped:
-        operator, block, residual = operator.mirrored(), other, xp.ascontiguousarray(residual.transpose(2, 1, 0))
-    inverse, shape = _inverse(block), residual.shape
+        operator = operator.mirrored()
+        x, residual = (xp.ascontiguousarray(part.transpose(2, 1, 0)) for part in (x, residual))
 
-    def precondition(vector: Array) -> Array:
-        return (inverse @ vector.reshape(len(inverse), -1)).reshape(shape)
+    # Neither preconditioner suits every site, so each gets a cycle, and the one that did better goes on.
+    makers = [functools.cache(operator.one_sided), functools.cache(lambda: operator.two_sided(x))]
+    correction, size, rates = xp.zeros_like(residual), float(xp.linalg.norm(residual)), [0.0, 0.0]
+    for cycle in range(_CYCLES):
+        choice = int(np.argmin(rates))
+        precondition = makers[choice]()
+        if precondition is None:
+            rates[choice] = np.inf
+            continue
 
-    correction = precondition(_gmres(lambda v: operator(precondition(v)).ravel(), residual.ravel(), tolerance))
+        def step(vector: Array, precondition: Preconditioner = precondition) -> Array:
+            return precondition(vector.reshape(-1, x.shape[2])).reshape(x.shape)
+
+        length = _RESTART if cycle else _FIRST_CYCLE
+        change = step(_gmres(lambda v, step=step: operator(step(v)).ravel(), residual.ravel(), tolerance, length))
+        left_over = residual - operator(change)
+        new_size = float(xp.linalg.norm(left_over))
+        rates[choice] = (new_size / size) ** (1 / length)
+        if new_size < size:
+            correction, residual, size = correction + change, left_over, new_size
+        if size <= tolerance:
+            break
     return correction.transpose(2, 1, 0) if flipped else correction
 
 
@@ -88,30 +142,23 @@ def _inverse(matrix: Array) -> Array:
     return inverse if float(xp.abs(inverse).max()) * float(xp.abs(matrix).max()) < 1e14 else xp.eye(len(matrix))
 
 
-def _gmres(apply: Callable[[Array], Array], target: Array, tolerance: float) -> Array:
-    """Restarted. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
+def _gmres(apply: Callable[[Array], Array], target: Array, tolerance: float, length: int) -> Array:
+    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
     xp = namespace(target)
-    solution, residual = xp.zeros_like(target), target
-    basis = xp.empty((_RESTART + 1, len(target)), target.dtype)
-    for _ in range(_CYCLES):
-        size = float(xp.linalg.norm(residual))
-        if size <= tolerance:
-            break
-        basis[0] = residual / size
-        hessenberg = xp.zeros((_RESTART + 1, _RESTART), target.dtype)
-        for count in range(1, _RESTART + 1):
-            vector, known = apply(basis[count - 1]), basis[:count]
-            for _ in range(2):
-                along = (known @ vector.conj()).conj()
-                vector = vector - along @ known
-                hessenberg[:count, count - 1] += along
-            hessenberg[count, count - 1] = length = xp.linalg.norm(vector)
-            basis[count] = vector / (length + 1e-300)
-            if count % _BETWEEN_READS == 0:
-                small, first = to_host(hessenberg[: count + 1, :count]), size * np.eye(1, count + 1)[0]
-                weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
-                if np.linalg.norm(small @ weights - first) <= tolerance:
-                    break
-        solution = solution + xp.asarray(weights) @ known
-        residual = target - apply(solution)
-    return solution
+    basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
+    size = float(xp.linalg.norm(target))
+    basis[0] = target / size
+    for count in range(1, length + 1):
+        vector, known = apply(basis[count - 1]), basis[:count]
+        for _ in range(2):
+            along = (known @ vector.conj()).conj()
+            vector = vector - along @ known
+            hessenberg[:count, count - 1] += along
+        hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
+        basis[count] = vector / (norm + 1e-300)
+        if count % _BETWEEN_READS == 0:
+            small, first = to_host(hessenberg[: count + 1, :count]), size * np.eye(1, count + 1)[0]
+            weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
+            if np.linalg.norm(small @ weights - first) <= tolerance:
+                break
+    return xp.asarray(weights) @ known

@@ -57,10 +57,8 @@ def test_the_mpo_is_the_sparse_matrix_and_obeys_the_lemma(steps, velocity):
     slots, bits = 2**system.time.bits, system.time.bits
     exact = padded_system(step, steps, slots)
 
-    # The sites are x, direction, time from its low bit, y. The MPO steps h, which is g times a diagonal.
-    order = (
-        np.arange(slots * 40).reshape(4, 5, *[2] * bits, 2).transpose(*range(bits + 1, 1, -1), 1, 0, bits + 2).ravel()
-    )
+    # The sites are x, direction, time from its high bit, y. The MPO steps h, which is g times a diagonal.
+    order = np.arange(slots * 40).reshape(4, 5, *[2] * bits, 2).transpose(*range(2, bits + 2), 1, 0, bits + 2).ravel()
     to_h = np.tile((np.sqrt(a).T / marched.state_weights).T.ravel(), slots)
     assert np.abs(system.operator.to_numpy()[np.ix_(order, order)] - to_h[:, None] * exact / to_h).max() < 1e-12
     x, y = reference.grid([4, 2])
