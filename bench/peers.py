@@ -63,7 +63,7 @@ def compare(flow: str) -> None:
     problem = hill(BITS, flow, 2 * STEPS)
     state = qt.simulate(problem, TOLERANCE * problem.steps, method="march", snapshots=[STEPS]).snapshots[STEPS].state
     state = state * (1 / state.norm())
-    factors = Flow.load(problem, 1e-14).step(problem.omega)
+    factors = Flow.load(problem, 1e-14).step(problem)
     whole = simplify(functools.reduce(operator.matmul, reversed(factors)))
     exact = whole @ state
 

@@ -39,7 +39,7 @@ def peak_memory(problem: qt.Problem, epsilon: float, method: str) -> None:
 @blas.one_thread()
 def time_layouts(problem: qt.Problem, epsilon: float) -> None:
     job = Job(problem, qt.Settings(epsilon))
-    start, step = job.start.state, functools.reduce(lambda a, b: b @ a, job.flow.step(problem.omega))
+    start, step = job.start.state, functools.reduce(lambda a, b: b @ a, job.flow.step(problem))
     for name, place in (("after the direction", job.layout.centre + 1), ("first", 0)):
         for low_first in (True, False):
             sites, began = TimeSites(problem.steps, place, low_first), time.perf_counter()

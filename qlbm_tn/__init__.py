@@ -3,7 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from qlbm_tn.errors import BudgetError, BudgetWarning, DeviceError, Error, InputError
+from qlbm_tn.errors import (
+    AccuracyWarning,
+    BudgetError,
+    BudgetWarning,
+    DeviceError,
+    Error,
+    InputError,
+    Interrupted,
+    PerformanceWarning,
+)
 from qlbm_tn.version import __version__
 
 if TYPE_CHECKING:
@@ -31,7 +40,7 @@ if TYPE_CHECKING:
     from qlbm_tn.quantum.polynomial import Amplifier
     from qlbm_tn.quantum.qsvt import amplify
     from qlbm_tn.refinement import Convergence, convergence
-    from qlbm_tn.simulation import plan, simulate
+    from qlbm_tn.simulation import plan, resume, simulate
     from qlbm_tn.tensor.amen import Solved
     from qlbm_tn.tensor.layout import Layout
     from qlbm_tn.tensor.mpo import MPO
@@ -81,6 +90,7 @@ _HOMES = {
     "paper_encodings": "quantum.algorithm",
     "plan": "simulation",
     "resources": "costs",
+    "resume": "simulation",
     "simulate": "simulation",
     "solve": "methods.solving",
 }
@@ -88,6 +98,7 @@ _HOMES = {
 __all__ = [
     "MPO",
     "MPS",
+    "AccuracyWarning",
     "Amplifier",
     "Amplitudes",
     "BlockEncoding",
@@ -102,12 +113,14 @@ __all__ = [
     "Gate",
     "History",
     "InputError",
+    "Interrupted",
     "Layout",
     "LinearSystemResult",
     "Marched",
     "Operator",
     "Operators",
     "Oracle",
+    "PerformanceWarning",
     "Plan",
     "Problem",
     "Progress",
@@ -134,6 +147,7 @@ __all__ = [
     "paper_encodings",
     "plan",
     "resources",
+    "resume",
     "simulate",
     "solve",
 ]

@@ -18,3 +18,7 @@ def namespace(*arrays: object) -> Any:
 
 def to_host(array: Any) -> Any:
     return array.get() if on_device(array) else array
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or on_device(value)

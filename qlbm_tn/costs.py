@@ -57,6 +57,7 @@ class Resources:
 def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool | None = None) -> Resources:
     """The success probability needs the final norm. Unless ``simulate`` decides, a run finds it if that is instant."""
     settings = require_problem(problem).solver.updated({"epsilon": epsilon})
+    problem.require_plain("dilated")
     plain = dataclasses.replace(settings, epsilon=1e-4, method="auto", encoding="tight", amplification="none")
     job = Job(problem, dataclasses.replace(plain, snapshots=(), strict=True))
     growth, notes = job.growth, []

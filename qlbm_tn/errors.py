@@ -36,3 +36,19 @@ class DeviceError(Error):
 
 class BudgetWarning(UserWarning):
     """Takes the place of ``BudgetError`` under ``strict=False``."""
+
+
+class AccuracyWarning(UserWarning):
+    """A case in physical units lies where the LBM is a poor match for the differential equation."""
+
+
+class PerformanceWarning(UserWarning):
+    """The bond dimension has grown to where an MPS is a slow way to run the case."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM stopped a run at the end of a step. ``result`` holds it, and ``path`` its file, if any."""
+
+    def __init__(self, result: Any, signal: int, path: Any) -> None:
+        super().__init__(f"stopped at step {result.step}" + (f", and saved in {path}" if path else ""))
+        self.result, self.signal, self.path = result, signal, path

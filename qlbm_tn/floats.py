@@ -3,8 +3,9 @@
 import math
 from typing import Any, TypeAlias
 
-import numpy as np
 import numpy.typing as npt
+
+from qlbm_tn.arrays import namespace
 
 Array: TypeAlias = npt.NDArray[Any]
 
@@ -39,18 +40,18 @@ def scale(array: Array, exponent: int) -> Array:
     """``array * 2**exponent`` without rounding, for real and complex arrays."""
     if exponent == 0:
         return array
-    if np.iscomplexobj(array):
+    if array.dtype.kind == "c":
         return scale(array.real, exponent) + 1j * scale(array.imag, exponent)
-    return np.ldexp(array, max(-5000, min(5000, exponent)))
+    return namespace(array).ldexp(array, max(-5000, min(5000, exponent)))
 
 
 def split_scale(array: Array) -> tuple[Array, int]:
     """Write ``array`` as ``mantissa * 2**exponent``, with the largest entry of the mantissa in [1/2, 1)."""
-    exponent = math.frexp(float(np.abs(array).max(initial=0.0)))[1]
+    exponent = math.frexp(float(abs(array).max()))[1] if array.size else 0
     return scale(array, -exponent), exponent
 
 
 def norm(array: Array) -> float:
     """The 2-norm of all entries, safe where their squares would overflow or underflow."""
     mantissa, exponent = split_scale(array)
-    return times_power_of_two(float(np.linalg.norm(mantissa.ravel())), exponent)
+    return times_power_of_two(float(namespace(array).linalg.norm(mantissa.ravel())), exponent)

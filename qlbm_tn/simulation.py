@@ -1,18 +1,77 @@
 """The one entry point: check the settings, choose a method and a device, and run."""
 
+import dataclasses
+import functools
+import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from qlbm_tn.checkpoint import RESUMABLE, Keeper
+from qlbm_tn.errors import InputError
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.observer import Progress
 from qlbm_tn.methods.planning import Plan, choose
 from qlbm_tn.methods.result import Result, Snapshot
 from qlbm_tn.problem.problem import Problem, require_problem
+from qlbm_tn.problem.values import refusal
+
+Callback = Callable[[Progress[Snapshot]], Any]
+Destination = str | os.PathLike[str]
+
+CHECKPOINT_SECONDS = 600.0
 
 
-def plan(problem: Problem, *, callback: Callable[[Progress[Snapshot]], Any] | None = None, **settings: object) -> Plan:
+def plan(
+    problem: Problem,
+    *,
+    callback: Callback | None = None,
+    checkpoint: Destination | bool | None = None,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
+    earlier: Result | None = None,
+    **settings: object,
+) -> Plan:
     """What ``simulate`` would do with these keywords, and why. ``Plan.run()`` then does it, once."""
-    return choose(Job(require_problem(problem), problem.solver.updated(settings), callback))
+    job = Job(
+        require_problem(problem), (earlier.settings if earlier else problem.solver).updated(settings), callback, earlier
+    )
+    chosen = choose(job)
+    optional = checkpoint is True or job.settings.method == "auto"
+    if not checkpoint or (optional and chosen.method not in RESUMABLE):
+        return chosen
+    keeper = Keeper(job, chosen.method, None if checkpoint is True else checkpoint, checkpoint_every)
+    return dataclasses.replace(chosen, run=functools.partial(keeper.run, chosen.run))
+
+
+def plan_resuming(
+    earlier: Result | Destination, steps: int | None = None, *, problem: Problem | None = None, **options: Any
+) -> Plan:
+    """As ``plan``, for ``resume``."""
+    if not isinstance(earlier, Result):
+        from qlbm_tn.output.resultfile import load
+
+        earlier = load(earlier)
+    case = earlier.problem if problem is None else require_problem(problem)
+    if (case.shape, case.tau, case.lattice) != (earlier.problem.shape, earlier.problem.tau, earlier.problem.lattice):
+        raise InputError(f"problem = {case!r} is not the case of the earlier run, {earlier.problem!r}.")
+    case = case if steps is None else case.with_steps(steps)
+    if case.steps < earlier.step:
+        raise refusal(
+            "steps", case.steps, f"the run is already at step {earlier.step}. Give the total number of steps."
+        )
+    if earlier.method == "leap":  # it costs no more from the start, and has the whole budget there
+        return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
+    if earlier.method not in RESUMABLE or options.get("method") not in (None, earlier.method):
+        raise InputError(f'a run of method "{earlier.method}" cannot be resumed that way. Run the case again.')
+    options["method"] = earlier.method
+    return plan(case, earlier=earlier, **options)
+
+
+def resume(earlier: Result | Destination, steps: int | None = None, **options: Any) -> Result:
+    """Finish a run, or extend it to ``steps`` in all. What it has spent still counts against ``epsilon``.
+
+    The keywords are those of ``simulate``, and ``problem`` supplies a case whose functions a file could not hold.
+    """
+    return plan_resuming(earlier, steps, **options).run()
 
 
 def simulate(
@@ -27,7 +86,9 @@ def simulate(
     max_memory: float | None = None,
     encoding: str | None = None,
     amplification: str | bool | None = None,
-    callback: Callable[[Progress[Snapshot]], Any] | None = None,
+    callback: Callback | None = None,
+    checkpoint: Destination | bool | None = None,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
 ) -> Result:
     """Solve ``problem``. An argument left out comes from its ``solver`` table, or else is the default below.
 
@@ -42,10 +103,14 @@ def simulate(
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         callback: called with a ``Progress`` for each entry of the history.
+        checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
+            which then raise ``Interrupted``. With True nothing is written, and ``Interrupted`` holds the state.
     """
     return plan(
         problem,
         callback=callback,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
         epsilon=epsilon,
         method=method,
         device=device,

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.arrays import to_host
 from qlbm_tn.backends import blas, native, sweep_lapack
-from qlbm_tn.backends.base import DenseLattice, StateT, Sweep
+from qlbm_tn.backends.base import DenseLattice, Scheme, StateT, Sweep
 from qlbm_tn.floats import Array
 
 # The product of an operator bond and a state bond at which LAPACK takes over.
@@ -82,6 +83,7 @@ class CpuBackend:
     """See ``Backend``."""
 
     name = "cpu"
+    xp: Any = np
 
     def __init__(self, lapack_from: int = LAPACK_FROM) -> None:
         self._lapack_from = lapack_from
@@ -94,7 +96,7 @@ class CpuBackend:
         return PackedOperator(cores, left_norms)
 
     def load_state(self, cores: Sequence[Array]) -> PackedState:
-        return PackedState(np.concatenate([core.ravel() for core in cores]), _bonds(cores), _sizes(cores))
+        return PackedState(np.concatenate([to_host(core).ravel() for core in cores]), _bonds(cores), _sizes(cores))
 
     def cores(self, state: PackedState) -> list[Array]:
         shapes = np.stack([state.bonds[:-1], state.sizes, state.bonds[1:]], axis=1)
@@ -130,7 +132,8 @@ class CpuBackend:
         ).tolist()
         return total, norm
 
-    def dense_lattice(self, phi: Array, weights: Array, drift: Sequence[Array], omega: float) -> DenseLattice:
+    def dense_lattice(self, scheme: Scheme, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
         from qlbm_tn.backends.dense_compiled import CompiledLattice
+        from qlbm_tn.backends.dense_general import GeneralLattice
 
-        return CompiledLattice(phi, weights, drift, omega)
+        return (CompiledLattice if scheme.plain else GeneralLattice)(scheme, to_host(populations), velocity)

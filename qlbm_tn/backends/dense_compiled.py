@@ -1,4 +1,4 @@
-"""The classical scheme, fused: one pass over memory streams, sums and collides.
+"""The paper's classical scheme, fused: one pass over memory streams, sums and collides.
 
 The buffers hold populations after collision. A step pulls them from the neighbours, which gives f and
 phi of the new time, and collides at once.
@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from qlbm_tn.backends.base import Scheme
 from qlbm_tn.backends.jit import kernel, unsigned
 from qlbm_tn.floats import Array
 
@@ -82,40 +83,50 @@ def _step_plane(
 class CompiledLattice:
     """See ``DenseLattice``. Slabs along x go to threads, which the kernels let run side by side."""
 
-    def __init__(self, phi: Array, weights: Array, drift: Sequence[Array], omega: float) -> None:
-        self._weights, self._omega, self._stepped = weights, omega, False
-        self._current = np.empty((len(weights), *phi.shape[:-1], phi.shape[-1] + 2))
+    def __init__(self, scheme: Scheme, populations: Array, velocity: Sequence[Array]) -> None:
+        self._weights, self._omega, self._slope = scheme.weights, scheme.omegas[0], scheme.slopes[1, 0]
+        self._shape = scheme.shape
+        self._start: Array | None = populations
+        self._use(velocity)
+        self._current = np.empty((len(populations), *scheme.shape[:-1], scheme.shape[-1] + 2))
         self._previous = np.empty_like(self._current)
-        inner = self._current[..., 1:-1]
-        inner[0] = weights[0] * phi
-        for axis, along in enumerate(drift):
-            inner[1 + 2 * axis] = (weights[1] + along) * phi
-            inner[2 + 2 * axis] = (weights[1] - along) * phi
+        phi = populations.sum(axis=0)
+        for direction, f in enumerate(populations):
+            drift = scheme.moves[direction].sum() * self._drift[(direction - 1) // 2]
+            self._current[direction, ..., 1:-1] = (
+                self._omega * f + (1 - self._omega) * (self._weights[direction] + drift) * phi
+            )
         self._wrap()
         self._kernel = _step_line if phi.ndim == 1 else _step_plane
-        self._drift = [np.array(np.broadcast_to(d, (len(d), *phi.shape[1:])), order="C") for d in drift]
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = max(1, min(cores, phi.size // _NODES_PER_THREAD, len(phi)))
         self._slabs = list(pairwise(len(phi) * k // threads for k in range(threads + 1)))
         self._pool = ThreadPoolExecutor(max(1, threads - 1))
 
+    def _use(self, velocity: Sequence[Array]) -> None:
+        self._drift = [
+            np.array(np.broadcast_to(self._slope * u, (len(u), *self._shape[1:])), order="C") for u in velocity
+        ]
+
     def _wrap(self) -> None:
         self._current[-2, ..., 0] = self._current[-2, ..., -2]
         self._current[-1, ..., -1] = self._current[-1, ..., 1]
 
-    def step(self) -> tuple[float, float]:
+    def step(self, next_velocity: Sequence[Array] | None = None) -> tuple[float, float]:
+        if next_velocity is not None:
+            self._use(next_velocity)
         self._current, self._previous = self._previous, self._current
         arguments = (self._previous, self._current, *self._drift, self._weights, self._omega)
         others = [self._pool.submit(self._kernel, *arguments, *slab) for slab in self._slabs[1:]]
         parts = [self._kernel(*arguments, *self._slabs[0]), *(other.result() for other in others)]
         if self._kernel is _step_line:
             self._wrap()
-        self._stepped = True
+        self._start = None
         return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
     def populations(self) -> Array:
-        if not self._stepped:
-            return self._current[..., 1:-1].copy()
+        if self._start is not None:
+            return self._start.copy()
         result = self._previous[..., 1:-1].copy()
         for direction in range(1, len(result)):
             result[direction] = np.roll(result[direction], 1 if direction % 2 else -1, (direction - 1) // 2)

@@ -1,14 +1,18 @@
-"""Truncating factorisations on LAPACK."""
+"""Factorisations that truncate, or that check what a device returns."""
 
+import contextlib
 import math
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.arrays import namespace, on_device, to_host
+from qlbm_tn.floats import Array, allowance
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Thin SVD. ``gesdd`` fails to converge on some MPS cores; the slower ``gesvd`` then takes over."""
+    if on_device(matrix):
+        return _device_svd(matrix)
     try:
         u, s, vh = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -16,6 +20,41 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
         u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return u, s, vh
+
+
+def _device_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """cuSOLVER fails in silence, so its factors are checked. LAPACK replaces any that do not hold."""
+    xp = namespace(matrix)
+    with contextlib.suppress(np.linalg.LinAlgError, RuntimeError):
+        u, s, vh = xp.linalg.svd(matrix, full_matrices=False)
+        misfit = xp.linalg.norm((u * s) @ vh - matrix) + _skew(u) * xp.linalg.norm(matrix)
+        if bool(misfit <= 100 * allowance(sum(matrix.shape)) * math.sqrt(len(s)) * xp.linalg.norm(matrix)):
+            return u, s, vh
+    u, s, vh = map(xp.asarray, svd(to_host(matrix)))
+    return u, s, vh
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """Thin QR, which on a device is checked in the same way."""
+    xp = namespace(matrix)
+    if xp is not np:
+        with contextlib.suppress(np.linalg.LinAlgError, RuntimeError):
+            q, r = xp.linalg.qr(matrix)
+            allowed = 100 * allowance(sum(matrix.shape)) * math.sqrt(len(r))
+            if bool((xp.linalg.norm(q @ r - matrix) <= allowed * xp.linalg.norm(matrix)) & (_skew(q) <= allowed)):
+                return q, r
+    q, r = map(xp.asarray, np.linalg.qr(to_host(matrix)))
+    return q, r
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a thin QR."""
+    return qr(matrix)[1] if on_device(matrix) else np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _skew(basis: Array) -> Array:
+    xp = namespace(basis)
+    return xp.linalg.norm(basis.conj().T @ basis - xp.eye(basis.shape[1]))
 
 
 def choose_rank(weights: Array, tolerance: float, max_rank: int | None) -> tuple[int, float]:
@@ -33,7 +72,7 @@ def choose_rank(weights: Array, tolerance: float, max_rank: int | None) -> tuple
 def split_svd(matrix: Array, tolerance: float, max_rank: int | None = None) -> tuple[Array, Array, float]:
     """``matrix ~ basis @ rest`` with the fewest orthonormal columns, and the norm of what was dropped."""
     u, s, vh = svd(matrix)
-    rank, dropped = choose_rank(s, tolerance, max_rank)
+    rank, dropped = choose_rank(to_host(s), tolerance, max_rank)
     return u[:, :rank], s[:rank, None] * vh[:rank], dropped
 
 
@@ -41,11 +80,11 @@ def split_pivoted(matrix: Array, tolerance: float) -> tuple[Array, Array, float]
     """As ``split_svd``, by pivoted QR: several times faster, for a slightly larger rank."""
     import scipy.linalg
 
-    (reflectors, factors), triangle, order = scipy.linalg.qr(matrix, mode="raw", pivoting=True, check_finite=False)
-    rank, dropped = choose_rank(np.linalg.norm(triangle, axis=1), tolerance, None)
+    (reflectors, factors), upper, order = scipy.linalg.qr(matrix, mode="raw", pivoting=True, check_finite=False)
+    rank, dropped = choose_rank(np.linalg.norm(upper, axis=1), tolerance, None)
     expand = scipy.linalg.get_lapack_funcs("orgqr", (reflectors,))
     basis = expand(reflectors[:, :rank], factors[:rank], lwork=64 * rank)[0]
-    return basis, triangle[:rank][:, np.argsort(order)], dropped
+    return basis, upper[:rank][:, np.argsort(order)], dropped
 
 
 def share(tolerance: float, dropped: float, cuts_left: int) -> float:

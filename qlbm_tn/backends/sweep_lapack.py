@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qlbm_tn.arrays import namespace
 from qlbm_tn.backends.base import Sweep
 from qlbm_tn.backends.linalg import share, split_pivoted, split_svd
 from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, scale
@@ -63,7 +64,8 @@ def truncate_rightwards(cores: list[Array], tolerance: float, max_bond: int | No
 
     Returns the dropped norm and the rounding allowance.
     """
-    weight = float(np.linalg.norm(cores[0]))
+    xp = namespace(cores[0])
+    weight = float(xp.linalg.norm(cores[0]))
     dropped = rounding = 0.0
     for site in range(len(cores) - 1):
         left, size, right = cores[site].shape
@@ -72,5 +74,5 @@ def truncate_rightwards(cores: list[Array], tolerance: float, max_bond: int | No
         dropped = math.hypot(dropped, residual)
         rounding += FACTORISATION * allowance(left * size + right) * weight
         cores[site] = basis.reshape(left, size, -1)
-        cores[site + 1] = np.tensordot(rest, cores[site + 1], 1)
+        cores[site + 1] = xp.tensordot(rest, cores[site + 1], 1)
     return dropped, rounding

@@ -1,6 +1,7 @@
 """The ``qlbm-tn`` command, and the exit status for each kind of failure."""
 
 import gc
+import warnings
 from typing import Any
 
 import click
@@ -9,15 +10,19 @@ from qlbm_tn.cli.converge import converge
 from qlbm_tn.cli.examples import examples
 from qlbm_tn.cli.paper import paper
 from qlbm_tn.cli.quantum import amplification, circuit, resources
-from qlbm_tn.cli.run import run
-from qlbm_tn.errors import BudgetError, Error, InputError
+from qlbm_tn.cli.run import resume, run
+from qlbm_tn.cli.saved import export, info, plot
+from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 from qlbm_tn.version import __version__
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("always", category=BudgetWarning)
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
         except Error as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 3 if isinstance(error, BudgetError) else 1)
@@ -27,7 +32,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, examples, paper, converge, resources, circuit, amplification],
+    commands=[run, resume, info, plot, export, examples, paper, converge, resources, circuit, amplification],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qlbm-tn")

@@ -61,7 +61,8 @@ def cover_train(tree: Node, length: int, tolerance: float | None) -> Train | Non
 
     Returns None if that takes too many blocks.
     """
-    blocks = [_fit(tree, 0, length)]
+    sizes = [1 << bit for bit in reversed(range(length.bit_length())) if length >> bit & 1]
+    blocks = [_fit(tree, length & -2 * size, size) for size in sizes]
     while True:
         if tolerance is None:
             errors = [block.error * math.sqrt(block.piece.size) for block in blocks]

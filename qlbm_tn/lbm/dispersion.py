@@ -46,6 +46,7 @@ class Dispersion:
     def __init__(self, problem: Problem) -> None:
         lattice, velocity = problem.lattice, problem.uniform_velocity or ()
         self._omega, self._relaxation = problem.omega, 1 / problem.tau
+        self.directions = lattice.size
         self._coupling = 2 * lattice.rest_weight * lattice.moving_weight
         self._velocity = _exact_velocity(problem, velocity)
         self._weights = lattice.equilibrium(velocity)
@@ -163,7 +164,7 @@ class Response:
     def at(self, steps: int, origin: Sequence[int], negligible: float) -> tuple[Array, Array]:
         """(direction, mode) as seen from ``origin``, and each mode's error. Call it with rising ``steps``."""
         dispersion, opposite = self._dispersion, self.band.opposite
-        values = np.zeros((2 * len(origin) + 1, self.band.size), dtype=complex)
+        values = np.zeros((dispersion.directions, self.band.size), dtype=complex)
         errors = dispersion.envelope(self._wavenumbers, steps)
         half = np.arange(len(opposite)) <= opposite  # the others are their conjugates
         wanted = np.flatnonzero(half & (errors > negligible))

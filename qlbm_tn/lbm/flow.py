@@ -1,4 +1,4 @@
-"""The equilibrium coefficients a_i of a flow, and the step that the march takes with them.
+"""The equilibrium coefficients a_i of a flow, and the collision that the march takes with them.
 
 The march steps h_i = f_i / sqrt(low_i), where the constant low_i is at most a_i everywhere. That operator is an
 exact MPO, and an error in h bounds the error in the paper's g_i = f_i / sqrt(a_i). In uniform flow h is g.
@@ -14,6 +14,7 @@ from qlbm_tn.lbm.loading import load_coefficient
 from qlbm_tn.lbm.sampling import with_scale_at_centre
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
@@ -21,16 +22,24 @@ from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
 def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
-    """The bounds ``low`` and ``high`` on each a_i."""
+    """The bounds ``low`` and ``high`` on each a_i, over all nodes and steps."""
     lattice = problem.lattice
     ends = np.array([(span.low, span.high) for span in problem.velocity_ranges])
+    room = lattice.speed_limit - np.abs(ends).max(axis=1).sum()
     for axis, span in enumerate(problem.velocity_ranges):
         if not span.proved:  # samples fall short of the extremes
-            ends[axis] += 0.05 * (np.array([-1, 1]) * lattice.speed_limit - ends[axis])
+            gaps = np.array([-1, 1]) * lattice.speed_limit - ends[axis]
+            ends[axis] += 0.05 * (np.sign(gaps) * room if lattice.diagonal_weight else gaps)
         elif span.low < span.high:  # a scan sees the formula through float64
             ends[axis] += (-1e-12, 1e-12)
-    both = lattice.equilibrium(list(ends))
-    return both.min(axis=1), both.max(axis=1)
+    changes = lattice.slopes[..., None] * ends
+    return lattice.weights + changes.min(axis=2).sum(axis=1), lattice.weights + changes.max(axis=2).sum(axis=1)
+
+
+def relaxation(problem: Problem) -> Array:
+    """What a collision keeps of f - a phi."""
+    same, swap = np.eye(problem.lattice.size), np.eye(problem.lattice.size)[problem.lattice.opposite]
+    return (problem.even_omega + problem.omega) / 2 * same + (problem.even_omega - problem.omega) / 2 * swap
 
 
 @dataclass(frozen=True)
@@ -45,19 +54,23 @@ class Flow:
 
     @staticmethod
     def load(problem: Problem, tolerance: float) -> "Flow":
-        """With each velocity component within about ``tolerance`` at every node."""
+        """Of a steady problem, with each velocity component within about ``tolerance`` at every node."""
         lattice, layout = problem.lattice, Layout(problem.shape)
         low, high = coefficient_ranges(problem)
-        error = np.zeros(lattice.size)
-        equilibrium = constant(layout.sizes(), layout.centre, np.where(low == high, low, lattice.weights))
-        estimated = []
-        for source, span, along in zip(problem.velocity, problem.velocity_ranges, lattice.directions.T, strict=True):
-            if span.proved and span.low == span.high:
+        if not problem.periodic or problem.magic:  # a population that turns into its opposite must keep its weight
+            low = np.minimum(low, low[lattice.opposite])
+        steady = [span.high if span.proved and span.low == span.high else None for span in problem.velocity_ranges]
+        equilibrium = constant(layout.sizes(), layout.centre, lattice.equilibrium([part or 0.0 for part in steady]))
+        error, estimated = np.zeros(lattice.size), []
+        for axis, (source, span) in enumerate(zip(problem.velocity, problem.velocity_ranges, strict=True)):
+            if steady[axis] is not None:
                 continue
             train = load_coefficient(source, tolerance)
-            component = with_scale_at_centre(train.state, layout)
-            equilibrium = equilibrium + component.map_site(layout.centre, lattice.drift * along[:, None])
-            error += lattice.drift * np.abs(along) * train.error.largest
+            component = with_scale_at_centre(train.state.to_host(), layout)
+            if train.size.largest >= lattice.speed_limit:  # it may be that large on the padding
+                component = without_padding(component, layout)
+            equilibrium = equilibrium + component.map_site(layout.centre, lattice.slopes[:, axis, None])
+            error += np.abs(lattice.slopes[:, axis]) * train.error.largest
             if not (train.proved and span.proved):
                 estimated.append(source.key)
         return Flow(lattice, layout, merge_repeats(equilibrium), low, high, error, tuple(estimated))
@@ -73,8 +86,11 @@ class Flow:
 
     @property
     def defect(self) -> float:
-        """The operator-norm error of ``start``. That of ``step`` is |1 - omega| times it."""
+        """The operator-norm error of ``start``."""
         return float(np.linalg.norm(self.error / self.weights))
+
+    def collision_defect(self, problem: Problem) -> float:
+        return (1 - min(problem.omega, problem.even_omega)) * self.defect
 
     def coefficients(self, matrix: Array) -> MPO:
         """The diagonal of a_i, where ``matrix[out, in, i]`` says which block of the operator takes which a_i."""
@@ -85,19 +101,25 @@ class Flow:
         """phi into the h of its equilibrium."""
         return self.coefficients(np.diag(1 / self.weights)[:, None, :])
 
-    def step(self, omega: float) -> list[MPO]:
-        """One step of h, as factors in the order that they apply: collision and streaming, or their product.
+    def relaxing(self, problem: Problem) -> MPO:
+        """The part of a collision, with decay, that is linear in the a_i."""
+        lost = np.exp(-problem.decay) * (np.eye(self.lattice.size) - relaxation(problem))
+        return self.coefficients((lost / self.weights[:, None])[:, None, :] * self.weights[:, None])
 
-        A sweep costs the cube of the operator's bond, so the two are multiplied out only where that is cheaper.
-        """
-        count = self.lattice.size
-        relaxed = (1 - omega) * np.diag(1 / self.weights)[:, None, :] * self.weights[:, None]
-        collision = merge_repeats(local(self.layout, omega * np.eye(count)) + self.coefficients(relaxed))
-        moves = streaming(self.layout, self.lattice.directions)
-        options = [[simplify(collision), simplify(moves)]]
-        if collision.max_bond <= 3:
-            options.append([simplify(moves @ collision)])
-        return min(options, key=lambda factors: sum(20 + bond**3 for factor in factors for bond in factor.bonds))
+    def collision(self, problem: Problem) -> MPO:
+        return merge_repeats(local(self.layout, np.exp(-problem.decay) * relaxation(problem)) + self.relaxing(problem))
+
+    def step(self, problem: Problem) -> list[MPO]:
+        """One step of h on a periodic grid of powers of two, as factors in the order that they apply."""
+        return cheapest(self.collision(problem), streaming(self.layout, self.lattice.directions))
+
+
+def cheapest(collision: MPO, moves: MPO) -> list[MPO]:
+    """The two or their product: a sweep costs the cube of the operator's bond."""
+    options = [[simplify(collision), simplify(moves)]]
+    if collision.max_bond <= 3:
+        options.append([simplify(moves @ collision)])
+    return min(options, key=lambda factors: sum(20 + bond**3 for factor in factors for bond in factor.bonds))
 
 
 def constant(sizes: Sequence[int], centre: int, values: Array) -> MPS:
@@ -111,7 +133,7 @@ def local(layout: Layout, matrix: Array) -> MPO:
 
 
 def streaming(layout: Layout, directions: Sequence[Array] | Array) -> MPO:
-    """Block i moves every value from x to x + directions[i], round the periodic edges."""
+    """Block i moves every value from x to x + directions[i], round the periodic edges of a power of two."""
     # A channel is what the finer bits carry into this one: 0, +1, or -1 as the last. The coarsest lets it go.
     adder = np.zeros((3, 2, 2, 3))
     for carry in (0, 1, -1):

@@ -7,25 +7,31 @@ from 1 by less than float64 resolves.
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.floats import Array
+from qlbm_tn.lbm import unsteady
 from qlbm_tn.lbm.flow import coefficient_ranges
+from qlbm_tn.lbm.local_norms import contraction, from_nodes, meshes, representatives
 from qlbm_tn.problem.enclosure import exact, magnitude, value_at
 from qlbm_tn.problem.extremes import largest_size, largest_step
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.separation import separate
 from qlbm_tn.problem.series import Series, closed_form
-from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, probes, tiles
+from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
 
 _LATTICE_POINTS = 2**16
 _MOST_LATTICE_TERMS = 256
+# Visiting the nodes of one step costs at least as much as this many nodes do.
+_VISIT = 2**12
 
 
 class Growth(NamedTuple):
+    """Where the flow depends on time, these are means over the steps."""
+
     log_step_norm: float
     log_rho: float
     proved: bool = True
@@ -33,103 +39,110 @@ class Growth(NamedTuple):
 
 def step_growth(problem: Problem) -> Growth:
     """Upper bounds on the norm of one step of g, and on the paper's rho_h."""
-    sources = problem.velocity
-    if all(_constant_along(problem, axis) for axis in range(len(sources))):
+    return growth_by_step(problem)[0]
+
+
+def growth_by_step(problem: Problem) -> tuple[Growth, Array | None]:
+    """Also the logarithm of each step's norm, if they differ. Decay lowers a bound to 1 at most."""
+    if problem.steady or not problem.steps:
+        norm, rho, proved = _steady(problem.frozen(0))
+        return Growth(max(norm - problem.decay, 0.0), rho, proved), None
+    norms, rhos, proved = _unsteady(problem)
+    norms = np.maximum(norms - problem.decay, 0.0)
+    return Growth(float(norms.mean()), float(rhos.mean()), proved), norms
+
+
+def _steady(problem: Problem) -> Growth:
+    sources, kappa = problem.velocity, contraction(problem)
+    outflow = any(face.rule == "outflow" for pair in problem.boundary for face in pair)
+    if kappa > 0 and not outflow and all(_unchanged(problem, moves) for moves in problem.lattice.directions):
         return Growth(0.0, 0.0)
-    trees = [source.tree for source in sources if isinstance(source, Formula)]
-    if len(trees) == len(sources):
-        varying = [n if any(axis in tree.axes for tree in trees) else 1 for axis, n in enumerate(problem.shape)]
-        if math.prod(varying) <= QUICK_SCAN:
-            return _from_nodes(problem, tiles(varying))
-        waves = [series for tree in trees if (series := closed_form(tree, problem.shape)) and series.periodic]
-        if len(waves) == len(sources):
-            return _from_waves(problem, waves)
-    if any(source.scannable for source in sources):
-        return _from_nodes(problem, tiles(problem.shape))
-    steps = [0.0 if _constant_along(problem, k) else _step_bound(source, k) for k, source in enumerate(sources)]
-    if math.isfinite(sum(steps)):
-        changes = problem.lattice.drift * np.array(steps)
-        return _from_bounds(problem, changes, 2 * float(changes.sum()), math.inf)
-    return _from_nodes(problem, [probes(problem.shape)])._replace(proved=False)
+    nodes = math.prod(representatives(problem))
+    if nodes <= QUICK_SCAN:
+        return Growth(*from_nodes(problem, meshes(problem)))
+    if problem.periodic and (waves := _waves(sources)):
+        changes, divergence = _differences(problem, waves)
+        norm, rho = _from_bounds(problem, changes, divergence, _rho_of_waves(problem, waves))
+        return Growth(float(norm), float(rho))
+    if nodes <= SCAN_LIMIT or any(isinstance(source, Samples) for source in sources):
+        return Growth(*from_nodes(problem, meshes(problem)))
+    if problem.periodic and not problem.lattice.diagonal_weight:
+        along = problem.lattice.directions[1::2]
+        steps = [0.0 if _unchanged(problem, along[k]) else _step_bound(source, k) for k, source in enumerate(sources)]
+        if math.isfinite(sum(steps)):
+            changes = np.abs(problem.lattice.slopes) @ steps
+            norm, rho = _from_bounds(problem, changes, changes.sum(), math.inf)
+            return Growth(float(norm), float(rho))
+    return Growth(*from_nodes(problem, [probes(problem.shape)]), proved=False)
 
 
-def _constant_along(problem: Problem, axis: int) -> bool:
+def _unsteady(problem: Problem) -> tuple[Array, Array, bool]:
+    steps = problem.steps
+    if steps * max(math.prod(representatives(problem)), _VISIT) <= SCAN_LIMIT // 2:
+        norms, rhos = np.array([from_nodes(problem, meshes(problem), step) for step in range(steps)]).T
+        return norms, rhos, True
+    modes = unsteady.modes(problem) if problem.periodic else None
+    series = [waves for mode in modes or () if (waves := _waves(mode.velocity))]
+    if not modes or len(series) < len(modes):
+        sampled = [from_nodes(problem, [probes(problem.shape)], steps * k // 16) for k in range(16)]
+        norms, rhos = np.mean(sampled, axis=0)
+        return np.broadcast_to(norms, steps), np.array(rhos), False
+    # a_i(x + e_i, t + 1) - a_i(x, t) is a change in space at t + 1, and a change in time. Those in time add up to 0.
+    changes, divergence = np.zeros((steps, problem.lattice.size)), np.zeros(steps)
+    for (_, factors), waves in zip(modes, series, strict=True):
+        in_space, spread = _differences(problem, waves)
+        sizes = np.abs(problem.lattice.slopes) @ [part.size + part.error for part in waves]
+        changes += np.outer(np.abs(factors[1:]), in_space) + np.outer(np.abs(np.diff(factors)), sizes)
+        divergence += np.abs(factors[1:]) * spread
+    return (*_from_bounds(problem, changes, divergence, math.inf), True)
+
+
+def _unchanged(problem: Problem, moves: Array) -> bool:
     """Whether a population meets the same a_i all along its path, as it does in uniform and shear flow."""
-    source, span = problem.velocity[axis], problem.velocity_ranges[axis]
-    return (isinstance(source, Formula) and axis not in source.tree.axes) or (span.proved and span.low == span.high)
+    axes = set(np.flatnonzero(moves).tolist())
+    reflects = bool(problem.obstacle) or any(face.reflects for axis in axes for face in problem.boundary[axis])
+    for axis in axes:
+        source, span = problem.velocity[axis], problem.velocity_ranges[axis]
+        uniform = span.proved and span.low == span.high
+        level = uniform or (isinstance(source, Formula) and not axes & source.tree.axes)
+        if not level or (reflects and not (uniform and span.low == 0)):
+            return False
+    return True
 
 
-def _from_nodes(problem: Problem, meshes: Iterable[tuple[Array, ...]]) -> Growth:
-    """The exact maxima over the given nodes."""
-    lattice, kappa = problem.lattice, _kappa(problem)
-    squared_norm = squared_rho = 1.0
-    for mesh in meshes:
-        here = lattice.equilibrium([source.at(mesh) for source in problem.velocity])
-        there = here.copy()
-        for axis, (source, length) in enumerate(zip(problem.velocity, problem.shape, strict=True)):
-            for direction, sign in ((1 + 2 * axis, 1), (2 + 2 * axis, -1)):
-                moved = [*mesh[:axis], (mesh[axis] + sign) % length, *mesh[axis + 1 :]]
-                there[direction] = lattice.moving_weight + sign * lattice.drift * source.at(moved)
-        weights, ratios = here.reshape(len(here), -1), (there / here).reshape(len(here), -1)
-        squared_rho = max(squared_rho, 1 / float(ratios.min()))
-        squared_norm = _largest_root(weights, ratios, kappa, squared_norm, squared_rho)
-    if squared_rho == 1.0:
-        return Growth(0.0, 0.0, True)
-    margin = 1e-15 / float(coefficient_ranges(problem)[0].min())
-    return Growth(math.log(squared_norm) / 2 + margin, math.log(squared_rho) / 2 + margin)
+def _waves(sources: Sequence[Source]) -> list[Series] | None:
+    found = [closed_form(source.tree, source.shape) if isinstance(source, Formula) else None for source in sources]
+    waves = [series for series in found if series and series.periodic]
+    return waves if len(waves) == len(found) else None
 
 
-def _kappa(problem: Problem) -> float:
-    """1 - omega^2, without cancellation."""
-    return (2 - 1 / problem.tau) / problem.tau
+def _drifts(problem: Problem, waves: Sequence[Series]) -> list[tuple[Series, Series]]:
+    """For each direction, a_i - w_i and a_i(x) - a_i(x + e_i)."""
+    found = []
+    for slopes, moves in zip(problem.lattice.slopes.tolist(), problem.lattice.directions, strict=True):
+        drift = sum((u * slope for u, slope in zip(waves, slopes, strict=True) if slope), Series(problem.shape, {}))
+        found.append((drift, drift + drift.shifted(moves) * -1.0))
+    return found
 
 
-def _largest_root(weights: Array, ratios: Array, kappa: float, low: float, high: float) -> float:
-    """Bisect for the least squared norm, from ``low`` up, that every node (column) allows."""
-
-    def exceeding(squared_norm: float) -> Array:
-        excess = squared_norm * ratios - 1
-        gaps = kappa + excess
-        return (gaps <= 0).any(axis=0) | ((weights * excess / np.maximum(gaps, 1e-300)).sum(axis=0) < 0)
-
-    over = exceeding(low)
-    if not over.any():
-        return low
-    while True:
-        if over.any():  # the other nodes cannot hold the maximum
-            weights, ratios = weights[:, over], ratios[:, over]
-        if high - low <= 1e-15 * high:
-            return high
-        # The root is usually far nearer to 1 than rho_h is, so the search halves the exponent of the gap first.
-        middle = 1 + math.sqrt(max(low - 1, 1e-15) * (high - 1)) if high - 1 > 4 * max(low - 1, 1e-15) else None
-        middle = middle or (low + high) / 2
-        over = exceeding(middle)
-        low, high = (middle, high) if over.any() else (low, middle)
-
-
-def _from_waves(problem: Problem, waves: Sequence[Series]) -> Growth:
+def _differences(problem: Problem, waves: Sequence[Series]) -> tuple[Array, float]:
     """From Fourier coefficients, in which the divergence cancels as it does at the nodes."""
-    lattice, low = problem.lattice, coefficient_ranges(problem)[0]
-    drifts = [series * lattice.drift for series in waves]
-    units = np.eye(len(waves), dtype=int)
-    ahead = [series.shifted(unit) for series, unit in zip(drifts, units, strict=True)]
-    behind = [series.shifted(-unit) * -1.0 for series, unit in zip(drifts, units, strict=True)]
-    divergence = functools.reduce(operator.add, ahead + behind)
-    falls = [series + moved * -1.0 for series, moved in zip(drifts, ahead, strict=True)]
-    log_rho = math.inf
-    if max(len(series.terms) for series in waves) <= _MOST_LATTICE_TERMS:
-        counts = [min(length, round(_LATTICE_POINTS ** (1 / len(waves)))) for length in problem.shape]
-        log_rho = 0.0
-        for axis, (series, fall) in enumerate(zip(drifts, falls, strict=True)):
-            (drift, drift_reach), (drop, drop_reach) = series.on_lattice(counts), fall.on_lattice(counts)
-            forward, backward = (
-                float(np.max((drop + drop_reach) / np.maximum(lattice.moving_weight + s * drift - drift_reach, a)))
-                for s, a in ((1, low[1 + 2 * axis]), (-1, low[2 + 2 * axis]))
-            )
-            log_rho = max(log_rho, -math.log1p(-forward) / 2 if forward < 1 else math.inf)
-            log_rho = max(log_rho, math.log1p(max(backward, 0.0)) / 2)
-    changes = np.array([fall.size + fall.error for fall in falls])
-    return _from_bounds(problem, changes, divergence.size + divergence.error, log_rho)
+    falls = [fall for _, fall in _drifts(problem, waves)]
+    divergence = functools.reduce(operator.add, falls)
+    return np.array([fall.size + fall.error for fall in falls]), divergence.size + divergence.error
+
+
+def _rho_of_waves(problem: Problem, waves: Sequence[Series]) -> float:
+    if max(len(series.terms) for series in waves) > _MOST_LATTICE_TERMS:
+        return math.inf
+    counts = [min(length, round(_LATTICE_POINTS ** (1 / len(waves)))) for length in problem.shape]
+    largest = 0.0
+    for weight, low, pair in zip(
+        problem.lattice.weights, coefficient_ranges(problem)[0], _drifts(problem, waves), strict=True
+    ):
+        (drift, drift_reach), (fall, fall_reach) = (series.on_lattice(counts) for series in pair)
+        largest = max(largest, float(np.max((fall + fall_reach) / np.maximum(weight + drift - drift_reach, low))))
+    return -math.log1p(-largest) / 2 if largest < 1 else math.inf
 
 
 @exact()
@@ -149,21 +162,20 @@ def _step_bound(source: Source, axis: int) -> float:
     )
 
 
-def _from_bounds(problem: Problem, changes: Array, divergence: float, log_rho: float) -> Growth:
-    """From bounds on the change of a_i over one link of each axis, and on the sum of those changes at a node."""
-    low, high = (ends[1:] for ends in coefficient_ranges(problem))
-    change = np.minimum(np.repeat(changes, 2), high - low)
-    log_rho = min(log_rho, math.log1p(float((change / low).max())) / 2)
-    spread, kappa = math.sqrt(float((change**2 / low).sum())), _kappa(problem)
-    excess = 0.0
+def _from_bounds(problem: Problem, changes: Array, divergence: Array | float, rho: float) -> tuple[Array, Array]:
+    """From bounds on the change of each a_i over its link, on the last axis, and on their sum at a node."""
+    low, high = coefficient_ranges(problem)
+    change, kappa = np.minimum(changes, high - low), contraction(problem)
+    log_rho = np.minimum(rho, np.log1p((change / low).max(axis=-1)) / 2)
+    spread, excess = (change**2 / low).sum(axis=-1), np.zeros_like(log_rho)
     for _ in range(50):
         squared_norm = 1 + excess
-        gap = kappa + math.expm1(math.log1p(excess) - 2 * log_rho)
-        if gap <= 0 or excess > 1:
+        gap = kappa + np.expm1(np.log1p(excess) - 2 * log_rho)
+        squares = excess**2 + 2 * excess * squared_norm * divergence + squared_norm**2 * spread
+        needed = squared_norm * divergence + squares / np.maximum(gap, 1e-100)
+        enough = (excess >= needed) & (gap > 0) & (kappa > 0)
+        if enough.all():
             break
-        squares = excess**2 + 2 * excess * squared_norm * divergence + (squared_norm * spread) ** 2
-        needed = squared_norm * divergence + squares / gap
-        if excess >= needed:
-            return Growth(min(math.log1p(excess) / 2, log_rho), log_rho)
-        excess = 1.0001 * needed
-    return Growth(log_rho, log_rho)
+        excess = np.where(enough, excess, np.minimum(1.0001 * needed, 1.0))
+    plain = log_rho + math.log(max(1 - kappa, 1.0)) / 2
+    return np.where(enough, np.minimum(np.log1p(excess) / 2, plain), plain), log_rho

@@ -13,19 +13,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
 from qlbm_tn.lbm.cover import NotFiniteError, cover_train
+from qlbm_tn.lbm.geometry import sphere
 from qlbm_tn.lbm.sampling import sampled_train
-from qlbm_tn.lbm.train import Train
+from qlbm_tn.lbm.train import Norms, Train
 from qlbm_tn.lbm.waves import series_train
 from qlbm_tn.problem.enclosure import exact, value_at
 from qlbm_tn.problem.separation import separate
 from qlbm_tn.problem.series import closed_form
-from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source
+from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, Sphere
 from qlbm_tn.problem.tree import Node
-from qlbm_tn.tensor.compress import Approximation, add, compress
+from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance
+from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import Multiplier, Resident
 from qlbm_tn.tensor.simplify import simplify
 
 # Norms outside this range would take errors, a few digits further down, out of the range of float64.
@@ -38,33 +43,40 @@ class LoadedField(NamedTuple):
     estimated: tuple[str, ...]  # the keys of the sources whose error is only an estimate
 
 
-def require_in_range(norm: float) -> None:
+def require_in_range(norm: float, key: str = "initial") -> None:
     if norm and not NORM_RANGE[0] <= norm <= NORM_RANGE[1]:
         raise InputError(
-            f"initial has a 2-norm of {norm:.3g}, outside {NORM_RANGE[0]:.0e} to {NORM_RANGE[1]:.0e}. "
+            f"{key} has a 2-norm of {norm:.3g}, outside {NORM_RANGE[0]:.0e} to {NORM_RANGE[1]:.0e}. "
             "The equation is linear, so scale the amplitude."
         )
 
 
-def load_field(sources: Sequence[Source], layout: Layout, tolerance: float) -> LoadedField:
-    """The sum of ``sources``, to about ``tolerance`` times its 2-norm."""
+def load_field(sources: Sequence[Source], layout: Layout, tolerance: float, fluid: MPS | None = None) -> LoadedField:
+    """The sum of ``sources``, to about ``tolerance`` times its 2-norm, with zeros where ``fluid`` has them."""
     terms, estimated = [], []
     for source in _uncancelled(sources):
         trains = _constructed(source, None) or [sampled_train(source, tolerance / 2, pointwise=False)]
         for train in trains:
-            require_in_range(max(train.size.two, 1.0))
-            state, error = compress(train.state, 0.0, train.size.two)
+            require_in_range(max(train.size.two, 1.0), source.key)
+            state, error = compress(without_padding(train.state, layout), 0.0, train.size.two)
             terms.append(Approximation(state, error + train.error.two))
         if not all(train.proved for train in trains):
             estimated.append(source.key)
     if not terms:
         return LoadedField(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0, ())
-    return LoadedField(*add(terms, 0.0), tuple(estimated))
+    state, error = add(terms, 0.0)
+    if fluid is not None and (size := state.norm()):
+        backend = get_backend()
+        loaded = Resident.load(backend, state)
+        kept, dropped, rounding = Multiplier(backend, MPO.diagonal(fluid)).apply(loaded, tolerance * size / 10)
+        error += dropped + rounding + orthonormalisation_allowance(state) * size
+        state = kept.to_mps()
+    return LoadedField(state, error, tuple(estimated))
 
 
 def load_coefficient(source: Source, tolerance: float) -> Train:
     """One field, within about the absolute ``tolerance`` at every node."""
-    if isinstance(source, Formula) and (series := closed_form(source.tree, source.shape)):
+    if isinstance(source, Formula) and (series := closed_form(source.tree, Layout(source.shape).padded)):
         return series_train(series, Layout(source.shape))
     # Sampling gives lower bonds than a cover does, so it goes first where it is quick.
     trains = None if math.prod(source.shape) <= QUICK_SCAN else _constructed(source, tolerance)
@@ -88,10 +100,13 @@ def _uncancelled(sources: Sequence[Source]) -> list[Source]:
 @exact()
 def _constructed(source: Source, tolerance: float | None) -> list[Train] | None:
     """Terms that add up to a formula. ``tolerance`` is as in ``cover_train``."""
+    layout = Layout(source.shape)
+    if isinstance(source, Sphere):
+        ball = sphere(source, layout)
+        return [Train(ball, layout, Norms(1.0, ball.norm()), Norms(0.0, 0.0)).scaled(source.given["amplitude"])]
     if not isinstance(source, Formula):
         return None
-    layout = Layout(source.shape)
-    if series := closed_form(source.tree, source.shape):
+    if series := closed_form(source.tree, Layout(source.shape).padded):
         return [series_train(series, layout)]
     terms = separate(source.tree, len(source.shape))
     if terms is None:
@@ -117,7 +132,7 @@ def _constructed(source: Source, tolerance: float | None) -> list[Train] | None:
 
 @functools.lru_cache(maxsize=64)
 def _on_line(key: str, tree: Node, length: int, tolerance: float | None) -> Train:
-    if series := closed_form(tree, (length,)):
+    if series := closed_form(tree, Layout((length,)).padded):
         return series_train(series, Layout((length,)))
     if covered := cover_train(tree, length, tolerance):
         return covered

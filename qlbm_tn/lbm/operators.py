@@ -13,7 +13,7 @@ from qlbm_tn.lbm.flow import Flow, local, streaming
 from qlbm_tn.lbm.sampling import with_scale_at_centre
 from qlbm_tn.lbm.scaling import Powers
 from qlbm_tn.lbm.train import Train
-from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.values import Positive, read, read_count, refusal
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
@@ -51,6 +51,7 @@ class Operators:
     """``Operators(problem, tolerance=1e-12)``. ``tolerance`` is the aim wherever a coefficient is not exact."""
 
     def __init__(self, problem: Problem, tolerance: float = 1e-12) -> None:
+        require_problem(problem).require_plain("Operators", ("D1Q3", "D2Q5", "D3Q7"))
         self._problem = problem
         self._tolerance = read("tolerance", tolerance, Positive, "a finite number above 0")
         self._flow = Flow.load(problem, self._tolerance)

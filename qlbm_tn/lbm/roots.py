@@ -10,6 +10,7 @@ from qlbm_tn.floats import Array
 from qlbm_tn.lbm.flow import Flow, constant
 from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import Approximation
+from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.product import Multiplier
@@ -70,6 +71,7 @@ def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Bac
     centred = simplify(
         flow.equilibrium + constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
     )
+    centred = without_padding(centred, flow.layout)
     variable = Multiplier(backend, MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
 
     def term(k: int) -> tuple[MPS, float]:

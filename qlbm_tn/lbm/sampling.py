@@ -9,7 +9,7 @@ from qlbm_tn.lbm.train import Norms, Train
 from qlbm_tn.problem.sources import TILE, Samples, Source, mesh, tiles
 from qlbm_tn.tensor.compress import Approximation, add, from_vector
 from qlbm_tn.tensor.cross import interpolate
-from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.readout import window
 
@@ -27,7 +27,7 @@ def sampled_train(source: Source, tolerance: float, *, pointwise: bool) -> Train
         return Train(found.state, layout, Norms(norm, norm), error, proved=False)
     relative = tolerance
     while True:
-        state, two = _compress(source, (0,) * len(source.shape), source.shape, max(relative, _FINEST))
+        state, two = _compress(source, (0,) * len(source.shape), layout.padded, max(relative, _FINEST))
         norm = state.norm()
         largest = _measure(source, state, layout) if pointwise else Norms(norm, two)
         if not pointwise or largest[1] <= tolerance or relative <= _FINEST:
@@ -40,8 +40,8 @@ def _measure(source: Source, state: MPS, layout: Layout) -> tuple[float, float]:
     size = error = 0.0
     for tile in tiles(source.shape):
         values = window(state, layout, [range(axis.min(), axis.max() + 1) for axis in tile])
-        size = max(size, float(np.abs(values).max()))
-        error = max(error, float(np.abs(values - source.at(tile)).max()))
+        size = max(size, float(abs(values).max()))
+        error = max(error, float(abs(values - source.resident(tile)).max()))
     return size, error + len(state) * UNIT_ROUNDOFF * size
 
 
@@ -49,7 +49,10 @@ def _compress(source: Source, origin: tuple[int, ...], shape: tuple[int, ...], t
     """A block of the grid. A large one is the sum of its halves, so only a tile is ever held as an array."""
     layout = Layout(shape)
     if math.prod(shape) <= TILE or isinstance(source, Samples):
-        values = source.given if isinstance(source, Samples) else source.at(mesh(origin, shape))
+        sides = [max(0, min(side, n - start)) for side, n, start in zip(shape, source.shape, origin, strict=True)]
+        if not all(sides):
+            return Approximation(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0)
+        values = source.given if isinstance(source, Samples) else source.at(mesh(origin, sides))
         return from_vector(layout.to_vector(values[None]), layout.sizes(), tolerance)
     axis = int(np.argmax(shape))
     half = (*shape[:axis], shape[axis] // 2, *shape[axis + 1 :])
@@ -57,9 +60,9 @@ def _compress(source: Source, origin: tuple[int, ...], shape: tuple[int, ...], t
     for bit in (0, 1):
         corner = (*origin[:axis], origin[axis] + bit * half[axis], *origin[axis + 1 :])
         state, error = _compress(source, corner, half, max(tolerance / 2, _FINEST))
-        arms, centre = Layout(half).split(state)
-        arms[axis] = Arm(np.ones(1), [np.eye(2)[bit].reshape(1, 2, 1), *arms[axis].cores])
-        halves.append(Approximation(MPS(layout.assemble(arms, centre), state.exponent), error))
+        site = layout.sites.index((axis, layout.bits[axis] - 1))
+        coarsest = np.einsum("ab,s->asb", np.eye(state.bonds[site]), np.eye(2)[bit])
+        halves.append(Approximation(MPS([*state.cores[:site], coarsest, *state.cores[site:]], state.exponent), error))
     joined = add([Approximation(part.state, 0.0) for part in halves], tolerance)
     return Approximation(joined.state, joined.error + math.hypot(*(part.error for part in halves)))
 

@@ -15,7 +15,9 @@ import numpy as np
 
 from qlbm_tn.arrays import namespace
 from qlbm_tn.floats import Array, scale
+from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import Chain
+from qlbm_tn.tensor.layout import beside
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
@@ -39,24 +41,13 @@ class TimeSites:
         return chain.mirrored() if self.low_first else chain
 
     def interval(self, start: int, stop: int) -> MPS:
-        """1 where start <= t < stop. A channel says whether the higher bits are level with each of the two ends."""
-        cores = []
-        for bit in reversed(range(self.bits)):
-            core, low, high = np.zeros((2, 2, 2, 2, 2)), start >> bit & 1, (stop - 1) >> bit & 1
-            for at_low, at_high, digit in np.ndindex(2, 2, 2):
-                if not ((at_low and digit < low) or (at_high and digit > high)):
-                    core[at_low, at_high, digit, at_low & (digit == low), at_high & (digit == high)] = start < stop
-            cores.append(core.reshape(4, 2, 4))
-        cores[0] = cores[0][-1:]
-        cores[-1] = cores[-1].sum(axis=2, keepdims=True)
-        return self._ordered(merge_repeats(MPS(cores)))
+        """1 where start <= t < stop."""
+        first, cores = indicator.interval(range(start, stop), self.bits)
+        return self._ordered(merge_repeats(MPS([np.tensordot(first, cores[0], 1)[None], *cores[1:]])))
 
     def advance(self, start: int, stop: int) -> MPO:
         """The sum of |t + 1><t| over start <= t < stop."""
-        adder = np.zeros((2, 2, 2, 2))
-        for carry, bit in np.ndindex(2, 2):
-            adder[carry & bit, carry ^ bit, bit, carry] = 1.0
-        cores = [adder] * self.bits
+        cores = [indicator.adder_core()] * self.bits
         cores[0] = cores[0][:1]
         cores[-1] = cores[-1][..., 1:]
         increment = MPO(cores).mirrored() if self.low_first else MPO(cores)
@@ -64,9 +55,7 @@ class TimeSites:
 
     def cores(self, space: Chain, time: Chain) -> list[Array]:
         """Of the Kronecker product, which carries the bond of ``space`` through the sites of ``time``."""
-        bond, xp = space.bonds[self.place], namespace(space.cores[0])
-        wide = [np.einsum("ab,k...l->ak...bl", np.eye(bond), core) for core in time.cores]
-        wide = [xp.asarray(core.reshape(bond * core.shape[1], *core.shape[2:-2], -1)) for core in wide]
+        wide = [beside(space.bonds[self.place], core) for core in time.cores]
         return [*space.cores[: self.place], *wide, *space.cores[self.place :]]
 
     def held(self, state: MPS, start: int, stop: int) -> MPS:

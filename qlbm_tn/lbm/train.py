@@ -34,7 +34,7 @@ class Norms(NamedTuple):
 
     @staticmethod
     def everywhere(largest: float, layout: Layout) -> "Norms":
-        return Norms(largest, largest * math.sqrt(math.prod(layout.shape)))
+        return Norms(largest, largest * math.sqrt(math.prod(layout.padded)))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 from qlbm_tn.errors import InputError
 from qlbm_tn.lbm.loading import load_field
 from qlbm_tn.methods.field import Field, TrainField
-from qlbm_tn.problem.initial import read_initial
+from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.values import read_count
 from qlbm_tn.tensor.layout import Layout
@@ -18,6 +18,8 @@ def gauss_hill(problem: Problem, step: int | None = None) -> Field:
     """
     time = problem.steps if step is None else read_count("step", step, 0)
     velocity = problem.uniform_velocity
+    if not problem.periodic or problem.source or problem.decay:
+        raise InputError("the analytic Gauss hill holds without boundaries, obstacles, sources and decay.")
     if velocity is None:
         raise InputError("velocity is not uniform: the analytic Gauss hill holds in uniform flow alone.")
     hills = []
@@ -30,4 +32,4 @@ def gauss_hill(problem: Problem, step: int | None = None) -> Field:
         amplitude = hill["amplitude"] * (hill["sigma"] / sigma) ** len(problem.shape)
         hills.append(hill | {"center": center, "sigma": sigma, "amplitude": amplitude})
     layout = Layout(problem.shape)
-    return TrainField(load_field(read_initial(hills, problem.shape), layout, 1e-14).state, layout)
+    return TrainField(load_field(read_entries("initial", hills, problem.shape), layout, 1e-14).state, layout)

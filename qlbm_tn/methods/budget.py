@@ -92,6 +92,15 @@ class Budget:
         self.bound += error
         self._loading += error
 
+    def resume(self, step: int, bound: float) -> None:
+        """Take over from a run that reached ``step`` with this bound."""
+        self.step, self.bound = step, bound
+        if step < self.steps and self._at_end() + rounding_floor(self.steps - step - 4, self._overhead) > self._target:
+            raise InputError(
+                f"epsilon = {self.epsilon:g} leaves nothing for {self.steps - step} more steps: the run has spent "
+                f"{bound:.3g}, which may grow to {self._at_end():.3g}. Resume it with a larger epsilon."
+            )
+
     def charge(self, dropped: float, overhead: float, capped: bool = False) -> None:
         """Book the next step. ``overhead`` is its rounding and the error of its operator."""
         self.step += 1

@@ -2,11 +2,12 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, norm, split_scale
 from qlbm_tn.memory import require_memory
@@ -28,7 +29,7 @@ def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:
 
 
 class Field:
-    """Values on a grid, indexed ``[x, y]``. Nothing of the grid's size is made unless it is asked for."""
+    """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for."""
 
     __iter__ = None
 
@@ -109,16 +110,24 @@ class Field:
         return np.asarray(self.to_numpy(), dtype=dtype)
 
     def coarsen(self, block: int | Sequence[int]) -> "Field":
-        """The field of averages over blocks of this many nodes an axis, a power of two."""
-        sides = self._per_axis("block", block)
-        if any(side & (side - 1) or side > length for side, length in zip(sides, self.shape, strict=True)):
-            raise refusal("block", block, f"expected powers of two, up to the shape {self.shape}.")
-        return self._coarsened([side.bit_length() - 1 for side in sides])
+        """The field of averages over blocks of this many nodes an axis, a power of two. The last may hold fewer."""
+        return self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
+
+    def block_sides(self, block: int | Sequence[int], key: str = "block") -> list[int]:
+        """``block``, checked, for each axis."""
+        sides = self._per_axis(key, block)
+        if any(
+            side & (side - 1) or side > length for side, length in zip(sides, Layout(self.shape).padded, strict=True)
+        ):
+            raise refusal(key, block, f"expected powers of two, up to the shape {self.shape}.")
+        return sides
 
     def block_average(self, pixels: int | Sequence[int] = 512) -> Array:
         """A picture of the whole grid, with at most this many pixels an axis, each the average of its block."""
         counts = [1 << (count.bit_length() - 1) for count in self._per_axis("pixels", pixels)]
-        return self.coarsen([max(1, n // count) for n, count in zip(self.shape, counts, strict=True)]).to_numpy()
+        return self.coarsen(
+            [max(1, n // count) for n, count in zip(Layout(self.shape).padded, counts, strict=True)]
+        ).to_numpy()
 
     def _per_axis(self, key: str, value: Any) -> list[int]:
         items = list(value) if np.ndim(value) else [value] * len(self.shape)
@@ -165,17 +174,21 @@ class Field:
 
 
 class TrainField(Field):
-    """A field held as an MPS whose centre has size 1."""
+    """A field held as an MPS whose centre has size 1. Values are read as 0 where ``fluid`` is."""
 
-    def __init__(self, state: MPS, layout: Layout) -> None:
+    def __init__(self, state: MPS, layout: Layout, fluid: MPS | None = None) -> None:
         super().__init__(layout.shape)
-        self.state, self.layout = state, layout
+        self.state, self.layout, self._fluid = state, layout, fluid
+
+    def _read(self, read: Callable[[MPS], Array]) -> Array:
+        values = read(self.state)
+        return values if self._fluid is None else values * namespace(values).asarray(read(self._fluid))
 
     def _at(self, nodes: Array) -> Array:
-        return readout.values_at(self.state, self.layout, nodes)
+        return self._read(lambda state: readout.values_at(state, self.layout, nodes))
 
     def _window(self, ranges: Sequence[range]) -> Array:
-        return readout.window(self.state, self.layout, ranges)
+        return self._read(lambda state: readout.window(state, self.layout, ranges))
 
     def _coarsened(self, levels: Sequence[int]) -> Field:
         return TrainField(*readout.coarsen(self.state, self.layout, levels))
@@ -207,8 +220,11 @@ class ArrayField(Field):
         return self._values[np.ix_(*(np.array(nodes, dtype=np.int64) for nodes in ranges))]
 
     def _coarsened(self, levels: Sequence[int]) -> Field:
-        blocks = [n for length, level in zip(self.shape, levels, strict=True) for n in (length >> level, 1 << level)]
-        return ArrayField(self._values.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2))))
+        values = to_host(self._values)
+        for level in levels:
+            starts = np.arange(0, len(values), 2**level)
+            values = np.moveaxis(np.add.reduceat(values, starts), 0, -1) / np.diff(starts, append=len(values))
+        return ArrayField(values)
 
     def _support(self, threshold: float) -> list[range]:
         squares = split_scale(self._values)[0] ** 2

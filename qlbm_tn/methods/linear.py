@@ -43,7 +43,8 @@ class LinearSystem(NamedTuple):
 
 
 def _system(job: Job, time: TimeSites) -> LinearSystem:
-    step = simplify(functools.reduce(lambda earlier, later: later @ earlier, job.flow.step(job.problem.omega)))
+    job.problem.require_plain("linear-system")
+    step = simplify(functools.reduce(lambda earlier, later: later @ earlier, job.flow.step(job.problem)))
     return LinearSystem(time.system(step), time.held(job.start.state, 0, 1), time)
 
 
@@ -102,6 +103,7 @@ class LinearSystemResult(Result):
 @blas.one_thread()
 def run(job: Job) -> Result:
     problem, settings, steps = job.problem, job.settings, job.problem.steps
+    problem.require_plain("linear-system")
     require_certifiable(settings.epsilon, steps, march.rounding_per_step(job))
     growth, time = job.growth.log_step_norm, TimeSites(steps, job.layout.centre + 1)
     operator, target, _ = _system(job, time)
@@ -111,7 +113,7 @@ def run(job: Job) -> Result:
     solved = amen(operator, target, guess, aim, 2.0, cap)
 
     size = solved.state.norm()
-    inherited = (abs(1 - problem.omega) * job.flow.defect + orthonormalisation_allowance(solved.state)) * size
+    inherited = (job.flow.collision_defect(problem) + orthonormalisation_allowance(solved.state)) * size
     details = {"residual": solved.residual + inherited, "loading": job.start.error, "sweeps": solved.sweeps}
     details["history_error_bound"] = (details["residual"] + job.start.error) * exp(log_inverse_norm(growth, steps))
     details["final_copy_probability"] = _final_copy_probability(job, time, solved.state) if size else 1.0

@@ -2,48 +2,121 @@
 
 import functools
 import itertools
+import math
+import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
+from qlbm_tn.errors import PerformanceWarning
 from qlbm_tn.floats import times_power_of_two
+from qlbm_tn.lbm.dynamics import Step
+from qlbm_tn.memory import machine_memory
+from qlbm_tn.methods import magnification
 from qlbm_tn.methods.budget import Budget, require_certifiable
-from qlbm_tn.methods.job import Job
+from qlbm_tn.methods.job import USEFUL_GROWTH, Job
 from qlbm_tn.methods.result import Result, Snapshot
 from qlbm_tn.methods.stepping import advance, typical_rounding
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.product import Adder, Multiplier, Resident
 from qlbm_tn.tensor.simplify import simplify
+
+# Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
+_A_CUBED_BOND, _A_NODE = 7e-8, 5e-9
+_WIDE, _VERY_WIDE = 48, 256
 
 
 def rounding_per_step(job: Job) -> float:
-    return typical_rounding(len(job.layout.sites)) * (1 if job.problem.uniform_velocity else 2)
+    problem = job.problem
+    sweeps = 1 + (not problem.uniform_velocity) + 3 * bool(problem.obstacle) + bool(job.driven)
+    return typical_rounding(len(job.layout.sites)) * sweeps
 
 
-def states(job: Job, budget: Budget) -> Iterator[tuple[Resident, float]]:
-    """h at each step from 0 on, with the relative norm that the step dropped."""
-    problem, settings, backend, flow = job.problem, job.settings, job.backend, job.flow
-    budget.prepay(job.loading_error)
-    start = ([Multiplier(backend, simplify(flow.start()))], flow.defect)
-    one_step = ([Multiplier(backend, factor) for factor in flow.step(problem.omega)], (1 - problem.omega) * flow.defect)
-    operators = itertools.chain([start], itertools.repeat(one_step, problem.steps))
-    state = Resident.load(backend, job.field.state)
-    return advance(state, operators, budget, job.reference_norm, settings.max_bond, settings.strict)
+class March:
+    """The operators and the budget of one march, from step 0 or from where an earlier run ended."""
+
+    def __init__(self, job: Job, epsilon: float) -> None:
+        problem, rounding = job.problem, rounding_per_step(job)
+        require_certifiable(epsilon, problem.steps, rounding)
+        self._job, reference, dynamics = job, job.reference_norm, job.dynamics
+        injection = dynamics.injection(job.source, 1e-3 * job.epsilon_at_start * reference / (problem.steps + 1))
+        grows = magnification.proved(job, min(USEFUL_GROWTH, epsilon / (30 * rounding * (problem.steps + 4))))
+        if grows is None:
+            shapes = [self._earlier_state().to_mps() if job.earlier else job.start.state]
+            shapes += [injection.state] if injection else []
+            grows = magnification.estimated(job, magnification.trial(job, shapes))
+        job.doubt(*grows.doubt)
+        job.details |= {"estimated_growth": grows.factor} if grows.doubt else {}
+        self._factor = grows.factor * dynamics.gain
+        self._added = [Adder(job.stepper, *injection)] if injection else []
+        self.budget = Budget(epsilon, problem.steps, grows.log_growth, rounding * self._factor, job.reserve)
+
+    def _earlier_state(self) -> Resident:
+        """The bounds on the a_i, and with them the weights of h, may change with the number of steps."""
+        job, earlier = self._job, self._job.earlier
+        assert earlier is not None
+        rescaled = earlier.state.map_site(job.layout.centre, np.diag(earlier.state_weights / job.flow.weights))
+        return Resident.load(job.stepper, rescaled)
+
+    def plan(self) -> tuple[Resident, Iterator[Step], float]:
+        """The first state, the steps, and the norm that their errors are measured in."""
+        job, first = self._job, self._job.earlier.step if self._job.earlier else 0
+        steps: Iterator[Step] = (Step([*factors, *self._added], error) for factors, error in job.dynamics.steps(first))
+        unit = job.reference_norm / self._factor
+        if job.earlier:
+            state = self._earlier_state()
+            moved = (
+                job.earlier.populations.weighted()[0].error
+                + 2 * orthonormalisation_allowance(state.to_mps()) * state.norm
+            )
+            self.budget.resume(first, job.inherited_bound + (moved and moved / unit))
+            return state, steps, unit
+        self.budget.prepay(job.loading_error * self._factor)
+        start = Step([Multiplier(job.stepper, simplify(job.flow.start()))], job.flow.defect)
+        return Resident.load(job.stepper, job.field.state), itertools.chain([start], steps), unit
+
+    def states(self) -> Iterator[tuple[Resident, float]]:
+        """h at each step, with the relative norm that the step dropped."""
+        state, steps, unit = self.plan()
+        return advance(state, steps, self.budget, unit, self._job.settings.max_bond, self._job.settings.strict)
+
+    def snapshot(self, step: int, state: Resident, bound: float) -> Snapshot:
+        job = self._job
+        job.doubt(*(f"{key} was only sampled at some steps" for key in sorted(job.dynamics.estimated)))
+        return job.snapshot(step, state.to_mps(), bound)
+
+    def record(self, state: Resident, dropped: float) -> None:
+        job, budget = self._job, self.budget
+        seen = job.stepper.observe(state.handle, job.layout.centre, job.flow.weights)
+        mass, norm = (times_power_of_two(value, state.exponent) for value in seen)
+        if state.bond >= _WIDE:
+            _warn_of_width(job, state.bond, budget.step)
+        now = functools.partial(self.snapshot, budget.step, state, budget.bound)
+        job.observer.record(budget.step, state.bond, dropped, budget.bound, mass, norm, now)
+
+    def result(self, state: Resident | None) -> Result:
+        """At ``state``, which is None if an earlier run had already taken every step."""
+        last = self.snapshot(self.budget.step, state or self._earlier_state(), self.budget.bound)
+        return self._job.result(last, "march")
+
+
+def _warn_of_width(job: Job, bond: int, step: int) -> None:
+    """Once, when the rest of the run will be long and the MPS no longer pays."""
+    problem, nodes = job.problem, math.prod(job.problem.shape)
+    each, fits = _A_CUBED_BOND * bond**3, 40 * problem.lattice.size * nodes < machine_memory()
+    loses = each > 10 * _A_NODE * nodes if fits else bond >= _VERY_WIDE
+    if loses and each * (problem.steps - step) > 10 and "wide_from" not in job.details:
+        job.details["wide_from"] = step
+        remedy = 'method "dense" should be much faster' if fits else "a larger epsilon or smoother data would narrow it"
+        message = (
+            f"the bond dimension is {bond} at step {step} of {problem.steps}, and a step costs its cube: {remedy}."
+        )
+        warnings.warn(message, PerformanceWarning, stacklevel=2)
 
 
 def run(job: Job) -> Result:
-    problem, settings, backend = job.problem, job.settings, job.backend
-    rounding = rounding_per_step(job)
-    require_certifiable(settings.epsilon, problem.steps, rounding)
-    budget = Budget(settings.epsilon, problem.steps, job.growth.log_step_norm, rounding, job.reserve)
-
-    def snapshot(step: int, state: Resident, bound: float) -> Snapshot:
-        return job.snapshot(step, state.to_mps(), bound)
-
-    weights = job.flow.weights
-    for state, dropped in states(job, budget):
-        mass, norm = (
-            times_power_of_two(x, state.exponent) for x in backend.observe(state.handle, job.layout.centre, weights)
-        )
-        now = functools.partial(snapshot, budget.step, state, budget.bound)
-        job.observer.record(budget.step, state.bond, dropped, budget.bound, mass, norm, now)
-
-    result = job.result(snapshot(budget.step, state, budget.bound), "march")
-    return budget.settle(result, result.error_bound, settings.strict, settings.max_bond)
+    march, state = March(job, job.settings.epsilon), None
+    for state, dropped in march.states():
+        march.record(state, dropped)
+    result = march.result(state)
+    return march.budget.settle(result, result.error_bound, job.settings.strict, job.settings.max_bond)

@@ -2,7 +2,7 @@
 
 import array
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -51,7 +51,8 @@ class Observer(Generic[SnapshotT]):
     ) -> None:
         if callback is not None and not callable(callback):
             raise refusal("callback", callback, "expected a function of one argument.")
-        self._steps, self._wanted, self._callback = steps, frozenset(snapshots), callback
+        self._steps, self._wanted = steps, frozenset(snapshots)
+        self.watchers = [] if callback is None else [callback]
         self._counts, self._amounts = array.array("q"), array.array("d")
         self.snapshots: dict[int, SnapshotT] = {}
 
@@ -70,8 +71,15 @@ class Observer(Generic[SnapshotT]):
         self._amounts.extend(row)
         if step in self._wanted:
             self.snapshots[step] = snapshot()
-        if self._callback is not None:
-            self._callback(Progress(step, self._steps, bond, *row, snapshot))
+        for watcher in self.watchers:
+            watcher(Progress(step, self._steps, bond, *row, snapshot))
+
+    def carry_on(self, history: History, snapshots: Mapping[int, SnapshotT], scale: float) -> None:
+        """Start from an earlier run's record. ``scale`` is its reference norm over the present one."""
+        amounts = (scale * history.dropped_norm, scale * history.error_bound, history.mass, history.norm)
+        self._counts.extend(np.stack([history.step, history.bond], axis=1).ravel().tolist())
+        self._amounts.extend(np.stack(amounts, axis=1).ravel().tolist())
+        self.snapshots.update(snapshots)
 
     def history(self) -> History:
         return History(*np.array(self._counts).reshape(-1, 2).T, *np.array(self._amounts).reshape(-1, 4).T)

@@ -4,14 +4,11 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.methods import dense, dilated, leap, linear, march
 from qlbm_tn.methods.budget import rounding_floor
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.result import Result
-from qlbm_tn.problem.sources import probes
 
 # No leap is quicker than this, so a shorter march needs no comparison.
 _BRIEF = 1.0
@@ -40,9 +37,10 @@ def march_seconds(job: Job) -> float:
     problem = job.problem
     per_site = 8e-6
     if not problem.uniform_velocity:
-        speed = max(np.ptp(source.compact(probes(problem.shape))) for source in problem.velocity)
+        speed = max(span.high - span.low for span in problem.velocity_ranges)
         per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
-    return problem.steps * len(job.layout.sites) * per_site
+    per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
+    return (problem.steps - (job.earlier.step if job.earlier else 0)) * len(job.layout.sites) * per_site
 
 
 def choose(job: Job) -> Plan:

@@ -7,12 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
+from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.backends import get_backend
 from qlbm_tn.floats import Array, norm
 from qlbm_tn.lbm.flow import Flow
 from qlbm_tn.lbm.roots import rescale
 from qlbm_tn.methods.field import ArrayField, Field, TrainField
-from qlbm_tn.problem.lattice import LATTICES
+from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.tensor.compress import Approximation, from_vector
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
@@ -33,10 +34,11 @@ class Populations(Protocol):
 class TrainPopulations:
     state: MPS
     flow: Flow
+    fluid: MPS | None = None  # 0 inside obstacles
 
     def combine(self, factors: Array) -> Field:
         layout = self.flow.layout
-        return TrainField(self.state.map_site(layout.centre, (factors * self.flow.weights)[None]), layout)
+        return TrainField(self.state.map_site(layout.centre, (factors * self.flow.weights)[None]), layout, self.fluid)
 
     def weighted(self) -> tuple[Approximation, Array]:
         return Approximation(self.state, 0.0), self.flow.weights
@@ -47,14 +49,15 @@ class TrainPopulations:
 
 @dataclass(frozen=True, eq=False)
 class ArrayPopulations:
-    values: Array  # f, indexed [direction, x, y]
+    values: Array  # f, indexed [direction, x, y, z]
     velocity: Sequence[Array]  # each broadcasts to the grid
+    lattice: Lattice
 
     def _equilibrium(self) -> Array:
-        return LATTICES[len(self.velocity)].equilibrium(self.velocity)
+        return self.lattice.equilibrium(self.velocity)
 
     def combine(self, factors: Array) -> Field:
-        return ArrayField(np.tensordot(factors, self.values, 1))
+        return ArrayField(namespace(self.values).tensordot(namespace(self.values).asarray(factors), self.values, 1))
 
     def _compressed(self, values: Array, tolerance: float) -> Approximation:
         layout = Layout(values.shape[1:])
@@ -62,15 +65,15 @@ class ArrayPopulations:
 
     @functools.cached_property
     def _weighted(self) -> tuple[Approximation, Array]:
-        weights = np.sqrt(self._equilibrium().reshape(len(self.values), -1).min(axis=1))
-        return self._compressed((self.values.T / weights).T, 1e-14), weights
+        weights = self._equilibrium().reshape(len(self.values), -1).min(axis=1) ** 0.5
+        return self._compressed((self.values.T / weights).T, 1e-14), to_host(weights)
 
     def weighted(self) -> tuple[Approximation, Array]:
         return self._weighted
 
     def amplitudes(self, tolerance: float) -> Approximation:
         size = self.amplitude_norm()
-        return self._compressed(self.values / np.sqrt(self._equilibrium()), tolerance / size if size else 0.0)
+        return self._compressed(self.values / self._equilibrium() ** 0.5, tolerance / size if size else 0.0)
 
     def amplitude_norm(self) -> float:
-        return norm(np.array([norm(f / np.sqrt(a)) for f, a in zip(self.values, self._equilibrium(), strict=True)]))
+        return norm(np.array([norm(f / a**0.5) for f, a in zip(self.values, self._equilibrium(), strict=True)]))

@@ -94,7 +94,7 @@ class Snapshot:
         return self.phi.sum()
 
     def population(self, direction: int) -> Field:
-        """f_i, for the directions rest, +x, -x, +y, -y. The error bound holds for it too."""
+        """f_i, for the directions rest, +x, -x, +y, -y and so on. The error bound holds for it too."""
         count = self.problem.lattice.size
         if read_count("direction", direction, 0) >= count:
             raise refusal("direction", direction, f"expected 0 to {count - 1}.")
@@ -210,7 +210,8 @@ class Result(Snapshot):
         values = {name: getattr(self, name) for name in names.split()}
         values |= {
             "shape": list(self.problem.shape),
-            "tau": self.problem.tau,
+            **self.problem.regime._asdict(),
+            "units": self.problem.units and self.problem.units._asdict(),
             "epsilon": self.settings.epsilon,
         }
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates), "details": self.details}
@@ -232,6 +233,18 @@ class Result(Snapshot):
         if path is not None:
             plots.save_figure(figure, path)
         return figure
+
+    def export(self, path: str | os.PathLike[str], **selection: Any) -> None:
+        """Write .pvd or .vti for ParaView, .npy, or .nc. ``selection`` is as for ``to_xarray``."""
+        from qlbm_tn.output.export import Selection, export
+
+        export(self, path, Selection.read(self, **selection))
+
+    def to_xarray(self, *, window: Any = None, coarsen: Any = 1, populations: bool = False) -> Any:
+        """A ``Dataset`` of the snapshots and the last step. ``window`` is a slice of nodes for each axis."""
+        from qlbm_tn.output.export import Selection, to_xarray
+
+        return to_xarray(self, Selection.read(self, window=window, coarsen=coarsen, populations=populations))
 
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Write the snapshots and the last step as an animated GIF."""

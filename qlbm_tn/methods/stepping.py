@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from qlbm_tn.floats import UNIT_ROUNDOFF
 from qlbm_tn.methods.budget import Budget
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.product import Adder, Multiplier, Resident, apply_in_turn
 
 
 def typical_rounding(sites: int) -> float:
@@ -15,7 +15,7 @@ def typical_rounding(sites: int) -> float:
 
 def advance(
     state: Resident,
-    operators: Iterable[tuple[Sequence[Multiplier], float]],
+    operators: Iterable[tuple[Sequence[Multiplier | Adder], float]],
     budget: Budget,
     reference_norm: float,
     max_bond: int | None,

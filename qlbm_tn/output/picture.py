@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qlbm_tn.floats import Array
+from qlbm_tn.tensor.layout import Layout
 
 if TYPE_CHECKING:
     from qlbm_tn.methods.result import Result, Snapshot
@@ -42,12 +43,15 @@ def view(snapshot: "Snapshot") -> View:
     )
     blocks = [1 << ((len(nodes) - 1) // _PIXELS).bit_length() for nodes in windows]
     cuts = [slice(nodes.start // block, -(-nodes.stop // block)) for nodes, block in zip(windows, blocks, strict=True)]
-    size = " x ".join(f"2^{length.bit_length() - 1}" if length > 4096 else str(length) for length in shape)
+    size = " x ".join(f"2^{n.bit_length() - 1}" if n > 4096 and not n & (n - 1) else str(n) for n in shape)
+    if len(shape) == 3:  # one block holds the whole of z
+        blocks[2], cuts[2], size = Layout(shape).padded[2], slice(None), f"mean along z of {size}"
     kind = "error bound" if snapshot.certified else "error estimate"
+    values = (phi.coarsen(blocks) if max(blocks) > 1 else phi)[tuple(cuts)]
     return View(
         f"{size} nodes, step {snapshot.step:,}, {kind} {snapshot.error_bound:.2g}",
-        phi.coarsen(blocks)[tuple(cuts)],
-        [range(cut.start * block, cut.stop * block) for cut, block in zip(cuts, blocks, strict=True)],
+        values.reshape(values.shape[:2]),
+        [range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)],
     )
 
 

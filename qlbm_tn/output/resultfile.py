@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from qlbm_tn.arrays import is_array, to_host
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array
 from qlbm_tn.lbm.flow import Flow
@@ -20,7 +21,7 @@ from qlbm_tn.methods.observer import History
 from qlbm_tn.methods.populations import ArrayPopulations, Populations, TrainPopulations
 from qlbm_tn.methods.result import Result, Snapshot
 from qlbm_tn.output.atomic import replacing
-from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
 from qlbm_tn.problem.velocity import Range
@@ -45,7 +46,7 @@ _RECORDED = (
 
 
 def _put(group: Any, name: str, values: Any) -> None:
-    group.create_dataset(name, data=values, fletcher32=True)
+    group.create_dataset(name, data=to_host(values), fletcher32=True)
 
 
 def _put_json(group: Any, name: str, value: Any) -> None:
@@ -57,7 +58,7 @@ def _get_json(group: Any, name: str) -> Any:
 
 
 def _put_mps(group: Any, state: MPS) -> None:
-    _put(group, "data", np.concatenate([core.ravel() for core in state.cores]))
+    _put(group, "data", np.concatenate([core.ravel() for core in state.to_host().cores]))
     _put(group, "shapes", np.array([core.shape for core in state.cores]))
     group.attrs["exponent"] = state.exponent
 
@@ -73,13 +74,13 @@ def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
 
 def _put_case(file: Any, problem: Problem) -> None:
     def stored(name: str, given: Any) -> Any:
-        if isinstance(given, np.ndarray):
+        if is_array(given):
             _put(file, name, given)
             return {"dataset": name}
         return {"function": str(getattr(given, "__name__", type(given).__name__))} if callable(given) else given
 
     case = problem.to_dict()
-    for key in ("velocity", "initial"):
+    for key in case.keys() & set(FIELD_KEYS):
         case[key] = [stored(f"arrays/{key}_{index}", given) for index, given in enumerate(case[key])]
     _put_json(file, "case", case)
 
@@ -94,11 +95,14 @@ def _get_case(file: Any, ranges: Sequence[Range]) -> Problem:
         return given
 
     case = _get_json(file, "case")
-    return Problem.restored(case | {key: [*map(restored, case[key])] for key in ("velocity", "initial")}, ranges)
+    return Problem.restored(case | {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}, ranges)
 
 
 def _put_snapshot(group: Any, snapshot: Snapshot) -> None:
     group.attrs.update(step=snapshot.step, population_bound=snapshot.population_bound)
+    group.attrs["reference_norm"] = snapshot.reference_norm
+    if not snapshot.problem.steady:
+        _put_flow(group.create_group("flow"), snapshot.populations)
     if isinstance(snapshot.populations, TrainPopulations):
         _put_mps(group.create_group("state"), snapshot.populations.state)
     elif isinstance(snapshot.populations, ArrayPopulations):
@@ -123,10 +127,12 @@ def _get_flow(group: Any, problem: Problem) -> Flow | list[Array]:
     return Flow(problem.lattice, layout, equilibrium, group["low"][()], group["high"][()], group["error"][()])
 
 
-def _get_populations(group: Any, flow: Flow | list[Array], problem: Problem) -> Populations:
+def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, problem: Problem) -> Populations:
+    flow = _get_flow(group["flow"], problem) if "flow" in group else flow
     if isinstance(flow, Flow):
-        return TrainPopulations(_get_mps(group["state"], flow.equilibrium.sizes), flow)
-    return ArrayPopulations(group["populations"][()].reshape(problem.lattice.size, *problem.shape), flow)
+        return TrainPopulations(_get_mps(group["state"], flow.equilibrium.sizes), flow, fluid)
+    values = group["populations"][()].reshape(problem.lattice.size, *problem.shape)
+    return ArrayPopulations(values, flow, problem.lattice)
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
@@ -141,6 +147,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         for column in dataclasses.fields(History):
             _put(file, f"history/{column.name}", getattr(result.history, column.name))
         _put_flow(file.create_group("flow"), result.populations)
+        if isinstance(result.populations, TrainPopulations) and result.populations.fluid:
+            _put_mps(file.create_group("fluid"), result.populations.fluid)
         _put_snapshot(file.create_group("final"), result)
         further = file.create_group("tensors")
         for name, state in result.tensors.items():
@@ -155,15 +163,16 @@ def _read(file: Any) -> Result:
     problem = _get_case(file, [Range(*span) for span in record["velocity_ranges"]])
     settings = Settings().updated(_get_json(file, "settings"))
     flow = _get_flow(file["flow"], problem)
+    fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
 
     def snapshot(group: Any) -> dict[str, Any]:
         return {
             "problem": problem,
             "settings": settings,
             "step": int(group.attrs["step"]),
-            "populations": _get_populations(group, flow, problem),
+            "populations": _get_populations(group, flow, fluid, problem),
             "population_bound": float(group.attrs["population_bound"]),
-            "reference_norm": record["reference_norm"],
+            "reference_norm": float(group.attrs.get("reference_norm", record["reference_norm"])),
             "estimates": tuple(record["estimates"]),
         }
 

@@ -2,12 +2,13 @@
 
 import ast
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.tree import FUNCTIONS, PI, Node, as_node, coordinate, total
-from qlbm_tn.problem.values import refusal, suggestion
+from qlbm_tn.problem.values import refusal, spelling, suggestion
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 50
@@ -17,17 +18,18 @@ _ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log"}
 _PLAIN = "Use numbers, names, + - * / ^ and calls such as sin(x)."
 
 
-def parse(key: str, text: str, shape: tuple[int, ...]) -> Node:
-    """The tree of ``text`` on a grid of this shape. ``key`` names it in errors."""
-    return _Parser(key, text, shape).tree()
+def parse(key: str, text: str, shape: tuple[int, ...], timed: bool = False, lengths: Sequence[float] = ()) -> Node:
+    """The tree of ``text`` on a grid of this shape. ``key`` names it in errors. Time is the axis after the grid's."""
+    names = {"pi": PI} | ({"t": coordinate(len(shape))} if timed else {})
+    for axis, (name, count) in enumerate(zip("xyz", shape, strict=False)):
+        names |= {name: coordinate(axis), f"N{name}": as_node(count)}
+    names |= {f"L{name}": as_node(length) for name, length in zip("xyz", lengths, strict=False)}
+    return _Parser(key, text, names).tree()
 
 
 class _Parser:
-    def __init__(self, key: str, text: str, shape: tuple[int, ...]) -> None:
-        self._key, self._text = key, text
-        self._names = {"pi": PI}
-        for axis, (name, length) in enumerate(zip("xyz", shape, strict=False)):
-            self._names |= {name: coordinate(axis), f"N{name}": as_node(length)}
+    def __init__(self, key: str, text: str, names: dict[str, Node]) -> None:
+        self._key, self._text, self._names = key, text, names
 
     def _refuse(self, reason: str) -> InputError:
         return refusal(self._key, self._text, reason)
@@ -67,9 +69,9 @@ class _Parser:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return as_node(value if value < 1e308 else np.inf)
             case ast.Name(id=name):
-                if name not in self._names:
+                if (known := spelling(name, self._names)) is None:
                     raise self._refuse(f'unknown name "{name}". {suggestion(name, self._names)}')
-                return self._names[name]
+                return self._names[known]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return -self._convert(operand, depth)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
@@ -79,7 +81,7 @@ class _Parser:
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return Node(_BINARY[type(op)], (self._convert(left, depth), self._convert(right, depth)))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                name = _ALIASES.get(name, name)
+                name = _ALIASES.get(name.lower(), name.lower())
                 if name not in FUNCTIONS:
                     raise self._refuse(f'unknown function "{name}". {suggestion(name, FUNCTIONS)}')
                 count = 2 if name in ("min", "max") else 1

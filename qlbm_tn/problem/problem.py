@@ -2,39 +2,54 @@
 
 import copy
 import dataclasses
+import math
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError
+from qlbm_tn.problem.boundary import Boundary, read_boundary
 from qlbm_tn.problem.casefile import read_case
-from qlbm_tn.problem.initial import read_initial
-from qlbm_tn.problem.lattice import LATTICES, Lattice
+from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
+from qlbm_tn.problem.regime import Regime
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.sources import Source, probes
-from qlbm_tn.problem.values import Finite, Positive, plain, read, read_count, read_table, refusal
-from qlbm_tn.problem.velocity import Range, read_velocity, survey
+from qlbm_tn.problem.sources import Formula, Samples, Source, probes
+from qlbm_tn.problem.units import Units, to_lattice_units
+from qlbm_tn.problem.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
+from qlbm_tn.problem.velocity import Range, at_time, read_velocity, survey_flow
 
 MAX_AXIS = 2**40
 
-_KEYS = ("shape", "tau", "diffusivity", "steps", "velocity", "initial", "solver")
-_UNSUPPORTED = ("boundary", "obstacle", "source")
+FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
+KEYS = (
+    *("shape", "tau", "diffusivity", "steps", *FIELD_KEYS, "boundary", "decay", "lattice", "collision", "magic"),
+    *("length", "time", "units", "solver"),
+)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem:
-    """A periodic grid, a steady flow, an initial field and a number of steps, in lattice units.
+    """A grid, a flow, an initial field and a number of steps, held in lattice units.
 
     The arguments are the keys of a case file (docs/cases.md). Everything is checked here, so a ``Problem``
     that exists can be run.
     """
 
     shape: tuple[int, ...]
+    lattice: Lattice
     tau: float
+    magic: float | None  # of the two-relaxation-time collision
+    decay: float
     steps: int
     velocity: tuple[Source, ...]
     initial: tuple[Source, ...]
+    obstacle: tuple[Source, ...]
+    source: tuple[Source, ...]
+    boundary: Boundary
+    units: Units | None
     solver: Settings
     velocity_ranges: tuple[Range, ...]
 
@@ -47,83 +62,131 @@ class Problem:
         initial: Any = None,
         *,
         diffusivity: float | None = None,
+        boundary: Mapping[str, Any] | None = None,
+        obstacle: Any = None,
+        source: Any = None,
+        decay: float | None = None,
+        lattice: str | None = None,
+        collision: str | None = None,
+        magic: float | None = None,
+        length: Any = None,
+        time: float | None = None,
+        units: Mapping[str, float] | None = None,
         solver: Mapping[str, Any] | None = None,
     ) -> None:
-        self._read(shape, tau, steps, velocity, initial, diffusivity, solver)
+        given = locals()
+        self._read_and_check({key: given[key] for key in KEYS}, Path())
+
+    def _read_and_check(self, case: Mapping[str, Any], folder: Path) -> None:
+        self._read(case, folder)
         first_look = probes(self.shape)
-        for source in self.initial:
-            source.compact(first_look)
-        self.__dict__["velocity_ranges"] = tuple(survey(component, self.lattice) for component in self.velocity)
+        for entry in (*self.initial, *self.obstacle, *self.source):
+            if not isinstance(entry, Samples):  # those are checked whole
+                entry.compact(first_look)
+        self.__dict__["velocity_ranges"] = survey_flow(self.velocity, self.lattice)
+        if case.get("length") is not None:
+            for doubt in self.regime.doubts():
+                warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
     @classmethod
     def restored(cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range]) -> "Problem":
         """The problem of a saved result, from its ``to_dict``. No field is evaluated again."""
         problem = object.__new__(cls)
-        problem._read(**case)
+        problem._read(case, Path())
         problem.__dict__["velocity_ranges"] = tuple(velocity_ranges)
         return problem
 
-    def _read(
-        self,
-        shape: Any,
-        tau: Any,
-        steps: Any,
-        velocity: Any,
-        initial: Any,
-        diffusivity: Any = None,
-        solver: Any = None,
-    ) -> None:
-        grid = _read_shape(shape)
-        lattice = LATTICES[len(grid)]
+    def _read(self, given: Mapping[str, Any], folder: Path) -> None:
+        case = dict.fromkeys(KEYS) | dict(given)
         fields = self.__dict__  # the dataclass is frozen
-        fields["shape"] = grid
-        fields["tau"] = _read_tau(tau, diffusivity, lattice)
-        fields["steps"] = read_count("steps", steps, 0)
-        fields["solver"] = Settings().updated({} if solver is None else solver, "solver.")
-        fields["velocity"] = read_velocity(velocity, grid)
-        fields["initial"] = read_initial(initial, grid)
+        shape = fields["shape"] = _read_shape(case["shape"])
+        lattice = fields["lattice"] = _read_lattice(case["lattice"], len(shape))
+        if case["length"] is not None or case["time"] is not None:
+            case = to_lattice_units(case, shape, lattice, folder)
+        if case["steps"] is None:
+            raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
+        fields["tau"] = _read_tau(case["tau"], case["diffusivity"], lattice)
+        fields["magic"] = _read_magic(case["collision"], case["magic"])
+        fields["decay"] = read("decay", 0.0 if case["decay"] is None else case["decay"], Finite, "a finite number")
+        if self.decay < 0:
+            raise refusal("decay", case["decay"], "expected a rate of 0 or more.")
+        fields["steps"] = read_count("steps", case["steps"], 0)
+        fields["solver"] = Settings().updated({} if case["solver"] is None else case["solver"], "solver.")
+        fields["boundary"] = read_boundary(case["boundary"], len(shape))
+        fields["units"] = None if case["units"] is None else _read_units(case["units"])
+        fields["velocity"] = read_velocity(case["velocity"], shape, self.steps, folder)
+        for key in FIELD_KEYS[1:]:
+            fields[key] = read_entries(key, case[key], shape, folder)
 
     @classmethod
-    def from_dict(cls, case: Mapping[str, Any]) -> "Problem":
-        for key in _UNSUPPORTED:
-            if isinstance(case, Mapping) and key in case:
-                raise InputError(f'"{key}" is not supported by this release: grids are periodic, with no sources.')
-        return cls(**read_table("the case", case, _KEYS, ("shape", "steps")))
+    def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
+        """The paths in ``case`` are relative to ``folder``."""
+        problem = object.__new__(cls)
+        problem._read_and_check(read_table("the case", case, KEYS, ("shape",)), Path(folder))
+        return problem
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
         """Read a TOML or JSON case."""
-        case = read_case(Path(path))
+        case = read_case(Path(path), KEYS)
         try:
-            return cls.from_dict(case)
+            return cls.from_dict(case, Path(path).parent)
         except InputError as error:
             raise InputError(f"{os.fspath(path)}: {error}") from None
 
     def to_dict(self) -> dict[str, Any]:
-        """The case, with defaults filled in. Arrays and functions appear as they were given."""
+        """The case in lattice units. Arrays and functions appear as they were given, and files as their arrays."""
         solver = {name: value for name, value in dataclasses.asdict(self.solver).items() if value is not None}
-        return {
-            "shape": list(self.shape),
-            "tau": self.tau,
-            "steps": self.steps,
-            "velocity": [source.given for source in self.velocity],
-            "initial": [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in self.initial],
-            "solver": {**solver, "snapshots": list(self.solver.snapshots)},
+        fields = {
+            key: [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in getattr(self, key)]
+            for key in FIELD_KEYS
         }
+        faces = zip("xyz", self.boundary, strict=False)
+        optional = {
+            "boundary": {axis: [low.given, high.given] for axis, (low, high) in faces if low.rule != "periodic"},
+            "obstacle": fields.pop("obstacle"),
+            "source": fields.pop("source"),
+            "decay": self.decay,
+            "lattice": self.lattice != LATTICES[len(self.shape)] and self.lattice.name,
+            "collision": self.magic and "trt",
+            "magic": self.magic,
+            "units": self.units and self.units._asdict(),
+        }
+        case = {"shape": list(self.shape), "tau": self.tau, "steps": self.steps, **fields}
+        case |= {key: value for key, value in optional.items() if value}
+        return case | {"solver": {**solver, "snapshots": list(self.solver.snapshots)}}
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem that differs from this one in the given keys."""
-        case = self.to_dict()
-        if "diffusivity" in changes:
-            del case["tau"]
+        """A problem that differs from this one in the given keys, which are in lattice units."""
+        case, changes = self.to_dict(), dict(read_table("the changes", changes, KEYS))
+        if "length" in changes or "time" in changes:
+            raise InputError("replace works in lattice units. To change length or time, read the case again.")
+        for changed, outdated in (("diffusivity", "tau"), ("collision", "magic")):
+            if changed in changes:
+                case.pop(outdated, None)
         return self.from_dict(case | changes)
+
+    def _varied(self, **fields: Any) -> "Problem":
+        varied = copy.copy(self)
+        varied.__dict__.update(fields)
+        return varied
+
+    def with_steps(self, steps: int) -> "Problem":
+        """Like ``replace(steps=steps)``, without evaluating the initial field again."""
+        count = read_count("steps", steps, 0)
+        if self.steady:
+            return self._varied(steps=count)
+        velocity = read_velocity([source.given for source in self.velocity], self.shape, count, Path())
+        return self._varied(steps=count, velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
+
+    def frozen(self, step: int) -> "Problem":
+        """With the flow of this step at all times. It keeps the ranges of the velocity over the whole run."""
+        return (
+            self if self.steady else self._varied(velocity=tuple(at_time(s, self.shape, step) for s in self.velocity))
+        )
 
     def __repr__(self) -> str:
         return f"Problem(shape={self.shape}, tau={self.tau}, steps={self.steps})"
-
-    @property
-    def lattice(self) -> Lattice:
-        return LATTICES[len(self.shape)]
 
     @property
     def omega(self) -> float:
@@ -131,15 +194,56 @@ class Problem:
         return 1 - 1 / self.tau
 
     @property
+    def even_omega(self) -> float:
+        """The same for the mean of two opposite populations. ``omega`` then holds for their difference alone."""
+        return self.omega if self.magic is None else 1 - 1 / (0.5 + self.magic / (self.tau - 0.5))
+
+    @property
     def diffusivity(self) -> float:
         return self.lattice.sound_speed_squared * (self.tau - 0.5)
 
     @property
     def uniform_velocity(self) -> tuple[float, ...] | None:
-        """The velocity, if it is the same at every node."""
+        """The velocity, if it is the same at every node and step."""
         if all(span.proved and span.low == span.high for span in self.velocity_ranges):
             return tuple(span.high for span in self.velocity_ranges)
         return None
+
+    @property
+    def steady(self) -> bool:
+        return not any(isinstance(source, Formula) and source.shape != self.shape for source in self.velocity)
+
+    @property
+    def periodic(self) -> bool:
+        """Whether no population ever meets a face or an obstacle."""
+        return not self.obstacle and all(low.rule == "periodic" for low, _ in self.boundary)
+
+    @property
+    def regime(self) -> Regime:
+        sizes = [max(-span.low, span.high) for span in self.velocity_ranges]
+        speed = math.hypot(*sizes) if self.uniform_velocity else max(sizes)
+        cell = speed / self.diffusivity
+        return Regime(self.tau, cell * max(self.shape), cell, speed / math.sqrt(self.lattice.sound_speed_squared))
+
+    @property
+    def extensions(self) -> list[str]:
+        """What it has beyond the paper's periodic, steady scheme on powers of two."""
+        present = {
+            "a boundary": any(low.rule != "periodic" for low, _ in self.boundary),
+            "an obstacle": self.obstacle,
+            "a source": self.source,
+            "decay": self.decay,
+            "the TRT collision": self.magic,
+            "a velocity that depends on time": not self.steady,
+            "an axis that is not a power of two": any(length & (length - 1) for length in self.shape),
+        }
+        return [name for name, found in present.items() if found]
+
+    def require_plain(self, method: str, lattices: Collection[str] = BY_NAME) -> None:
+        """Refuse, by name, what only the march and the dense method can do."""
+        lacking = self.extensions + [f"the lattice {self.lattice.name}"] * (self.lattice.name not in lattices)
+        if lacking:
+            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", 'Use "march" or "dense".')
 
 
 def require_problem(problem: object) -> Problem:
@@ -151,15 +255,19 @@ def require_problem(problem: object) -> Problem:
 def _read_shape(shape: Any) -> tuple[int, ...]:
     axes = plain(shape)
     if not isinstance(axes, list | tuple) or len(axes) not in LATTICES:
-        raise refusal("shape", shape, "expected a list of one or two axis lengths, such as [1024, 512].")
+        raise refusal("shape", shape, "expected a list of one, two or three axis lengths, such as [1000, 600].")
     lengths = tuple(read_count(f"shape[{axis}]", length, 1) for axis, length in enumerate(axes))
     for axis, length in enumerate(lengths):
         if length > MAX_AXIS:
             raise refusal(f"shape[{axis}]", length, "an axis may have up to 2^40 nodes.")
-        if length & (length - 1):
-            above = 1 << length.bit_length()
-            raise refusal(f"shape[{axis}]", length, f"expected a power of two, such as {above // 2} or {above}.")
     return lengths
+
+
+def _read_lattice(name: Any, dimensions: int) -> Lattice:
+    lattice = LATTICES[dimensions] if name is None else BY_NAME[read_choice("lattice", name, BY_NAME)]
+    if lattice.dimensions != dimensions:
+        raise refusal("lattice", name, f"it has {lattice.dimensions} axes, and shape has {dimensions}.")
+    return lattice
 
 
 def _read_tau(tau: Any, diffusivity: Any, lattice: Lattice) -> float:
@@ -170,5 +278,18 @@ def _read_tau(tau: Any, diffusivity: Any, lattice: Lattice) -> float:
         tau = 0.5 + rate / lattice.sound_speed_squared
     value: float = read("tau", tau, Finite, "a finite number above 1/2")
     if value <= 0.5:
-        raise refusal("tau", tau, "it must be above 1/2, or the diffusivity (tau - 1/2)/3 is not positive.")
+        raise refusal("tau", tau, "it must be above 1/2, or the diffusivity c_s^2 (tau - 1/2) is not positive.")
     return value
+
+
+def _read_magic(collision: Any, magic: Any) -> float | None:
+    if read_choice("collision", "bgk" if collision is None else collision, ("bgk", "trt")) == "trt":
+        return read("magic", 0.25 if magic is None else magic, Positive, "a finite number above 0")
+    if magic is not None:
+        raise refusal("magic", magic, 'it belongs to collision = "trt". Add that, or leave it out.')
+    return None
+
+
+def _read_units(table: Any) -> Units:
+    given = read_table("units", table, Units._fields, Units._fields)
+    return Units(*(read(f"units.{name}", given[name], Positive, "a finite number above 0") for name in Units._fields))

@@ -22,6 +22,8 @@ from qlbm_tn.problem.tree import Node
 TURN = 2**160
 MOST_POWER = 32
 _MOST_PRODUCTS = 20_000
+# On an axis that is not a power of two, a wave that fits misses a whole number of turns by up to this.
+_NEARLY = 2**50
 
 Key: TypeAlias = tuple[tuple[int, int], ...]  # (frequency, power) for each axis
 
@@ -57,7 +59,7 @@ class Series:
     def periodic(self) -> bool:
         """Whether every term is a wave that fits the grid, so that it continues across the edge."""
         return all(
-            power == 0 and frequency * length % TURN == 0
+            power == 0 and (frequency * length + _NEARLY) % TURN <= 2 * _NEARLY
             for key in self.terms
             for (frequency, power), length in zip(key, self.shape, strict=True)
         )
@@ -98,19 +100,18 @@ class Series:
             key: value * phase(sum(k * int(step) for (k, _), step in zip(key, offset, strict=True)))
             for key, value in self.terms.items()
         }
-        return Series(self.shape, terms, self.error)
+        return Series(self.shape, terms, self.error + 1e-31 * self.size)
 
     def on_lattice(self, counts: Sequence[int]) -> tuple[Array, float]:
-        """A periodic series at ``counts`` evenly spaced nodes, and how far it can move from the nearest."""
+        """A periodic series at ``counts`` evenly spaced points, and how far it can move from the nearest."""
         values = np.zeros(counts, dtype=complex)
         reach = self.error + 1e-14 * self.size
         for key, value in self.terms.items():
             waves = []
             for (frequency, _), length, count in zip(key, self.shape, counts, strict=True):
-                stride = length // count
-                turns = (frequency * length // TURN) % count * np.arange(count) % count
+                turns = ((frequency * length + _NEARLY) // TURN) % count * np.arange(count) % count
                 waves.append(np.exp(2j * np.pi * turns / count))
-                angle = 2 * math.pi * min(frequency, TURN - frequency) / TURN * (stride // 2)
+                angle = 2 * math.pi * min(frequency, TURN - frequency) / TURN * (count < length) * length / (2 * count)
                 reach += magnitude(value) * min(angle, 2.0)
             values += complex(value) * functools.reduce(np.multiply.outer, waves)
         return values.real, reach

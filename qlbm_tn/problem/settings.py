@@ -55,7 +55,7 @@ def _read(name: str, key: str, value: Any) -> Any:
         case "amplification":
             return AMPLIFICATIONS[value] if isinstance(value, bool) else read_choice(key, value, AMPLIFICATIONS)
         case "device":
-            return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"')
+            return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"').strip().lower()
         case "max_bond":
             return read_count(key, value, 1)
         case "max_memory":

@@ -1,4 +1,4 @@
-"""The three forms in which a user gives a field: a formula, an array or a Python function."""
+"""The forms in which a user gives a field: a formula, a sphere, an array or a Python function."""
 
 import itertools
 import math
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array
 from qlbm_tn.problem.tree import Node
@@ -31,6 +32,10 @@ class Source:
     def scannable(self) -> bool:
         return math.prod(self.shape) <= SCAN_LIMIT
 
+    def resident(self, coordinates: Sequence[Array]) -> Array:
+        """As ``compact``, but left on the device if that is where the field was given."""
+        return self.compact(coordinates)
+
     def compact(self, coordinates: Sequence[Array]) -> Array:
         """Checked values at integer coordinates, with size 1 on any axis along which they cannot vary."""
         values = self._values(coordinates)
@@ -45,7 +50,7 @@ class Source:
         """Checked values at integer coordinates that broadcast together."""
         return np.broadcast_to(self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates)))
 
-    def not_finite(self, node: Sequence[int]) -> InputError:
+    def not_finite(self, node: Sequence[Any]) -> InputError:
         where = [int(coordinate) for coordinate in node]
         return InputError(f"{self.key} is NaN or infinite at node {where}: it must be finite at every node.")
 
@@ -59,24 +64,44 @@ class Formula(Source):
         return self.tree.evaluate(coordinates)
 
 
+class Sphere(Source):
+    def _values(self, coordinates: Sequence[Array]) -> Array:
+        squares = sum((c - middle) ** 2 for c, middle in zip(coordinates, self.given["center"], strict=True))
+        return np.asarray(squares <= self.given["radius"] ** 2) * self.given["amplitude"]
+
+    @property
+    def window(self) -> list[range]:
+        """The nodes round it."""
+        radius = self.given["radius"]
+        return [
+            range(min(max(math.floor(middle - radius), 0), length), min(max(math.ceil(middle + radius) + 1, 0), length))
+            for middle, length in zip(self.given["center"], self.shape, strict=True)
+        ]
+
+
 class Samples(Source):
     """A private, read-only copy, so that what was validated is what runs."""
 
     def __init__(self, key: str, shape: tuple[int, ...], array: Array) -> None:
         if array.shape != shape:
-            raise InputError(f"{key} is an array of shape {array.shape}: expected {shape}, indexed [x, y].")
+            raise InputError(f"{key} is an array of shape {array.shape}: expected {shape}, indexed [x, y, z].")
+        xp = namespace(array)
         copy = _real(key, np.ma.filled(array * 1.0, np.nan) if np.ma.is_masked(array) else array).copy()
-        copy.flags.writeable = False
+        if xp is np:
+            copy.flags.writeable = False
         super().__init__(key, shape, copy)
-        if not np.isfinite(copy).all():
-            raise self.not_finite(np.argwhere(~np.isfinite(copy))[0])
+        if not xp.isfinite(copy).all():
+            raise self.not_finite(np.unravel_index(int(xp.isfinite(copy).argmin()), shape))
 
     @property
     def scannable(self) -> bool:
         return True
 
+    def resident(self, coordinates: Sequence[Array]) -> Array:
+        return self.given[tuple(map(namespace(self.given).asarray, coordinates))]
+
     def _values(self, coordinates: Sequence[Array]) -> Array:
-        return self.given[tuple(coordinates)]
+        return to_host(self.resident(coordinates))
 
 
 class Function(Source):
@@ -126,16 +151,16 @@ def _call(function: Callable[..., Any], arguments: list[Array]) -> Array:
 def _real(key: str, values: Array) -> Array:
     if values.dtype.kind not in "biuf":
         raise InputError(f"{key} has values of type {values.dtype}: expected real numbers.")
-    return np.asarray(values, dtype=np.float64)
+    return namespace(values).asarray(values, dtype=np.float64)
 
 
 def tiles(shape: Sequence[int]) -> Iterator[tuple[Array, ...]]:
     """The whole grid, as open meshes of at most ``TILE`` nodes."""
     sides = list(shape)
     while math.prod(sides) > TILE:
-        sides[int(np.argmax(sides))] //= 2
+        sides[int(np.argmax(sides))] = (max(sides) + 1) // 2
     for origin in itertools.product(*(range(0, n, side) for n, side in zip(shape, sides, strict=True))):
-        yield mesh(origin, sides)
+        yield mesh(origin, [min(side, n - start) for side, n, start in zip(sides, shape, origin, strict=True)])
 
 
 def mesh(origin: Sequence[int], sides: Sequence[int]) -> tuple[Array, ...]:
@@ -146,5 +171,12 @@ def probes(shape: Sequence[int]) -> tuple[Array, ...]:
     """An open mesh for a first look at any grid: its edges, round fractions and scattered nodes."""
     random = np.random.default_rng(0)
     count = round(2 ** (14 / len(shape)))
-    picks = [np.r_[np.arange(count) * n // count, n - 1, random.integers(n, size=count)] for n in shape]
+    picks = [
+        np.r_[
+            np.arange(count) * (n // count) + np.arange(count) * (n % count) // count,
+            n - 1,
+            random.integers(n, size=count),
+        ]
+        for n in shape
+    ]
     return np.ix_(*(np.array(sorted(set(pick.tolist()))) for pick in picks))

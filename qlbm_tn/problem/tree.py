@@ -84,6 +84,12 @@ class Node:
             return coordinate(0)
         return Node(self.op, tuple(arg.on_first_axis() for arg in self.args), self.value)
 
+    def fixed(self, axis: int, value: float) -> "Node":
+        """With a number in the place of one coordinate."""
+        if axis not in self.axes:
+            return self
+        return as_node(value) if self.op == "axis" else Node(self.op, tuple(a.fixed(axis, value) for a in self.args))
+
     def evaluate(self, coordinates: Sequence[Any] = ()) -> Array:
         """The value at coordinates that broadcast together. It may be NaN or infinite."""
         with np.errstate(all="ignore"):

@@ -1,13 +1,16 @@
 """The velocity field, and the proof that it keeps every equilibrium coefficient positive."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.arrays import is_array
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array
+from qlbm_tn.problem.entries import read_file
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.parser import parse
 from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Function, Samples, Source, probes, tiles
@@ -26,19 +29,39 @@ class Range(NamedTuple):
     proved: bool
 
 
-def read_velocity(value: Any, shape: tuple[int, ...]) -> tuple[Source, ...]:
+def split_velocity(value: Any, shape: tuple[int, ...], folder: Path) -> list[Any]:
+    """One number, expression, array or function for each axis. Files are read here."""
     count = len(shape)
+    if isinstance(value, Mapping):
+        value = read_file("velocity", value, [shape] * (count == 1) + [(count, *shape)], folder)
     if value is None:
         parts: Sequence[Any] = [0.0] * count
     elif callable(value):
         parts = [_component(value, axis, count) for axis in range(count)]
-    elif isinstance(value, np.ndarray):
-        parts = list(value) if value.shape in ((count,), (count, *shape)) else [value]
+    elif is_array(value):
+        parts = (
+            value.tolist() if value.shape == (count,) else list(value) if value.shape == (count, *shape) else [value]
+        )
     else:
         parts = value if isinstance(value, list | tuple) else [value]
     if len(parts) != count:
         raise refusal("velocity", value, f"expected {count} component(s), one for each axis of shape.")
-    return tuple(_source(f"velocity[{axis}]", part, shape) for axis, part in enumerate(parts))
+    return [
+        read_file(f"velocity[{axis}]", part, [shape], folder) if isinstance(part, Mapping) else part
+        for axis, part in enumerate(parts)
+    ]
+
+
+def read_velocity(value: Any, shape: tuple[int, ...], steps: int, folder: Path) -> tuple[Source, ...]:
+    """A component that depends on time has the steps 0 to ``steps`` as one more axis."""
+    parts = split_velocity(value, shape, folder)
+    return tuple(_source(f"velocity[{axis}]", part, shape, steps) for axis, part in enumerate(parts))
+
+
+def at_time(source: Source, shape: tuple[int, ...], step: int) -> Source:
+    if source.shape == shape or not isinstance(source, Formula):
+        return source
+    return Formula(source.key, shape, source.given, source.tree.fixed(len(shape), step))
 
 
 def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[..., Any]:
@@ -54,20 +77,23 @@ def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[
     return component
 
 
-def _source(key: str, part: Any, shape: tuple[int, ...]) -> Source:
+def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     if isinstance(part, str):
-        return Formula(key, shape, part, parse(key, part, shape))
-    if isinstance(part, np.ndarray) and part.ndim:
+        tree = parse(key, part, shape, timed=True)
+        return Formula(key, (*shape, steps + 1) if len(shape) in tree.axes else shape, part, tree)
+    if is_array(part) and part.ndim:
         return Samples(key, shape, part)
     if callable(part):
         return Function(key, shape, part)
-    number = read(key, part, Finite, "a finite number, an expression, a NumPy array or a function")
+    number = read(key, part, Finite, "a finite number, an expression, a table with a path, an array or a function")
     return Formula(key, shape, number, as_node(number))
 
 
 def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable[int]) -> InputError:
+    place = [int(c) for c in node]
+    when = f" and step {place.pop()}" if len(place) > lattice.dimensions else ""
     return InputError(
-        f"{source.key} = {value:.6g} at node {[int(c) for c in node]} breaks positivity: on {lattice.name} each "
+        f"{source.key} = {value:.6g} at node {place}{when} breaks positivity: on {lattice.name} each "
         f"component must stay below {lattice.speed_limit:.6g} in size. Use a smaller velocity and more steps."
     )
 
@@ -88,9 +114,22 @@ def _extremes(
     return best
 
 
+def survey_flow(velocity: Sequence[Source], lattice: Lattice) -> tuple[Range, ...]:
+    ranges = tuple(survey(component, lattice) for component in velocity)
+    total = sum(max(-span.low, span.high) for span in ranges)
+    if lattice.diagonal_weight and total >= lattice.speed_limit:
+        raise InputError(
+            f"velocity may break positivity: on {lattice.name} the largest sizes of its components must add up to less "
+            f"than {lattice.speed_limit:.6g}, and they reach {total:.6g}. Use a smaller velocity and more steps."
+        )
+    return ranges
+
+
 def survey(source: Source, lattice: Lattice) -> Range:
     """The range of one component. Raises ``InputError`` if it breaks positivity anywhere."""
     shape = source.shape
+    if isinstance(source, Samples) and float(abs(source.given).max()) < lattice.speed_limit:
+        return Range(float(source.given.min()), float(source.given.max()), proved=True)
     if isinstance(source, Formula):
         varying = tuple(n if axis in source.tree.axes else 1 for axis, n in enumerate(shape))
         if math.prod(varying) <= QUICK_SCAN:

@@ -14,6 +14,7 @@ class Grid:
     """The system in the paper's order: the block, then x, then y."""
 
     def __init__(self, problem: Problem) -> None:
+        problem.require_plain("dilated")
         self.problem = problem
         self.block = tuple(range(problem.lattice.size.bit_length()))
         ends = np.cumsum([len(self.block), *(length.bit_length() - 1 for length in problem.shape)]).tolist()

@@ -24,6 +24,8 @@ class Stated(NamedTuple):
 
 
 def require_paper_encoding(problem: Problem) -> None:
+    if lacking := problem.extensions + [problem.lattice.name] * (problem.lattice.name not in ("D1Q3", "D2Q5")):
+        raise InputError(f'encoding = "paper" does not support {" or ".join(lacking)}. Use encoding "tight".')
     if problem.tau <= 1:
         raise InputError(
             f'encoding = "paper" needs tau > 1, and tau = {problem.tau}: its W is singular at 1 and imaginary below. '

@@ -9,6 +9,7 @@ import numpy as np
 from qlbm_tn.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift
 from qlbm_tn.quantum.tabulation import tabulate
+from qlbm_tn.tensor.indicator import adder_core
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
@@ -127,10 +128,7 @@ class Wiring:
 
     def _shift(self, shift: Shift) -> _Span | None:
         """An adder, if the chain meets the bits in order of size."""
-        adder = np.zeros((2, 2, 2, 2))  # (carry out, out, in, carry in)
-        for carry, bit in np.ndindex(2, 2):
-            adder[carry & bit, carry ^ bit, bit, carry] = 1.0
-        adder = adder if shift.up else adder.swapaxes(1, 2)
+        adder = adder_core() if shift.up else adder_core().swapaxes(1, 2)
         bits = list(shift.register)
         if bits and self._in_order(bits) == bits:
             return self._span(_closed([((qubit,), adder) for qubit in bits], np.ones(2), np.eye(2)[1]))

@@ -4,6 +4,7 @@ A sweep solves the system projected on each site in turn, truncates, and widens 
 low-rank sketch z of the residual. Only the true residual decides when to stop.
 """
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.arrays import namespace
-from qlbm_tn.backends.linalg import split_svd
+from qlbm_tn.backends.linalg import qr, split_svd, triangle
 from qlbm_tn.floats import FACTORISATION, Array, allowance, scale, times_power_of_two
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.gauge import gauge
@@ -53,6 +54,19 @@ def _residual(left: _Side, right: _Side, core: Array, x: Array, target: Array) -
     return left.open(target) @ right.target.T - LocalOperator(left.operator, core, right.operator)(x)
 
 
+def _truncated(operator: LocalOperator, x: Array, tolerance: float, max_bond: int | None) -> tuple[Array, Array]:
+    """By what the dropped part adds to the residual. A smooth part may be large, and still add little."""
+    basis, rest, _ = split_svd(x.reshape(-1, x.shape[2]), tolerance / 2, max_bond)
+
+    def harmless(rank: int) -> bool:
+        return (
+            float(namespace(x).linalg.norm(operator(x - (basis[:, :rank] @ rest[:rank]).reshape(x.shape)))) <= tolerance
+        )
+
+    rank = bisect.bisect_left(range(len(rest)), True, lo=1, key=harmless)
+    return basis[:, :rank], rest[:rank]
+
+
 class _Sweeper:
     """Sweeps always go right. After each, every list is mirrored."""
 
@@ -82,7 +96,7 @@ class _Sweeper:
         if flat.shape[1] > width:
             flat = split_svd(flat, 0.0, width)[0]
         noise = xp.asarray(self._random.standard_normal((len(flat), width - flat.shape[1])))
-        z = xp.linalg.qr(xp.concatenate([flat, noise], axis=1))[0].reshape(*sketch.shape[:2], -1)
+        z = qr(xp.concatenate([flat, noise], axis=1))[0].reshape(*sketch.shape[:2], -1)
         self._x[site] = own
         for sides, basis in ((self._by_x, own), (self._by_z, z)):
             sides[site + 1] = sides[site].extended(basis, self._operator[site], own, self._target[site])
@@ -95,18 +109,18 @@ class _Sweeper:
             residual = _residual(left, right, core, x, target)
             size = float(xp.linalg.norm(residual))
             worst = max(worst, size)
+            local = LocalOperator(left.operator, core, right.operator)
             if size > tolerance:
-                local = LocalOperator(left.operator, core, right.operator)
                 x = x + solve_local(local, x, residual, max(tolerance / 2, size / 100))
             if site == len(self._x) - 1:
                 self._x[site] = x
                 break
-            basis, rest, _ = split_svd(x.reshape(-1, x.shape[2]), tolerance, max_bond)
+            basis, rest = _truncated(local, x, tolerance, max_bond)
             x, kept = (basis @ rest).reshape(x.shape), kept + len(rest)
             sketch, extra = (
                 _residual(side, self._by_z[site + 1], core, x, target) for side in (self._by_z[site], left)
             )
-            wider = xp.linalg.qr(xp.concatenate([basis, extra.reshape(len(basis), -1)], axis=1))[0]
+            wider = qr(xp.concatenate([basis, extra.reshape(len(basis), -1)], axis=1))[0]
             self._x[site + 1] = xp.tensordot(wider.conj().T @ x.reshape(len(basis), -1), self._x[site + 1], 1)
             self._move_on(site, wider.reshape(*x.shape[:2], -1), sketch)
         self._mirror()
@@ -136,8 +150,8 @@ def true_residual(operator: MPO, state: MPS, target: MPS) -> float:
         terms = float(gauged.left_norms[site]) * max(sizes[0], sizes[2]) + sizes[1]
         rounding += FACTORISATION * allowance(rows) * terms
         if site:
-            triangle = xp.linalg.qr(xp.concatenate(parts, axis=1), mode="r")
-            product, given = triangle[:, : -f.shape[2]].reshape(-1, *half.shape[2:]), triangle[:, -f.shape[2] :]
+            factor = triangle(xp.concatenate(parts, axis=1))
+            product, given = factor[:, : -f.shape[2]].reshape(-1, *half.shape[2:]), factor[:, -f.shape[2] :]
     return times_power_of_two(float(xp.linalg.norm(parts[0] + parts[1])) + 2 * rounding, shift)
 
 

@@ -7,13 +7,14 @@ The first axis of a core is its left bond and the last is its right bond. The ex
 2**80 nodes, and after many steps, inside the range of a float.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qlbm_tn.arrays import on_device, to_host
+from qlbm_tn.arrays import namespace, on_device, to_host
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, scale, split_scale
 from qlbm_tn.memory import require_memory
@@ -21,22 +22,27 @@ from qlbm_tn.memory import require_memory
 
 def direct_sum(cores: Sequence[Array]) -> Array:
     """One core that carries each of ``cores`` on its own range of both bonds."""
-    lefts = np.cumsum([0, *(core.shape[0] for core in cores)])
-    rights = np.cumsum([0, *(core.shape[-1] for core in cores)])
-    joined = np.zeros((lefts[-1], *cores[0].shape[1:-1], rights[-1]), np.result_type(*{c.dtype for c in cores}))
+    lefts, rights = ([0, *itertools.accumulate(core.shape[end] for core in cores)] for end in (0, -1))
+    xp = namespace(*cores)
+    joined = xp.zeros((lefts[-1], *cores[0].shape[1:-1], rights[-1]), np.result_type(*{c.dtype for c in cores}))
     for k, core in enumerate(cores):
-        joined[lefts[k] : lefts[k + 1], ..., rights[k] : rights[k + 1]] = core
+        joined[lefts[k] : lefts[k + 1], ..., rights[k] : rights[k + 1]] = xp.asarray(core)
     return joined
 
 
 class Chain:
-    """Base of ``MPS`` and ``MPO``. Treat the cores as read-only: chains share them."""
+    """Base of ``MPS`` and ``MPO``. Treat the cores as read-only: chains share them.
+
+    An MPS lives on the device if any of its cores was given there. An MPO always lives on the host.
+    """
 
     legs: ClassVar[tuple[str, ...]]
     __array_ufunc__ = None  # so that a NumPy scalar times a chain reaches __rmul__
 
     def __init__(self, cores: Iterable[Any], exponent: int = 0) -> None:
-        self.cores: tuple[Array, ...] = tuple(self._as_core(core, site) for site, core in enumerate(cores))
+        given = list(cores)
+        xp = namespace(*given) if len(self.legs) == 3 else np
+        self.cores: tuple[Array, ...] = tuple(self._as_core(core, site, xp) for site, core in enumerate(given))
         self.exponent = int(exponent)
         if not self.cores:
             raise InputError("cores is empty: a chain needs at least one site.")
@@ -47,14 +53,14 @@ class Chain:
                 f"{list(self.bonds[1:])}. Neighbours must agree, and both ends must be 1."
             )
 
-    def _as_core(self, core: Any, site: int) -> Array:
-        array = np.asarray(core)
+    def _as_core(self, core: Any, site: int, xp: Any) -> Array:
+        array = np.asarray(to_host(core)) if xp is np else xp.asarray(core)
         if array.ndim != len(self.legs) or array.dtype.kind not in "biufc" or array.size == 0:
             raise InputError(
                 f"cores[{site}] has shape {array.shape} and type {array.dtype}: "
                 f"expected numbers on the axes ({', '.join(self.legs)})."
             )
-        if not np.isfinite(array).all():
+        if xp is np and not np.isfinite(array).all():
             raise InputError(f"cores[{site}] holds NaN or infinity: every entry must be finite.")
         return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, "C", copy=False)
 
@@ -66,6 +72,11 @@ class Chain:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(sites={len(self)}, max_bond={self.max_bond})"
+
+    @property
+    def xp(self) -> Any:
+        """NumPy or CuPy, whichever holds the cores."""
+        return namespace(self.cores[0])
 
     @property
     def bonds(self) -> tuple[int, ...]:
@@ -90,7 +101,7 @@ class Chain:
 
     def __mul__(self, factor: complex) -> Self:
         mantissa, exponent = split_scale(np.asarray(factor) * 1.0)
-        return self._like([*self.cores[:-1], self.cores[-1] * mantissa], self.exponent + exponent)
+        return self._like([*self.cores[:-1], self.cores[-1] * mantissa.item()], self.exponent + exponent)
 
     __rmul__ = __mul__
 
@@ -115,7 +126,7 @@ class Chain:
         """Every entry, with the physical legs of each site side by side."""
         shape = [size for core in self.cores for size in core.shape[1:-1]]
         require_memory(24 * math.prod(shape), f"{self!r} as an array", "Work with its cores instead.")
-        dense = np.ones((1, 1))
+        dense = self.xp.ones((1, 1))
         for core in self.cores:
             dense = (dense @ core.reshape(len(core), -1)).reshape(-1, core.shape[-1])
         return scale(dense.ravel(), self.exponent)

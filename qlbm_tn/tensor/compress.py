@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from qlbm_tn.backends.linalg import share, split_svd
+from qlbm_tn.arrays import namespace
+from qlbm_tn.backends.linalg import share, split_svd, triangle
 from qlbm_tn.backends.sweep_lapack import truncate_rightwards
-from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, split_scale, times_power_of_two
+from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, split_scale, times_power_of_two
 from qlbm_tn.tensor.mps import MPS
 
 
@@ -32,7 +31,7 @@ def compress(state: MPS, tolerance: float, magnitude: float = 0.0, max_bond: int
     """
     canonical = state.right_orthonormal()
     cores = list(canonical.cores)
-    weight = float(np.linalg.norm(cores[0]))
+    weight = norm(cores[0])
     dropped, rounding = truncate_rightwards(cores, tolerance * weight, max_bond)
     magnitude = max(magnitude, times_power_of_two(weight, canonical.exponent))
     error = times_power_of_two(dropped + rounding, canonical.exponent)
@@ -56,17 +55,17 @@ def add(terms: Sequence[Approximation], tolerance: float) -> Approximation:
 def from_vector(vector: Array, sizes: Sequence[int], tolerance: float) -> Approximation:
     """Compress a plain vector, dropping at most ``tolerance`` times its norm."""
     rest, exponent = split_scale(vector.reshape(1, -1))
-    weight = float(np.linalg.norm(rest))
+    weight = norm(rest)
     cores = []
     dropped = rounding = 0.0
     for site, size in enumerate(sizes[:-1]):
         matrix = rest.reshape(len(rest) * size, -1)
         limit = max(share(tolerance * weight, dropped, len(sizes) - 1 - site), 4 * UNIT_ROUNDOFF * weight)
         # A wide matrix has the left singular vectors of its small triangular factor.
-        factor = np.transpose(np.linalg.qr(matrix.T, mode="r")) if matrix.shape[1] > len(matrix) else matrix
+        factor = triangle(matrix.T).T if matrix.shape[1] > len(matrix) else matrix
         basis = split_svd(factor, limit)[0]
         rest = basis.conj().T @ matrix
-        dropped = math.hypot(dropped, float(np.linalg.norm(matrix - basis @ rest)))
+        dropped = math.hypot(dropped, float(namespace(rest).linalg.norm(matrix - basis @ rest)))
         rounding += FACTORISATION * allowance(len(matrix)) * weight
         cores.append(basis.reshape(-1, size, basis.shape[1]))
     cores.append(rest.reshape(-1, sizes[-1], 1))

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qlbm_tn.floats import Array
-from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.indicator import closed_arm
+from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 
@@ -22,23 +23,24 @@ def shift(layout: Layout, offsets: Sequence[int]) -> MPO:
     """Move a scalar field from x to x + offsets."""
     adder = _adder()
     arms = [
-        Arm(np.ones(2), [adder[:, :, :, (offset >> bit) & 1] for bit in reversed(range(bits))])
+        closed_arm(np.ones(2), [adder[:, :, :, (offset >> bit) & 1] for bit in reversed(range(bits))], np.eye(2)[0])
         for offset, bits in zip(offsets, layout.bits, strict=True)
     ]
-    centre = np.zeros((*[2] * len(arms), 1, 1))
-    centre.flat[0] = 1.0
-    return MPO(layout.assemble(arms, centre))
+    return MPO(layout.assemble(arms, np.ones((1,) * (len(arms) + 2))))
 
 
 def convolution(kernel: MPS, window: Layout, layout: Layout) -> MPO:
     """A scalar field into the sum over d of ``kernel[i, d]`` field(x - d), where d runs over the ``window``."""
-    adder = _adder()
-    parts, middle = window.split(kernel)
-    arms = []
-    for axis, (part, bits) in enumerate(zip(parts, layout.bits, strict=True)):
-        cores = [adder[:, :, :, 0]] * (bits - len(part.cores))
-        for core in part.cores:
-            cores.append(np.einsum("adb,coidk->caoikb", core, adder).reshape(2 * len(core), 2, 2, -1))
-        arms.append(Arm(np.ones(2), cores))
-        middle = np.concatenate([middle, np.zeros_like(middle)], axis=axis)  # nothing is carried into the finest bit
-    return MPO(layout.assemble(arms, middle[..., None]), kernel.exponent)
+    own, cores, bond = dict(zip(window.sites, kernel.cores, strict=True)), [], 1
+    for site in layout.sites:
+        core = own.get(site, np.einsum("ab,d->adb", np.eye(bond), [1.0, 0.0]))  # past the window, d has no bits
+        bond = core.shape[2]
+        if site is None:
+            cores.append(core[:, :, None])
+            continue
+        axis, bit = site
+        adder = _adder()[..., : 2 if bit else 1]  # nothing is carried into the finest bit
+        adder = adder.sum(axis=0, keepdims=True) if bit == layout.bits[axis] - 1 else adder
+        joined = np.einsum("adb,coidk->caoikb", core, adder.swapaxes(0, -1) if axis else adder)
+        cores.append(joined.reshape(len(joined) * len(core), 2, 2, -1))
+    return MPO(cores, kernel.exponent)

@@ -28,9 +28,12 @@ class Interpolation(NamedTuple):
     mean_square_error: float  # its root, at fresh random nodes
 
 
-def interpolate(function: Callable[[Array], Array], layout: Layout, tolerance: float) -> Interpolation:
-    """Approximate ``function`` of (m, d) nodes to about ``tolerance`` times its root mean square."""
+def interpolate(given: Callable[[Array], Array], layout: Layout, tolerance: float) -> Interpolation:
+    """Approximate the ``given`` function of (m, d) nodes to about ``tolerance`` times its root mean square."""
     random = np.random.default_rng(0)
+
+    def function(nodes: Array) -> Array:  # the padding repeats the last node
+        return given(np.minimum(nodes, np.array(layout.shape) - 1))
 
     def draw(count: int) -> Array:
         return random.integers(layout.shape, size=(count, len(layout.shape)))

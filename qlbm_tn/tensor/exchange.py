@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, scale
 
@@ -17,7 +15,7 @@ _FOLDED = 400
 def to_quimb(cores: Sequence[Array], exponent: int) -> Any:
     import quimb.tensor as qtn
 
-    arrays = [np.array(core) for core in cores]
+    arrays = [core.copy() for core in cores]
     folded = abs(exponent) <= _FOLDED
     if folded:
         arrays[-1] = scale(arrays[-1], exponent)
@@ -50,7 +48,7 @@ def from_quimb(network: Any, *, operator: bool) -> tuple[list[Array], int]:
         legs = [network.upper_ind(site), network.lower_ind(site)] if operator else [network.site_ind(site)]
         if set(tensor.inds) != {*left, *legs, *right}:
             raise InputError(f"site {site} of the quimb network has legs {tensor.inds} outside the chain.")
-        array = np.array(tensor.transpose(*left, *legs, *right).data)
+        array = tensor.transpose(*left, *legs, *right).data.copy()
         rows = math.prod(array.shape[: len(left)])
         cores.append(array.reshape(rows, *(tensor.ind_size(leg) for leg in legs), -1))
     bits = float(network.exponent) * math.log2(10)

@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.linalg import share, split_svd
 from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
-from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mps import MPS
 
@@ -152,7 +152,11 @@ def synthesise(coefficients: Array, band: Band, tolerance: float) -> Approximati
         tensor = np.moveaxis(rest.reshape(-1, *moved.shape[1:]), 0, axis)
         arms.append(arm)
         error += lost
-    return Approximation(MPS(layout.assemble(arms, tensor), exponent), math.ldexp(error, exponent))
+    state = MPS(layout.assemble(arms, tensor), exponent)
+    if len(arms) < 3:
+        return Approximation(state, math.ldexp(error, exponent))
+    state, dropped = compress(state, 0.0)  # the bonds of y are products of two ranks
+    return Approximation(state, math.ldexp(error, exponent) + dropped)
 
 
 def _refine(samples: Array, bits: int, tolerance: float) -> tuple[Arm, Array, float]:

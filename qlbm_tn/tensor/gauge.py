@@ -16,7 +16,7 @@ from qlbm_tn.floats import Array, split_scale, times_power_of_two
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 
-_MOST_PATTERNS = 64
+_MOST_PATTERNS = 1024
 # A bound this far above the operator's root-mean-square singular value is not worth using.
 _LOOSE = 64.0
 

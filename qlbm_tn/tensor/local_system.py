@@ -15,8 +15,9 @@ from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.floats import Array
 
 _DIRECT = 256
-_FIRST_CYCLE, _RESTART = 18, 48
-_CYCLES = 4
+# At a bit of time, GMRES needs about as many iterations as there are blocks of time, and a restart loses them.
+_FIRST_CYCLE, _RESTART = 18, 240
+_CYCLES = 3
 # The small least-squares problem is solved on the host, once for this many iterations.
 _BETWEEN_READS = 6
 # Eigenvectors whose inverse has larger entries than this are not used.
@@ -121,7 +122,7 @@ def solve_local(operator: LocalOperator, x: Array, residual: Array, tolerance: f
             return precondition(vector.reshape(-1, x.shape[2])).reshape(x.shape)
 
         length = _RESTART if cycle else _FIRST_CYCLE
-        change = step(_gmres(lambda v, step=step: operator(step(v)).ravel(), residual.ravel(), tolerance, length))
+        change = _gmres(operator, step, residual.ravel(), tolerance, length)
         left_over = residual - operator(change)
         new_size = float(xp.linalg.norm(left_over))
         rates[choice] = (new_size / size) ** (1 / length)
@@ -142,18 +143,18 @@ def _inverse(matrix: Array) -> Array:
     return inverse if float(xp.abs(inverse).max()) * float(xp.abs(matrix).max()) < 1e14 else xp.eye(len(matrix))
 
 
-def _gmres(apply: Callable[[Array], Array], target: Array, tolerance: float, length: int) -> Array:
+def _gmres(
+    operator: LocalOperator, precondition: Callable[[Array], Array], target: Array, tolerance: float, length: int
+) -> Array:
     """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
     xp = namespace(target)
     basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
     size = float(xp.linalg.norm(target))
     basis[0] = target / size
     for count in range(1, length + 1):
-        vector, known = apply(basis[count - 1]), basis[:count]
-        for _ in range(2):
-            along = (known @ vector.conj()).conj()
-            vector = vector - along @ known
-            hessenberg[:count, count - 1] += along
+        vector, known = operator(precondition(basis[count - 1])).ravel(), basis[:count]
+        hessenberg[:count, count - 1] = along = (known @ vector.conj()).conj()
+        vector = vector - along @ known  # one pass of Gram-Schmidt is enough for the two digits that are asked for
         hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
         basis[count] = vector / (norm + 1e-300)
         if count % _BETWEEN_READS == 0:
@@ -161,4 +162,4 @@ def _gmres(apply: Callable[[Array], Array], target: Array, tolerance: float, len
             weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
             if np.linalg.norm(small @ weights - first) <= tolerance:
                 break
-    return xp.asarray(weights) @ known
+    return precondition(xp.asarray(weights) @ known)

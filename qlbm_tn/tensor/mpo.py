@@ -42,7 +42,7 @@ class MPO(Chain):
     @staticmethod
     def diagonal(state: MPS) -> "MPO":
         """The diagonal matrix whose entries are those of ``state``."""
-        cores = (np.einsum("asb,st->astb", core, np.eye(core.shape[1])) for core in state.cores)
+        cores = (np.einsum("asb,st->astb", core, np.eye(core.shape[1])) for core in state.to_host().cores)
         return MPO(cores, state.exponent)
 
     def adjoint(self) -> "MPO":
@@ -65,7 +65,7 @@ class MPO(Chain):
         )
         cores = []
         for mine, theirs in pairs:
-            joined = np.einsum("aoib,ci...d->aco...bd", mine, theirs)
+            joined = other.xp.einsum("aoib,ci...d->aco...bd", other.xp.asarray(mine), theirs)
             cores.append(joined.reshape(len(mine) * len(theirs), *joined.shape[2:-2], -1))
         return (MPS if isinstance(other, MPS) else MPO)(cores, self.exponent + other.exponent)
 

@@ -10,10 +10,10 @@ Site 0 is the most significant digit of the vector's index.
 import math
 from typing import Any
 
-import numpy as np
-
+from qlbm_tn.arrays import namespace, to_host
+from qlbm_tn.backends.linalg import qr
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, scale, split_scale, times_power_of_two
+from qlbm_tn.floats import Array, norm, scale, split_scale, times_power_of_two
 from qlbm_tn.tensor import exchange
 from qlbm_tn.tensor.chain import Chain
 
@@ -31,14 +31,14 @@ class MPS(Chain):
     def left_orthonormal(self) -> "MPS":
         """The same vector with every core but the last an isometry, and the last of norm about 1."""
         cores: list[Array] = []
-        carry, exponent = np.ones((1, 1)), self.exponent
+        carry, exponent = self.xp.ones((1, 1)), self.exponent
         for core in self.cores:
-            joined, shift = split_scale(np.tensordot(carry, core, 1))
+            joined, shift = split_scale(self.xp.tensordot(carry, core, 1))
             exponent += shift
             if len(cores) == len(self) - 1:
                 cores.append(joined)
             else:
-                basis, carry = np.linalg.qr(joined.reshape(-1, joined.shape[2]))
+                basis, carry = qr(joined.reshape(-1, joined.shape[2]))
                 cores.append(basis.reshape(*joined.shape[:2], -1))
         return MPS(cores, exponent if cores[-1].any() else 0)
 
@@ -49,31 +49,32 @@ class MPS(Chain):
     def norm(self) -> float:
         """The 2-norm. It comes from QR factors, so the norm of a difference is accurate too."""
         canonical = self.left_orthonormal()
-        return times_power_of_two(float(np.linalg.norm(canonical.cores[-1])), canonical.exponent)
+        return times_power_of_two(norm(canonical.cores[-1]), canonical.exponent)
 
     def log10_norm(self) -> float:
         """The logarithm of the norm, for norms outside the range of a float."""
         canonical = self.left_orthonormal()
-        mantissa = float(np.linalg.norm(canonical.cores[-1]))
+        mantissa = norm(canonical.cores[-1])
         return math.log10(mantissa) + canonical.exponent * math.log10(2) if mantissa else -math.inf
 
     def dot(self, other: "MPS") -> Any:
         """The inner product, with this state conjugated."""
         if self.sizes != other.sizes:
             raise InputError(f"the sites of the two states differ: {self.sizes} and {other.sizes}.")
-        carry, exponent = np.ones((1, 1)), self.exponent + other.exponent
-        for mine, theirs in zip(self.cores, other.cores, strict=True):
-            carry, shift = split_scale(np.tensordot(mine.conj(), np.tensordot(carry, theirs, 1), ((0, 1), (0, 1))))
+        xp = namespace(self.cores[0], other.cores[0])
+        carry, exponent = xp.ones((1, 1)), self.exponent + other.exponent
+        for mine, theirs in zip(map(xp.asarray, self.cores), map(xp.asarray, other.cores), strict=True):
+            carry, shift = split_scale(xp.tensordot(mine.conj(), xp.tensordot(carry, theirs, 1), ((0, 1), (0, 1))))
             exponent += shift
         return scale(carry, exponent).item()
 
     def map_site(self, site: int, matrix: Array) -> "MPS":
         """Apply ``matrix``, of shape (new size, old size), to one site."""
-        return self.with_core(site, np.einsum("ts,asb->atb", matrix, self.cores[site]))
+        return self.with_core(site, self.xp.asarray(matrix) @ self.cores[site])
 
     def to_numpy(self) -> Array:
         """The whole vector."""
-        return self._expand()
+        return to_host(self._expand())
 
     def to_quimb(self) -> Any:
         """A ``quimb.tensor.MatrixProductState`` of the same value, on copies of the cores."""

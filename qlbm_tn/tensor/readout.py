@@ -1,12 +1,16 @@
 """Numbers out of a field's MPS, without expanding it."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.floats import Array, scale, split_scale
-from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.indicator import box, masked
+from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.polynomials import Piece, piecewise_arm
 
@@ -31,65 +35,81 @@ def values_at(state: MPS, layout: Layout, nodes: Array) -> Array:
     return scale(values, state.exponent)
 
 
-def _arm_at(arm: Arm, coordinates: Array) -> Array:
-    """An arm's open channels at each coordinate. Neighbours in the list share the work on their coarse bits."""
-    rows, owner = arm.start[None], np.zeros(len(coordinates), dtype=np.int64)
-    for level, core in enumerate(arm.cores):
-        prefix = coordinates >> (len(arm.cores) - 1 - level)
+def _limb_at(cores: Sequence[Array], bond: int, nodes: range, xp: Any) -> Array:
+    """(node, coarse bond, fine bond). Neighbours share the work on their coarse bits."""
+    coordinates = np.arange(len(nodes)) * (nodes.step if len(nodes) > 1 else 0) + nodes.start
+    rows, owner = xp.eye(bond)[None], np.zeros(len(coordinates), dtype=np.int64)
+    for level, core in enumerate(cores):
+        prefix = coordinates >> (len(cores) - 1 - level)
         new = np.diff(prefix, prepend=-1) != 0
-        rows = _advance(rows[owner[new]], core, prefix[new] & 1)
+        every = (rows.reshape(-1, len(core)) @ core.reshape(len(core), -1)).reshape(len(rows), bond, *core.shape[1:])
+        rows = every.swapaxes(1, 2)[xp.asarray(owner[new]), xp.asarray(prefix[new] & 1)]
         owner = np.cumsum(new) - 1
-    return rows[owner]
+    return rows[xp.asarray(owner)]
 
 
 def window(state: MPS, layout: Layout, ranges: Sequence[range]) -> Array:
-    """The values on the product of one range of coordinates for each axis."""
-    arms, centre = layout.split(state)
-    values = np.empty([len(nodes) for nodes in ranges])
-    if not values.size:
-        return values
-
-    def at(axis: int, nodes: range) -> Array:
-        return _arm_at(arms[axis], np.arange(len(nodes)) * (nodes.step if len(nodes) > 1 else 0) + nodes.start)
-
+    """The values on the product of one range of coordinates for each axis, where the state lives."""
+    xp, limbs, centre = state.xp, layout.limbs(state), state.cores[layout.centre][:, 0]
+    link, padded = state.bonds[len(state) - len(limbs[2])], [*ranges, *[range(1)] * (3 - len(ranges))]
+    values = xp.empty([len(nodes) for nodes in padded])
     long = int(np.argmax(values.shape))
-    rest = np.moveaxis(centre[..., 0], long, 0)
-    for axis in range(len(arms)):
-        if axis != long:
-            rest = np.tensordot(rest, at(axis, ranges[axis]), (1, 1))
-    for start in range(0, len(ranges[long]), _CHUNK):
-        block = np.tensordot(at(long, ranges[long][start : start + _CHUNK]), rest, 1)
-        np.moveaxis(values, long, 0)[start : start + _CHUNK] = scale(block, state.exponent)
-    return values
+    chunk = max(1, _CHUNK // max(link, sorted(values.shape)[0]))
+
+    @functools.lru_cache(maxsize=3)
+    def at(axis: int, nodes: range) -> Array:
+        return _limb_at(limbs[axis], link if axis == 1 else 1, nodes, xp)
+
+    for start in range(0, values.shape[long] if values.size else 0, chunk):
+        part = tuple(slice(start, start + chunk) if axis == long else slice(None) for axis in range(3))
+        x, y, z = (at(axis, nodes[cut]) for axis, (nodes, cut) in enumerate(zip(padded, part, strict=True)))
+        left = x[:, 0] @ centre
+        if len(z) <= len(x):
+            block = xp.tensordot(left, z[:, 0] @ y, (1, 2))
+        else:
+            block = xp.tensordot(left, y, (1, 2)) @ z[:, 0].T
+        values[part] = scale(block, state.exponent)
+    return values.reshape([len(nodes) for nodes in ranges])
 
 
 def coarsen(state: MPS, layout: Layout, levels: Sequence[int]) -> tuple[MPS, Layout]:
     """The averages over blocks of ``2**levels`` nodes, as a field on the grid of blocks."""
-    arms, centre = layout.split(state)
-    for axis, level in enumerate(levels):
-        cores = list(arms[axis].cores)
-        for _ in range(level):
-            centre = np.moveaxis(np.tensordot(cores.pop().mean(axis=1), centre, (1, axis)), 0, axis)
-        arms[axis] = Arm(arms[axis].start, cores)
-    coarse = Layout(tuple(length >> level for length, level in zip(layout.shape, levels, strict=True)))
-    return MPS(coarse.assemble(arms, centre), state.exponent), coarse
+    cores: list[Array] = []
+    pending = state.xp.ones((1, 1))
+    for site, core in zip(layout.sites, state.cores, strict=True):
+        if site and site[1] < levels[site[0]]:
+            pending = pending @ core.mean(axis=1)
+        else:
+            cores.append(state.xp.tensordot(pending, core, 1))
+            pending = state.xp.eye(core.shape[2])
+    cores[-1] = cores[-1] @ pending
+    coarse = Layout(tuple(-(-length >> level) for length, level in zip(layout.shape, levels, strict=True)))
+    averages, whole = MPS(cores, state.exponent), [*map(range, coarse.shape)]
+    for axis, (length, level) in enumerate(zip(layout.shape, levels, strict=True)):
+        if held := length % 2**level:  # the last block has fewer nodes
+            last = box(coarse, [nodes[-1:] if other == axis else nodes for other, nodes in enumerate(whole)])
+            averages = averages + masked(averages, last, coarse) * (2**level / held - 1)
+    return averages, coarse
 
 
 def support(state: MPS, layout: Layout, threshold: float) -> list[range]:
     """The coordinates, on each axis, outside which no block holds more than ``threshold`` of the norm."""
     ranges = []
-    for axis, bits in enumerate(layout.bits):
-        cores = layout.coarse_first(state, axis).right_orthonormal().cores
+    for axis, (bits, length) in enumerate(zip(layout.bits, layout.shape, strict=True)):
+        turned, first = layout.coarse_first(state.to_host(), axis)
+        cores, outside = turned.right_orthonormal().cores, np.ones((1, 1))
+        for core in cores[:first]:
+            outside = triangle(np.tensordot(outside, core, 1).reshape(-1, core.shape[2]))
         floor = threshold * np.linalg.norm(cores[0])
         ends = []
         for outer in (0, 1):
-            row, end = np.ones(1), 0
-            for core in cores[:bits]:
-                halves = np.tensordot(row, core, 1)
-                norms = np.linalg.norm(halves, axis=1)
+            rows, end = outside, 0
+            for core in cores[first : first + bits]:
+                halves = np.tensordot(rows, core, 1).swapaxes(0, 1)
+                norms = np.linalg.norm(halves, axis=(1, 2))
                 digit = outer if norms[outer] >= min(floor, norms[1 - outer]) else 1 - outer
-                row, end = halves[digit], 2 * end + digit
-            ends.append(end)
+                rows, end = halves[digit], 2 * end + digit
+            ends.append(min(end, length - 1))
         ranges.append(range(ends[0], ends[1] + 1))
     return ranges
 
@@ -111,7 +131,7 @@ def moment(state: MPS, layout: Layout, ranges: Sequence[range], origin: Array, p
 
 def sample(state: MPS, shots: int, random: np.random.Generator) -> Array:
     """Site values, one row a shot, drawn with probability proportional to the squared amplitude."""
-    cores = state.right_orthonormal().cores
+    cores = state.to_host().right_orthonormal().cores
     digits = np.empty((shots, len(cores)), dtype=np.int8)
     for start in range(0, shots, _CHUNK):
         rows = np.ones((min(_CHUNK, shots - start), 1))

@@ -10,7 +10,7 @@ import numpy as np
 from qlbm_tn.backends import blas
 from qlbm_tn.lbm.roots import rescale
 from qlbm_tn.methods import march
-from qlbm_tn.methods.budget import Budget, require_certifiable
+from qlbm_tn.methods.budget import require_certifiable
 from qlbm_tn.methods.dilated import amplified, unitary
 from qlbm_tn.methods.dilated.result import DilatedResult
 from qlbm_tn.methods.dilated.stages import Record, Stage, to_amplitudes
@@ -21,6 +21,7 @@ from qlbm_tn.tensor.compress import orthonormalisation_allowance
 
 def seconds(job: Job) -> float | None:
     """A rough estimate, where there is one. Raises ``InputError`` for an amplification that is out of reach."""
+    job.problem.require_plain("dilated")
     return None if job.settings.amplification == "none" else amplified.seconds(job)
 
 
@@ -59,8 +60,8 @@ def _snapshots(job: Job, stages: Iterator[Stage], record: Record) -> Iterator[tu
         h, bound = h * job.reference_norm, factor * stage.bound + error
         if not record.proved and job.reference_norm:
             if not step:
-                budget = Budget(epsilon / 4, problem.steps, job.growth.log_step_norm, march.rounding_per_step(job))
-                witness = march.states(job, budget)
+                companion = march.March(job, epsilon / 4)
+                witness, budget = companion.states(), companion.budget
             if marched := next(witness, None):
                 gap = h - marched[0].to_mps()
                 bound = budget.bound + gap.norm() / job.reference_norm + 4 * orthonormalisation_allowance(gap)

@@ -72,7 +72,7 @@ def _scaled_step(job: Job, amplifier: Amplifier) -> Operator:
     if operator.error > allowed:
         raise InputError(f"velocity is too rough to amplify: B-hat is only known to {operator.error:.2g}.")
     if not operator.certified:
-        job.estimates += ("the MPO of B-hat was only sampled",)
+        job.doubt("the MPO of B-hat was only sampled")
     return operator
 
 

@@ -96,7 +96,7 @@ def rescaled_branch(job: Job, record: Record) -> Iterator[Stage]:
         state, dropped, rounding = apply_in_turn(factors, state, tolerance, settings.max_bond)
         capped = bool(settings.max_bond) and dropped > tolerance + rounding
         state = Resident.load(job.backend, state.to_mps() * step.alpha)
-        dropped, rounding = dropped * step.alpha, job.reference_norm and rounding
+        dropped *= step.alpha
         budget.charge(
             dropped, step.alpha * (rounding + inherited) + state.norm * typical_rounding(len(factors)), capped
         )

@@ -4,7 +4,7 @@ import itertools
 import math
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.budget import miss
 from qlbm_tn.methods.job import Job
@@ -20,6 +20,9 @@ Leap = UniformLeap | SmoothLeap
 
 def prepare(job: Job) -> Leap | None:
     """The route, or None for a zero field. Raises ``InputError``, with the reason, where no route applies."""
+    job.problem.require_plain("leap")
+    if not job.problem.uniform_velocity and job.problem.lattice.size > 5:
+        raise NotApplicableError("leap", f"on the lattice {job.problem.lattice.name} it needs a uniform flow")
     if job.settings.epsilon < (floor := 8 * march.rounding_per_step(job)):
         raise InputError(
             f"epsilon = {job.settings.epsilon:g} is below what float64 can certify: a leap on this grid is allowed "
@@ -34,7 +37,7 @@ def prepare(job: Job) -> Leap | None:
 def run(job: Job, leap: Leap | None) -> Result:
     settings, steps, start = job.settings, job.problem.steps, exact_landing(job, 0, *job.start)
     if isinstance(leap, SmoothLeap):
-        job.estimates += tuple(f"the Fourier series of {key} was only checked on samples" for key in leap.unproved)
+        job.doubt(*(f"the Fourier series of {key} was only checked on samples" for key in leap.unproved))
     zeros = (
         exact_landing(job, step, start.snapshot().state, 0.0) for step in sorted({*settings.snapshots, steps} - {0})
     )

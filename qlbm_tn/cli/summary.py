@@ -1,0 +1,45 @@
+"""A result in a few readable lines."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qlbm_tn.methods.result import Result
+
+
+def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if "qubits" in details:
+        followed = "the whole state" if "state_error_bound" in details else "the flagged branch alone, rescaled"
+        yield "dilated state", f"{details['qubits']} qubits, alpha {details['alpha']:.7g}; followed {followed}"
+    if "degree" in details:
+        yield "amplification", f"degree {details['degree']:,}, applied by {details['amplification']}"
+    if "residual" in details:
+        yield "linear system", f"residual {details['residual']:.3g} after {details['sweeps']} sweeps"
+        yield "final-time copy", f"probability {details['final_copy_probability']:.6g}"
+
+
+def readable(result: "Result") -> str:
+    problem, epsilon = result.problem, result.settings.epsilon
+    standing = "certified" if result.certified else "an estimate"
+    if result.error_bound > epsilon:
+        standing += ", OVER BUDGET"
+    log10, regime, units = result.log10_success_probability, problem.regime, problem.units
+    rows = [
+        ("grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"),
+        ("flow", f"Peclet {regime.peclet:.4g}, cell Peclet {regime.cell_peclet:.3g}, Mach {regime.mach:.3g}"),
+        *([("units", f"dx {units.dx:.6g}, dt {units.dt:.6g}, time {units.dt * result.steps:.6g}")] if units else []),
+        ("steps", f"{result.steps}" + (f" of {problem.steps}" if result.steps < problem.steps else "")),
+        ("method", f"{result.method} on {result.device}, {result.seconds:.2f} s"),
+        ("because", result.reason),
+        ("largest bond", f"{result.max_bond or 'none'}"),
+        (
+            "error bound",
+            f"{result.error_bound:.3g} of the norm {result.reference_norm:.6g} ({standing}; epsilon {epsilon:g})",
+        ),
+        *(("not certified", reason) for reason in result.estimates),
+        ("success probability", f"{result.success_probability:.6g}" if log10 > -300 else f"10^{log10:.1f}"),
+        *_method_rows(result.details),
+        ("mass", f"{result.mass:.10g}"),
+        ("growth", f"{result.tight_gamma:.7g} (the paper's Gamma {result.gamma:.7g}, rho_h {result.rho_h:.10g})"),
+    ]
+    return "\n".join(f"{name:<21}{text}" for name, text in rows)

@@ -1,0 +1,119 @@
+"""The steps of any problem, as factors ready for a device."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends.base import Backend
+from qlbm_tn.floats import UNIT_ROUNDOFF
+from qlbm_tn.lbm import transport, unsteady
+from qlbm_tn.lbm.flow import Flow, cheapest, constant, local, relaxation, streaming
+from qlbm_tn.lbm.loading import LoadedField, load_coefficient
+from qlbm_tn.lbm.sampling import with_scale_at_centre
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.compress import Approximation, add, orthonormalisation_allowance
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import Adder, Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.simplify import merge_repeats, simplify
+
+
+class Step(NamedTuple):
+    """Factors in the order that they apply, and the operator-norm error of the first."""
+
+    factors: Sequence[Multiplier | Adder]
+    defect: float
+
+
+class Dynamics:
+    """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
+
+    def __init__(self, problem: Problem, flow: Flow, fluid: MPS | None, tolerance: float, backend: Backend) -> None:
+        self._problem, self._flow, self._fluid, self._tolerance, self._backend = (
+            problem,
+            flow,
+            fluid,
+            tolerance,
+            backend,
+        )
+        layout = flow.layout
+        plain = problem.periodic and layout.shape == layout.padded
+        self._moves, self.gain = (
+            ([streaming(layout, problem.lattice.directions)], 1.0)
+            if plain
+            else transport.transport(problem, layout, fluid)
+        )
+        self.estimated: set[str] = set()  # the components that turned out to be only sampled
+
+    def _ready(self, operators: Sequence[MPO]) -> list[Multiplier]:
+        return [Multiplier(self._backend, operator) for operator in operators]
+
+    @functools.cached_property
+    def _streaming(self) -> list[Multiplier]:
+        return self._ready([simplify(operator) for operator in self._moves])
+
+    def injection(self, source: LoadedField, tolerance: float) -> Approximation | None:
+        """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
+        flow, layout, weights = self._flow, self._flow.layout, self._problem.lattice.weights
+        terms = transport.fixed_values(self._problem, layout, flow.weights)
+        parts = [
+            Approximation(t if self._fluid is None else indicator.masked(t, self._fluid, layout), 0.0) for t in terms
+        ]
+        if size := source.state.norm():
+            amounts = weights / flow.weights
+            spread = source.state.map_site(layout.centre, amounts[:, None])
+            moved = apply_in_turn(self._streaming, Resident.load(self._backend, spread), tolerance, None)
+            given = (source.error + orthonormalisation_allowance(spread) * size) * float(np.linalg.norm(amounts))
+            parts.append(Approximation(moved.state.to_mps(), self.gain * (given + moved.dropped + moved.rounding)))
+        return add(parts, 0.0) if parts else None
+
+    def steps(self, first: int = 0) -> Iterator[Step]:
+        """Without the injection, from the step that starts at time ``first`` to the last."""
+        problem, flow = self._problem, self._flow
+        if problem.steady:
+            collision = flow.collision(problem)
+            if len(self._moves) == 1:
+                factors = self._ready(cheapest(collision, self._moves[0]))
+            else:
+                factors = [*self._ready([simplify(collision)]), *self._streaming]
+            return itertools.repeat(Step(factors, flow.collision_defect(problem)), problem.steps - first)
+        modes = unsteady.modes(problem)
+        return self._combined(modes, first) if modes else map(self._rebuilt, range(first, problem.steps))
+
+    def _rebuilt(self, time: int) -> Step:
+        flow = Flow.load(self._problem.frozen(time), self._tolerance)
+        self.estimated.update(flow.estimated)
+        collision = self._ready([simplify(flow.collision(self._problem))])
+        return Step([*collision, *self._streaming], flow.collision_defect(self._problem))
+
+    def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
+        """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
+        problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
+        at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
+        parts = [local(layout, math.exp(-problem.decay) * relaxation(problem)) + at_rest.relaxing(problem)]
+        peaks = [float(np.abs(mode.factors).max()) or 1.0 for mode in modes]
+        error = np.zeros(lattice.size)
+        for mode, peak in zip(modes, peaks, strict=True):
+            drift = constant(layout.sizes(), layout.centre, np.zeros(lattice.size))
+            for source, slopes in zip(mode.velocity, peak * lattice.slopes.T, strict=True):
+                train = load_coefficient(source, self._tolerance / (peak * len(modes)))
+                component = with_scale_at_centre(train.state.to_host(), layout)
+                if peak * train.size.largest >= lattice.speed_limit:
+                    component = indicator.without_padding(component, layout)
+                drift = drift + component.map_site(layout.centre, slopes[:, None])
+                error += np.abs(slopes) * (train.error.largest + 4 * UNIT_ROUNDOFF * train.size.largest)
+                self.estimated.update([source.key] * (not train.proved))
+            parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
+        size = len(parts) * lattice.size
+        blocks = [local(layout, np.eye(size, lattice.size, -k * lattice.size)) @ part for k, part in enumerate(parts)]
+        (stack,) = self._ready([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
+        defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
+        for time in range(first, problem.steps):
+            weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])
+            yield Step([stack.combined(layout.centre, weights), *self._streaming], defect)

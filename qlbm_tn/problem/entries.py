@@ -1,0 +1,139 @@
+"""The entries of ``initial``, ``obstacle`` and ``source``, each turned into a field."""
+
+import functools
+import math
+import operator
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+
+from qlbm_tn.arrays import is_array
+from qlbm_tn.errors import InputError
+from qlbm_tn.floats import Array
+from qlbm_tn.problem.arrayfiles import read_array
+from qlbm_tn.problem.parser import parse
+from qlbm_tn.problem.sources import Formula, Function, Samples, Source, Sphere
+from qlbm_tn.problem.tree import ONE, PI, Node, as_node, call, coordinate, total
+from qlbm_tn.problem.values import Finite, Positive, read, read_choice, read_point, read_table, refusal
+
+_KEYS = {
+    "gaussian": (("center", "sigma"), ("periodic",)),
+    "box": (("lo", "hi"), ()),
+    "sphere": (("center", "radius"), ()),
+    "expression": (("expression",), ()),
+    "file": (("path",), ("dataset",)),
+}
+MAX_ENTRIES = 1000
+
+_Radius = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
+
+
+def read_entries(
+    name: str, value: Any, shape: tuple[int, ...], folder: Path = Path(), lengths: Sequence[float] = ()
+) -> tuple[Source, ...]:
+    """Paths are relative to ``folder``. Given ``lengths``, expressions may name them."""
+    if value is None:
+        return ()
+    entries = value if isinstance(value, list | tuple) else [value]
+    if len(entries) > MAX_ENTRIES:
+        raise InputError(f"{name} has {len(entries)} entries, and the limit is {MAX_ENTRIES}. Pass an array or a file.")
+    return tuple(_entry(f"{name}[{index}]", entry, shape, folder, lengths) for index, entry in enumerate(entries))
+
+
+def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: Path) -> Array:
+    """The array of a table with a ``path``, times its amplitude."""
+    entry = read_table(key, entry, ["kind", "path", "dataset", "amplitude"], ["path"])
+    read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
+    name = os.fspath(entry["path"]) if isinstance(entry["path"], os.PathLike) else entry["path"]
+    name = read(f"{key}.path", name, str, "the name of a file")
+    dataset = read(f"{key}.dataset", entry["dataset"], str, "the name of an array") if "dataset" in entry else None
+    path = folder / name
+    if not os.path.exists(path):  # noqa: PTH110  (unlike Path.exists, it never raises)
+        path = folder / name.replace("\\", "/")
+    try:
+        values = read_array(path, shapes, dataset)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    with np.errstate(over="ignore", invalid="ignore"):
+        return values.astype(np.float64) * _amplitude(key, entry)
+
+
+def _amplitude(key: str, entry: Mapping[str, Any]) -> float:
+    return read(f"{key}.amplitude", entry.get("amplitude", 1.0), Finite, "a finite number")
+
+
+def _entry(key: str, entry: Any, shape: tuple[int, ...], folder: Path, lengths: Sequence[float]) -> Source:
+    if is_array(entry):
+        return Samples(key, shape, entry)
+    if callable(entry):
+        return Function(key, shape, entry)
+    if isinstance(entry, str):
+        entry = {"kind": "expression", "expression": entry}
+    if not isinstance(entry, Mapping):
+        raise refusal(key, entry, "expected a table with a kind, an expression, a NumPy array or a function.")
+    every = dict.fromkeys(name for groups in _KEYS.values() for group in groups for name in group)
+    kind = read_choice(f"{key}.kind", read_table(key, entry, ["kind", *every, "amplitude"], ["kind"])["kind"], _KEYS)
+    required, optional = _KEYS[kind]
+    entry = read_table(key, entry, ["kind", *required, *optional, "amplitude"], required)
+    if kind == "file":
+        return Samples(key, shape, read_file(key, entry, [shape], folder))
+    given: dict[str, Any] = {"kind": kind}
+    if kind == "sphere":
+        given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
+        given["radius"] = read(f"{key}.radius", entry["radius"], _Radius, "a number from 0 to 1e100")
+        return Sphere(key, shape, given | {"amplitude": _amplitude(key, entry)})
+    if kind == "expression":
+        given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
+        tree = parse(f"{key}.expression", given["expression"], shape, lengths=lengths)
+    else:
+        tree = (_gaussian if kind == "gaussian" else _box)(key, entry, shape, given)
+    given["amplitude"] = _amplitude(key, entry)
+    return Formula(key, shape, given, as_node(given["amplitude"]) * tree)
+
+
+def _box(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:
+    lo = given["lo"] = read_point(f"{key}.lo", entry["lo"], len(shape))
+    hi = given["hi"] = read_point(f"{key}.hi", entry["hi"], len(shape))
+    if any(low > high for low, high in zip(lo, hi, strict=True)):
+        raise refusal(f"{key}.hi", entry["hi"], f"it lies below lo = {lo}. The box is lo <= x < hi.")
+    sides = []
+    for axis, length in enumerate(shape):
+        # Each edge goes half-way between two nodes, where no rounding can move a node across it.
+        edges = [min(max(math.ceil(end[axis]), 0), length) - 0.5 for end in (lo, hi)]
+        rise, fall = (call("sign", coordinate(axis) - edge) for edge in edges)
+        sides.append((rise - fall) / 2)
+    return functools.reduce(operator.mul, sides)
+
+
+def _gaussian(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:
+    center = given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
+    sigma = given["sigma"] = read(f"{key}.sigma", entry["sigma"], Positive, "a finite number above 0")
+    given["periodic"] = read(f"{key}.periodic", entry.get("periodic", False), bool, "true or false")
+    hills = [
+        _periodic_hill(coordinate(axis), middle, sigma, length)
+        if given["periodic"]
+        else _hill(coordinate(axis) - middle, sigma)
+        for axis, (middle, length) in enumerate(zip(center, shape, strict=True))
+    ]
+    return functools.reduce(operator.mul, hills)
+
+
+def _hill(distance: Node, sigma: float) -> Node:
+    return call("exp", (distance / sigma) ** 2 / -2)
+
+
+def _periodic_hill(x: Node, middle: float, sigma: float, length: int) -> Node:
+    """The sum over all images. What either form leaves out is below 1e-25 of the value at every node."""
+    middle = math.fmod(middle, length)
+    if sigma < length / 2:
+        reach = length / 2 + 12 * sigma
+        images = range(math.ceil((-reach - middle) / length), math.floor((length + reach - middle) / length) + 1)
+        return total([_hill(x - image * length - middle, sigma) for image in images])
+    # Poisson's summation formula, whose terms fall off fastest where images overlap most.
+    width = PI * 2 * sigma / length
+    waves = [_hill(width * k, 1.0) * call("cos", PI * (2 * k) * (x - middle) / length) * 2 for k in (1, 2, 3)]
+    return call("sqrt", PI * 2) * sigma / length * total([ONE, *waves])

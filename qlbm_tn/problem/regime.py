@@ -1,0 +1,28 @@
+"""The dimensionless numbers of a case, and where they make the LBM a poor match for the differential equation."""
+
+from typing import NamedTuple
+
+
+class Regime(NamedTuple):
+    """From the speed of a uniform flow, or else the largest velocity component, and from the longest axis."""
+
+    tau: float
+    peclet: float
+    cell_peclet: float
+    mach: float
+
+    def doubts(self) -> list[str]:
+        """Rules of thumb. The error bound is against the LBM, and holds regardless."""
+        found = []
+        if self.mach > 0.3:
+            found.append(
+                f"the Mach number is {self.mach:.2g}, so diffusion along the flow is about {self.mach**2:.0%} too "
+                "weak. Use more steps or a smaller tau."
+            )
+        if self.cell_peclet > 10:
+            found.append(
+                f"the cell Peclet number is {self.cell_peclet:.3g}, so steep fronts will oscillate. Use a finer grid."
+            )
+        if self.tau > 2:
+            found.append(f"tau is {self.tau:.3g}, so populations fly several cells between collisions. Use more steps.")
+        return found

@@ -1,0 +1,124 @@
+"""A case in physical units, turned into lattice units.
+
+Node i is the cell whose middle lies at (i + 1/2) dx, so the faces of the grid are at 0 and at ``length``.
+"""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlbm_tn.arrays import is_array
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.problem.parser import parse
+from qlbm_tn.problem.sources import probes
+from qlbm_tn.problem.values import Finite, Positive, plain, read, read_count, read_point, refusal
+from qlbm_tn.problem.velocity import read_velocity, split_velocity
+
+# Left to itself, the time step keeps tau and the speed in lattice units below these.
+_TAU, _SPEED = 0.8, 0.1
+
+
+class Units(NamedTuple):
+    """The physical size of a cell, and the duration of a step."""
+
+    dx: float = 1.0
+    dt: float = 1.0
+
+
+class _Scales:
+    def __init__(self, shape: tuple[int, ...], lengths: list[float], time: float, steps: int) -> None:
+        self._shape, self._lengths, self._time, self._steps = shape, lengths, time, steps
+        self.dx, self.dt = lengths[0] / shape[0], time / steps
+
+    def expression(self, key: str, text: str, factor: float, timed: bool = False) -> str:
+        names = {"t": f"(t*{self._time!r}/{self._steps})"} if timed else {}
+        for axis, length in zip("xyz", self._lengths, strict=False):
+            names |= {axis: f"(({axis}+0.5)*{length!r}/N{axis})", f"l{axis}": repr(length)}
+        parse(key, text, self._shape, timed, self._lengths)  # so that an error quotes the user's own text
+        lattice = re.sub(r"(?<![\w.])[A-Za-z]\w*", lambda name: names.get(name[0].lower(), name[0]), text)
+        return lattice if factor == 1 else f"{factor!r}*({lattice})"
+
+    def field(self, key: str, given: Any, factor: float, timed: bool = False) -> Any:
+        if isinstance(given, str):
+            return self.expression(key, given, factor, timed)
+        if callable(given):
+            return self._function(given, factor)
+        return factor * (given if is_array(given) and given.ndim else read(key, given, Finite, "a finite number"))
+
+    def _function(self, function: Callable[..., Any], factor: float) -> Callable[..., Any]:
+        def on_lattice(*nodes: Any) -> Any:
+            return factor * np.asarray(function(*((node + 0.5) * self.dx for node in nodes)))
+
+        on_lattice.__name__ = getattr(function, "__name__", "function")
+        return on_lattice
+
+    def entry(self, key: str, given: Any, factor: float) -> Any:
+        if not isinstance(given, Mapping):
+            return self.field(key, given, factor)
+        entry = dict(given) | {"amplitude": given["amplitude"] * factor}
+        for name, value in given.items():
+            if name in ("center", "lo", "hi"):
+                entry[name] = [place / self.dx - 0.5 for place in value]
+            elif name in ("sigma", "radius"):
+                entry[name] = value / self.dx
+            elif name == "expression":
+                entry[name] = self.expression(f"{key}.expression", value, 1.0)
+        return entry
+
+
+def _read_lengths(length: Any, shape: tuple[int, ...]) -> list[float]:
+    if not isinstance(plain(length), list | tuple):
+        first = read("length", length, Positive, "a finite number above 0, or one for each axis")
+        return [first, *(first * count / shape[0] for count in shape[1:])]
+    lengths = read_point("length", length, len(shape))
+    spacings = [size / count for size, count in zip(lengths, shape, strict=True)]
+    if min(spacings) <= 0 or max(spacings) > min(spacings) * (1 + 1e-9):
+        raise refusal(
+            "length", length, f"cells must be square, so the lengths must be positive and as {list(shape)} is."
+        )
+    return lengths
+
+
+def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Lattice, folder: Path) -> dict[str, Any]:
+    """``case`` holds every key, with None for those that were left out."""
+    for key in ("length", "time", "diffusivity"):
+        if case[key] is None:
+            raise InputError(f'a case in physical units needs "length", "time" and "diffusivity", and has no "{key}".')
+    if case["units"] is not None or (case["steps"] is not None and case["tau"] is not None):
+        raise InputError('a case in physical units may set its time step by "steps" or by "tau", and by nothing more.')
+    lengths = _read_lengths(case["length"], shape)
+    time, diffusivity = (read(key, case[key], Positive, "a finite number above 0") for key in ("time", "diffusivity"))
+    parts = split_velocity(case["velocity"], shape, folder)
+
+    def velocity(scales: _Scales) -> list[Any]:
+        return [scales.field(f"velocity[{k}]", part, scales.dt / scales.dx, True) for k, part in enumerate(parts)]
+
+    if case["steps"] is not None:
+        steps = read_count("steps", case["steps"], 1)
+    else:
+        tau = _TAU if case["tau"] is None else read("tau", case["tau"], Finite, "a finite number above 1/2")
+        if tau <= 0.5:
+            raise refusal("tau", tau, "it must be above 1/2.")
+        trial = _Scales(shape, lengths, time, 64)
+        needed = time * diffusivity / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
+        if case["tau"] is None:
+            sources = read_velocity(velocity(trial), shape, 64, folder)
+            needed = max(needed, *(64 / _SPEED * float(np.abs(s.compact(probes(s.shape))).max()) for s in sources))
+        if not needed < 2**62:
+            raise refusal("time", time, "that takes more than 2^62 steps on this grid. Use a coarser one.")
+        steps = max(1, math.ceil(needed * (1 - 1e-12)))
+
+    scales = _Scales(shape, lengths, time, steps)
+    converted = {"steps": steps, "tau": None, "velocity": velocity(scales), "units": {"dx": scales.dx, "dt": scales.dt}}
+    converted["diffusivity"] = diffusivity * scales.dt / scales.dx / scales.dx
+    converted["decay"] = read("decay", case["decay"] or 0.0, Finite, "a finite number") * scales.dt
+    for key, factor in (("initial", 1.0), ("obstacle", 1.0), ("source", scales.dt)):
+        entries = read_entries(key, case[key], shape, folder, lengths)
+        converted[key] = [scales.entry(entry.key, entry.given, factor) for entry in entries]
+    return case | converted

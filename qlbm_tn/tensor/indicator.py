@@ -1,0 +1,79 @@
+"""Sets of nodes as exact MPS of zeros and ones. Each is an automaton that reads the bits of a node."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qlbm_tn.floats import Array
+from qlbm_tn.tensor.layout import Arm, Layout
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.simplify import merge_repeats
+
+
+def closed_arm(left: Array, cores: Sequence[Array], right: Array) -> Arm:
+    """An arm with a single open channel."""
+    if not cores:
+        return Arm(np.array([left @ right]), [])
+    return Arm(left, [*cores[:-1], (cores[-1] @ right)[..., None]])
+
+
+def interval(nodes: range, bits: int) -> Arm:
+    """1 on ``nodes``. A channel says whether the coarser bits are level with those of each end."""
+    cores = []
+    for bit in reversed(range(bits)):
+        core, low, high = np.zeros((2, 2, 2, 2, 2)), nodes.start >> bit & 1, (nodes.stop - 1) >> bit & 1
+        for at_low, at_high, digit in np.ndindex(2, 2, 2):
+            if not ((at_low and digit < low) or (at_high and digit > high)):
+                core[at_low, at_high, digit, at_low & (digit == low), at_high & (digit == high)] = 1.0
+        cores.append(core.reshape(4, 2, 4))
+    return closed_arm(np.eye(4)[3] * (nodes.start < nodes.stop), cores, np.ones(4))
+
+
+def adder_core() -> Array:
+    """(carry out, out, in, carry in): one bit of adding 1."""
+    core = np.zeros((2, 2, 2, 2))
+    for carry, bit in np.ndindex(2, 2):
+        core[carry & bit, carry ^ bit, bit, carry] = 1.0
+    return core
+
+
+def box(layout: Layout, ranges: Sequence[range]) -> MPS:
+    arms = [interval(nodes, bits) for nodes, bits in zip(ranges, layout.bits, strict=True)]
+    return merge_repeats(MPS(layout.assemble(arms, np.ones((1,) * (len(arms) + 1)))))
+
+
+def masked(state: MPS, mask: MPS, layout: Layout) -> MPS:
+    """``state`` times a scalar field, exactly."""
+    return as_diagonal(mask, layout, np.eye(state.sizes[layout.centre])) @ state
+
+
+def as_diagonal(field: MPS, layout: Layout, matrix: Array) -> MPO:
+    """The diagonal of a scalar field, times ``matrix`` on the directions."""
+    diagonal = MPO.diagonal(field)
+    return diagonal.with_core(layout.centre, diagonal.cores[layout.centre] * matrix[..., None])
+
+
+def without_padding(state: MPS, layout: Layout) -> MPS:
+    """``state`` with zeros beyond the ends of the grid."""
+    return state if layout.shape == layout.padded else masked(state, box(layout, [*map(range, layout.shape)]), layout)
+
+
+def points(layout: Layout, nodes: Array) -> MPS:
+    """1 at the (m, d) ``nodes``. A channel stands for the prefixes that the same suffixes complete."""
+    if not len(nodes):
+        return box(layout, [range(0)] * len(layout.shape))
+    prefix, count, children = np.zeros(len(nodes), dtype=np.int64), 1, []
+    for site, size in zip(layout.sites, layout.sizes(), strict=True):
+        longer = prefix * size + ((nodes[:, site[0]] >> site[1]) & 1 if site else 0)
+        present = np.bincount(longer, minlength=count * size) > 0
+        numbers = np.cumsum(present) - 1
+        children.append(np.where(present, numbers, -1).reshape(count, size).astype(np.int32))
+        prefix, count = numbers[longer], int(numbers[-1]) + 1
+    classes, width, cores = np.zeros(count, dtype=np.int64), 1, []
+    for table in reversed(children):
+        leads = np.where(table < 0, width, classes[table])
+        _, first, classes = np.unique(leads @ (width + 1) ** np.arange(table.shape[1]), True, True)
+        cores.append(np.eye(width + 1)[leads[first], :width])
+        width = len(first)
+    return MPS(cores[::-1])
