@@ -69,10 +69,6 @@ def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
         solids.append(indicator.points(layout, np.concatenate(listed)))
     fluid = None
     for solid in solids:
-        outside = complement(solid)
+        outside = MPS(np.ones((1, size, 1)) for size in solid.sizes) - solid
         fluid = merge_repeats(outside if fluid is None else MPO.diagonal(outside) @ fluid)
     return fluid
-
-
-def complement(mask: MPS) -> MPS:
-    return MPS(np.ones((1, size, 1)) for size in mask.sizes) - mask

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.floats import Array
-from qlbm_tn.lbm.geometry import complement
+from qlbm_tn.lbm.flow import local
 from qlbm_tn.problem.boundary import Face
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.tensor import indicator
@@ -125,12 +125,12 @@ def transport(problem: Problem, layout: Layout, fluid: MPS | None) -> Transport:
         return Transport([moves], gain)
     # What streams into an obstacle is turned round, kept in a second set of blocks, and streamed back out.
     kept, turned = np.eye(2 * count, count), np.eye(2 * count, count, -count)[:, problem.lattice.opposite]
-    sorting = indicator.as_diagonal(fluid, layout, kept) + indicator.as_diagonal(complement(fluid), layout, turned)
+    sorting = indicator.as_diagonal(fluid, layout, kept - turned) + local(layout, turned)
     back = _streaming(problem, layout, False)
     back = back.with_core(
         layout.centre, np.einsum("aoib,ij->aojb", back.cores[layout.centre], np.eye(count, 2 * count, count))
     )
-    joining = MPO.identity(layout.sizes()).with_core(layout.centre, kept.T[None, ..., None]) + back
+    joining = local(layout, kept.T) + back
     factors = [indicator.as_diagonal(fluid, layout, np.eye(count)), moves, sorting, joining]
     return Transport([simplify(factor) for factor in factors], gain * math.sqrt(2))
 

@@ -237,9 +237,9 @@ class ArrayField(Field):
         return ranges
 
     def _moment(self, ranges: Sequence[range], origin: Array, powers: Sequence[int]) -> float:
-        total = self._values[tuple(slice(nodes.start, nodes.stop) for nodes in ranges)]
+        xp, total = namespace(self._values), self._values[tuple(slice(nodes.start, nodes.stop) for nodes in ranges)]
         for nodes, zero, power in zip(ranges, origin, powers, strict=True):
-            total = (np.arange(nodes.start, nodes.stop, dtype=float) - zero) ** power @ total
+            total = xp.tensordot((xp.arange(nodes.start, nodes.stop, dtype=float) - float(zero)) ** power, total, 1)
         return float(total)
 
     def _sample(self, shots: int, random: np.random.Generator) -> Array:

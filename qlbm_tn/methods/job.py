@@ -69,7 +69,9 @@ class Job:
     def epsilon_at_start(self) -> float:
         """The error at step 0 that could grow to epsilon."""
         growth = exp(self.growth.log_step_norm * self.problem.steps)
-        return self.settings.epsilon / (_LIKELY_GROWTH if self.may_estimate and growth > USEFUL_GROWTH else min(growth, 1e30))
+        return self.settings.epsilon / (
+            _LIKELY_GROWTH if self.may_estimate and growth > USEFUL_GROWTH else min(growth, 1e30)
+        )
 
     @property
     def may_estimate(self) -> bool:

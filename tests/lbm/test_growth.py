@@ -4,7 +4,6 @@ import pytest
 import qlbm_tn as qt
 import reference
 from qlbm_tn.lbm import growth
-from qlbm_tn.problem import sources
 
 
 def flow(shape, velocity, tau=0.8, steps=0):
@@ -46,7 +45,7 @@ def test_bounds_for_huge_grids_lie_above_a_scan_and_near_it(monkeypatch, velocit
     problem = flow((512, 512), velocity, tau)
     scanned = growth.step_growth(problem)
     monkeypatch.setattr(growth, "QUICK_SCAN", 0)
-    monkeypatch.setattr(sources, "SCAN_LIMIT", 0)
+    monkeypatch.setattr(growth, "SCAN_LIMIT", 0)
     bounded = growth.step_growth(problem)
     assert bounded.proved
     assert scanned.log_step_norm < bounded.log_step_norm <= slack * scanned.log_step_norm

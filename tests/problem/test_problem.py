@@ -31,7 +31,7 @@ def expression(text):
     ("change", "message"),
     [
         ({"velocty": [0, 0]}, 'Did you mean "velocity"'),
-        ({"Tau": 1}, 'Did you mean "tau"'),
+        ({"Tau": 1}, '"tau" twice'),
         ({"solver": {"epsilom": 1e-3}}, 'Did you mean "epsilon"'),
         ({"initial": [HILL | {"centre": [1, 1]}]}, r'initial\[0\].*Did you mean "center"'),
         ({"initial": [HILL | {"kind": "gausian"}]}, 'Did you mean "gaussian"'),
