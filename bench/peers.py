@@ -68,7 +68,7 @@ def compare(flow: str) -> None:
     exact = whole @ state
 
     backend = get_backend("cpu")
-    multipliers = [Multiplier(backend, factor) for factor in factors]
+    multipliers = [Multiplier(factor) for factor in factors]
     ours = functools.partial(apply_in_turn, multipliers, Resident.load(backend, state), TOLERANCE, None)
     contenders: dict[str, Contender] = {"qlbm-tn": (ours, lambda product: product.state.to_mps())}
     contenders |= peers([whole], state, ours().state.bond)

@@ -8,6 +8,7 @@ from qlbm_tn.errors import (
     BudgetError,
     BudgetWarning,
     DeviceError,
+    DeviceMemoryError,
     Error,
     InputError,
     Interrupted,
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from qlbm_tn.quantum.polynomial import Amplifier
     from qlbm_tn.quantum.qsvt import amplify
     from qlbm_tn.refinement import Convergence, convergence
-    from qlbm_tn.simulation import plan, resume, simulate
+    from qlbm_tn.simulation import plan, resume, simulate, simulate_batch
     from qlbm_tn.tensor.amen import Solved
     from qlbm_tn.tensor.layout import Layout
     from qlbm_tn.tensor.mpo import MPO
@@ -92,6 +93,7 @@ _HOMES = {
     "resources": "costs",
     "resume": "simulation",
     "simulate": "simulation",
+    "simulate_batch": "simulation",
     "solve": "methods.solving",
 }
 
@@ -107,6 +109,7 @@ __all__ = [
     "Circuit",
     "Convergence",
     "DeviceError",
+    "DeviceMemoryError",
     "DilatedResult",
     "Error",
     "Field",
@@ -149,6 +152,7 @@ __all__ = [
     "resources",
     "resume",
     "simulate",
+    "simulate_batch",
     "solve",
 ]
 

@@ -58,7 +58,9 @@ def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool 
     """The success probability needs the final norm. Unless ``simulate`` decides, a run finds it if that is instant."""
     settings = require_problem(problem).solver.updated({"epsilon": epsilon})
     problem.require_plain("dilated")
-    plain = dataclasses.replace(settings, epsilon=1e-4, method="auto", encoding="tight", amplification="none")
+    plain = dataclasses.replace(
+        settings, epsilon=1e-4, method="auto", encoding="tight", amplification="none", dtype="float64"
+    )
     job = Job(problem, dataclasses.replace(plain, snapshots=(), strict=True))
     growth, notes = job.growth, []
     if not growth.proved:

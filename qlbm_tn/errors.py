@@ -34,6 +34,12 @@ class DeviceError(Error):
     """The requested device cannot be used. The message says what is missing."""
 
 
+class DeviceMemoryError(DeviceError):
+    """The device ran out of memory. ``result`` holds the last good state, on the host, if there was one."""
+
+    result: Any = None
+
+
 class BudgetWarning(UserWarning):
     """Takes the place of ``BudgetError`` under ``strict=False``."""
 

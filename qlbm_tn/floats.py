@@ -10,6 +10,8 @@ from qlbm_tn.arrays import namespace
 Array: TypeAlias = npt.NDArray[Any]
 
 UNIT_ROUNDOFF = 2.0**-53
+# float32 is charged twice its roundoff, which covers the rounding of an operator's entries.
+ROUNDOFFS = {"float64": UNIT_ROUNDOFF, "float32": 2.0**-23}
 
 # LAPACK's iterative factorisations leave a few times more backward error than one product does.
 FACTORISATION = 4.0

@@ -20,8 +20,9 @@ def machine_memory() -> int:
         return total
 
 
-def require_memory(size: int, what: str, advice: str) -> None:
-    """Raise ``InputError`` if ``size`` bytes are more than three quarters of the machine's memory."""
-    if size > 2**26 and size > 0.75 * (total := machine_memory()):
+def require_memory(size: int, what: str, advice: str, device_bytes: int | None = None) -> None:
+    """Raise ``InputError`` if ``size`` bytes are more than three quarters of the machine's memory, or of a device's."""
+    if size > 2**26 and size > 0.75 * (total := device_bytes or machine_memory()):
         gibibytes = float(min(size >> 20, 10**300)) / 1024
-        raise InputError(f"{what} needs {gibibytes:.3g} GiB, and this machine has {total / 2**30:.3g} GiB. {advice}")
+        place = "the GPU" if device_bytes else "this machine"
+        raise InputError(f"{what} needs {gibibytes:.3g} GiB, and {place} has {total / 2**30:.3g} GiB. {advice}")

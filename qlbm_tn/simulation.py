@@ -8,6 +8,7 @@ from typing import Any
 
 from qlbm_tn.checkpoint import RESUMABLE, Keeper
 from qlbm_tn.errors import InputError
+from qlbm_tn.methods import batch
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.observer import Progress
 from qlbm_tn.methods.planning import Plan, choose
@@ -34,12 +35,35 @@ def plan(
     job = Job(
         require_problem(problem), (earlier.settings if earlier else problem.solver).updated(settings), callback, earlier
     )
-    chosen = choose(job)
+    chosen = _guarded(job, choose(job))
     optional = checkpoint is True or job.settings.method == "auto"
     if not checkpoint or (optional and chosen.method not in RESUMABLE):
         return chosen
     keeper = Keeper(job, chosen.method, None if checkpoint is True else checkpoint, checkpoint_every)
     return dataclasses.replace(chosen, run=functools.partial(keeper.run, chosen.run))
+
+
+def _guarded(job: Job, chosen: Plan) -> Plan:
+    def run() -> Result:
+        with job.backend.guarded():
+            return chosen.run()
+
+    return dataclasses.replace(chosen, run=run)
+
+
+def simulate_batch(
+    problems: Iterable[Problem], epsilon: float | None = None, device: str | None = None, **settings: object
+) -> list[Result]:
+    """March all ``problems`` together. They may differ in every key. The other keywords are settings of ``simulate``.
+
+    If any run misses its budget, the ``result`` of the ``BudgetError`` is the whole list.
+    """
+    if isinstance(problems, Problem | str) or not isinstance(problems, Iterable):
+        raise refusal("problems", problems, "expected a list of Problem objects.")
+    chosen = {"method": "march", "epsilon": epsilon, "device": device} | settings
+    if chosen["method"] != "march":
+        raise refusal("method", chosen["method"], 'a batch is always marched. Leave it out, or use "march".')
+    return batch.run([Job(problem, require_problem(problem).solver.updated(chosen)) for problem in problems])
 
 
 def plan_resuming(
@@ -86,6 +110,7 @@ def simulate(
     max_memory: float | None = None,
     encoding: str | None = None,
     amplification: str | bool | None = None,
+    dtype: str | None = None,
     callback: Callback | None = None,
     checkpoint: Destination | bool | None = None,
     checkpoint_every: float = CHECKPOINT_SECONDS,
@@ -95,13 +120,14 @@ def simulate(
     Args:
         epsilon: the budget for ``error_bound`` (1e-6).
         method: "march", "leap", "dilated", "linear-system", "dense", or "auto" for the quicker of the first two.
-        device: "cpu" or "auto".
+        device: "cpu", "cuda", "cuda:N", or "auto" for the GPU where it should win.
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
         max_memory: the GiB that the Fourier modes of a leap may fill (3).
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
+        dtype: "float64", or "float32" for the steps that a GPU takes.
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
             which then raise ``Interrupted``. With True nothing is written, and ``Interrupted`` holds the state.
@@ -120,4 +146,5 @@ def simulate(
         max_memory=max_memory,
         encoding=encoding,
         amplification=amplification,
+        dtype=dtype,
     ).run()

@@ -2,18 +2,41 @@
 
 import functools
 import re
+from typing import TYPE_CHECKING, Any
 
+from qlbm_tn.arrays import on_device
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.errors import DeviceError, InputError
 
+if TYPE_CHECKING:
+    from qlbm_tn.backends.cuda import CudaBackend
 
-def get_backend(device: str = "cpu") -> Backend:
-    """The back end for ``"cpu"``, ``"cuda"``, ``"cuda:N"`` or ``"auto"``."""
+
+def get_backend(device: str = "cpu", dtype: str = "float64") -> Backend:
+    """For ``"cpu"``, ``"cuda"`` or ``"cuda:N"``. ``"auto"`` starts on the CPU, which always computes in float64."""
     if device in ("cpu", "auto"):
         return _cpu()
-    if isinstance(device, str) and re.fullmatch(r"cuda(:\d+)?", device):
-        raise DeviceError(f'device = "{device}": this release has no CUDA back end. Use "cpu" or "auto".')
-    raise InputError(f'device = {device!r} is not a device. Use "cpu", "cuda", "cuda:N" or "auto".')
+    named = re.fullmatch(r"cuda(?::(\d{1,4}))?", device) if isinstance(device, str) else None
+    if not named:
+        raise InputError(f'device = {device!r} is not a device. Use "cpu", "cuda", "cuda:N" or "auto".')
+    from qlbm_tn.backends.cuda.loader import open_device
+
+    try:
+        return _cuda(*open_device(None if named[1] is None else int(named[1])), dtype)
+    except DeviceError as error:
+        raise DeviceError(f'device = "{device}": {error}') from None
+
+
+def holder(array: Any) -> Backend:
+    """The back end of the place where ``array`` lives."""
+    return device_holder(array) if on_device(array) else _cpu()
+
+
+def device_holder(array: Any) -> "CudaBackend":
+    import cupy
+
+    array.device.use()
+    return _cuda(cupy, array.device.id, "float64")
 
 
 @functools.cache
@@ -21,3 +44,10 @@ def _cpu() -> Backend:
     from qlbm_tn.backends.cpu import CpuBackend
 
     return CpuBackend()
+
+
+@functools.cache
+def _cuda(cupy: Any, index: int, dtype: str) -> "CudaBackend":
+    from qlbm_tn.backends.cuda import CudaBackend
+
+    return CudaBackend(cupy, index, dtype)

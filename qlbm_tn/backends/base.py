@@ -5,7 +5,8 @@ come back. A state handle never changes once it is made.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,30 @@ class Sweep(NamedTuple):
     dropped: float
     rounding: float
     bond: int
+
+
+Probe: TypeAlias = tuple[int, Array]  # the arguments of ``Backend.observe``
+
+
+class Request(NamedTuple):
+    """Operators to apply in turn. Each has a tolerance, in the units of the product up to it."""
+
+    operators: Sequence[Any]
+    state: Any
+    tolerances: Sequence[float]
+    max_bond: int | None
+    probe: Probe | None
+
+
+class Sweeps(NamedTuple):
+    """As ``Sweep``, with (dropped, rounding) for each operator, and what the probe found."""
+
+    state: Any
+    exponent: int
+    norm: float
+    bond: int
+    errors: Sequence[Sequence[float]]
+    seen: tuple[float, float] | None
 
 
 PERIODIC, WALL, OUTFLOW, VALUE = range(4)
@@ -78,7 +103,11 @@ class DenseLattice(Protocol):
 
 
 class Backend(Protocol):
+    """One that is ``fused`` has ``sweep_all(requests) -> list[Sweeps]``. Any other has ``sweep``, as the CPU's does."""
+
     name: str
+    fused: bool
+    memory: int | None  # the bytes of a device
     xp: Any  # NumPy or CuPy: where the dense method keeps its arrays
 
     def place(self, state: StateT) -> StateT:
@@ -93,8 +122,8 @@ class Backend(Protocol):
     def cores(self, state: Any) -> list[Array]:
         """The cores of a state handle, in the same form."""
 
-    def sweep(self, operator: Any, state: Any, tolerance: float, max_bond: int | None) -> Sweep:
-        """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
+    def guarded(self) -> AbstractContextManager[None]:
+        """A block in which running out of device memory raises ``DeviceMemoryError``."""
 
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
         """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""

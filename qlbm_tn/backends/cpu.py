@@ -1,5 +1,6 @@
 """The CPU back end: the compiled sweep while bonds are small, BLAS and LAPACK beyond."""
 
+import contextlib
 import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -83,11 +84,16 @@ class CpuBackend:
     """See ``Backend``."""
 
     name = "cpu"
+    fused = False
+    memory: int | None = None
     xp: Any = np
 
     def __init__(self, lapack_from: int = LAPACK_FROM) -> None:
         self._lapack_from = lapack_from
         self._scratch = _Scratch()
+
+    def guarded(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
 
     def place(self, state: StateT) -> StateT:
         return state.to_host()
@@ -104,6 +110,7 @@ class CpuBackend:
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
+        """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
         real = operator.values.dtype == state.data.dtype == np.float64
         if not real or (operator.widths * state.bonds).max() >= self._lapack_from:
             with blas.one_thread():

@@ -94,7 +94,7 @@ def sweep(
     space: Pointer,
     capacity: int,
 ) -> int:
-    """See ``Backend.sweep``.
+    """See ``CpuBackend.sweep``.
 
     Site j of the operator owns ``values[starts[j]:starts[j + 1]]``, and the same rows of ``entries`` hold their
     (left channel, out, in, right channel), in rising order. ``space`` receives the dropped norm, the rounding

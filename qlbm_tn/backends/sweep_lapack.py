@@ -25,7 +25,7 @@ def sweep(
     tolerance: float,
     max_bond: int | None,
 ) -> Sweep:
-    """See ``Backend.sweep``. The new state is a list of cores."""
+    """See ``CpuBackend.sweep``. The new state is a list of cores."""
     cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, _FIRST_PASS_SHARE * tolerance)
     second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond)
     norm, exponent = math.frexp(float(np.linalg.norm(cores[-1])))

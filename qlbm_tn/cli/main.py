@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from qlbm_tn.cli.converge import converge
+from qlbm_tn.cli.doctor import doctor
 from qlbm_tn.cli.examples import examples
 from qlbm_tn.cli.paper import paper
 from qlbm_tn.cli.quantum import amplification, circuit, resources
@@ -32,7 +33,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, resume, info, plot, export, examples, paper, converge, resources, circuit, amplification],
+    commands=[run, resume, info, plot, export, examples, paper, converge, resources, circuit, amplification, doctor],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qlbm-tn")

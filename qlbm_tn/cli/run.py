@@ -15,7 +15,7 @@ import click
 from qlbm_tn.cli.common import check_outputs, read_case
 from qlbm_tn.cli.painter import painter
 from qlbm_tn.cli.summary import readable
-from qlbm_tn.errors import BudgetError, Error, InputError, Interrupted
+from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
 if TYPE_CHECKING:
     from qlbm_tn.methods.planning import Plan
@@ -28,6 +28,7 @@ _LONG = 600.0
 _SHARED = [
     click.option("--epsilon", type=float, help="The error budget, relative to the reference norm."),
     click.option("--device", metavar="D", help="cpu, cuda, cuda:N or auto."),
+    click.option("--dtype", metavar="T", help="float64, or float32 for the steps that a GPU takes."),
     click.option("--max-bond", type=int, help="A cap on the bond dimension."),
     click.option("--out", type=Path, metavar="FILE.h5", help="Save the result."),
     click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget."),
@@ -128,6 +129,13 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
             result = chosen.run()
         except BudgetError as error:
             result, failure = error.result, error
+        except DeviceMemoryError as error:
+            if error.result is None:
+                raise
+            path = _rescue(error.result)
+            raise Error(
+                f"{error} Step {error.result.step} is safe. To go on: qlbm-tn resume {path} --device cpu"
+            ) from None
         except Interrupted as stop:
             path = stop.path or _rescue(stop.result)
             raise Error(f"stopped at step {stop.result.step}. To go on: qlbm-tn resume {path}") from None

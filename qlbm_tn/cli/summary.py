@@ -8,6 +8,8 @@ if TYPE_CHECKING:
 
 
 def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for move in details.get("device_moves", ()):
+        yield f"moved to {move['to']}", f"at step {move['step']}: {move['reason']}"
     if "qubits" in details:
         followed = "the whole state" if "state_error_bound" in details else "the flagged branch alone, rescaled"
         yield "dilated state", f"{details['qubits']} qubits, alpha {details['alpha']:.7g}; followed {followed}"

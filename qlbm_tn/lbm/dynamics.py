@@ -31,6 +31,10 @@ class Step(NamedTuple):
     defect: float
 
 
+def _ready(operators: Sequence[MPO]) -> list[Multiplier]:
+    return [Multiplier(operator) for operator in operators]
+
+
 class Dynamics:
     """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
 
@@ -51,12 +55,9 @@ class Dynamics:
         )
         self.estimated: set[str] = set()  # the components that turned out to be only sampled
 
-    def _ready(self, operators: Sequence[MPO]) -> list[Multiplier]:
-        return [Multiplier(self._backend, operator) for operator in operators]
-
     @functools.cached_property
     def _streaming(self) -> list[Multiplier]:
-        return self._ready([simplify(operator) for operator in self._moves])
+        return _ready([simplify(operator) for operator in self._moves])
 
     def injection(self, source: LoadedField, tolerance: float) -> Approximation | None:
         """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
@@ -79,9 +80,9 @@ class Dynamics:
         if problem.steady:
             collision = flow.collision(problem)
             if len(self._moves) == 1:
-                factors = self._ready(cheapest(collision, self._moves[0]))
+                factors = _ready(cheapest(collision, self._moves[0]))
             else:
-                factors = [*self._ready([simplify(collision)]), *self._streaming]
+                factors = [*_ready([simplify(collision)]), *self._streaming]
             return itertools.repeat(Step(factors, flow.collision_defect(problem)), problem.steps - first)
         modes = unsteady.modes(problem)
         return self._combined(modes, first) if modes else map(self._rebuilt, range(first, problem.steps))
@@ -89,7 +90,7 @@ class Dynamics:
     def _rebuilt(self, time: int) -> Step:
         flow = Flow.load(self._problem.frozen(time), self._tolerance)
         self.estimated.update(flow.estimated)
-        collision = self._ready([simplify(flow.collision(self._problem))])
+        collision = _ready([simplify(flow.collision(self._problem))])
         return Step([*collision, *self._streaming], flow.collision_defect(self._problem))
 
     def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
@@ -112,7 +113,7 @@ class Dynamics:
             parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
         size = len(parts) * lattice.size
         blocks = [local(layout, np.eye(size, lattice.size, -k * lattice.size)) @ part for k, part in enumerate(parts)]
-        (stack,) = self._ready([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
+        (stack,) = _ready([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
         defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
         for time in range(first, problem.steps):
             weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])

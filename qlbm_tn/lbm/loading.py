@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends import get_backend
+from qlbm_tn.backends import holder
 from qlbm_tn.errors import InputError
 from qlbm_tn.lbm.cover import NotFiniteError, cover_train
 from qlbm_tn.lbm.geometry import sphere
@@ -66,9 +66,8 @@ def load_field(sources: Sequence[Source], layout: Layout, tolerance: float, flui
         return LoadedField(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0, ())
     state, error = add(terms, 0.0)
     if fluid is not None and (size := state.norm()):
-        backend = get_backend()
-        loaded = Resident.load(backend, state)
-        kept, dropped, rounding = Multiplier(backend, MPO.diagonal(fluid)).apply(loaded, tolerance * size / 10)
+        loaded = Resident.load(holder(state.cores[0]), state)
+        kept, dropped, rounding = Multiplier(MPO.diagonal(fluid)).apply(loaded, tolerance * size / 10)
         error += dropped + rounding + orthonormalisation_allowance(state) * size
         state = kept.to_mps()
     return LoadedField(state, error, tuple(estimated))

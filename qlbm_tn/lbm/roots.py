@@ -72,7 +72,7 @@ def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Bac
         flow.equilibrium + constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
     )
     centred = without_padding(centred, flow.layout)
-    variable = Multiplier(backend, MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
+    variable = Multiplier(MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
 
     def term(k: int) -> tuple[MPS, float]:
         return state.map_site(centre, np.diag(table[:, k])), norm * float(np.abs(table[:, k]).max())

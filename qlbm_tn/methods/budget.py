@@ -33,11 +33,11 @@ def miss(result: ResultT, epsilon: float, cause: str, bound: float, step: int, s
     return result
 
 
-def require_certifiable(epsilon: float, steps: int, rounding_per_step: float) -> None:
+def require_certifiable(epsilon: float, steps: int, rounding_per_step: float, dtype: str = "float64") -> None:
     floor = rounding_floor(steps, rounding_per_step)
     if epsilon < floor:
         raise InputError(
-            f"epsilon = {epsilon:g} is below what float64 can certify: rounding is allowed {floor:.1e} over "
+            f"epsilon = {epsilon:g} is below what {dtype} can certify: rounding is allowed {floor:.1e} over "
             f"{steps} steps on this grid. Use a larger epsilon or fewer steps."
         )
 

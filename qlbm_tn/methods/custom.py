@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends import get_backend
-from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, times_power_of_two
-from qlbm_tn.methods.budget import Budget
+from qlbm_tn.backends.placement import Placement
+from qlbm_tn.errors import DeviceMemoryError, InputError
+from qlbm_tn.floats import ROUNDOFFS, Array, times_power_of_two
+from qlbm_tn.methods.budget import Budget, require_certifiable
 from qlbm_tn.methods.observer import History, Observer, Progress
-from qlbm_tn.methods.stepping import advance, typical_rounding
+from qlbm_tn.methods.stepping import Stepper, typical_rounding
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.values import Positive, read, read_count, refusal
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
@@ -60,6 +61,7 @@ def march(
     growth: float | Sequence[float] | None = None,
     max_bond: int | None = None,
     device: str = "auto",
+    dtype: str = "float64",
     strict: bool = True,
     snapshots: Iterable[int] = (),
     callback: Callable[[Progress[MPS]], Any] | None = None,
@@ -74,21 +76,24 @@ def march(
         "epsilon": epsilon,
         "max_bond": max_bond,
         "device": device,
+        "dtype": dtype,
         "strict": strict,
         "snapshots": snapshots,
     }
     settings = Settings().updated(options)
-    backend = get_backend(settings.device)
     start = state if isinstance(state, MPS) else MPS.from_quimb(state)
+    placement = Placement(settings.device, settings.dtype, start.cores)
     operators, count = _read_operators(operator, steps, start.sizes)
     settings.require_snapshots_within(count)
     norms = _read_growth(growth, operators, count)
     logs = np.log(np.maximum(norms, 1e-300))
-    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), typical_rounding(len(start)))
+    rounding = typical_rounding(len(start), settings.dtype)
+    require_certifiable(settings.epsilon, count, rounding, settings.dtype)
+    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), rounding)
     observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
 
     # The march runs at a norm near 1, so that no state is too large or too small for it.
-    loaded = Resident.load(backend, start)
+    loaded = Resident.load(placement.stepper, start)
     current, shift, reference = loaded._replace(exponent=0), loaded.exponent, loaded.mantissa
     budget.prepay(orthonormalisation_allowance(start) if reference else 0.0)
 
@@ -96,28 +101,31 @@ def march(
         return resident._replace(exponent=resident.exponent + shift).to_mps()
 
     def multipliers() -> Iterator[tuple[list[Multiplier], float]]:
-        yield [Multiplier(backend, MPO.identity(start.sizes))], 0.0
-        prepare = functools.lru_cache(maxsize=16)(functools.partial(Multiplier, backend))
+        yield [Multiplier(MPO.identity(start.sizes))], 0.0
+        prepare = functools.lru_cache(maxsize=16)(Multiplier)
         for each in itertools.islice(itertools.cycle(operators), count):
             yield [prepare(each)], 0.0
 
-    for new, dropped in advance(current, multipliers(), budget, reference, settings.max_bond, settings.strict):
-        if budget.step:
-            _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step)
-        current = new
-        norm = times_power_of_two(new.mantissa, new.exponent + shift)
-        observer.record(budget.step, new.bond, dropped, budget.bound, math.nan, norm, functools.partial(restored, new))
-    result = Marched(
-        restored(current),
-        budget.step,
-        budget.bound,
-        loaded.norm,
-        backend.name,
-        observer.history(),
-        observer.snapshots,
-    )
+    def result(last: Resident) -> Marched:
+        done = restored(last), budget.step, budget.bound, loaded.norm
+        return Marched(*done, placement.name, observer.history(), observer.snapshots)
+
+    try:
+        for new, dropped in Stepper(current, multipliers(), budget, reference, settings, placement):
+            if budget.step:
+                slack = 1e7 * ROUNDOFFS[settings.dtype]
+                _require_growth(
+                    current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step, min(slack, 1e-3)
+                )
+            current = new
+            norm = times_power_of_two(new.mantissa, new.exponent + shift)
+            now = functools.partial(restored, new)
+            observer.record(budget.step, new.bond, dropped, budget.bound, math.nan, norm, now)
+    except DeviceMemoryError as error:
+        error.result = result(current.moved(get_backend("cpu"))) if budget.step >= 0 else None
+        raise
     advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
-    return budget.settle(result, result.error_bound, settings.strict, settings.max_bond, advice)
+    return budget.settle(result(current), budget.bound, settings.strict, settings.max_bond, advice)
 
 
 def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tuple[list[MPO], int]:
@@ -143,11 +151,11 @@ def _read_growth(growth: Any, operators: list[MPO], count: int) -> Array:
     return np.array([read("growth", one, Positive, "a finite number above 0") for one in np.ravel(growth)])
 
 
-def _require_growth(before: Resident, after: Resident, bound: float, step: int) -> None:
+def _require_growth(before: Resident, after: Resident, bound: float, step: int, slack: float) -> None:
     """Truncation only shortens a state, so a larger ratio of norms disproves the caller's ``growth``."""
     if before.mantissa:
         ratio = times_power_of_two(after.mantissa / before.mantissa, after.exponent - before.exponent)
-        if ratio > bound * (1 + 1e-9):
+        if ratio > bound * (1 + slack):
             raise InputError(
                 f"growth = {bound:g} is not a bound on the operator's norm: step {step} multiplied the norm of the "
                 f"state by {ratio:.10g}. Give a true bound, or leave growth out."

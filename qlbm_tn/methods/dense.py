@@ -56,11 +56,12 @@ def _scheme(problem: Problem, solid: Array | None, source: Array | None, exponen
 
 
 def run(job: Job) -> Result:
-    problem, settings, earlier, xp = job.problem, job.settings, job.earlier, job.backend.xp
+    problem, settings, earlier = job.problem, job.settings, job.earlier
     lattice, shape = problem.lattice, problem.shape
-    if xp is np:
-        copies = (4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 4
-        require_memory(8 * copies * math.prod(shape), f'method "dense" on shape {shape}', 'Use method "march".')
+    backend = job.placement.for_dense(math.prod(shape))
+    xp = backend.xp
+    size = 8 * math.prod(shape) * ((4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
+    require_memory(size, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
     least = float(coefficient_ranges(problem)[0].min())
     # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
     rounding = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(least)) * (2 if problem.extensions else 1)
@@ -88,7 +89,7 @@ def run(job: Job) -> Result:
     reference = job.reference_norm
     exponent = math.frexp(reference)[1]
     scheme = _scheme(problem, solid if problem.obstacle else None, source, exponent)
-    grid = job.backend.dense_lattice(scheme, scale(f, -exponent), velocity)
+    grid = backend.dense_lattice(scheme, scale(f, -exponent), velocity)
     charge = rounding * grows.factor / reference if reference else 0.0
 
     def snapshot(step: int) -> Snapshot:

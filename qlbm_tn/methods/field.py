@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace, to_host
+from qlbm_tn.arrays import namespace, on_device, to_host
+from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, norm, split_scale
 from qlbm_tn.memory import require_memory
@@ -67,29 +68,39 @@ class Field:
         return self._moment([range(length) for length in self.shape], zero, zero.tolist())
 
     def at(self, points: Any) -> Array:
-        """The values at an (m, d) integer array of nodes."""
-        return self._at(self.nodes(points))
+        """The values at an (m, d) integer array of nodes. CuPy points give a CuPy array."""
+        values = self._at(self.nodes(points))
+        return values if on_device(points) else to_host(values)
 
     def nodes(self, points: Any) -> Array:
         """``points`` as a checked (m, d) array."""
-        dimensions = len(self.shape)
+        dimensions, xp = len(self.shape), namespace(points)
         expected = f"expected an (m, {dimensions}) array of whole numbers."
         try:
-            nodes = np.asarray(points)
+            nodes = xp.asarray(points)
         except ValueError:
             raise refusal("points", points, expected) from None
         if nodes.ndim <= 1 and (dimensions == 1 or nodes.size in (0, dimensions)):
             nodes = nodes.reshape(-1, dimensions)
-        if nodes.shape[1:] != (dimensions,) or nodes.dtype.kind not in "iuf" or (nodes != np.floor(nodes)).any():
+        if nodes.shape[1:] != (dimensions,) or nodes.dtype.kind not in "iuf" or (nodes != xp.floor(nodes)).any():
             raise refusal("points", points, expected)
-        outside = ((nodes < 0) | (nodes >= self.shape)).any(axis=1)
+        outside = ((nodes < 0) | (nodes >= xp.asarray(self.shape))).any(axis=1)
         if outside.any():
-            row = int(np.argmax(outside))
-            raise refusal(f"points[{row}]", nodes[row], f"outside the grid of shape {self.shape}.")
+            row = int(outside.argmax())
+            raise refusal(f"points[{row}]", to_host(nodes[row]), f"outside the grid of shape {self.shape}.")
         return nodes.astype(np.int64)
 
     def __getitem__(self, index: Any) -> Any:
         """Integers and slices, as for a NumPy array."""
+        values = to_host(self._indexed(index))
+        return values[()] if isinstance(values, np.ndarray) else values
+
+    def to_cupy(self, index: Any = ...) -> Any:
+        """The whole field, or ``self[index]``, as a CuPy array. What is on the device stays there."""
+        values = self._indexed(index)
+        return values if on_device(values) else get_backend("cuda").xp.asarray(values)
+
+    def _indexed(self, index: Any) -> Any:
         parts = list(index) if isinstance(index, tuple) else [index]
         gap = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
         parts[gap : gap + 1] = [slice(None)] * (len(self.shape) - len(parts) + (gap < len(parts)))
@@ -214,10 +225,12 @@ class ArrayField(Field):
         self._values = values
 
     def _at(self, nodes: Array) -> Array:
-        return self._values[tuple(nodes.T)]
+        xp = namespace(self._values, nodes)
+        return xp.asarray(self._values)[tuple(xp.asarray(nodes).T)]
 
     def _window(self, ranges: Sequence[range]) -> Array:
-        return self._values[np.ix_(*(np.array(nodes, dtype=np.int64) for nodes in ranges))]
+        places = np.ix_(*(np.array(nodes, dtype=np.int64) for nodes in ranges))
+        return self._values[tuple(map(namespace(self._values).asarray, places))]
 
     def _coarsened(self, levels: Sequence[int]) -> Field:
         values = to_host(self._values)
@@ -227,7 +240,7 @@ class ArrayField(Field):
         return ArrayField(values)
 
     def _support(self, threshold: float) -> list[range]:
-        squares = split_scale(self._values)[0] ** 2
+        squares = split_scale(to_host(self._values))[0] ** 2
         ranges = []
         for axis, length in enumerate(self.shape):
             line = np.moveaxis(squares, axis, 0).reshape(length, -1).sum(axis=1)
@@ -243,7 +256,7 @@ class ArrayField(Field):
         return float(total)
 
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
-        weights = split_scale(self._values)[0].ravel() ** 2
+        weights = split_scale(to_host(self._values))[0].ravel() ** 2
         return np.stack(np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1)
 
     def norm(self) -> float:

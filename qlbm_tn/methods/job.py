@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from qlbm_tn.backends import get_backend
+from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, exp
 from qlbm_tn.lbm.dynamics import Dynamics
@@ -19,7 +19,7 @@ from qlbm_tn.lbm.transport import face_norms
 from qlbm_tn.methods.observer import Observer, Progress
 from qlbm_tn.methods.populations import ArrayPopulations, TrainPopulations
 from qlbm_tn.methods.result import READOUT_SHARE, Result, Snapshot
-from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT
 from qlbm_tn.quantum.algorithm import log_alpha, require_encoding
@@ -48,9 +48,17 @@ class Job:
     ) -> None:
         settings.require_snapshots_within(problem.steps)
         require_encoding(problem, settings)
+        if settings.dtype != "float64" and (
+            settings.method not in ("auto", "march", "dilated") or settings.encoding != "tight"
+        ):
+            raise InputError(
+                f'dtype = "{settings.dtype}" is for the methods "march" and "dilated", with encoding "tight".'
+            )
         self.problem, self.settings, self.layout, self.earlier = problem, settings, Layout(problem.shape), earlier
         self.observer = Observer(problem.steps, settings.snapshots, callback)
-        self.backend = self.stepper = get_backend(settings.device)
+        given = [source.given for key in FIELD_KEYS for source in getattr(problem, key)]
+        self.placement = Placement(settings.device, settings.dtype, given)
+        self.backend, self.stepper = self.placement.exact, self.placement.stepper
         self._loading_errors = 0.0
         self.reason = "it was asked for"
         self.details: dict[str, Any] = {}
@@ -157,13 +165,13 @@ class Job:
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.problem, self.flow, self.fluid, self._velocity_tolerance, self.stepper)
+        return Dynamics(self.problem, self.flow, self.fluid, self._velocity_tolerance, self.backend)
 
     @functools.cached_property
     def start(self) -> Approximation:
         """h at step 0, over the reference norm."""
         field = Resident.load(self.backend, self.field.state * (1 / (self.reference_norm or 1.0)))
-        equilibrate = Multiplier(self.backend, simplify(self.flow.start()))
+        equilibrate = Multiplier(simplify(self.flow.start()))
         state, dropped, rounding = equilibrate.apply(field, self.epsilon_at_start / 1e3)
         bound = self.reference_norm and self.loading_error + dropped + rounding + self.flow.defect
         return Approximation(state.to_mps(), bound)
@@ -217,13 +225,15 @@ class Job:
             **{field.name: getattr(last, field.name) for field in fields(last)},
             method=method,
             reason=self.reason,
-            device=self.backend.name,
+            device=self.placement.name,
             history=history,
             snapshots=dict(self.observer.snapshots),
             growth=self.growth,
             log10_success_probability=log10_probability,
             seconds=time.perf_counter() - self._started,
-            details=self.details | (details or {}),
+            details=self.details
+            | (details or {})
+            | ({"device_moves": [*self.placement.moves]} if self.placement.moves else {}),
             tensors=tensors or {},
         )
         result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.arrays import to_host
 from qlbm_tn.backends import blas
 from qlbm_tn.floats import Array, exp
 from qlbm_tn.lbm.flow import Flow
@@ -92,7 +93,7 @@ class LinearSystemResult(Result):
 
     def time_series(self, points: Any, steps: Iterable[int] | None = None) -> Array:
         """phi, indexed ``[step, point]``, at an (m, d) array of nodes. Left out, ``steps`` is all of them."""
-        digits = self.layout.digits(self.phi.nodes(points))
+        digits = self.layout.digits(to_host(self.phi.nodes(points)))
         if steps is None:
             require_memory(8 * (self.step + 1) * (len(digits) + 1), "a series of every step", "Pass steps.")
         times = np.arange(self.step + 1) if steps is None else np.array([*map(self._checked, steps)], dtype=np.int64)

@@ -44,7 +44,7 @@ def trial(job: Job, shapes: list[MPS]) -> float:
     """
     layout = job.layout
     level = indicator.without_padding(job.fluid or constant(layout.sizes(), layout.centre, job.flow.low[:1]), layout)
-    state = Multiplier(job.backend, simplify(job.flow.start())).apply(Resident.load(job.backend, level), 0.0).state
+    state = Multiplier(simplify(job.flow.start())).apply(Resident.load(job.backend, level), 0.0).state
     total = state.to_mps() * (1 / (state.norm or 1.0))
     for shape in shapes:
         if size := shape.norm():

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qlbm_tn.errors import PerformanceWarning
-from qlbm_tn.floats import times_power_of_two
+from qlbm_tn.backends import get_backend
+from qlbm_tn.errors import DeviceMemoryError, PerformanceWarning
 from qlbm_tn.lbm.dynamics import Step
 from qlbm_tn.memory import machine_memory
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.budget import Budget, require_certifiable
 from qlbm_tn.methods.job import USEFUL_GROWTH, Job
 from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.methods.stepping import advance, typical_rounding
+from qlbm_tn.methods.stepping import Stepper, typical_rounding
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.product import Adder, Multiplier, Resident
 from qlbm_tn.tensor.simplify import simplify
@@ -29,7 +29,7 @@ _WIDE, _VERY_WIDE = 48, 256
 def rounding_per_step(job: Job) -> float:
     problem = job.problem
     sweeps = 1 + (not problem.uniform_velocity) + 3 * bool(problem.obstacle) + bool(job.driven)
-    return typical_rounding(len(job.layout.sites)) * sweeps
+    return typical_rounding(len(job.layout.sites), job.settings.dtype) * sweeps
 
 
 class March:
@@ -37,7 +37,7 @@ class March:
 
     def __init__(self, job: Job, epsilon: float) -> None:
         problem, rounding = job.problem, rounding_per_step(job)
-        require_certifiable(epsilon, problem.steps, rounding)
+        require_certifiable(epsilon, problem.steps, rounding, job.settings.dtype)
         self._job, reference, dynamics = job, job.reference_norm, job.dynamics
         injection = dynamics.injection(job.source, 1e-3 * job.epsilon_at_start * reference / (problem.steps + 1))
         grows = magnification.proved(job, min(USEFUL_GROWTH, epsilon / (30 * rounding * (problem.steps + 4))))
@@ -48,7 +48,8 @@ class March:
         job.doubt(*grows.doubt)
         job.details |= {"estimated_growth": grows.factor} if grows.doubt else {}
         self._factor = grows.factor * dynamics.gain
-        self._added = [Adder(job.stepper, *injection)] if injection else []
+        self._probe = job.layout.centre, job.flow.weights
+        self._added = [Adder(*injection)] if injection else []
         self.budget = Budget(epsilon, problem.steps, grows.log_growth, rounding * self._factor, job.reserve)
 
     def _earlier_state(self) -> Resident:
@@ -58,27 +59,25 @@ class March:
         rescaled = earlier.state.map_site(job.layout.centre, np.diag(earlier.state_weights / job.flow.weights))
         return Resident.load(job.stepper, rescaled)
 
-    def plan(self) -> tuple[Resident, Iterator[Step], float]:
-        """The first state, the steps, and the norm that their errors are measured in."""
-        job, first = self._job, self._job.earlier.step if self._job.earlier else 0
-        steps: Iterator[Step] = (Step([*factors, *self._added], error) for factors, error in job.dynamics.steps(first))
-        unit = job.reference_norm / self._factor
-        if job.earlier:
+    @functools.cached_property
+    def stepper(self) -> Stepper:
+        """It gives h at each step."""
+        job, earlier = self._job, self._job.earlier
+        first, unit = earlier.step if earlier else 0, job.reference_norm / self._factor
+        steps: Iterator[Step] = job.dynamics.steps(first)
+        if self._added:
+            steps = (Step([*factors, *self._added], error) for factors, error in steps)
+        if earlier:
             state = self._earlier_state()
             moved = (
-                job.earlier.populations.weighted()[0].error
-                + 2 * orthonormalisation_allowance(state.to_mps()) * state.norm
+                earlier.populations.weighted()[0].error + 2 * orthonormalisation_allowance(earlier.state) * state.norm
             )
             self.budget.resume(first, job.inherited_bound + (moved and moved / unit))
-            return state, steps, unit
-        self.budget.prepay(job.loading_error * self._factor)
-        start = Step([Multiplier(job.stepper, simplify(job.flow.start()))], job.flow.defect)
-        return Resident.load(job.stepper, job.field.state), itertools.chain([start], steps), unit
-
-    def states(self) -> Iterator[tuple[Resident, float]]:
-        """h at each step, with the relative norm that the step dropped."""
-        state, steps, unit = self.plan()
-        return advance(state, steps, self.budget, unit, self._job.settings.max_bond, self._job.settings.strict)
+        else:
+            state = Resident.load(job.stepper, job.field.state)
+            steps = itertools.chain([Step([Multiplier(simplify(job.flow.start()))], job.flow.defect)], steps)
+            self.budget.prepay(job.loading_error * self._factor)
+        return Stepper(state, steps, self.budget, unit, job.settings, job.placement, self._probe)
 
     def snapshot(self, step: int, state: Resident, bound: float) -> Snapshot:
         job = self._job
@@ -87,17 +86,23 @@ class March:
 
     def record(self, state: Resident, dropped: float) -> None:
         job, budget = self._job, self.budget
-        seen = job.stepper.observe(state.handle, job.layout.centre, job.flow.weights)
-        mass, norm = (times_power_of_two(value, state.exponent) for value in seen)
-        if state.bond >= _WIDE:
+        mass, norm = state.observe(self._probe)
+        if state.bond >= _WIDE and not state.backend.fused:
             _warn_of_width(job, state.bond, budget.step)
         now = functools.partial(self.snapshot, budget.step, state, budget.bound)
         job.observer.record(budget.step, state.bond, dropped, budget.bound, mass, norm, now)
 
-    def result(self, state: Resident | None) -> Result:
-        """At ``state``, which is None if an earlier run had already taken every step."""
-        last = self.snapshot(self.budget.step, state or self._earlier_state(), self.budget.bound)
-        return self._job.result(last, "march")
+    def rescued(self) -> Result | None:
+        """The last good state, moved to the host."""
+        if self.budget.step < 0:
+            return None
+        state = self.stepper.state.moved(get_backend("cpu"))
+        return self._job.result(self.snapshot(self.budget.step, state, self.budget.bound), "march")
+
+    def settled(self) -> Result:
+        job, budget = self._job, self.budget
+        result = job.result(self.snapshot(budget.step, self.stepper.state, budget.bound), "march")
+        return budget.settle(result, result.error_bound, job.settings.strict, job.settings.max_bond)
 
 
 def _warn_of_width(job: Job, bond: int, step: int) -> None:
@@ -115,8 +120,12 @@ def _warn_of_width(job: Job, bond: int, step: int) -> None:
 
 
 def run(job: Job) -> Result:
-    march, state = March(job, job.settings.epsilon), None
-    for state, dropped in march.states():
-        march.record(state, dropped)
-    result = march.result(state)
-    return march.budget.settle(result, result.error_bound, job.settings.strict, job.settings.max_bond)
+    march = March(job, job.settings.epsilon)
+    try:
+        with job.backend.guarded():
+            for state, dropped in march.stepper:
+                march.record(state, dropped)
+            return march.settled()
+    except DeviceMemoryError as error:
+        error.result = march.rescued()
+        raise

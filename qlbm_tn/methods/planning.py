@@ -58,6 +58,8 @@ def choose(job: Job) -> Plan:
 
     if asked == "march":
         return by_march(job.reason)
+    if job.settings.dtype != "float64":
+        return by_march(f"only a march runs in {job.settings.dtype}")
     if asked == "auto" and marching < _BRIEF and certifiable:
         return by_march("the run is short")
     try:

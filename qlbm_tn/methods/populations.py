@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from qlbm_tn.arrays import namespace, to_host
-from qlbm_tn.backends import get_backend
+from qlbm_tn.backends import holder
 from qlbm_tn.floats import Array, norm
 from qlbm_tn.lbm.flow import Flow
 from qlbm_tn.lbm.roots import rescale
@@ -44,7 +44,7 @@ class TrainPopulations:
         return Approximation(self.state, 0.0), self.flow.weights
 
     def amplitudes(self, tolerance: float) -> Approximation:
-        return rescale(self.state, self.flow, -0.5, tolerance, get_backend())
+        return rescale(self.state, self.flow, -0.5, tolerance, holder(self.state.cores[0]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from qlbm_tn.backends import blas, get_backend
+from qlbm_tn.backends import blas
+from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import BudgetError, InputError
 from qlbm_tn.methods.custom import norm_bound
 from qlbm_tn.problem.settings import Settings
@@ -38,7 +39,9 @@ def solve(
     if size == 0:
         return Solved(wanted, 0.0, 0)
     scale = norm_bound(matrix) or 1.0
-    start = get_backend(settings.device).place(start if guess is not None else start * (1 / scale))
+    start = Placement(settings.device, inputs=wanted.cores).exact.place(
+        start if guess is not None else start * (1 / scale)
+    )
     solved = amen(matrix, wanted, start, settings.epsilon * size, scale, settings.max_bond)
     if solved.residual > settings.epsilon * size:
         raise BudgetError(

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import msgspec
 
+from qlbm_tn.floats import ROUNDOFFS
 from qlbm_tn.problem.values import Positive, read, read_choice, read_count, read_table, refusal
 
 METHODS = ("auto", "march", "leap", "dilated", "linear-system", "dense")
@@ -28,6 +29,7 @@ class Settings:
     max_memory: float = 3.0
     encoding: str = "tight"
     amplification: str = "none"
+    dtype: str = "float64"
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """These settings with the checked values of ``table``. A value of None changes nothing."""
@@ -54,6 +56,9 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read_choice(key, value, ENCODINGS)
         case "amplification":
             return AMPLIFICATIONS[value] if isinstance(value, bool) else read_choice(key, value, AMPLIFICATIONS)
+        case "dtype":
+            named = value.__name__ if isinstance(value, type) else str(value)
+            return read_choice(key, named, ROUNDOFFS)
         case "device":
             return read(key, value, str, '"cpu", "cuda", "cuda:N" or "auto"').strip().lower()
         case "max_bond":

@@ -49,7 +49,7 @@ class DilatedSites:
 
     def counter_distribution(self, state: MPS) -> Array:
         """The squared norm for each value of the counter."""
-        canonical = state.right_orthonormal()
+        canonical = state.to_host().right_orthonormal()
         first = self._stop - self._counter_qubits
         rest: Any = np.ones((1, 1))
         for core in canonical.cores[:first]:

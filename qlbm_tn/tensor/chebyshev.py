@@ -35,7 +35,7 @@ def clenshaw(
         if len(recent) == 2:
             parts.append((-recent[1].to_mps(), recent[1].norm))
         total = sum((state for state, _ in parts[1:]), parts[0][0])
-        identity = identity or Multiplier(backend, MPO.identity(total.sizes))
+        identity = identity or Multiplier(MPO.identity(total.sizes))
         rounded = identity.apply(Resident.load(backend, total), share, max_bond)
         error += rounded.dropped + rounded.rounding
         error += orthonormalisation_allowance(total) * sum(size for _, size in parts)

@@ -95,7 +95,7 @@ class Spectrum:
 
     def __init__(self, state: MPS, layout: Layout) -> None:
         self._layout = layout
-        arms, centre = layout.split(state.left_orthonormal())
+        arms, centre = layout.split(state.to_host().left_orthonormal())
         self._arms = []
         for axis, arm in enumerate(arms):
             orthonormal, carry = _orthonormal(arm)

@@ -1,19 +1,23 @@
 """An operator times a state, compressed on a device, with a bound on the error."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.base import Backend
+from qlbm_tn.backends.base import Backend, Probe, Request, Sweeps
 from qlbm_tn.errors import InputError
 from qlbm_tn.floats import Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Gauged, gauge
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
+
+# A tolerance above this, in the units of a handle, drops as much as can be dropped.
+_LARGEST_LIMIT = 1e6
 
 
 class Resident(NamedTuple):
@@ -24,22 +28,32 @@ class Resident(NamedTuple):
     exponent: int
     mantissa: float  # the norm of ``handle``
     bond: int
+    seen: tuple[float, float] | None = None  # what the probe of its step found
 
     @staticmethod
     def load(backend: Backend, state: MPS) -> "Resident":
         canonical = state.left_orthonormal()
-        mantissa = norm(canonical.cores[-1])
-        if not math.isfinite(mantissa):
+        if not math.isfinite(mantissa := norm(canonical.cores[-1])):
             raise InputError("the state holds NaN or infinity: every entry must be finite.")
-        handle = backend.load_state(canonical.cores)
-        return Resident(backend, handle, canonical.exponent, mantissa, canonical.max_bond)
+        return Resident(backend, backend.load_state(canonical.cores), canonical.exponent, mantissa, canonical.max_bond)
 
     @property
     def norm(self) -> float:
         return times_power_of_two(self.mantissa, self.exponent)
 
     def to_mps(self) -> MPS:
+        """With its cores still on the device."""
         return MPS(self.backend.cores(self.handle), self.exponent)
+
+    def moved(self, backend: Backend) -> "Resident":
+        if backend is self.backend:
+            return self
+        return self._replace(backend=backend, handle=backend.load_state(self.backend.cores(self.handle)))
+
+    def observe(self, probe: Probe) -> tuple[float, float]:
+        """See ``Backend.observe``."""
+        total, size = self.seen or self.backend.observe(self.handle, *probe)
+        return times_power_of_two(total, self.exponent), times_power_of_two(size, self.exponent)
 
 
 class Product(NamedTuple):
@@ -50,10 +64,26 @@ class Product(NamedTuple):
     rounding: float
 
 
+class Task(NamedTuple):
+    """Factors to apply, which share ``tolerance``. The errors add, so all but the first must have norm 1."""
+
+    factors: Sequence["Multiplier | Adder"]
+    state: Resident
+    tolerance: float
+    max_bond: int | None
+    probe: Probe | None = None
+
+
 def apply_in_turn(
-    factors: Sequence["Multiplier | Adder"], state: Resident, tolerance: float, max_bond: int | None
+    factors: Sequence["Multiplier | Adder"],
+    state: Resident,
+    tolerance: float,
+    max_bond: int | None,
+    probe: Probe | None = None,
 ) -> Product:
-    """Apply each of ``factors``, sharing ``tolerance``. The errors add, so all but the first must have norm 1."""
+    """See ``Task``."""
+    if state.backend.fused:
+        return apply_all([Task(factors, state, tolerance, max_bond, probe)])[0]
     dropped = rounding = 0.0
     for index, factor in enumerate(factors):
         share = max(tolerance - dropped, tolerance / len(factors)) / (len(factors) - index)
@@ -62,26 +92,78 @@ def apply_in_turn(
     return Product(state, dropped, rounding)
 
 
+def apply_all(tasks: Sequence[Task]) -> list[Product]:
+    """Many independent products. A device that can do so takes them, and all the factors of each, in one call."""
+    done = [Product(task.state, 0.0, 0.0) if task.state.backend.fused else apply_in_turn(*task) for task in tasks]
+    waiting = {index: list(task.factors) for index, task in enumerate(tasks) if task.state.backend.fused}
+    while waiting:
+        backend: Any = done[next(iter(waiting))].state.backend
+        turn = [index for index in waiting if done[index].state.backend is backend]
+        calls = [_Call(tasks[index], waiting[index], done[index].state) for index in turn]
+        for index, call, sweeps in zip(turn, calls, backend.sweep_all([call.request for call in calls]), strict=True):
+            state, dropped, rounding = call.product(sweeps)
+            done[index] = Product(state, done[index].dropped + dropped, done[index].rounding + rounding)
+            if not waiting[index]:
+                del waiting[index]
+    return done
+
+
+class _Call:
+    """It takes from ``factors`` as many as can follow each other without the host seeing the state."""
+
+    def __init__(self, task: Task, factors: list["Multiplier | Adder"], state: Resident) -> None:
+        first = factors.pop(0)
+        self._adder = first if isinstance(first, Adder) else None
+        if isinstance(first, Adder):
+            state, first = first.stacked(state), first.identity
+        loaded = [first.loaded(state)]
+        while factors and isinstance(factors[0], Multiplier) and not factors[0].loose:
+            loaded.append(factors[0].loaded(state))
+            del factors[0]
+        self._state = state
+        self._exponents = list(itertools.accumulate((exponent for _, exponent in loaded), initial=state.exponent))[1:]
+        share = task.tolerance / len(task.factors) / (Adder.REACH if self._adder else 1.0)
+        limits = [min(times_power_of_two(share, -exponent), _LARGEST_LIMIT) for exponent in self._exponents]
+        self.request = Request(
+            [handle for handle, _ in loaded], state.handle, limits, task.max_bond, None if factors else task.probe
+        )
+
+    def product(self, sweeps: Sweeps) -> Product:
+        backend, exponents = self._state.backend, self._exponents
+        dropped, rounding = (
+            sum(map(times_power_of_two, column, exponents)) for column in zip(*sweeps.errors, strict=True)
+        )
+        state = Resident(backend, sweeps.state, exponents[-1] + sweeps.exponent, sweeps.norm, sweeps.bond, sweeps.seen)
+        product = Product(state, dropped, rounding if self._state.mantissa else 0.0)
+        return self._adder.charged(product) if self._adder else product
+
+
 class Multiplier:
-    """An operator made ready for many products on one device."""
+    """An operator made ready for many products, on whichever device holds the state."""
 
-    def __init__(self, backend: Backend, operator: MPO) -> None:
-        self.operator = operator
-        self._backend = backend
-        self._gauged = gauged = gauge(operator)
-        self.norm_bound = gauged.norm_bound
-        self._fixed = None if gauged.is_loose() else self._load(gauged)
+    def __init__(self, operator: MPO) -> None:
+        self.operator, self._gauged = operator, gauge(operator)
+        self.norm_bound, self.loose = self._gauged.norm_bound, self._gauged.is_loose()
+        self._loaded: dict[Backend, tuple[Any, int]] = {}
 
-    def _load(self, gauged: Gauged) -> tuple[Any, int]:
-        return self._backend.load_operator(gauged.operator.cores, gauged.left_norms), gauged.operator.exponent
+    def loaded(self, state: Resident) -> tuple[Any, int]:
+        """Its handle and its exponent. If its channels cancel, it is gauged anew for each state, on the host."""
+        backend = state.backend
+        if self.loose or backend not in self._loaded:
+            operator, left_norms = gauge(self.operator, state.to_mps().to_host().cores) if self.loose else self._gauged
+            self._loaded[backend] = backend.load_operator(operator.cores, left_norms), operator.exponent
+        return self._loaded[backend]
 
     def apply(self, state: Resident, tolerance: float, max_bond: int | None = None) -> Product:
         """Multiply, dropping at most the absolute ``tolerance`` unless ``max_bond`` binds."""
-        backend = self._backend
-        handle, exponent = self._fixed or self._load(gauge(self.operator, state.to_mps().to_host().cores))
+        backend: Any = state.backend
+        if backend.fused:
+            return apply_in_turn([self], state, tolerance, max_bond)
+        handle, exponent = self.loaded(state)
         exponent += state.exponent
-        limit = min(times_power_of_two(tolerance, -exponent), 1e6)
-        done = backend.sweep(handle, state.handle, limit, max_bond)
+        done = backend.sweep(
+            handle, state.handle, min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT), max_bond
+        )
         return Product(
             Resident(backend, done.state, exponent + done.exponent, done.norm, done.bond),
             times_power_of_two(done.dropped, exponent),
@@ -93,29 +175,35 @@ class Multiplier:
 
         def summed(operator: MPO) -> MPO:
             core = operator.cores[site]
-            return operator.with_core(
-                site, np.tensordot(weights, core.reshape(len(core), len(weights), -1, *core.shape[2:]), (0, 1))
-            )
+            stack = core.reshape(len(core), len(weights), -1, *core.shape[2:])
+            return operator.with_core(site, np.tensordot(weights, stack, (0, 1)))
 
-        new = copy.copy(self)
-        new.operator = summed(self.operator)
-        if self._fixed:
-            reach = np.where(np.arange(len(self._gauged.left_norms)) > site, math.sqrt(len(weights)), 1.0)
-            new._fixed = new._load(Gauged(summed(self._gauged.operator), self._gauged.left_norms * reach))
+        new, (gauged, left_norms) = copy.copy(self), self._gauged
+        reach = np.where(np.arange(len(left_norms)) > site, math.sqrt(len(weights)), 1.0)
+        new.operator, new._gauged, new._loaded = summed(self.operator), Gauged(summed(gauged), left_norms * reach), {}
         return new
 
 
 class Adder:
-    """A state to add, which is itself within ``error``."""
+    """A state to add, which is itself within ``error``.
 
-    def __init__(self, backend: Backend, state: MPS, error: float) -> None:
-        self._own = Resident.load(backend, state)
-        self._state, self._error = self._own.to_mps(), error + orthonormalisation_allowance(state) * self._own.norm
-        self._identity = Multiplier(backend, MPO.identity(state.sizes))
+    Two orthonormal states side by side have left environments of norm ``REACH`` at most, so they need no QR.
+    """
+
+    REACH = math.sqrt(2)
+
+    def __init__(self, state: MPS, error: float) -> None:
+        self._state = state.left_orthonormal()
+        self._error = error + orthonormalisation_allowance(state) * state.norm()
+        self.identity = Multiplier(MPO.identity(state.sizes))
+
+    def stacked(self, state: Resident) -> Resident:
+        self._state = state.backend.place(self._state)
+        total = state.to_mps() + self._state if state.mantissa else self._state
+        return Resident(state.backend, state.backend.load_state(total.cores), total.exponent, 1.0, total.max_bond)
+
+    def charged(self, product: Product) -> Product:
+        return Product(product.state, self.REACH * product.dropped, self.REACH * product.rounding + self._error)
 
     def apply(self, state: Resident, tolerance: float, max_bond: int | None = None) -> Product:
-        """Two orthonormal states side by side have left environments of norm sqrt(2) at most, so no QR is needed."""
-        total = state.to_mps() + self._state if state.mantissa else self._state
-        stacked = Resident(state.backend, state.backend.load_state(total.cores), total.exponent, 1.0, total.max_bond)
-        summed, dropped, rounding = self._identity.apply(stacked, tolerance / math.sqrt(2), max_bond)
-        return Product(summed, math.sqrt(2) * dropped, math.sqrt(2) * rounding + self._error)
+        return self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))

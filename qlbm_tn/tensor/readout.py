@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.arrays import on_device
+from qlbm_tn.backends import device_holder
 from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.floats import Array, scale, split_scale
 from qlbm_tn.tensor.indicator import box, masked
@@ -24,7 +26,9 @@ def _advance(rows: Array, core: Array, digits: Array) -> Array:
 
 
 def values_at(state: MPS, layout: Layout, nodes: Array) -> Array:
-    """The values at an (m, d) array of nodes."""
+    """The values at an (m, d) array of nodes, on the device if the state or the nodes are."""
+    for array in filter(on_device, (state.cores[0], nodes)):
+        return scale(device_holder(array).values_at(state.cores, layout.sites, nodes), state.exponent)
     values = np.empty(len(nodes))
     for start in range(0, len(nodes), _CHUNK):
         digits = layout.digits(nodes[start : start + _CHUNK])

@@ -16,7 +16,7 @@ TIERS = {"compiled": CpuBackend(lapack_from=10**9), "lapack": CpuBackend(lapack_
 
 
 def multiply(backend, operator, state, tolerance, max_bond=None):
-    return Multiplier(backend, qt.MPO(operator)).apply(Resident.load(backend, qt.MPS(state)), tolerance, max_bond)
+    return Multiplier(qt.MPO(operator)).apply(Resident.load(backend, qt.MPS(state)), tolerance, max_bond)
 
 
 @pytest.mark.parametrize("tier", TIERS)
@@ -117,11 +117,3 @@ def test_machine_code_is_cached_and_a_damaged_file_is_rebuilt(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run()
     assert not run()
-
-
-@pytest.mark.parametrize(
-    ("device", "error"), [("cuda", qt.DeviceError), ("cuda:1", qt.DeviceError), ("gpu", qt.InputError)]
-)
-def test_a_device_that_cannot_be_used_never_falls_back(device, error):
-    with pytest.raises(error, match=device):
-        qt.simulate(qt.example("hill-1d"), device=device)

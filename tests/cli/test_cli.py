@@ -52,7 +52,7 @@ def test_the_summary_is_short_and_readable():
         ("run vortex --out .", 2, "folder"),
         ("run vortex --plot run.txt", 2, "must end in"),
         ("run vortex --out a.png --plot a.png", 2, "would overwrite"),
-        ("run hill-1d --device cuda", 1, "cuda"),
+        ("run hill-1d --device cuda:99", 1, "cuda:99"),
         ("examples vortx", 2, 'Did you mean "vortex"'),
     ],
 )

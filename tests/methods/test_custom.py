@@ -5,6 +5,8 @@ import quimb.tensor as qtn
 import qlbm_tn as qt
 from cases import contract, random_cores
 
+pytestmark = pytest.mark.devices
+
 
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("epsilon", [1e-2, 1e-5, 1e-9])
@@ -34,7 +36,7 @@ def test_a_compressed_quimb_operator_on_many_sites_is_still_certified():
     for site in range(len(cores) - 1):
         turn = np.linalg.qr(rng.normal(size=(cores[site].shape[-1],) * 2))[0]
         cores[site], cores[site + 1] = cores[site] @ turn, np.tensordot(turn.T, cores[site + 1], 1)
-    start = result.snapshots[0].psi().state.to_quimb()
+    start = result.snapshots[0].psi().state.to_host().to_quimb()
     marched = qt.march(qt.MPO(cores).to_quimb(), start, 20, epsilon=1e-8, growth=1)
     assert (marched.state - result.psi().state).norm() / result.reference_norm <= marched.error_bound + 2e-9
     assert marched.error_bound <= 1e-8
@@ -43,7 +45,7 @@ def test_a_compressed_quimb_operator_on_many_sites_is_still_certified():
 def test_a_shift_needs_no_stated_growth_and_no_state_is_too_large():
     shift = qt.Operators(qt.Problem([2**30], 1.0, 0)).shift(1)
     start = qt.MPS([np.eye(1, size).reshape(1, size, 1) for size in shift.in_sizes], exponent=5000)
-    state = qt.march(shift, start, 11).state
+    state = qt.march(shift, start, 11).state.to_host()
     assert [int(np.abs(core).argmax()) for core in state.cores[-5:-1]] == [1, 0, 1, 1]
     assert state.log10_norm() == pytest.approx(5000 * np.log10(2))
 

@@ -5,6 +5,8 @@ import qlbm_tn as qt
 import reference
 from cases import random_case, vortex_case
 
+pytestmark = pytest.mark.devices
+
 
 @pytest.mark.parametrize("seed", range(25))
 def test_dense_matches_the_reference_within_its_allowance(seed):

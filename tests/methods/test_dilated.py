@@ -13,6 +13,7 @@ def paper_field():
 
 
 @pytest.mark.slow
+@pytest.mark.devices
 def test_the_papers_example_through_the_whole_state():
     result, marched = qt.simulate(PAPER, 1e-7, "dilated"), qt.simulate(PAPER, 1e-10, "march")
     assert np.linalg.norm(result.phi.to_numpy() - paper_field()) <= result.error_bound * result.reference_norm
@@ -46,6 +47,7 @@ def test_a_huge_grid_agrees_with_the_march(velocity, steps):
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.devices
 def test_the_bound_holds_for_the_flagged_branch(seed):
     case = random_case(seed, most_steps=5)
     epsilon = 10.0 ** -(2 + seed % 5)
@@ -60,6 +62,7 @@ def test_the_bound_holds_for_the_flagged_branch(seed):
     assert result.error_bound <= epsilon
 
 
+@pytest.mark.devices
 def test_a_dilated_result_is_saved_whole(tmp_path):
     result = qt.simulate(vortex_case((8, 4), steps=3).problem, method="dilated", snapshots=[1])
     result.save(tmp_path / "run.h5")
@@ -69,6 +72,7 @@ def test_a_dilated_result_is_saved_whole(tmp_path):
 
 
 @pytest.mark.parametrize("settings", [{}, {"encoding": "paper"}, {"encoding": "paper", "amplification": "auto"}])
+@pytest.mark.devices
 def test_zero_steps_and_a_zero_field_simply_work(settings):
     still = qt.simulate(qt.Problem([4], 1.3, 0, [0.1], "x"), method="dilated", **settings)
     assert np.allclose(still.phi.to_numpy(), range(4))
@@ -77,6 +81,7 @@ def test_zero_steps_and_a_zero_field_simply_work(settings):
     assert (empty.phi.norm(), empty.error_bound) == (0, 0)
 
 
+@pytest.mark.devices
 def test_too_small_a_max_bond_is_an_error_with_a_true_bound():
     with pytest.raises(qt.BudgetError, match="max_bond = 6") as caught:
         qt.simulate(PAPER, 1e-6, "dilated", max_bond=6)

@@ -45,6 +45,7 @@ def periodic_hill(rng, shape, narrowest):
 
 @pytest.mark.parametrize("route", ["modes", "window"])
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.devices
 def test_uniform_flow_stays_within_the_bound(monkeypatch, route, seed):
     rng = np.random.default_rng(seed)
     shape, most = [((4096,), 900), ((1024, 8), 240), ((16, 512), 120)][seed % 3]
@@ -78,6 +79,7 @@ def test_smooth_flow_stays_within_the_bound(seed):
 
 
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.devices
 def test_any_case_on_a_small_grid_can_leap(seed):
     case, epsilon = random_case(300 + seed, 90), 10.0 ** -(2 + seed % 8)
     check(qt.simulate(case.problem, epsilon, "leap"), case.phi, case.velocity, epsilon)
@@ -168,6 +170,7 @@ def test_a_small_max_bond_is_an_error_with_a_true_bound(velocity):
 
 
 @pytest.mark.parametrize("velocity", [[0.2, 0.1], reference.VORTEX])
+@pytest.mark.devices
 def test_zero_steps_and_zero_fields_simply_work(velocity):
     case = vortex_case(steps=0)
     result = qt.simulate(case.problem.replace(velocity=velocity), method="leap")

@@ -98,6 +98,7 @@ def test_a_thousand_steps_on_4096_squared():
         assert mine.distance(theirs) <= (mine.error_bound + theirs.error_bound) * result.reference_norm
 
 
+@pytest.mark.devices
 def test_a_stalled_solve_reports_its_residual_and_a_true_bound():
     case = CASES[-1]
     with pytest.raises(qt.BudgetError, match=r"stalled at a residual of .* Raise max_bond") as caught:
@@ -107,6 +108,7 @@ def test_a_stalled_solve_reports_its_residual_and_a_true_bound():
     assert 1e-6 < error <= result.error_bound
 
 
+@pytest.mark.devices
 def test_the_history_is_saved_and_edge_cases_work(tmp_path):
     result = qt.simulate(CASES[0].problem, method="linear-system", snapshots=[7])
     result.save(tmp_path / "run.h5")
@@ -120,6 +122,7 @@ def test_the_history_is_saved_and_edge_cases_work(tmp_path):
 
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("epsilon", [1e-3, 1e-11])
+@pytest.mark.devices
 def test_the_solver_takes_any_mpo_and_its_residual_is_true(kind, epsilon):
     rng = np.random.default_rng(3)
     noise, target = qt.MPO(random_cores(rng, 9, 3, 2, 2, kind=kind)), qt.MPS(random_cores(rng, 9, 2, 2, kind=kind), 70)

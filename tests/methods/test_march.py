@@ -6,6 +6,8 @@ import reference
 from cases import random_case, vortex_case
 from qlbm_tn import paper
 
+pytestmark = pytest.mark.devices
+
 # dimensions, tau, steps, max phi, |phi| / |phi(0)|, relative distance to the analytic hill
 PAPER = [
     (1, 0.8, 20, 0.2976180401, 0.9960232901, 7.330e-04),
@@ -37,6 +39,7 @@ def test_the_papers_twelve_settings(method, dimensions, tau, steps, peak, ratio,
     assert f"{result.distance(analytic) / analytic.norm():.3e}" == f"{distance:.3e}"
 
 
+@pytest.mark.slow
 def test_true_error_is_within_the_bound_and_the_bound_within_epsilon():
     looseness = []
     for seed in range(180):

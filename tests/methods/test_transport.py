@@ -13,6 +13,7 @@ HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 
 
 @pytest.mark.parametrize("seed", range(100))
+@pytest.mark.devices
 def test_the_bound_holds_with_every_feature_mixed(seed):
     case, setup = transport.random_setup(seed)
     problem, f, epsilon = qt.Problem.from_dict(case), setup.populations(case["steps"]), 10.0 ** -(2 + seed % 7)
@@ -103,6 +104,7 @@ def test_taylor_aris_dispersion_in_a_channel():
     assert (late - early) / 2000 > 1.15 * rate
 
 
+@pytest.mark.devices
 def test_decay_is_exponential_and_a_source_adds_its_amount():
     decayed = qt.simulate(qt.Problem([20, 12], 0.8, 50, [0.1, 0], HILL, decay=0.01), 1e-9)
     assert np.allclose(decayed.history.mass / decayed.history.mass[0], np.exp(-0.01 * np.arange(51)))
@@ -156,6 +158,7 @@ def test_pylbm_agrees_on_a_channel_with_an_inlet_and_a_block():
 
 @pytest.mark.parametrize("method", ["leap", "dilated", "linear-system"])
 @pytest.mark.parametrize(("shape", "lattice"), [([8, 4, 16], "D3Q7"), ([16, 8], "D2Q9")])
+@pytest.mark.devices
 def test_the_other_methods_run_on_every_lattice(method, shape, lattice):
     center, velocity = [3, 1, 9][: len(shape)], [0.1, -0.05, 0.02][: len(shape)]
     problem = qt.Problem(shape, 0.8, 3, velocity, {"kind": "gaussian", "center": center, "sigma": 2}, lattice=lattice)
@@ -200,6 +203,7 @@ def test_the_other_methods_refuse_by_name(method, change, name):
 
 @pytest.mark.parametrize("method", ["march", "dense"])
 @pytest.mark.parametrize("shape", [(13, 6), (5, 7, 11)], ids=str)
+@pytest.mark.devices
 def test_a_field_of_any_shape_is_read_like_its_array(method, shape):
     values = np.random.default_rng(0).random(shape) + 0.1
     phi = qt.simulate(qt.Problem(shape, 0.8, 0, initial=values), 1e-10, method).phi

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlbm_tn.backends import blas
+from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.lbm.roots import rescale
 from qlbm_tn.methods import march
 from qlbm_tn.methods.budget import require_certifiable
@@ -17,6 +18,7 @@ from qlbm_tn.methods.dilated.stages import Record, Stage, to_amplitudes
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.result import Result, Snapshot
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.mps import MPS
 
 
 def seconds(job: Job) -> float | None:
@@ -28,26 +30,38 @@ def seconds(job: Job) -> float | None:
 @blas.one_thread()
 def run(job: Job) -> Result:
     settings = job.settings
-    require_certifiable(settings.epsilon, job.problem.steps, march.rounding_per_step(job))
+    require_certifiable(settings.epsilon, job.problem.steps, march.rounding_per_step(job), settings.dtype)
     record = Record({"encoding": settings.encoding, "amplification": "none"})
     if settings.amplification != "none":
         stages = amplified.stages(job, record)
     else:
         stages = (unitary.whole if settings.encoding == "tight" else unitary.rescaled_branch)(job, record)
-    for stage, snapshot in _snapshots(job, stages, record):
-        row = (snapshot.error_bound, snapshot.mass, snapshot.phi.norm())
-        job.observer.record(
-            snapshot.step, stage.bond, stage.dropped, *row, functools.partial(dataclasses.replace, snapshot)
-        )
-
-    # The probability is read off the branch that the gates left, and not worked out from phi.
-    shrinkage = stage.blocks.log10_norm() - snapshot.step * math.log10(record.details["alpha"])
-    probability = min(0.0, 2 * shrinkage) if job.reference_norm else 0.0
-    result = job.result(
-        snapshot, "dilated", record.details, record.tensors, kind=DilatedResult, log10_probability=probability
-    )
+    reached: tuple[Stage, Snapshot] | None = None
+    try:
+        with job.backend.guarded():
+            for reached in _snapshots(job, stages, record):
+                stage, snapshot = reached
+                row = (stage.bond, stage.dropped, snapshot.error_bound, snapshot.mass, snapshot.phi.norm())
+                job.observer.record(snapshot.step, *row, functools.partial(dataclasses.replace, snapshot))
+    except DeviceMemoryError as error:
+        if reached:
+            stage, snapshot = reached
+            on_host = job.snapshot(snapshot.step, snapshot.state.to_host(), snapshot.error_bound)
+            record.tensors = {name: state.to_host() for name, state in record.tensors.items()}
+            error.result = _result(job, record, stage.blocks.to_host(), on_host)
+        raise
+    result = _result(job, record, stage.blocks, snapshot)
     advice = 'Use fewer steps, a larger epsilon, or encoding "tight"' if settings.encoding == "paper" else None
     return record.budget.settle(result, result.error_bound, settings.strict, settings.max_bond, advice)
+
+
+def _result(job: Job, record: Record, blocks: MPS, last: Snapshot) -> DilatedResult:
+    """The probability is read off the branch that the gates left, and not worked out from phi."""
+    shrinkage = blocks.log10_norm() - last.step * math.log10(record.details["alpha"])
+    probability = min(0.0, 2 * shrinkage) if job.reference_norm else 0.0
+    return job.result(
+        last, "dilated", record.details, record.tensors, kind=DilatedResult, log10_probability=probability
+    )
 
 
 def _snapshots(job: Job, stages: Iterator[Stage], record: Record) -> Iterator[tuple[Stage, Snapshot]]:
@@ -61,7 +75,7 @@ def _snapshots(job: Job, stages: Iterator[Stage], record: Record) -> Iterator[tu
         if not record.proved and job.reference_norm:
             if not step:
                 companion = march.March(job, epsilon / 4)
-                witness, budget = companion.states(), companion.budget
+                witness, budget = iter(companion.stepper), companion.budget
             if marched := next(witness, None):
                 gap = h - marched[0].to_mps()
                 bound = budget.bound + gap.norm() / job.reference_norm + 4 * orthonormalisation_allowance(gap)

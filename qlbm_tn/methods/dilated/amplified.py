@@ -79,7 +79,7 @@ def _scaled_step(job: Job, amplifier: Amplifier) -> Operator:
 def _by_recurrence(job: Job, amplifier: Amplifier, state: MPS, budget: Budget) -> Iterator[Stage]:
     operator, scale = _scaled_step(job, amplifier), amplifier.new_alpha
     block = operator * (1 / amplifier.alpha)
-    variables = [Multiplier(job.backend, block), Multiplier(job.backend, block.adjoint())]
+    variables = [Multiplier(block), Multiplier(block.adjoint())]
     defect = amplifier.precision * amplifier.norm + operator.error
     while True:
         size, tolerance, cap = state.norm(), budget.tolerance() / 2, job.settings.max_bond

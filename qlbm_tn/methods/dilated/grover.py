@@ -66,8 +66,8 @@ def _simulated(result: DilatedResult, rounds: int) -> MPS:
     tolerance = result.settings.epsilon / (2 * rounds * steps + 1)
     step = encode(job.problem, job.settings.encoding, growth=job.growth).circuit(steps).step
     factors = sites.wiring.layers(step, tolerance).factors
-    forwards = multipliers(job.backend, factors)
-    backwards = multipliers(job.backend, [factor.adjoint() for factor in reversed(factors)])
+    forwards = multipliers(factors)
+    backwards = multipliers([factor.adjoint() for factor in reversed(factors)])
     start, blocks = sites.embed(initial_blocks(job).state), 2 ** len(Grid(job.problem).block)
 
     def through(state: MPS, leg: list[Multiplier]) -> MPS:

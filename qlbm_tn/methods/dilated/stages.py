@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.lbm.roots import rescale
-from qlbm_tn.methods.budget import Budget
+from qlbm_tn.methods.budget import Budget, require_certifiable
 from qlbm_tn.methods.job import Job
 from qlbm_tn.tensor.compress import Approximation, compress
 from qlbm_tn.tensor.mps import MPS
@@ -35,6 +35,7 @@ class Record:
         """For the flagged branch. A twentieth of epsilon is kept for reading it out."""
         epsilon, paper = job.settings.epsilon, job.settings.encoding == "paper"
         growth = job.growth.log_rho if paper else job.growth.log_step_norm
+        require_certifiable(epsilon, job.problem.steps, rounding, job.settings.dtype)
         reserve = epsilon * (1 - 0.95 * share / to_amplitudes(job))
         self.budget = Budget(epsilon, job.problem.steps, growth, rounding, reserve)
         return self.budget

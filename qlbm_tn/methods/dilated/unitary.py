@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from qlbm_tn.backends.base import Backend
 from qlbm_tn.methods.budget import Budget
 from qlbm_tn.methods.dilated.stages import Record, Stage, initial_blocks
 from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.stepping import advance, typical_rounding
+from qlbm_tn.methods.stepping import Stepper, typical_rounding
 from qlbm_tn.quantum.algorithm import encode
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
@@ -21,8 +20,8 @@ from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
 MOST_PAPER_QUBITS = 20
 
 
-def multipliers(backend: Backend, factors: Sequence[MPO]) -> list[Multiplier]:
-    return [Multiplier(backend, factor) for factor in factors]
+def multipliers(factors: Sequence[MPO]) -> list[Multiplier]:
+    return [Multiplier(factor) for factor in factors]
 
 
 def _describe(job: Job, record: Record) -> BlockEncoding:
@@ -39,7 +38,7 @@ def whole(job: Job, record: Record) -> Iterator[Stage]:
     sites = DilatedSites(Grid(job.problem), step.ancillas, steps.bit_length())
     layers = sites.wiring.layers(step.circuit(steps).step, job.epsilon_at_start / (20 * (steps + 1)))
     record.proved = layers.proved
-    rounding = len(layers.factors) * typical_rounding(len(sites.wiring.sites))
+    rounding = len(layers.factors) * typical_rounding(len(sites.wiring.sites), job.settings.dtype)
     budget = record.open_budget(job, rounding, 1.0 if layers.proved else 0.5)
     factors = [layers.factors[0] * step.alpha, *layers.factors[1:]]
     for state, dropped in _evolve(job, sites, factors, layers.error * step.alpha, budget):
@@ -55,11 +54,11 @@ def _evolve(
     start = _embedded(job, sites)
     budget.prepay(start.error)
     operators = itertools.chain(
-        [(multipliers(job.backend, [MPO.identity(sites.wiring.sizes)]), 0.0)],
-        itertools.repeat((multipliers(job.backend, factors), defect), job.problem.steps),
+        [(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
+        itertools.repeat((multipliers(factors), defect), job.problem.steps),
     )
-    state, unit = Resident.load(job.backend, start.state), float(job.reference_norm > 0)
-    return advance(state, operators, budget, unit, job.settings.max_bond, job.settings.strict)
+    state, unit = Resident.load(job.stepper, start.state), float(job.reference_norm > 0)
+    return iter(Stepper(state, operators, budget, unit, job.settings, job.placement))
 
 
 def _embedded(job: Job, sites: DilatedSites) -> Approximation:
@@ -83,7 +82,7 @@ def rescaled_branch(job: Job, record: Record) -> Iterator[Stage]:
     if record.details["qubits"] <= MOST_PAPER_QUBITS:
         _keep_whole_state(job, step, record)
 
-    factors = multipliers(job.backend, layers.factors)
+    factors = multipliers(layers.factors)
     start = _embedded(job, sites)
     state, dropped = Resident.load(job.backend, start.state), 0.0
     budget.prepay(start.error)

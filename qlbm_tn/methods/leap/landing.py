@@ -28,7 +28,7 @@ def exact_landing(job: Job, step: int, state: MPS, bound: float) -> Landing:
     """From the MPS of h over the reference norm, which is cut down to ``max_bond`` here."""
     dropped, cap = 0.0, job.settings.max_bond
     if cap and state.max_bond > cap:
-        identity = Multiplier(job.backend, MPO.identity(state.sizes))
+        identity = Multiplier(MPO.identity(state.sizes))
         capped, dropped, rounding = identity.apply(Resident.load(job.backend, state), 0.0, cap)
         bound += dropped + rounding + orthonormalisation_allowance(state)
         state = capped.to_mps()

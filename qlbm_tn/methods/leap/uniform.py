@@ -111,7 +111,7 @@ class UniformLeap:
             merge_repeats(shift(job.layout, origin)),
             convolution(kernel * (1 / root), window, job.layout),
         ):
-            state, dropped, rounding = Multiplier(job.backend, operator).apply(state, 2 * tolerance)
+            state, dropped, rounding = Multiplier(operator).apply(state, 2 * tolerance)
             error += dropped + rounding
         return Approximation(state.to_mps(), error * (1 + error))
 

@@ -1,0 +1,73 @@
+"""Finding a working GPU, and compiling and launching the kernels on it."""
+
+import functools
+import importlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import DeviceError
+
+THREADS = 128
+
+_INSTALL = 'In a checkout, run pip install ".[cuda13]", or ".[cuda12]" for a driver older than 580'
+
+
+def folder() -> Path:
+    """Inside the package once it is installed, and beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+def source(name: str) -> str:
+    return "".join((folder() / file).read_text(encoding="utf-8") for file in ("common.cuh", f"{name}.cu"))
+
+
+def options(dtype: str) -> tuple[str, ...]:
+    return "--std=c++17", f"-DREAL={'double' if dtype == 'float64' else 'float'}"
+
+
+def open_device(index: int | None) -> tuple[Any, int]:
+    """CuPy and the device's number, once a product, a QR and a kernel have run on it. It becomes the current one."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        raise DeviceError(f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}.") from None
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise DeviceError(
+            f"CUDA finds no GPU ({_first_line(error)}). Install or update the NVIDIA driver, and check that "
+            'nvidia-smi lists the card. Device "cpu" needs neither.'
+        ) from None
+    if (index or 0) >= count:
+        raise DeviceError(f'there is no device cuda:{index or 0}: CUDA finds {count}. Use a lower number, or "cpu".')
+    try:
+        device = cupy.cuda.Device(index)
+        device.use()
+        square = cupy.eye(3)
+        float(cupy.linalg.qr(square @ square)[1].sum())
+    except MemoryError as error:
+        raise DeviceError(f"cuda:{index or 0} has no free memory ({_first_line(error)}). Use another device.") from None
+    except Exception as error:  # each missing library fails in a way of its own
+        raise DeviceError(f"CuPy cannot use the CUDA libraries ({_first_line(error)}). {_INSTALL}.") from None
+    return cupy, device.id
+
+
+def _first_line(error: Exception) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)[:200]
+
+
+class Kernels:
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._function = functools.cache(self._compile)
+
+    def _compile(self, file: str, name: str, dtype: str) -> Any:
+        return self._cupy.RawModule(code=source(file), options=options(dtype)).get_function(name)
+
+    def launch(self, file: str, name: str, blocks: int, *arguments: Any, dtype: str = "float64") -> None:
+        """Every scalar that a kernel takes is a 64-bit integer."""
+        typed = tuple(np.int64(value) if isinstance(value, int) else value for value in arguments)
+        self._function(file, name, dtype)((blocks,), (THREADS,), typed)
