@@ -14,8 +14,12 @@ from typing import Any
 
 import qlbm_tn as qt
 
+Row = dict[str, Any]
+
 FLOWS: dict[str, list[Any]] = {
     "uniform": [0.2, 0.2],
+    "shear": ["0.1*sin(2*pi*y/Ny)", 0],
+    "fast vortex": ["0.2*sin(2*pi*x/Nx)*cos(2*pi*y/Ny)", "-0.2*cos(2*pi*x/Nx)*sin(2*pi*y/Ny)"],
     "vortex": ["0.1*sin(2*pi*x/Nx)*cos(2*pi*y/Ny)", "-0.1*cos(2*pi*x/Nx)*sin(2*pi*y/Ny)"],
 }
 
@@ -45,7 +49,7 @@ def interleaved_seconds(calls: Mapping[str, Callable[[], object]], rounds: int =
 def step_seconds(problem: qt.Problem, epsilon: float, method: str = "march") -> tuple[float, qt.Result]:
     """The median time of a whole step, bookkeeping included, over the second half of a run."""
     stamps: list[float] = []
-    result = qt.simulate(problem, epsilon, method, callback=lambda _: stamps.append(time.perf_counter()))
+    result = qt.simulate(problem, epsilon, method, "cpu", callback=lambda _: stamps.append(time.perf_counter()))
     return statistics.median(b - a for a, b in itertools.pairwise(stamps[len(stamps) // 2 :])), result
 
 

@@ -8,7 +8,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from common import FLOWS, describe_machine, hill, run_process
+from common import describe_machine, hill, run_process
 
 
 def main() -> None:
@@ -31,7 +31,7 @@ def main() -> None:
         readme = [*run, "huge", "--plot", f"{folder}/huge.png"]
         report("the README's run, compilation included", readme, 1)
         report("the README's run, after that", readme)
-        for flow in FLOWS:
+        for flow in ("uniform", "vortex"):
             case = Path(folder, f"{flow}.json")
             case.write_text(json.dumps(hill(30, flow, 200, 5.0).to_dict()))
             report(

@@ -1,94 +1,117 @@
-"""One step on 2^20 x 2^20 beside quimb and SeeMPS: the same operator, state and tolerance, on one thread.
+"""One step beside quimb and SeeMPS: the same operator, state and true error, on one thread.
 
-    pip install -e ".[bench]" && python bench/peers.py
-
-Where we take a step as two factors, each peer is timed on the factors and on their product, and keeps the better.
+Each peer gets the loosest setting at which it meets our tolerance. One that never does keeps its loosest, which is
+its quickest. Where we take a step as two factors, a peer is tried on the factors and on their product.
 """
 
 import functools
 import operator
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import quimb.tensor as qtn
-import scipy.linalg  # noqa: F401  (so that the thread limit reaches its BLAS)
 from seemps.operators import MPO as SeeMPO
 from seemps.state import CanonicalMPS, Simplification, Strategy, Truncation
-from threadpoolctl import threadpool_limits
 
 import qlbm_tn as qt
-from common import FLOWS, describe_machine, hill, interleaved_seconds
-from qlbm_tn.backends import get_backend
+from common import Row, hill, interleaved_seconds
+from qlbm_tn.backends import blas, get_backend
 from qlbm_tn.lbm.flow import Flow
+from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
-BITS, STEPS, TOLERANCE = 20, 300, 1e-9
+TOLERANCE = 1e-9
+# A peer that is this many times slower than we are at its loosest setting is not tuned or timed further.
+HOPELESS = 4.0
 
-# A step to time, and how its result becomes an MPS afterwards.
-Contender = tuple[Callable[[], Any], Callable[[Any], qt.MPS]]
+
+class Peer(NamedTuple):
+    name: str
+    bounds: bool  # whether what it drops bounds its error
+    settings: list[Callable[[], Any]]  # from the loosest
+    convert: Callable[[Any], qt.MPS]
 
 
-def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> dict[str, Contender]:
-    cutoff = (TOLERANCE / len(factors)) ** 2 / (len(state) - 1)  # the peers limit the squared weight at each bond
+def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> Iterator[Peer]:
+    cutoffs = [TOLERANCE**2 / len(factors) ** 2 / share for share in (4, 16, 64, 1024)]  # squared weights at a bond
+    bonds = [bond + extra for extra in sorted({0, 2, bond // 16 + 2, bond // 8 + 4, bond // 4 + 6, bond // 2 + 8})]
     quimb_factors, quimb_state = [factor.to_quimb() for factor in factors], state.to_quimb()
     see_factors = [SeeMPO(list(factor.cores)) for factor in factors]
     see_state = CanonicalMPS([*state.cores[:-1], state.cores[-1] * 2.0**state.exponent], center=0)
 
-    def quimb_step(method: str) -> Any:
-        # The randomised method takes a bond dimension in place of a tolerance, so it is given ours.
-        options = {"max_bond": bond + 2, "cutoff": 0.0} if method == "src" else {"cutoff": cutoff}
+    def quimb_step(**options: Any) -> Any:
         result = quimb_state
         for factor in quimb_factors:
-            result = qtn.tensor_network_1d_compress(
-                result.gate_with_op_lazy(factor), method=method, inplace=True, **options
-            )
+            result = qtn.tensor_network_1d_compress(result.gate_with_op_lazy(factor), inplace=True, **options)
         return result
 
-    def see_step(strategy: Any) -> Any:
+    def see_step(kind: Any, cutoff: float) -> Any:
+        strategy = Strategy(method=Truncation.RELATIVE_NORM_SQUARED_ERROR, tolerance=cutoff, simplify=kind)
         return functools.reduce(lambda result, factor: factor.apply(result, strategy, True), see_factors, see_state)
 
-    found: dict[str, Contender] = {}
-    for method in ("direct", "dm", "zipup", "src"):
-        found[f"quimb {method}"] = (functools.partial(quimb_step, method), qt.MPS.from_quimb)
+    options: dict[str, list[dict[str, Any]]] = {m: [{"cutoff": c} for c in cutoffs] for m in ("direct", "dm", "zipup")}
+    options["src"] = [{"max_bond": size, "cutoff": 0.0, "seed": 0} for size in bonds]
+    options["fit"] = [{"max_bond": size, "cutoff": 0.0, "max_iterations": 2, "tn_fit": quimb_state} for size in bonds]
+    for method, tried in options.items():
+        steps: list[Callable[[], Any]] = [functools.partial(quimb_step, method=method, **one) for one in tried]
+        yield Peer(f"quimb {method}", method in ("direct", "dm"), steps, qt.MPS.from_quimb)
     for name, kind in (("canonical", Simplification.CANONICAL_FORM), ("variational", Simplification.VARIATIONAL)):
-        strategy = Strategy(method=Truncation.RELATIVE_NORM_SQUARED_ERROR, tolerance=cutoff, simplify=kind)
-        found[f"SeeMPS {name}"] = (functools.partial(see_step, strategy), lambda done: qt.MPS(map(np.asarray, done)))
-    return found
+        steps = [functools.partial(see_step, kind, cutoff) for cutoff in cutoffs]
+        yield Peer(f"SeeMPS {name}", True, steps, lambda done: qt.MPS(map(np.asarray, done)))
 
 
-def compare(flow: str) -> None:
-    problem = hill(BITS, flow, 2 * STEPS)
-    state = qt.simulate(problem, TOLERANCE * problem.steps, method="march", snapshots=[STEPS]).snapshots[STEPS].state
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+@blas.one_thread()
+def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     state = state * (1 / state.norm())
     factors = Flow.load(problem, 1e-14).step(problem)
     whole = simplify(functools.reduce(operator.matmul, reversed(factors)))
-    exact = whole @ state
+    multipliers, loaded = [*map(Multiplier, factors)], Resident.load(get_backend(), state)
+    near_exact = apply_in_turn(multipliers, loaded, TOLERANCE / 1000, None).state.to_mps()
+    ours = functools.partial(apply_in_turn, multipliers, loaded, TOLERANCE, None)
+    product, own_seconds = _timed(ours)
 
-    backend = get_backend("cpu")
-    multipliers = [Multiplier(factor) for factor in factors]
-    ours = functools.partial(apply_in_turn, multipliers, Resident.load(backend, state), TOLERANCE, None)
-    contenders: dict[str, Contender] = {"qlbm-tn": (ours, lambda product: product.state.to_mps())}
-    contenders |= peers([whole], state, ours().state.bond)
-    if len(factors) > 1:
-        contenders |= {f"{name}, factors": peer for name, peer in peers(factors, state, ours().state.bond).items()}
-    with threadpool_limits(1):
-        times = interleaved_seconds({name: step for name, (step, _) in contenders.items()})
+    calls: dict[str, Callable[[], Any]] = {"qlbm-tn": ours}
+    rows = {"qlbm-tn": {"bounds": True, "true_error": (product.state.to_mps() - near_exact).norm()}}
+    for form, given in (("", [whole]), *[(", factors", factors)] * (len(factors) > 1)):
+        for name, bounds, settings, convert in peers(given, state, product.state.bond):
+            loosest = None
+            for call in settings:
+                done, seconds = _timed(call)
+                hopeless = seconds > 0.2 and seconds > HOPELESS * own_seconds
+                wide = (found := convert(done)).max_bond > 4 * product.state.bond
+                error = np.nan if hopeless and wide else (found - near_exact).norm()
+                loosest = loosest or (call, error)
+                if error <= TOLERANCE or hopeless:
+                    break
+            else:
+                assert loosest is not None
+                call, error = loosest
+            rows[name + form] = {"bounds": bounds, "true_error": error, "seconds": seconds}
+            calls |= {} if hopeless else {name + form: call}
+    for name, seconds in interleaved_seconds(calls, 5 if own_seconds < 0.01 else 3).items():
+        rows[name]["seconds"] = seconds
+    for name, row in rows.items():
+        ratio = row["seconds"] / rows["qlbm-tn"]["seconds"]
+        yield {"case": case, "bond": state.max_bond, "method": name, **row, "ratio": ratio}
 
-    print(f"\n{flow}: operator bond {whole.max_bond}, state bond {state.max_bond}, tolerance {TOLERANCE:g}")
-    print(f"{'':28}{'ms a step':>10}{'bond':>6}{'true error':>12}")
-    for name, (step, convert) in contenders.items():
-        result = convert(step())
-        print(f"{name:28}{times[name] * 1e3:10.2f}{result.max_bond:6}{(result - exact).norm():12.1e}")
-    own = times.pop("qlbm-tn")
-    best = min(times, key=times.__getitem__)
-    print(f"qlbm-tn is {times[best] / own:.1f} times as fast as the fastest peer ({best})")
+
+def small_bonds() -> Iterator[Row]:
+    """States after 300 steps on 2^20 x 2^20."""
+    for flow in ("uniform", "shear", "vortex"):
+        problem = hill(20, flow, 300)
+        yield from compare(flow, problem, qt.simulate(problem, 300 * TOLERANCE, "march").state)
 
 
-if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "Couldn't import `kahypar`")
-    print(describe_machine("quimb", "seemps"))
-    for name in FLOWS:
-        compare(name)
+def large_bonds() -> Iterator[Row]:
+    """States of a fast vortex with little diffusion on 1024 x 1024, whose filaments sharpen as it runs."""
+    problem = hill(10, "fast vortex", 4700).replace(tau=0.51)
+    for snapshot in qt.simulate(problem, 1e-3, "dense", "cpu", snapshots=[1000, 2350, 4700]).snapshots.values():
+        yield from compare("fast vortex", problem, compress(snapshot.state, TOLERANCE).state)

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from qlbm_tn.quantum.qsvt import amplify
     from qlbm_tn.refinement import Convergence, convergence
     from qlbm_tn.simulation import plan, resume, simulate, simulate_batch
+    from qlbm_tn.studies import Study, sweep
     from qlbm_tn.tensor.amen import Solved
     from qlbm_tn.tensor.layout import Layout
     from qlbm_tn.tensor.mpo import MPO
@@ -75,6 +76,7 @@ _HOMES = {
     "Shift": "quantum.gates",
     "Snapshot": "methods.result",
     "Solved": "tensor.amen",
+    "Study": "studies",
     "amplify": "quantum.qsvt",
     "amplify_amplitude": "methods.dilated.grover",
     "circuit": "quantum.algorithm",
@@ -95,6 +97,7 @@ _HOMES = {
     "simulate": "simulation",
     "simulate_batch": "simulation",
     "solve": "methods.solving",
+    "sweep": "studies",
 }
 
 __all__ = [
@@ -133,6 +136,7 @@ __all__ = [
     "Shift",
     "Snapshot",
     "Solved",
+    "Study",
     "__version__",
     "amplify",
     "amplify_amplitude",
@@ -154,6 +158,7 @@ __all__ = [
     "simulate",
     "simulate_batch",
     "solve",
+    "sweep",
 ]
 
 if not TYPE_CHECKING:

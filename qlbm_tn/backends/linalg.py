@@ -8,6 +8,8 @@ import numpy as np
 from qlbm_tn.arrays import namespace, on_device, to_host
 from qlbm_tn.floats import Array, allowance
 
+_PIVOTED_FROM = 24
+
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Thin SVD. ``gesdd`` fails to converge on some MPS cores; the slower ``gesvd`` then takes over."""
@@ -85,6 +87,15 @@ def split_pivoted(matrix: Array, tolerance: float) -> tuple[Array, Array, float]
     expand = scipy.linalg.get_lapack_funcs("orgqr", (reflectors,))
     basis = expand(reflectors[:, :rank], factors[:rank], lwork=64 * rank)[0]
     return basis, upper[:rank][:, np.argsort(order)], dropped
+
+
+def split_quickly(matrix: Array, tolerance: float, max_rank: int | None = None) -> tuple[Array, Array, float]:
+    """By pivoted QR, unless the matrix is small or ``max_rank`` binds, where the best basis is worth its time."""
+    if min(matrix.shape) >= _PIVOTED_FROM:
+        found = split_pivoted(matrix, tolerance)
+        if max_rank is None or len(found[1]) <= max_rank:
+            return found
+    return split_svd(matrix, tolerance, max_rank)
 
 
 def share(tolerance: float, dropped: float, cuts_left: int) -> float:

@@ -12,6 +12,9 @@ from qlbm_tn.floats import UNIT_ROUNDOFF
 
 Pointer: TypeAlias = Any
 
+# The modes of ``multiply``. In the last, b is lower triangular.
+PLAIN, SUBTRACT, LOWER = range(3)
+
 # Squared norms updated by subtraction are trusted until they have fallen by this factor.
 _TRUSTED_FALL = 1e-11
 
@@ -70,11 +73,9 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         j += LANES
 
 
-@helper("v(DiDDiiib)")
-def multiply(
-    a: Pointer, stride: int, b: Pointer, out: Pointer, rows: int, inner: int, width: int, subtract: bool
-) -> None:
-    """``out = a @ b``, or ``out -= a @ b``, in blocks of four rows by two registers.
+@helper("v(DiDDiiii)")
+def multiply(a: Pointer, stride: int, b: Pointer, out: Pointer, rows: int, inner: int, width: int, mode: int) -> None:
+    """``out = a @ b``, or ``out -= a @ b`` in the mode ``SUBTRACT``, in blocks of four rows by two registers.
 
     A block that overhangs repeats the last row or register, and stores the same values twice.
     """
@@ -84,13 +85,13 @@ def multiply(
             i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
             a0, a1, a2, a3 = at(a, i * stride), at(a, i1 * stride), at(a, i2 * stride), at(a, i3 * stride)
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
-            for k in range(inner):
+            for k in range(j if mode == LOWER else 0, inner):
                 u, v = load(b, k * width + j), load(b, k * width + k2)
                 f0, f1, f2, f3 = splat(a0[k]), splat(a1[k]), splat(a2[k]), splat(a3[k])
                 s0, s1, s2, s3 = fma(f0, u, s0), fma(f1, u, s1), fma(f2, u, s2), fma(f3, u, s3)
                 t0, t1, t2, t3 = fma(f0, v, t0), fma(f1, v, t1), fma(f2, v, t2), fma(f3, v, t3)
             o0, o1, o2, o3 = at(out, i * width), at(out, i1 * width), at(out, i2 * width), at(out, i3 * width)
-            if subtract:
+            if mode == SUBTRACT:
                 s0, s1, s2, s3 = (
                     minus(load(o0, j), s0),
                     minus(load(o1, j), s1),
@@ -111,43 +112,6 @@ def multiply(
             store(o1, k2, t1)
             store(o2, k2, t2)
             store(o3, k2, t3)
-
-
-@helper("v(DiiiidD)")
-def reflect(matrix: Pointer, width: int, first: int, last: int, end: int, floor: float, work: Pointer) -> None:
-    """Householder steps that make columns ``first`` to ``last`` triangular. They are zero from row ``end`` on.
-
-    A column whose square is within ``floor`` is rounding noise, and is left as it is. Q is never formed.
-    """
-    for c in range(first, min(last, end - 1)):
-        start = c & -LANES
-        top, count, span = at(matrix, c * width + start), end - c, width - start
-        column = at(top, c - start)
-        combine(column, width, top, width, count, work, span)
-        square, head = work[c - start], column[0]
-        if square <= floor:
-            continue
-        diagonal = -math.sqrt(square) if head > 0 else math.sqrt(square)
-        factor, down = splat(1.0 / (diagonal * head - square)), splat(-diagonal)
-        for j in range(0, span, LANES):
-            along = fma(factor, fma(down, load(top, j), load(work, j)), splat(0.0))
-            store(work, j, along)
-            store(top, j, fma(splat(head - diagonal), along, load(top, j)))
-        # Registers go from right to left, so that the column itself is overwritten last.
-        j = span
-        while j >= 3 * LANES:
-            j -= 3 * LANES
-            w0, w1, w2 = load(work, j), load(work, j + LANES), load(work, j + 2 * LANES)
-            for i in range(1, count):
-                f, row = splat(column[i * width]), at(top, i * width + j)
-                store(row, 0, fma(f, w0, load(row, 0)))
-                store(row, LANES, fma(f, w1, load(row, LANES)))
-                store(row, 2 * LANES, fma(f, w2, load(row, 2 * LANES)))
-        while j > 0:
-            j -= LANES
-            w0 = load(work, j)
-            for i in range(1, count):
-                store(top, i * width + j, fma(splat(column[i * width]), w0, load(top, i * width + j)))
 
 
 @helper("d(DiiD)")
@@ -243,6 +207,6 @@ def split(
                 break
         if rank == first:
             break
-        multiply(at(columns, first), stride, at(rest, first * width), matrix, n, rank - first, width, True)
+        multiply(at(columns, first), stride, at(rest, first * width), matrix, n, rank - first, width, SUBTRACT)
         total = _column_squares(matrix, n, width, norms)
     return rank, math.sqrt(total), weight

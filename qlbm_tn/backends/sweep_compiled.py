@@ -9,9 +9,21 @@ A state's cores lie end to end in C order. An operator is the list of its non-ze
 
 import math
 
+from qlbm_tn.backends.householder import reflect
 from qlbm_tn.backends.jit import helper
 from qlbm_tn.backends.simd import LANES, at, fma, load, read, splat, store
-from qlbm_tn.backends.small_matrices import Pointer, clear, combine, dot, multiply, padded, reflect, split, transpose
+from qlbm_tn.backends.small_matrices import (
+    LOWER,
+    PLAIN,
+    Pointer,
+    clear,
+    combine,
+    dot,
+    multiply,
+    padded,
+    split,
+    transpose,
+)
 from qlbm_tn.floats import UNIT_ROUNDOFF
 
 
@@ -64,7 +76,7 @@ def _absorb(
             live,
             near,
             size * wide,
-            False,
+            PLAIN,
         )
     clear(result, rows * out * width + LANES)
     for entry in range(count):
@@ -187,14 +199,14 @@ def sweep(
         )
         offset += left * size * right
         if site < sites - 1:
-            multiply(joined, padded(m), factors, matrix, n, m, padded(rank), False)
+            multiply(joined, padded(m), factors, matrix, n, m, padded(rank), LOWER)
             factors = at(factors, padded(m) * padded(rank))
             limit = math.sqrt(max(tolerance * tolerance - dropped, 0.0) / (sites - 1 - site))
             kept, residual, weight = split(matrix, n, rank, limit, max_bond, rows, columns, rest, work)
             dropped += residual * residual
             rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(n + m)) * weight
             new_bonds[site + 1] = kept
-            multiply(rows, padded(n), joined, carry, kept, n, padded(m), False)
+            multiply(rows, padded(n), joined, carry, kept, n, padded(m), PLAIN)
             for i in range(n):
                 for k in range(0, kept, LANES):  # each row overwrites the overhang of the one before
                     store(space, end + i * kept + k, load(columns, i * padded(min(n, rank)) + k))
@@ -244,13 +256,13 @@ def observe(
             for a in range(left):
                 combine(weights, 1, at(core, a * size * wide), wide, size, at(core, a * wide), wide)
             size = 1
-            multiply(core, wide, gram, work, left, right, wide, False)
+            multiply(core, wide, gram, work, left, right, wide, PLAIN)
             squared = dot(work, core, left * wide)
         elif site > marked:
-            multiply(core, wide, gram, work, left * size, right, wide, False)
+            multiply(core, wide, gram, work, left * size, right, wide, PLAIN)
             clear(at(core, left * size * wide), (padded(left) - left) * size * wide)
             transpose(core, size * wide, flipped, padded(left), left, size * wide)
-            multiply(work, size * wide, flipped, gram, left, size * wide, padded(left), False)
+            multiply(work, size * wide, flipped, gram, left, size * wide, padded(left), PLAIN)
         clear(work, padded(left))
         for a in range(left):
             for s in range(size):

@@ -1,17 +1,17 @@
 """The sweep on BLAS and LAPACK, for large bonds and for complex data.
 
 Going left it multiplies, and already drops what a bound on the left environment shows to be negligible, which
-keeps the matrices of a wide operator near the size of the result. Going right it truncates by singular values.
+keeps the matrices of a wide operator near the size of the result. Going right it truncates.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qlbm_tn.arrays import namespace
 from qlbm_tn.backends.base import Sweep
-from qlbm_tn.backends.linalg import share, split_pivoted, split_svd
+from qlbm_tn.backends.linalg import share, split_pivoted, split_quickly, split_svd
 from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, scale
 
 # The part of the tolerance that the pass to the left may drop.
@@ -27,7 +27,7 @@ def sweep(
 ) -> Sweep:
     """See ``CpuBackend.sweep``. The new state is a list of cores."""
     cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, _FIRST_PASS_SHARE * tolerance)
-    second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond)
+    second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond, split_quickly)
     norm, exponent = math.frexp(float(np.linalg.norm(cores[-1])))
     cores[-1] = scale(cores[-1], -exponent)
     bond = max(core.shape[2] for core in cores)
@@ -59,7 +59,12 @@ def _zip_leftwards(
     return cores, dropped, rounding
 
 
-def truncate_rightwards(cores: list[Array], tolerance: float, max_bond: int | None) -> tuple[float, float]:
+def truncate_rightwards(
+    cores: list[Array],
+    tolerance: float,
+    max_bond: int | None,
+    split: Callable[..., tuple[Array, Array, float]] = split_svd,
+) -> tuple[float, float]:
     """Truncate right-orthonormal ``cores`` in place, leaving them left-orthonormal.
 
     Returns the dropped norm and the rounding allowance.
@@ -70,7 +75,7 @@ def truncate_rightwards(cores: list[Array], tolerance: float, max_bond: int | No
     for site in range(len(cores) - 1):
         left, size, right = cores[site].shape
         limit = max(share(tolerance, dropped, len(cores) - 1 - site), 2 * UNIT_ROUNDOFF * weight)
-        basis, rest, residual = split_svd(cores[site].reshape(left * size, right), limit, max_bond)
+        basis, rest, residual = split(cores[site].reshape(left * size, right), limit, max_bond)
         dropped = math.hypot(dropped, residual)
         rounding += FACTORISATION * allowance(left * size + right) * weight
         cores[site] = basis.reshape(left, size, -1)

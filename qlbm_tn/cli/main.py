@@ -13,6 +13,7 @@ from qlbm_tn.cli.paper import paper
 from qlbm_tn.cli.quantum import amplification, circuit, resources
 from qlbm_tn.cli.run import resume, run
 from qlbm_tn.cli.saved import export, info, plot
+from qlbm_tn.cli.sweep import sweep
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 from qlbm_tn.version import __version__
 
@@ -33,7 +34,21 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[run, resume, info, plot, export, examples, paper, converge, resources, circuit, amplification, doctor],
+    commands=[
+        run,
+        resume,
+        info,
+        plot,
+        export,
+        examples,
+        paper,
+        converge,
+        resources,
+        circuit,
+        amplification,
+        doctor,
+        sweep,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qlbm-tn")

@@ -60,8 +60,8 @@ def run(job: Job) -> Result:
     lattice, shape = problem.lattice, problem.shape
     backend = job.placement.for_dense(math.prod(shape))
     xp = backend.xp
-    size = 8 * math.prod(shape) * ((4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
-    require_memory(size, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
+    needed = 8 * math.prod(shape) * ((4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
+    require_memory(needed, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
     least = float(coefficient_ranges(problem)[0].min())
     # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
     rounding = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(least)) * (2 if problem.extensions else 1)

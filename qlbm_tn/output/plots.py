@@ -150,3 +150,27 @@ def amplification_figure(runs: Sequence["EncodingRun"]) -> "Figure":
     errors.set(xlabel="steps", ylabel="error against the dense LBM, and its bound (dotted)")
     collapse.legend()
     return figure
+
+
+def study_figure(keys: Sequence[str], rows: Sequence[dict[str, Any]]) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    first, *others = keys
+    numeric = all(isinstance(row[first], int | float) for row in rows)
+    lines: dict[str, list[dict[str, Any]]] = {}
+    for row in sorted(rows, key=lambda row: row[first]) if numeric else rows:
+        lines.setdefault(", ".join(f"{key} {row[key]}" for key in others).replace("$", r"\$"), []).append(row)
+    for axes, name in zip(figure.subplots(1, 3), ("seconds", "largest_bond", "error_bound"), strict=True):
+        for label, line in lines.items():
+            places = [row[first] if numeric else str(row[first]).replace("$", r"\$") for row in line]
+            axes.plot(places, [row[name] for row in line], "o-", label=label)
+        for column, rescale in ((first, axes.set_xscale), (name, axes.set_yscale)):
+            values = [row[column] for row in rows if isinstance(row[column], int | float)]
+            if len(values) == len(rows) > 0 and 0 < 20 * min(values) < max(values):
+                rescale("log")
+        axes.set_xlabel(first, parse_math=False)
+        axes.set_ylabel(name.replace("_", " "))
+    if others and rows:
+        figure.axes[0].legend(fontsize=8)
+    return figure

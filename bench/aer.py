@@ -1,0 +1,52 @@
+"""Our exported circuit on Qiskit Aer, beside method="dilated" on the same whole state, on one thread."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import qiskit
+from qiskit_aer import AerSimulator
+
+import qlbm_tn as qt
+from common import Row, hill
+
+STEPS, EPSILON = 7, 1e-8
+
+
+def _dilated(problem: qt.Problem, epsilon: float) -> Any:
+    return qt.simulate(problem, epsilon, "dilated", "cpu")
+
+
+def circuits() -> Iterator[Row]:
+    """Aer is handed the initial state, and neither that nor transpiling is timed."""
+    for bits in (4, 6, 8):
+        problem = hill(bits, "uniform", STEPS)
+        result = min((_dilated(problem, EPSILON) for _ in range(2)), key=lambda run: run.seconds)
+        exact, qubits = _dilated(problem, 1e-11).statevector(), result.details["qubits"]
+        first = _dilated(problem.replace(steps=0), 1e-12).statevector()
+        common = {"case": f"{2**bits} x {2**bits}", "qubits": qubits}
+        error = float(np.linalg.norm(result.statevector() - exact))
+        yield common | {"method": "qlbm-tn dilated", "seconds": result.seconds, "true_error": error, "ratio": 1.0}
+        for method in ("statevector", "matrix_product_state")[: 2 if bits <= 6 else 1]:
+            options = (
+                {"matrix_product_state_truncation_threshold": (EPSILON / 100) ** 2} if method != "statevector" else {}
+            )
+            simulator = AerSimulator(method=method, max_parallel_threads=1, **options)
+            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=1)
+            seconds = []
+            for gates in (body.copy_empty_like(), body):
+                whole = body.copy_empty_like()
+                whole.initialize(first / np.linalg.norm(first), range((len(first) - 1).bit_length()))
+                whole.compose(gates, inplace=True)
+                whole.save_statevector()
+                start = time.perf_counter()
+                state = simulator.run(whole, shots=1).result().get_statevector()
+                seconds.append(time.perf_counter() - start)
+            error, taken = float(np.linalg.norm(np.asarray(state) - exact)), seconds[1] - seconds[0]
+            yield common | {
+                "method": f"Aer {method}",
+                "seconds": taken,
+                "true_error": error,
+                "ratio": taken / result.seconds,
+            }
