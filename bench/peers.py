@@ -14,10 +14,11 @@ import numpy as np
 import quimb.tensor as qtn
 from seemps.operators import MPO as SeeMPO
 from seemps.state import CanonicalMPS, Simplification, Strategy, Truncation
+from threadpoolctl import threadpool_limits
 
 import qlbm_tn as qt
 from common import Row, hill, interleaved_seconds
-from qlbm_tn.backends import blas, get_backend
+from qlbm_tn.backends import get_backend
 from qlbm_tn.lbm.flow import Flow
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
@@ -25,7 +26,7 @@ from qlbm_tn.tensor.simplify import simplify
 
 TOLERANCE = 1e-9
 # A peer that is this many times slower than we are at its loosest setting is not tuned or timed further.
-HOPELESS = 4.0
+HOPELESS = 5.0
 
 
 class Peer(NamedTuple):
@@ -68,7 +69,6 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-@blas.one_thread()
 def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     state = state * (1 / state.norm())
     factors = Flow.load(problem, 1e-14).step(problem)
@@ -107,11 +107,14 @@ def small_bonds() -> Iterator[Row]:
     """States after 300 steps on 2^20 x 2^20."""
     for flow in ("uniform", "shear", "vortex"):
         problem = hill(20, flow, 300)
-        yield from compare(flow, problem, qt.simulate(problem, 300 * TOLERANCE, "march").state)
+        state = qt.simulate(problem, 300 * TOLERANCE, "march", "cpu").state
+        with threadpool_limits(1):
+            yield from compare(flow, problem, state)
 
 
 def large_bonds() -> Iterator[Row]:
     """States of a fast vortex with little diffusion on 1024 x 1024, whose filaments sharpen as it runs."""
     problem = hill(10, "fast vortex", 4700).replace(tau=0.51)
     for snapshot in qt.simulate(problem, 1e-3, "dense", "cpu", snapshots=[1000, 2350, 4700]).snapshots.values():
-        yield from compare("fast vortex", problem, compress(snapshot.state, TOLERANCE).state)
+        with threadpool_limits(1):
+            yield from compare("fast vortex", problem, compress(snapshot.state, TOLERANCE).state)

@@ -1,11 +1,14 @@
 """The dilated method and the linear system beside a march, and where the time sites belong.
 
-python bench/quantum.py
+python bench/quantum.py [--all]
+
+--all adds 2^14 steps in the faster flow, which takes more than an hour.
 """
 
 import functools
 import json
 import math
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -41,7 +44,7 @@ def time_layouts(problem: qt.Problem, epsilon: float) -> None:
     job = Job(problem, qt.Settings(epsilon))
     start, step = job.start.state, functools.reduce(lambda a, b: b @ a, job.flow.step(problem))
     for name, place in (("after the direction", job.layout.centre + 1), ("first", 0)):
-        for low_first in (True, False):
+        for low_first in (False, True) if place else (False,):
             sites, began = TimeSites(problem.steps, place, low_first), time.perf_counter()
             chains = sites.system(step), sites.held(start, 0, 1), sites.held(start, 0, 2 * problem.steps + 1)
             solved = amen(*chains, epsilon / math.sqrt(problem.steps + 1), 2.0)
@@ -61,9 +64,11 @@ def main() -> None:
     beside_march(hill(20, "vortex", 63), 1e-6, "dilated")
     beside_march(hill(12, "uniform", 1000), 1e-5, "linear-system")
     peak_memory(hill(12, "uniform", 1000), 1e-5, "linear-system")
-    time_layouts(hill(12, "uniform", 1000), 1e-5)
-    for power in range(4, 15, 2):
-        beside_march(hill(12, "uniform", 2**power), 1e-5, "linear-system")
+    time_layouts(hill(12, "uniform", 4096), 1e-5)
+    for speed, last in ((0.05, 14), (0.2, 14 if "--all" in sys.argv else 12)):
+        print(f"velocity {speed} on each axis")
+        for power in range(4, last + 1, 2):
+            beside_march(hill(12, "uniform", 2**power).replace(velocity=[speed] * 2), 1e-5, "linear-system")
 
 
 if __name__ == "__main__":

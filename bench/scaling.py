@@ -93,7 +93,6 @@ def threads() -> Iterator[Row]:
         yield {"case": name, "seconds": default, "ratio": default / one}
 
 
-@blas.one_thread()
 def matmul_share() -> Iterator[Row]:
     """The operations of a dense sweep's products and Householder steps, a second, over those of a large matmul."""
     problem, random = hill(16, "uniform", 1), np.random.default_rng(0)
@@ -111,6 +110,7 @@ def matmul_share() -> Iterator[Row]:
             "sweep": lambda state=state, bond=bond: step.apply(state, 0.0, bond),
             "matmul": lambda: square @ square,
         }
-        seconds = interleaved_seconds(calls, 3)  # type: ignore[arg-type]
+        with blas.one_thread():
+            seconds = interleaved_seconds(calls, 3)  # type: ignore[arg-type]
         rate = 2 * len(square) ** 3 / seconds["matmul"]
         yield {"bond": bond, "matmul_gflops": rate / 1e9, "ratio": operations / seconds["sweep"] / rate}

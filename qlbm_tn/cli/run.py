@@ -89,6 +89,10 @@ def run(case: Path, frames: int | None, **options: Any) -> None:
 
         problem = read_case(case)
         outputs.check(case)
+        if outputs.scratch and outputs.scratch.exists():
+            click.echo(
+                f"{outputs.scratch} holds an unfinished run, which this one replaces. See qlbm-tn resume.", err=True
+            )
         if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
             options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
         method = problem.solver.updated({"method": options["method"]}).method

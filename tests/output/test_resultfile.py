@@ -104,3 +104,16 @@ def test_a_failed_write_leaves_the_earlier_file_whole(saved, monkeypatch):
         qt.simulate(qt.example("hill-1d")).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["dilated", "linear-system", "transport"])
+def test_format_1_files_with_further_tensors_open_whole(name):
+    stored = qt.load(FIXTURES / f"format-1-{name}.h5")
+    fresh = qt.simulate(stored.problem, 1e-8, stored.method, snapshots=[1])
+    for old, new in ((stored, fresh), (stored.snapshots[1], fresh.snapshots[1])):
+        assert np.allclose(old.amplitudes().to_numpy(), new.amplitudes().to_numpy(), atol=1e-7)
+    assert np.array_equal(stored.phi.to_numpy() == 0, fresh.phi.to_numpy() == 0)
+    if name == "dilated":
+        assert np.allclose(stored.counter_distribution(), fresh.counter_distribution(), atol=1e-7)
+    if name == "linear-system":
+        assert np.allclose(stored.time_series([[2, 2]]), fresh.time_series([[2, 2]]), atol=1e-7)
