@@ -19,7 +19,7 @@ def _dilated(problem: qt.Problem, epsilon: float) -> Any:
 
 
 def circuits() -> Iterator[Row]:
-    """Aer is handed the initial state, and neither that nor transpiling is timed."""
+    """Aer is handed the initial state, and neither that nor transpiling is timed. Its MPS runs the smallest case alone."""
     for bits in (4, 6, 8):
         problem = hill(bits, "uniform", STEPS)
         result = min((_dilated(problem, EPSILON) for _ in range(2)), key=lambda run: run.seconds)
@@ -28,7 +28,7 @@ def circuits() -> Iterator[Row]:
         common = {"case": f"{2**bits} x {2**bits}", "qubits": qubits}
         error = float(np.linalg.norm(result.statevector() - exact))
         yield common | {"method": "qlbm-tn dilated", "seconds": result.seconds, "true_error": error, "ratio": 1.0}
-        for method in ("statevector", "matrix_product_state")[: 2 if bits <= 6 else 1]:
+        for method in ("statevector", "matrix_product_state")[: 2 if bits == 4 else 1]:
             options = (
                 {"matrix_product_state_truncation_threshold": (EPSILON / 100) ** 2} if method != "statevector" else {}
             )
@@ -37,6 +37,7 @@ def circuits() -> Iterator[Row]:
             seconds = []
             for gates in (body.copy_empty_like(), body):
                 whole = body.copy_empty_like()
+                whole.global_phase = 0  # composing brings it back
                 whole.initialize(first / np.linalg.norm(first), range((len(first) - 1).bit_length()))
                 whole.compose(gates, inplace=True)
                 whole.save_statevector()

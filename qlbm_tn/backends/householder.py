@@ -3,7 +3,7 @@
 import math
 
 from qlbm_tn.backends.jit import helper
-from qlbm_tn.backends.simd import LANES, at, fma, load, read, splat, store
+from qlbm_tn.backends.simd import LANES, at, fma, load, prefetch, read, splat, store
 from qlbm_tn.backends.small_matrices import Pointer, combine
 
 # From this many entries on, four steps share each pass over the matrix.
@@ -70,6 +70,7 @@ def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, flo
         s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
         for i in range(count):
             a, b = load(top, i * width + j), load(top, i * width + k)
+            prefetch(top, i * width + j + 2 * LANES)
             f0, f1, f2, f3 = splat(v[4 * i]), splat(v[4 * i + 1]), splat(v[4 * i + 2]), splat(v[4 * i + 3])
             s0, s1, s2, s3 = fma(f0, a, s0), fma(f1, a, s1), fma(f2, a, s2), fma(f3, a, s3)
             t0, t1, t2, t3 = fma(f0, b, t0), fma(f1, b, t1), fma(f2, b, t2), fma(f3, b, t3)

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, models, register_model
 from qlbm_tn.backends import native
 
 LANES = native.lanes()
+STRIP_ROWS = 640
 
 _IR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -65,6 +66,29 @@ def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
         builder.store(v, _address(builder, p, k), align=8)
 
     return numba.void(pointer, numba.int64, _VECTOR), _emits(generate)
+
+
+@intrinsic
+def stack_strip(typing: Any) -> Any:
+    """Room for two registers in each of ``STRIP_ROWS`` rows, on the caller's stack."""
+
+    def generate(builder: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once(builder, _IR, 2 * STRIP_ROWS), ir.DoubleType().as_pointer())
+
+    return numba.types.CPointer(numba.float64)(), _emits(generate)
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Start loading a cache line. The processor does not foresee a walk down the rows of a large matrix."""
+
+    def generate(builder: Any, p: Any, k: Any) -> None:
+        address, word = builder.bitcast(builder.gep(p, [k]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, word(0), word(2), word(1)])
+
+    return numba.void(pointer, numba.int64), _emits(generate)
 
 
 @intrinsic

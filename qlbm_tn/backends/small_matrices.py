@@ -7,7 +7,22 @@ import math
 from typing import Any, TypeAlias
 
 from qlbm_tn.backends.jit import helper
-from qlbm_tn.backends.simd import LANES, at, fma, lane_sum, load, minus, plus, read, splat, store, transpose_tile
+from qlbm_tn.backends.simd import (
+    LANES,
+    STRIP_ROWS,
+    at,
+    fma,
+    lane_sum,
+    load,
+    minus,
+    plus,
+    prefetch,
+    read,
+    splat,
+    stack_strip,
+    store,
+    transpose_tile,
+)
 from qlbm_tn.floats import UNIT_ROUNDOFF
 
 Pointer: TypeAlias = Any
@@ -15,6 +30,7 @@ Pointer: TypeAlias = Any
 # The modes of ``multiply``. In the last, b is lower triangular.
 PLAIN, SUBTRACT, LOWER = range(3)
 
+_PACKED_FROM = 64
 # Squared norms updated by subtraction are trusted until they have fallen by this factor.
 _TRUSTED_FALL = 1e-11
 
@@ -54,6 +70,9 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         s0 = s1 = s2 = s3 = splat(0.0)
         for i in range(rows):
             f, row = splat(factors[i * step]), at(matrix, i * stride + j)
+            if rows >= _PACKED_FROM:
+                prefetch(row, 4 * LANES)
+                prefetch(row, 6 * LANES)
             s0, s1 = fma(f, load(row, 0), s0), fma(f, load(row, LANES), s1)
             s2, s3 = fma(f, load(row, 2 * LANES), s2), fma(f, load(row, 3 * LANES), s3)
         store(out, j, s0)
@@ -79,14 +98,21 @@ def multiply(a: Pointer, stride: int, b: Pointer, out: Pointer, rows: int, inner
 
     A block that overhangs repeats the last row or register, and stores the same values twice.
     """
+    strip, packed = stack_strip(), rows >= _PACKED_FROM and _PACKED_FROM <= inner <= STRIP_ROWS
     for j in range(0, width, 2 * LANES):
-        k2 = min(j + LANES, width - LANES)
+        k2, first = min(j + LANES, width - LANES), j if mode == LOWER else 0
+        near, far, step = at(b, j), at(b, k2), width
+        if packed:  # side by side, the two columns of registers stay in the first cache
+            for k in range(first, inner):
+                store(strip, 2 * LANES * k, load(near, k * width))
+                store(strip, 2 * LANES * k + LANES, load(far, k * width))
+            near, far, step = strip, at(strip, LANES), 2 * LANES
         for i in range(0, rows, 4):
             i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
             a0, a1, a2, a3 = at(a, i * stride), at(a, i1 * stride), at(a, i2 * stride), at(a, i3 * stride)
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
-            for k in range(j if mode == LOWER else 0, inner):
-                u, v = load(b, k * width + j), load(b, k * width + k2)
+            for k in range(first, inner):
+                u, v = load(near, k * step), load(far, k * step)
                 f0, f1, f2, f3 = splat(a0[k]), splat(a1[k]), splat(a2[k]), splat(a3[k])
                 s0, s1, s2, s3 = fma(f0, u, s0), fma(f1, u, s1), fma(f2, u, s2), fma(f3, u, s3)
                 t0, t1, t2, t3 = fma(f0, v, t0), fma(f1, v, t1), fma(f2, v, t2), fma(f3, v, t3)

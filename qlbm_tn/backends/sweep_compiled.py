@@ -26,6 +26,8 @@ from qlbm_tn.backends.small_matrices import (
 )
 from qlbm_tn.floats import UNIT_ROUNDOFF
 
+_LONG_ROW = 24
+
 
 @helper("v(DiiiiD)")
 def _pad_rows(source: Pointer, rows: int, row_step: int, length: int, step: int, out: Pointer) -> None:
@@ -83,6 +85,13 @@ def _absorb(
         value, index = splat(values[entry]), at(entries, 4 * entry)
         k, other = (index[3], index[0]) if leftwards else (index[0], index[3])
         live = min(rows, (k + 1) * near) if leftwards else rows
+        if wide > _LONG_ROW:  # row by row, which suits the cache
+            for i in range(live):
+                source = at(work, k * block + (i * size + index[2]) * wide)
+                target = at(result, (i * out + index[1]) * width + other * far)
+                for j in range(0, wide, LANES):
+                    store(target, j, fma(value, load(source, j), load(target, j)))
+            continue
         for j in range(0, wide, LANES):  # the padding adds zeros to whatever follows
             source, target = at(work, k * block + index[2] * wide + j), at(result, index[1] * width + other * far + j)
             for i in range(live):
