@@ -1,5 +1,6 @@
 """Our exported circuit on Qiskit Aer, beside method="dilated" on the same whole state, on one thread."""
 
+import dataclasses
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +20,7 @@ def _dilated(problem: qt.Problem, epsilon: float) -> Any:
 
 
 def circuits() -> Iterator[Row]:
-    """Aer is handed the initial state, and neither that nor transpiling is timed. Its MPS runs the smallest case alone."""
+    """Handing Aer the initial state and transpiling are not timed. Its MPS runs the smallest case alone."""
     for bits in (4, 6, 8):
         problem = hill(bits, "uniform", STEPS)
         result = min((_dilated(problem, EPSILON) for _ in range(2)), key=lambda run: run.seconds)
@@ -33,18 +34,23 @@ def circuits() -> Iterator[Row]:
                 {"matrix_product_state_truncation_threshold": (EPSILON / 100) ** 2} if method != "statevector" else {}
             )
             simulator = AerSimulator(method=method, max_parallel_threads=1, **options)
-            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=1)
+            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=0)
             seconds = []
             for gates in (body.copy_empty_like(), body):
                 whole = body.copy_empty_like()
-                whole.global_phase = 0  # composing brings it back
-                whole.initialize(first / np.linalg.norm(first), range((len(first) - 1).bit_length()))
+                if method == "statevector":
+                    whole.initialize(first / np.linalg.norm(first), range((len(first) - 1).bit_length()))
+                else:
+                    loading = dataclasses.replace(qt.circuit(problem), steps=0).to_qiskit()
+                    whole.compose(qiskit.transpile(loading, basis_gates=["ry", "cx"]), inplace=True)
                 whole.compose(gates, inplace=True)
                 whole.save_statevector()
                 start = time.perf_counter()
                 state = simulator.run(whole, shots=1).result().get_statevector()
                 seconds.append(time.perf_counter() - start)
-            error, taken = float(np.linalg.norm(np.asarray(state) - exact)), seconds[1] - seconds[0]
+            phase = np.vdot(state, exact)  # transpiling and initialize lose the global one
+            error = float(np.linalg.norm(np.asarray(state) * phase / abs(phase) - exact))
+            taken = seconds[1] - seconds[0]
             yield common | {
                 "method": f"Aer {method}",
                 "seconds": taken,

@@ -1,6 +1,6 @@
 """One step beside quimb and SeeMPS: the same operator, state and true error, on one thread.
 
-Each peer gets the loosest setting at which it meets our tolerance. One that never does keeps its loosest, which is
+Each peer gets the loosest setting at which its true error is no larger than ours. One that never does keeps its loosest, which is
 its quickest. Where we take a step as two factors, a peer is tried on the factors and on their product.
 """
 
@@ -37,8 +37,8 @@ class Peer(NamedTuple):
 
 
 def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> Iterator[Peer]:
-    cutoffs = [TOLERANCE**2 / len(factors) ** 2 / share for share in (4, 16, 64, 1024)]  # squared weights at a bond
-    bonds = [bond + extra for extra in sorted({0, 2, bond // 16 + 2, bond // 8 + 4, bond // 4 + 6, bond // 2 + 8})]
+    cutoffs = [TOLERANCE**2 / len(factors) ** 2 / share for share in (16, 32, 64, 256)]  # squared weights at a bond
+    bonds = [bond + extra for extra in range(0, bond // 2 + 8, bond // 48 + 1)]
     quimb_factors, quimb_state = [factor.to_quimb() for factor in factors], state.to_quimb()
     see_factors = [SeeMPO(list(factor.cores)) for factor in factors]
     see_state = CanonicalMPS([*state.cores[:-1], state.cores[-1] * 2.0**state.exponent], center=0)
@@ -56,9 +56,10 @@ def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> Iterator[Peer]
     options: dict[str, list[dict[str, Any]]] = {m: [{"cutoff": c} for c in cutoffs] for m in ("direct", "dm", "zipup")}
     options["src"] = [{"max_bond": size, "cutoff": 0.0, "seed": 0} for size in bonds]
     options["fit"] = [{"max_bond": size, "cutoff": 0.0, "max_iterations": 2, "tn_fit": quimb_state} for size in bonds]
+    # dm squares its matrices, so below 1e-8 what it drops says nothing about its error.
     for method, tried in options.items():
         steps: list[Callable[[], Any]] = [functools.partial(quimb_step, method=method, **one) for one in tried]
-        yield Peer(f"quimb {method}", method in ("direct", "dm"), steps, qt.MPS.from_quimb)
+        yield Peer(f"quimb {method}", method == "direct", steps, qt.MPS.from_quimb)
     for name, kind in (("canonical", Simplification.CANONICAL_FORM), ("variational", Simplification.VARIATIONAL)):
         steps = [functools.partial(see_step, kind, cutoff) for cutoff in cutoffs]
         yield Peer(f"SeeMPS {name}", True, steps, lambda done: qt.MPS(map(np.asarray, done)))
@@ -89,7 +90,7 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
                 wide = (found := convert(done)).max_bond > 4 * product.state.bond
                 error = np.nan if hopeless and wide else (found - near_exact).norm()
                 loosest = loosest or (call, error)
-                if error <= TOLERANCE or hopeless:
+                if error <= rows["qlbm-tn"]["true_error"] or hopeless:
                     break
             else:
                 assert loosest is not None
