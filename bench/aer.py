@@ -30,11 +30,8 @@ def circuits() -> Iterator[Row]:
         error = float(np.linalg.norm(result.statevector() - exact))
         yield common | {"method": "qlbm-tn dilated", "seconds": result.seconds, "true_error": error, "ratio": 1.0}
         for method in ("statevector", "matrix_product_state")[: 2 if bits == 4 else 1]:
-            options = (
-                {"matrix_product_state_truncation_threshold": (EPSILON / 100) ** 2} if method != "statevector" else {}
-            )
-            simulator = AerSimulator(method=method, max_parallel_threads=1, **options)
-            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=0)
+            simulator = AerSimulator(method=method, max_parallel_threads=1, mps_lapack=True)
+            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=1)
             seconds = []
             for gates in (body.copy_empty_like(), body):
                 whole = body.copy_empty_like()

@@ -1,7 +1,7 @@
 """One step beside quimb and SeeMPS: the same operator, state and true error, on one thread.
 
-Each peer gets the loosest setting at which its true error is no larger than ours. One that never does keeps its loosest, which is
-its quickest. Where we take a step as two factors, a peer is tried on the factors and on their product.
+Each peer gets the loosest setting at which its true error is no larger than ours. One that never gets there keeps its
+loosest, which is its quickest. Where we take a step as two factors, a peer is tried on them and on their product.
 """
 
 import functools

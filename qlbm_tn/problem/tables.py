@@ -63,11 +63,12 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, l
 
 def _read(lines: list[tuple[int, str]], delimiter: str, shape: tuple[int, ...]) -> Array:
     rows: list[Array] = []
-    skipped, marks, grouped = 0, set(), []
+    skipped, marks, grouped = "", set(), []
     for number, cells in _rows(lines, delimiter):
         bad = next((k for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)), None)
         if bad is not None and not rows:
-            skipped += 1  # a title or a header
+            # A title or a header, if the rest fills the grid.
+            skipped = f" Line {number} was passed over, because column {bad + 1} holds {cells[bad][:30]!r}."
             continue
         if bad is not None:
             raise _MisreadError(f"line {number}, column {bad + 1} holds {cells[bad][:30]!r}, not a number.", len(rows))
@@ -84,9 +85,8 @@ def _read(lines: list[tuple[int, str]], delimiter: str, shape: tuple[int, ...]) 
         rows.append(np.array(joined.replace(",", ".").lower().replace("d", "e").split(), dtype=float))
     found = (len(rows), len(rows[0]) if rows else 0)
     if found != shape and not (len(shape) == 1 and found in ((1, *shape), (*shape, 1))):
-        header = f" after {skipped} line(s) that are not all numbers" if skipped else ""
         advice = "Transpose it: a" if found[::-1] == shape else "A"
-        message = f"{found[0]} rows of {found[1]} numbers{header} do not fit shape {shape}. {advice} row is one x."
+        message = f"{found[0]} rows of {found[1]} numbers do not fit shape {shape}. {advice} row is one x.{skipped}"
         raise _MisreadError(message, len(rows))
     if grouped and all(grouped):
         message = "its commas, as in 1,250, may mark thousands or decimals. Write 1250 or 1.25."

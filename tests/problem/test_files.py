@@ -51,7 +51,7 @@ def test_the_shape_settles_what_a_comma_means(tmp_path, text, values):
     ("text", "message"),
     [
         (CSV.replace("3e-3", "n/a"), "line 2, column 2 holds 'n/a'"),
-        (CSV.replace("0.5", "O.5"), r"2 rows of 2 numbers after 1 line\(s\)"),
+        (CSV.replace("0.5", "O.5"), "Line 1 was passed over, because column 1 holds 'O.5'"),
         (CSV.replace("2,", ","), "line 2, column 1"),
         (CSV.replace(",6", ""), "line 3 has 1 numbers"),
         ("1,2,3\n4,5,6\n", "Transpose it"),
