@@ -53,15 +53,20 @@ def step_seconds(problem: qt.Problem, epsilon: float, method: str = "march") -> 
     return statistics.median(b - a for a, b in itertools.pairwise(stamps[len(stamps) // 2 :])), result
 
 
+# A child inherits its parent's peak memory, so a small process in between starts it and reports on it.
+_WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def run_process(arguments: Sequence[str], **environment: str) -> tuple[float, float]:
     """The seconds and the peak megabytes of ``python arguments``."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], env=os.environ | environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    command = [sys.executable, "-c", _WATCHER, sys.executable, *arguments]
+    seconds, peak = map(float, subprocess.check_output(command, env=os.environ | environment).split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def describe_machine(*packages: str) -> str:

@@ -82,7 +82,7 @@ def threads() -> Iterator[Row]:
     single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
     cases = {
         "march, small bonds": (hill(20, "vortex", 1500), "march"),
-        "march, large bonds": (hill(10, "vortex", 12).replace(initial="sin(x*y/500)"), "march"),
+        "march, large bonds": (hill(10, "vortex", 30).replace(initial="sin(x*y/20000)"), "march"),
         "leap": (hill(20, "vortex", 2**20), "leap"),
         "dilated": (hill(6, "uniform", 15), "dilated"),
         "linear-system": (hill(12, "uniform", 200), "linear-system"),
