@@ -21,7 +21,7 @@ def _dilated(problem: qt.Problem, epsilon: float) -> Any:
 
 def circuits() -> Iterator[Row]:
     """Handing Aer the initial state and transpiling are not timed. Its MPS runs the smallest case alone."""
-    for bits in (4, 6, 8):
+    for bits in (3, 6, 8):
         problem = hill(bits, "uniform", STEPS)
         result = min((_dilated(problem, EPSILON) for _ in range(2)), key=lambda run: run.seconds)
         exact, qubits = _dilated(problem, 1e-11).statevector(), result.details["qubits"]
@@ -29,9 +29,14 @@ def circuits() -> Iterator[Row]:
         common = {"case": f"{2**bits} x {2**bits}", "qubits": qubits}
         error = float(np.linalg.norm(result.statevector() - exact))
         yield common | {"method": "qlbm-tn dilated", "seconds": result.seconds, "true_error": error, "ratio": 1.0}
-        for method in ("statevector", "matrix_product_state")[: 2 if bits == 4 else 1]:
-            simulator = AerSimulator(method=method, max_parallel_threads=1, mps_lapack=True)
-            body = qiskit.transpile(qt.circuit(problem, prepare=False).to_qiskit(), simulator, optimization_level=1)
+        for method in ("statevector", "matrix_product_state")[: 2 if bits == 3 else 1]:
+            simulator = AerSimulator(method=method, max_parallel_threads=1)
+            body = qiskit.transpile(
+                qt.circuit(problem, prepare=False).to_qiskit(),
+                simulator,
+                optimization_level=1,
+                qubits_initially_zero=False,
+            )
             seconds = []
             for gates in (body.copy_empty_like(), body):
                 whole = body.copy_empty_like()
