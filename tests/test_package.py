@@ -62,5 +62,5 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(tmp_path, route)
 
     assert str(target) in output(sys.executable, "-c", "import qlbm_tn; print(qlbm_tn.__file__)")
     assert json.loads(output(target / "bin" / "qlbm-tn", "run", "hill-2d", "--json", "--quiet"))["certified"]
-    assert all((target / "qlbm_tn" / name).exists() for name in ("py.typed", "kernels", "examples"))
+    assert all((target / "qlbm_tn" / name).exists() for name in ("py.typed", "kernels/sweep.cu", "examples"))
     assert not (target / "kernels").exists()
