@@ -18,9 +18,8 @@ from qlbm_tn.lbm.sampling import with_scale_at_centre
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import Approximation, add, orthonormalisation_allowance
-from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Adder, Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.product import Adder, Multiplier, Resident, apply_in_turn, multipliers
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
@@ -29,10 +28,6 @@ class Step(NamedTuple):
 
     factors: Sequence[Multiplier | Adder]
     defect: float
-
-
-def _ready(operators: Sequence[MPO]) -> list[Multiplier]:
-    return [Multiplier(operator) for operator in operators]
 
 
 class Dynamics:
@@ -57,7 +52,7 @@ class Dynamics:
 
     @functools.cached_property
     def _streaming(self) -> list[Multiplier]:
-        return _ready([simplify(operator) for operator in self._moves])
+        return multipliers([simplify(operator) for operator in self._moves])
 
     def injection(self, source: LoadedField, tolerance: float) -> Approximation | None:
         """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
@@ -80,9 +75,9 @@ class Dynamics:
         if problem.steady:
             collision = flow.collision(problem)
             if len(self._moves) == 1:
-                factors = _ready(cheapest(collision, self._moves[0]))
+                factors = multipliers(cheapest(collision, self._moves[0]))
             else:
-                factors = [*_ready([simplify(collision)]), *self._streaming]
+                factors = [*multipliers([simplify(collision)]), *self._streaming]
             return itertools.repeat(Step(factors, flow.collision_defect(problem)), problem.steps - first)
         modes = unsteady.modes(problem)
         return self._combined(modes, first) if modes else map(self._rebuilt, range(first, problem.steps))
@@ -90,7 +85,7 @@ class Dynamics:
     def _rebuilt(self, time: int) -> Step:
         flow = Flow.load(self._problem.frozen(time), self._tolerance)
         self.estimated.update(flow.estimated)
-        collision = _ready([simplify(flow.collision(self._problem))])
+        collision = multipliers([simplify(flow.collision(self._problem))])
         return Step([*collision, *self._streaming], flow.collision_defect(self._problem))
 
     def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
@@ -113,7 +108,7 @@ class Dynamics:
             parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
         size = len(parts) * lattice.size
         blocks = [local(layout, np.eye(size, lattice.size, -k * lattice.size)) @ part for k, part in enumerate(parts)]
-        (stack,) = _ready([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
+        (stack,) = multipliers([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
         defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
         for time in range(first, problem.steps):
             weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])

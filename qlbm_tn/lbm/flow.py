@@ -59,7 +59,7 @@ class Flow:
         low, high = coefficient_ranges(problem)
         if not problem.periodic or problem.magic:  # a population that turns into its opposite must keep its weight
             low = np.minimum(low, low[lattice.opposite])
-        steady = [span.high if span.proved and span.low == span.high else None for span in problem.velocity_ranges]
+        steady = [span.high if span.uniform else None for span in problem.velocity_ranges]
         equilibrium = constant(layout.sizes(), layout.centre, lattice.equilibrium([part or 0.0 for part in steady]))
         error, estimated = np.zeros(lattice.size), []
         for axis, (source, span) in enumerate(zip(problem.velocity, problem.velocity_ranges, strict=True)):

@@ -103,9 +103,8 @@ def _unchanged(problem: Problem, moves: Array) -> bool:
     reflects = bool(problem.obstacle) or any(face.reflects for axis in axes for face in problem.boundary[axis])
     for axis in axes:
         source, span = problem.velocity[axis], problem.velocity_ranges[axis]
-        uniform = span.proved and span.low == span.high
-        level = uniform or (isinstance(source, Formula) and not axes & source.tree.axes)
-        if not level or (reflects and not (uniform and span.low == 0)):
+        level = span.uniform or (isinstance(source, Formula) and not axes & source.tree.axes)
+        if not level or (reflects and not (span.uniform and span.low == 0)):
             return False
     return True
 

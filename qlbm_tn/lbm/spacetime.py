@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.arrays import namespace
+from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.floats import Array, scale
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import Chain
@@ -106,10 +107,10 @@ class TimeSites:
         """Of the state at each of ``times``."""
         state = state.right_orthonormal().to_host()
         total, ends = np.ones((1, 1)), np.ones(1)
-        factor: Any = np.ones((1, 1))
+        factor: Array = np.ones((1, 1))
         for core in state.cores[: self.place]:
             total = total @ core.sum(axis=1)
-            factor = np.linalg.qr(np.tensordot(factor, core, 1).reshape(-1, core.shape[2]), mode="r")
+            factor = triangle(np.tensordot(factor, core, 1).reshape(-1, core.shape[2]))
         for core in reversed(state.cores[self.place + self.bits :]):
             ends = core.sum(axis=1) @ ends
         sums, norms = [], []

@@ -12,7 +12,7 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError, InputError
-from qlbm_tn.floats import ROUNDOFFS, Array, times_power_of_two
+from qlbm_tn.floats import Array, times_power_of_two
 from qlbm_tn.methods.budget import Budget, require_certifiable
 from qlbm_tn.methods.observer import History, Observer, Progress
 from qlbm_tn.methods.stepping import Stepper, typical_rounding
@@ -110,13 +110,11 @@ def march(
         done = restored(last), budget.step, budget.bound, loaded.norm
         return Marched(*done, placement.name, observer.history(), observer.snapshots)
 
+    slack = 1e-9 if settings.dtype == "float64" else 1e-3
     try:
         for new, dropped in Stepper(current, multipliers(), budget, reference, settings, placement):
             if budget.step:
-                slack = 1e7 * ROUNDOFFS[settings.dtype]
-                _require_growth(
-                    current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step, min(slack, 1e-3)
-                )
+                _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step, slack)
             current = new
             norm = times_power_of_two(new.mantissa, new.exponent + shift)
             now = functools.partial(restored, new)

@@ -108,9 +108,12 @@ class March:
 def _warn_of_width(job: Job, bond: int, step: int) -> None:
     """Once, when the rest of the run will be long and the MPS no longer pays."""
     problem, nodes = job.problem, math.prod(job.problem.shape)
-    each, fits = _A_CUBED_BOND * bond**3, 40 * problem.lattice.size * nodes < machine_memory()
+    each = _A_CUBED_BOND * bond**3
+    if "wide_from" in job.details or each * (problem.steps - step) <= 10:
+        return
+    fits = 40 * problem.lattice.size * nodes < machine_memory()
     loses = each > 10 * _A_NODE * nodes if fits else bond >= _VERY_WIDE
-    if loses and each * (problem.steps - step) > 10 and "wide_from" not in job.details:
+    if loses:
         job.details["wide_from"] = step
         remedy = 'method "dense" should be much faster' if fits else "a larger epsilon or smoother data would narrow it"
         message = (

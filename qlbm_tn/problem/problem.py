@@ -205,7 +205,7 @@ class Problem:
     @property
     def uniform_velocity(self) -> tuple[float, ...] | None:
         """The velocity, if it is the same at every node and step."""
-        if all(span.proved and span.low == span.high for span in self.velocity_ranges):
+        if all(span.uniform for span in self.velocity_ranges):
             return tuple(span.high for span in self.velocity_ranges)
         return None
 

@@ -28,6 +28,10 @@ class Range(NamedTuple):
     high: float
     proved: bool
 
+    @property
+    def uniform(self) -> bool:
+        return self.proved and self.low == self.high
+
 
 def split_velocity(value: Any, shape: tuple[int, ...], folder: Path) -> list[Any]:
     """One number, expression, array or function for each axis. Files are read here."""

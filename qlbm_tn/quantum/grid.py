@@ -26,13 +26,16 @@ class Grid:
         varying: set[int] = set()
         for k in components:
             source, span = self.problem.velocity[k], self.problem.velocity_ranges[k]
-            if not (span.proved and span.low == span.high):
+            if not span.uniform:
                 varying |= source.tree.axes if isinstance(source, Formula) else set(range(len(self.axes)))
         return tuple(register if axis in varying else () for axis, register in enumerate(self.axes))
 
     def coefficient(self, direction: int, nodes: Sequence[Array]) -> Array:
         """a_i at these nodes."""
-        return self.problem.lattice.equilibrium([source.at(nodes) for source in self.problem.velocity])[direction]
+        lattice = self.problem.lattice
+        moves = zip(self.problem.velocity, lattice.directions[direction], strict=True)
+        values = lattice.coefficient(direction, [source.at(nodes) if move else 0.0 for source, move in moves])
+        return np.broadcast_to(values, np.broadcast_shapes(*(axis.shape for axis in nodes)))
 
     def streaming(self) -> list[Operation]:
         """Block i moves along e_i. The other blocks stay."""

@@ -6,10 +6,9 @@ A lone ancilla shares the block's site, as its leading bit. The counter sits in 
 bonds of a whole axis would have to carry the time.
 """
 
-from typing import Any
-
 import numpy as np
 
+from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.floats import Array, split_scale
 from qlbm_tn.memory import require_memory
 from qlbm_tn.quantum.grid import Grid
@@ -51,9 +50,9 @@ class DilatedSites:
         """The squared norm for each value of the counter."""
         canonical = state.to_host().right_orthonormal()
         first = self._stop - self._counter_qubits
-        rest: Any = np.ones((1, 1))
+        rest: Array = np.ones((1, 1))
         for core in canonical.cores[:first]:
-            rest = np.linalg.qr(np.tensordot(rest, core, 1).reshape(-1, core.shape[2]), mode="r")
+            rest = triangle(np.tensordot(rest, core, 1).reshape(-1, core.shape[2]))
 
         def weights(rest: Array, site: int) -> Array:
             if site == self._stop:

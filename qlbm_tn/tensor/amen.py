@@ -7,7 +7,6 @@ low-rank sketch z of the residual. Only the true residual decides when to stop.
 import bisect
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,11 +161,10 @@ def amen(
     tolerance: float,
     operator_norm: float,
     max_bond: int | None = None,
-    report: Callable[[int, int, float], Any] | None = None,
 ) -> Solved:
     """Aim at the absolute residual ``tolerance``, where ``guess`` lives. A stalled solve returns its best state.
 
-    ``operator_norm`` only sets the first truncation. ``report`` gets the sweep, its bond and its projected residual.
+    ``operator_norm`` only sets the first truncation.
     """
     xp, start, target = namespace(guess.cores[0]), guess.left_orthonormal(), target.left_orthonormal()
     kind = np.result_type(*(core.dtype for chain in (operator, target, start) for core in chain.cores))
@@ -188,11 +186,9 @@ def amen(
         projected, bonds = sweeper.sweep(max(cut, min(record[0], 1.0) * 1e-2), max_bond)
         progress = projected < 0.8 * record[0] or bonds > record[1]
         record, idle = (min(projected, record[0]), max(bonds, record[1])), 0 if progress else idle + 1
-        state = sweeper.state()
-        if report:
-            report(sweeps, state.max_bond, times_power_of_two(projected, target.exponent))
         last = idle >= _PATIENCE or sweeps == MOST_SWEEPS
         if projected <= 2 * aim or last:
+            state = sweeper.state()
             state = compress(state, cut / (state.norm() or 1.0), max_bond=max_bond).state
             state = MPS(state.cores, state.exponent + shift)
             found = Solved(state, true_residual(operator, state, target), sweeps)

@@ -184,6 +184,10 @@ class Multiplier:
         return new
 
 
+def multipliers(operators: Sequence[MPO]) -> list[Multiplier]:
+    return [Multiplier(operator) for operator in operators]
+
+
 class Adder:
     """A state to add, which is itself within ``error``.
 

@@ -7,14 +7,13 @@ from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods.dilated.result import DilatedResult
 from qlbm_tn.methods.dilated.stages import initial_blocks
-from qlbm_tn.methods.dilated.unitary import multipliers
 from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.result import Result
 from qlbm_tn.problem.values import read_count, refusal
 from qlbm_tn.quantum.algorithm import encode
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn, multipliers
 
 # Unless told otherwise, simulate where that takes at most this many steps, on at most this many qubits.
 _MOST_STEPS = 400

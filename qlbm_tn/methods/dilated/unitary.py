@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from qlbm_tn.methods.budget import Budget
@@ -14,14 +15,10 @@ from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.sites import DilatedSites
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.product import Resident, apply_in_turn, multipliers
 
 # The discarded branches of the paper's encoding have full rank, so they are followed on this many qubits at most.
 MOST_PAPER_QUBITS = 20
-
-
-def multipliers(factors: Sequence[MPO]) -> list[Multiplier]:
-    return [Multiplier(factor) for factor in factors]
 
 
 def _describe(job: Job, record: Record) -> BlockEncoding:
@@ -106,6 +103,6 @@ def _keep_whole_state(job: Job, step: BlockEncoding, record: Record) -> None:
     sites = DilatedSites(Grid(job.problem), step.ancillas, steps.bit_length())
     layers = sites.wiring.layers(step.circuit(steps).step, epsilon / (20 * (steps + 1)))
     budget = Budget(epsilon, steps, 0.0, len(layers.factors) * typical_rounding(len(sites.wiring.sites)))
-    *_, (state, _) = _evolve(job, sites, layers.factors, layers.error, budget)
+    state, _ = deque(_evolve(job, sites, layers.factors, layers.error, budget), maxlen=1).pop()
     record.tensors["dilated"] = state.to_mps()
     record.details |= {"state_error_bound": budget.bound, "state_certified": layers.proved}
