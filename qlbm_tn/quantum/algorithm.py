@@ -74,6 +74,7 @@ def marching_circuit(grid: Grid, step: BlockEncoding) -> Circuit:
 
 def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True) -> Circuit:
     """The circuit that ``method="dilated"`` runs. With ``prepare`` it first loads the initial state, node by node."""
+    encoding = read_choice("encoding", encoding, ENCODINGS)
     step = encode(problem, encoding)
     grid = Grid(problem)
     marching = marching_circuit(grid, step)

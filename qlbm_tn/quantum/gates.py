@@ -69,7 +69,7 @@ class Gate(Operation):
     angle: float = 0.0
 
     def __post_init__(self) -> None:
-        read_choice("name", self.name, (*FIXED, *ROTATIONS))
+        object.__setattr__(self, "name", read_choice("name", self.name, (*FIXED, *ROTATIONS)))
         object.__setattr__(self, "angle", read("angle", self.angle, Finite, "a finite number"))
 
     @property

@@ -103,9 +103,9 @@ class Layout:
         widths = [arm.width for arm in arms[: len(self.shape)]]
         return arms[: len(self.shape)], middle.reshape(*widths, -1)
 
-    def coarse_first(self, state: MPS, axis: int) -> tuple[MPS, int]:
-        """``state`` or its mirror image, whichever meets the bits of ``axis`` coarsest first, and where they begin."""
-        return (state.mirrored(), sum(self.bits[axis + 1 :])) if axis else (state, 0)
+    def coarse_first(self, state: MPS, axis: int) -> MPS:
+        """``state`` or its mirror image, whichever meets the bits of ``axis`` coarsest first."""
+        return state.mirrored() if axis else state
 
     def site_order(self, centre: int = 1) -> Array:
         """For each index of a chain's vector, the index of that entry in a C array ``[centre, x, y, z]``."""

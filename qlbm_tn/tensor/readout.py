@@ -100,7 +100,7 @@ def support(state: MPS, layout: Layout, threshold: float) -> list[range]:
     """The coordinates, on each axis, outside which no block holds more than ``threshold`` of the norm."""
     ranges = []
     for axis, (bits, length) in enumerate(zip(layout.bits, layout.shape, strict=True)):
-        turned, first = layout.coarse_first(state.to_host(), axis)
+        turned, first = layout.coarse_first(state.to_host(), axis), sum(layout.bits[axis + 1 :]) if axis else 0
         cores, outside = turned.right_orthonormal().cores, np.ones((1, 1))
         for core in cores[:first]:
             outside = triangle(np.tensordot(outside, core, 1).reshape(-1, core.shape[2]))

@@ -38,6 +38,20 @@ def test_aer_on_the_exported_circuit_gives_the_whole_dilated_state(name):
     )
 
 
+@pytest.mark.parametrize("epsilon", [1e-1, 1e-2, 1e-3])
+@pytest.mark.parametrize("velocity", [[0.2], ["0.1*sin(2*pi*x/Nx)"]], ids=["uniform", "varying"])
+def test_the_bound_on_the_whole_state_holds_where_truncation_bites(velocity, epsilon):
+    problem = qt.Problem([32], 1.3, 6, velocity, {"kind": "gaussian", "center": [13], "sigma": 2})
+    result = qt.simulate(problem, epsilon, "dilated")
+    error = np.linalg.norm(aer_state(qt.circuit(problem).to_qiskit()) - result.statevector())
+    assert epsilon / 1000 < error <= result.details["state_error_bound"] <= epsilon
+
+
+def test_letter_case_changes_no_circuit():
+    assert qt.circuit(LINE, "Paper").to_qasm() == qt.circuit(LINE, "paper").to_qasm()
+    assert qt.Gate("RY", 0, 1.0) == qt.Gate("ry", 0, 1.0)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_openqasm_is_read_back_and_has_the_documented_order():
     circuit = qt.circuit(PLANE)

@@ -105,3 +105,10 @@ def test_sites_run_x_coarse_to_fine_then_direction_then_y_fine_to_coarse():
     array = np.zeros((5, 8, 4))
     array[3, 0b110, 0b10] = 1
     assert layout.to_vector(array).reshape(layout.sizes(5))[1, 1, 0, 3, 0, 1] == 1
+
+
+def test_coarse_first_gives_the_state_or_its_mirror_image():
+    layout = qt.Layout((2, 2))
+    state = qt.MPS(np.reshape(core, (1, -1, 1)) for core in ([1, 2], [1], [3, 5]))
+    assert layout.coarse_first(state, 0).to_numpy().tolist() == [3, 5, 6, 10]
+    assert layout.coarse_first(state, 1).to_numpy().tolist() == [3, 6, 5, 10]
