@@ -12,7 +12,7 @@ from qlbm_tn.lbm.growth import growth_by_step
 HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 
 
-@pytest.mark.parametrize("seed", range(70))
+@pytest.mark.parametrize("seed", range(100))
 @pytest.mark.devices
 def test_the_bound_holds_with_every_feature_mixed(seed):
     case, setup = transport.random_setup(seed)
