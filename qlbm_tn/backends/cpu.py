@@ -1,6 +1,7 @@
-"""The CPU back end: the compiled sweep while bonds are small, BLAS and LAPACK beyond."""
+"""The CPU back end: a compiled sweep for small bonds, another for large ones, and LAPACK for what suits neither."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,8 +13,15 @@ from qlbm_tn.backends import blas, native, sweep_lapack
 from qlbm_tn.backends.base import DenseLattice, Scheme, StateT, Sweep
 from qlbm_tn.floats import Array
 
-# The product of an operator bond and a state bond at which LAPACK takes over.
+# The product of an operator bond and a state bond that the sweep for small bonds stops short of.
 LAPACK_FROM = 640
+# The tiled sweep starts at a state bond of this many registers, where padding each channel costs it little.
+_TILED_REGISTERS = 6
+# Past LAPACK_FROM, a wider operator gains more from LAPACK's sweep, which already drops on the way left.
+_NARROW = 24
+_MASK_BITS = 62
+# In float64 values: the most scratch space that is kept between sweeps, and the most that one takes.
+_KEPT_SPACE, _MOST_SPACE = 2**26, 2**28
 
 
 class PackedState(NamedTuple):
@@ -41,6 +49,7 @@ class PackedOperator:
     def __init__(self, cores: Sequence[Array], left_norms: Array) -> None:
         cores = _triangular_order(cores)
         self.cores, self.channels, self.out_sizes = cores, _bonds(cores), _sizes(cores)
+        self.most_channels = int(self.channels.max())
         # The compiled sweep reserves room for full rank at every site, which large sites would make wasteful.
         self.widths = self.channels * -(-max(max(core.shape[1:3]) for core in cores) // 8)
         self.left_norms = np.ascontiguousarray(left_norms, dtype=np.float64)
@@ -71,13 +80,18 @@ class _Scratch(threading.local):
     space = np.zeros(0)
     address = 0
 
-    def run(self, kernel: Any, *arguments: Any) -> Array:
-        """What ``kernel`` leaves in the space, which grows until it suffices."""
-        while (end := kernel(*arguments, self.address, len(self.space))) < 0:
+    def run(self, kernel: Any, *arguments: Any, most: float = math.inf) -> Array:
+        """What ``kernel`` leaves in the space, which grows until it suffices. ``MemoryError`` beyond ``most``."""
+        space, address = self.space, self.address
+        while (end := kernel(*arguments, address, len(space))) < 0:
+            if -end > most:
+                raise MemoryError(f"a compiled kernel needs {-end / 2**27:.3g} GiB of scratch space.")
             raw = np.zeros(-end * 5 // 4 + 8)
-            self.space = raw[-raw.ctypes.data % 64 // 8 :]
-            self.address = self.space.ctypes.data
-        return self.space[:end]
+            space = raw[-raw.ctypes.data % 64 // 8 :]
+            address = space.ctypes.data
+            if -end <= _KEPT_SPACE:
+                self.space, self.address = space, address
+        return space[:end]
 
 
 class CpuBackend:
@@ -88,8 +102,10 @@ class CpuBackend:
     memory: int | None = None
     xp: Any = np
 
-    def __init__(self, lapack_from: int = LAPACK_FROM) -> None:
+    def __init__(self, lapack_from: int | None = None, tiled_from: int | None = None) -> None:
+        """The arguments replace the choice of sweep: by operator bond times state bond, and by state bond."""
         self._lapack_from = lapack_from
+        self._tiled_from = _TILED_REGISTERS * native.lanes() if tiled_from is None else tiled_from
         self._scratch = _Scratch()
 
     def guarded(self) -> contextlib.AbstractContextManager[None]:
@@ -112,12 +128,27 @@ class CpuBackend:
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
         real = operator.values.dtype == state.data.dtype == np.float64
-        if not real or (operator.widths * state.bonds).max() >= self._lapack_from:
-            with blas.one_thread():
-                done = sweep_lapack.sweep(operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond)
-            return done._replace(state=self.load_state(done.state))
-        kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
-        bonds = np.empty_like(state.bonds)
+        tiled = state.bonds.max() >= self._tiled_from and operator.most_channels <= _MASK_BITS
+        narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
+        limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
+        if real and (narrow or (operator.widths * state.bonds).max() < limit):
+            try:
+                return self._compiled(operator, state, tolerance, max_bond, tiled)
+            except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
+                pass
+        with blas.one_thread():
+            done = sweep_lapack.sweep(operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond)
+        return done._replace(state=self.load_state(done.state))
+
+    def _compiled(
+        self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None, tiled: bool
+    ) -> Sweep:
+        outputs = [bonds := np.empty_like(state.bonds)]
+        if tiled:
+            kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIDi")
+            outputs.append(np.empty(operator.channels.sum() * (2 + 3 * operator.out_sizes.max()), np.int64))
+        else:
+            kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
         output = self._scratch.run(
             kernel,
             len(state.sizes),
@@ -125,7 +156,8 @@ class CpuBackend:
             *_addresses(*state),
             tolerance,
             max_bond or 2**62,
-            bonds.ctypes.data,
+            *_addresses(*outputs),
+            most=_MOST_SPACE,
         )
         dropped, rounding, norm, exponent = output[:4].tolist()
         new = PackedState(output[4:].copy(), bonds, operator.out_sizes)

@@ -3,8 +3,8 @@
 import math
 
 from qlbm_tn.backends.jit import helper
-from qlbm_tn.backends.simd import LANES, at, fma, load, prefetch, read, splat, store
-from qlbm_tn.backends.small_matrices import Pointer, combine
+from qlbm_tn.backends.simd import LANES, Pointer, at, fma, load, prefetch, read, splat, store
+from qlbm_tn.backends.small_matrices import combine
 
 # From this many entries on, four steps share each pass over the matrix.
 _BLOCKED_FROM = 4096

@@ -6,7 +6,7 @@ registers the processor has.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -14,6 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from qlbm_tn.backends import native
+
+Pointer: TypeAlias = Any
 
 LANES = native.lanes()
 STRIP_ROWS = 640

@@ -4,12 +4,12 @@ A row's ``width`` is its length padded with zeros to a whole number of vector re
 """
 
 import math
-from typing import Any, TypeAlias
 
 from qlbm_tn.backends.jit import helper
 from qlbm_tn.backends.simd import (
     LANES,
     STRIP_ROWS,
+    Pointer,
     at,
     fma,
     lane_sum,
@@ -23,9 +23,8 @@ from qlbm_tn.backends.simd import (
     store,
     transpose_tile,
 )
+from qlbm_tn.backends.vectors import clear
 from qlbm_tn.floats import UNIT_ROUNDOFF
-
-Pointer: TypeAlias = Any
 
 # The modes of ``multiply``. In the last, b is lower triangular.
 PLAIN, SUBTRACT, LOWER = range(3)
@@ -38,12 +37,6 @@ _TRUSTED_FALL = 1e-11
 @helper("i(i)")
 def padded(length: int) -> int:
     return (length + LANES - 1) & -LANES
-
-
-@helper("v(Di)")
-def clear(out: Pointer, width: int) -> None:
-    for j in range(0, width, LANES):
-        store(out, j, splat(0.0))
 
 
 @helper("d(DDi)")

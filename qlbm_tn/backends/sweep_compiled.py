@@ -11,19 +11,9 @@ import math
 
 from qlbm_tn.backends.householder import reflect
 from qlbm_tn.backends.jit import helper
-from qlbm_tn.backends.simd import LANES, at, fma, load, read, splat, store
-from qlbm_tn.backends.small_matrices import (
-    LOWER,
-    PLAIN,
-    Pointer,
-    clear,
-    combine,
-    dot,
-    multiply,
-    padded,
-    split,
-    transpose,
-)
+from qlbm_tn.backends.simd import LANES, Pointer, at, fma, load, read, splat, store
+from qlbm_tn.backends.small_matrices import LOWER, PLAIN, combine, dot, multiply, padded, split, transpose
+from qlbm_tn.backends.vectors import clear, conclude
 from qlbm_tn.floats import UNIT_ROUNDOFF
 
 _LONG_ROW = 24
@@ -221,15 +211,9 @@ def sweep(
                     store(space, end + i * kept + k, load(columns, i * padded(min(n, rank)) + k))
             end += n * kept
 
-    norm, factor, exponent = math.sqrt(dot(joined, joined, n * LANES)), 1.0, 0
-    while 0.0 < norm * factor < 0.5:
-        factor, exponent = 2.0 * factor, exponent - 1
-    while 1.0 <= norm * factor < math.inf:
-        factor, exponent = 0.5 * factor, exponent + 1
     for i in range(n):
-        space[end + i] = read(joined, i * LANES) * factor
-    space[0], space[1] = math.sqrt(dropped), rounding
-    space[2], space[3] = norm * factor, exponent
+        space[end + i] = read(joined, i * LANES)
+    conclude(space, end, end + n, math.sqrt(dropped), rounding)
     return end + n
 
 

@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -8,11 +9,15 @@ import pytest
 
 import qlbm_tn as qt
 from cases import contract, random_cores, vortex_case
-from qlbm_tn.backends import get_backend, linalg, native
+from qlbm_tn.backends import cpu, get_backend, linalg, native, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend
 from qlbm_tn.tensor.product import Multiplier, Resident
 
-TIERS = {"compiled": CpuBackend(lapack_from=10**9), "lapack": CpuBackend(lapack_from=0)}
+TIERS = {
+    "compiled": CpuBackend(lapack_from=10**9, tiled_from=10**9),
+    "tiled": CpuBackend(lapack_from=10**9, tiled_from=0),
+    "lapack": CpuBackend(lapack_from=0),
+}
 
 
 def multiply(backend, operator, state, tolerance, max_bond=None):
@@ -58,14 +63,99 @@ def test_a_zero_state_stays_zero_at_bond_one(tier):
     assert (product.state.norm, product.dropped, product.state.bond) == (0, 0, 1)
 
 
-def test_large_bonds_go_to_lapack_and_agree(monkeypatch):
+def exact_product(operator, state):
+    """In long double, from both ends towards the middle."""
+    cores = [np.einsum("kotl,atb->kaolb", w.astype(np.longdouble), a) for w, a in zip(operator, state, strict=True)]
+    cores = [core.reshape(len(core) * core.shape[1], core.shape[2], -1) for core in cores]
+    left = right = np.ones((1, 1), np.longdouble)
+    for core in cores[: len(cores) // 2]:
+        left = (left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+    for core in reversed(cores[len(cores) // 2 :]):
+        right = (core.reshape(-1, core.shape[2]) @ right).reshape(len(core), -1)
+    return (left @ right).ravel()
+
+
+def in_poisoned_space(self, kernel, *arguments, most):
+    """Exactly as much space as the kernel asks for, full of NaN, between two margins that must stay as they are."""
+    margin, size = 2**14, -kernel(*arguments, 0, 0)
+    raw = np.full(size + 2 * margin + 8, 7.0)
+    first = margin + -raw.ctypes.data % 64 // 8
+    space = raw[first : first + size]
+    space[:] = np.nan
+    end = kernel(*arguments, space.ctypes.data, size)
+    assert np.all(raw[:first] == 7)
+    assert np.all(raw[first + size :] == 7)
+    return space[:end]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_tiled_sweep_bounds_its_error_at_large_bonds(seed, monkeypatch):
+    monkeypatch.setattr(cpu._Scratch, "run", in_poisoned_space)
+    rng = np.random.default_rng(seed)
+    size, sites = [(2, 14), (3, 9), (4, 7), (5, 6)][seed % 4]
+    operator = random_cores(rng, sites, rng.integers(1, 6), size, size, decay=1)
+    if seed % 3 == 1:  # as in a shift, each output comes from few channels
+        operator = [core * (rng.random((len(core), size, 1, core.shape[-1])) < 0.4) for core in operator]
+    bonds = [1, *(rng.integers(1, 70) if seed % 5 == 0 else rng.integers(40, 70) for _ in range(sites - 1)), 1]
+    decay = rng.choice([0.6, 0.85, 1])
+    state = [rng.normal(size=(a, size, b)) * decay ** np.arange(b) for a, b in itertools.pairwise(bonds)]
+    if seed % 3 == 2:  # each column comes many times, nearly or exactly, so the largest make poor pivots
+        state = [core[..., np.arange(core.shape[2]) // 12] + 1e-9 * (seed % 2) * core for core in state]
+    exact = exact_product(operator, state)
+    for relative in (1e-2, 1e-9, 0.0):
+        tolerance = relative * float(np.linalg.norm(exact))
+        product = multiply(TIERS["tiled"], operator, state, tolerance)
+        result = product.state.to_mps()
+        assert np.linalg.norm(result.to_numpy() - exact) <= product.dropped + product.rounding
+        assert product.dropped <= tolerance + product.rounding
+        for core in result.cores[:-1]:
+            columns = core.reshape(-1, core.shape[2])
+            np.testing.assert_allclose(columns.T @ columns, np.eye(core.shape[2]), atol=1e-14)
+
+
+def test_the_tiled_sweep_keeps_no_more_than_the_others():
+    rng = np.random.default_rng(6)
+    operator, state = random_cores(rng, 16, 3, 2, 2), random_cores(rng, 16, 60, 2, decay=0.7)
+    tolerance = 1e-7 * float(np.linalg.norm(exact_product(operator, state)))
+    bonds = {name: multiply(backend, operator, state, tolerance).state.bond for name, backend in TIERS.items()}
+    assert bonds["tiled"] <= max(bonds["compiled"], bonds["lapack"]) + 2 < 128
+
+
+@pytest.mark.parametrize(
+    ("channels", "bond", "space", "kernels"),
+    [
+        (3, 10, None, ["sweep"]),
+        (3, 64, None, ["sweep_tiled"]),
+        (12, 64, None, ["sweep_tiled"]),
+        (30, 64, None, []),
+        (70, 3, None, ["sweep"]),
+        (12, 64, 1000, ["sweep_tiled"]),
+    ],
+)
+def test_each_shape_goes_to_its_sweep_and_lapack_takes_over_when_space_is_short(
+    channels, bond, space, kernels, monkeypatch
+):
     rng = np.random.default_rng(3)
-    operator, state = random_cores(rng, 12, 12, 2, 2, decay=0.5), random_cores(rng, 12, 64, 2, decay=0.9)
-    compiled = multiply(TIERS["compiled"], operator, state, 0.0)
-    monkeypatch.setattr(native, "load", None)
-    handed = multiply(get_backend(), operator, state, 0.0)
-    allowed = compiled.dropped + compiled.rounding + handed.dropped + handed.rounding
-    assert (compiled.state.to_mps() - handed.state.to_mps()).norm() <= allowed < 1e-11 * handed.state.norm
+    operator, state = random_cores(rng, 10, channels, 2, 2, decay=0.5), random_cores(rng, 10, bond, 2, decay=0.9)
+    expected = multiply(TIERS["lapack"], operator, state, 0.0)
+    used, load, lapack = [], native.load, sweep_lapack.sweep
+    monkeypatch.setattr(native, "load", lambda module, name, types: used.append(name) or load(module, name, types))
+    monkeypatch.setattr(sweep_lapack, "sweep", lambda *arguments: used.append("lapack") or lapack(*arguments))
+    monkeypatch.setattr(cpu, "_MOST_SPACE", space or cpu._MOST_SPACE)
+    found = multiply(CpuBackend(), operator, state, 0.0)
+    assert used == kernels + ["lapack"] * bool(space or not kernels)
+    allowed = found.dropped + found.rounding + expected.dropped + expected.rounding
+    assert (found.state.to_mps() - expected.state.to_mps()).norm() <= allowed < 1e-11 * expected.state.norm
+
+
+@pytest.mark.slow
+def test_the_large_sweep_holds_with_the_registers_of_other_processors():
+    script = (
+        f"import sys, pytest; from qlbm_tn.backends import native; native.lanes = lambda: {12 - native.lanes()}; "
+        f"sys.exit(pytest.main([{__file__!r}, '-q', '-p', 'no:cacheprovider', '-m', 'not slow', '-k', 'tiled']))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout
 
 
 def test_observe_gives_the_sum_and_norm_of_a_contracted_site():
@@ -99,9 +189,10 @@ def test_runs_on_several_threads_do_not_share_scratch_space():
 
 @pytest.mark.slow
 def test_machine_code_is_cached_and_a_damaged_file_is_rebuilt(tmp_path):
-    """With four lanes, which also covers the kernels of processors without AVX-512."""
+    """With the other width of register, which also covers the small sweep of other processors."""
     script = (
-        "import sys, qlbm_tn as qt; from qlbm_tn.backends import native; native.lanes = lambda: 4; "
+        f"import sys, qlbm_tn as qt; from qlbm_tn.backends import native; "
+        f"native.lanes = lambda: {12 - native.lanes()}; "
         "print(qt.simulate(qt.example('hill-2d'), 1e-10).phi.to_numpy().max(), 'numba' in sys.modules)"
     )
 
