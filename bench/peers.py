@@ -25,7 +25,7 @@ from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
 TOLERANCE = 1e-9
-# A peer that is this many times slower than we are at its loosest setting is not tuned or timed further.
+# A peer that is this many times slower than we are is not tuned further, nor timed again unless it leads the others.
 HOPELESS = 5.0
 
 
@@ -78,6 +78,7 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     near_exact = apply_in_turn(multipliers, loaded, TOLERANCE / 1000, None).state.to_mps()
     ours = functools.partial(apply_in_turn, multipliers, loaded, TOLERANCE, None)
     product, own_seconds = _timed(ours)
+    too_slow = max(0.2, HOPELESS * own_seconds)
 
     calls: dict[str, Callable[[], Any]] = {"qlbm-tn": ours}
     rows = {"qlbm-tn": {"bounds": True, "true_error": (product.state.to_mps() - near_exact).norm()}}
@@ -86,7 +87,9 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
             loosest = None
             for call in settings:
                 done, seconds = _timed(call)
-                hopeless = seconds > 0.2 and seconds > HOPELESS * own_seconds
+                if seconds > too_slow and not loosest:  # a first call may compile
+                    seconds = min(seconds, _timed(call)[1])
+                hopeless = seconds > too_slow
                 wide = (found := convert(done)).max_bond > 4 * product.state.bond
                 error = np.nan if hopeless and wide else (found - near_exact).norm()
                 loosest = loosest or (call, error)
@@ -96,8 +99,11 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
                 assert loosest is not None
                 call, error = loosest
             rows[name + form] = {"bounds": bounds, "true_error": error, "seconds": seconds}
-            calls |= {} if hopeless else {name + form: call}
-    for name, seconds in interleaved_seconds(calls, 5 if own_seconds < 0.01 else 3).items():
+            calls[name + form] = call
+    others = sorted(list(rows)[1:], key=lambda name: rows[name]["seconds"])
+    leaders = [name for kind in (True, False) for name in [n for n in others if rows[n]["bounds"] == kind][:2]]
+    calls = {name: call for name, call in calls.items() if name in leaders or rows[name].get("seconds", 0) <= too_slow}
+    for name, seconds in interleaved_seconds(calls, 5).items():
         rows[name]["seconds"] = seconds
     for name, row in rows.items():
         ratio = row["seconds"] / rows["qlbm-tn"]["seconds"]
