@@ -4,7 +4,6 @@ The buffers hold populations after collision. A step pulls them from the neighbo
 phi of the new time, and collides at once.
 """
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -12,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from qlbm_tn.backends.base import Scheme
+from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.backends.jit import kernel, unsigned
 from qlbm_tn.floats import Array
 
@@ -98,8 +98,7 @@ class CompiledLattice:
             )
         self._wrap()
         self._kernel = _step_line if phi.ndim == 1 else _step_plane
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = max(1, min(cores, phi.size // _NODES_PER_THREAD, len(phi)))
+        threads = max(1, min(allowed_threads(), phi.size // _NODES_PER_THREAD, len(phi)))
         self._slabs = list(pairwise(len(phi) * k // threads for k in range(threads + 1)))
         self._pool = ThreadPoolExecutor(max(1, threads - 1))
 

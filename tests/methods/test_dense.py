@@ -1,3 +1,6 @@
+import os
+import threading
+
 import numpy as np
 import pytest
 
@@ -22,6 +25,26 @@ def test_slabs_on_several_threads_join_up(shape):
     phi, velocity = rng.normal(size=shape), rng.uniform(-0.1, 0.1, (len(shape), *shape))
     result = qt.simulate(qt.Problem(shape, 0.7, 4, velocity, phi), method="dense")
     np.testing.assert_allclose(result.phi.to_numpy(), reference.field(phi, velocity, 0.7, 4), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "helpers"),
+    [
+        ("OMP_NUM_THREADS", "1", 0),
+        ("OMP_NUM_THREADS", "1,4", 0),
+        ("NUMBA_NUM_THREADS", "1", 0),
+        ("OMP_NUM_THREADS", "", 1),
+    ],
+)
+def test_dense_keeps_to_the_threads_that_it_is_allowed(name, value, helpers, monkeypatch):
+    problem, counts = qt.Problem([2**17], 0.7, 1, [0.1], "1"), []
+    qt.simulate(problem, method="dense", device="cpu")  # Numba reads its variables once, on import
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    for other in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        monkeypatch.delenv(other, raising=False)
+    monkeypatch.setenv(name, value)
+    qt.simulate(problem, method="dense", device="cpu", callback=lambda _: counts.append(threading.active_count()))
+    assert counts[1] - counts[0] == helpers
 
 
 def test_dense_hands_over_an_mps_on_request():
