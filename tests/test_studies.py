@@ -1,10 +1,21 @@
+import concurrent.futures
 import csv
+import json
+import multiprocessing
 import os
+import subprocess
+import sys
+import types
+from pathlib import Path
 
+import numpy as np
 import pytest
+import threadpoolctl
 from click.testing import CliRunner
 
 import qlbm_tn as qt
+from qlbm_tn import studies
+from qlbm_tn.backends import blas
 from qlbm_tn.cli.main import command
 
 CASE = {"shape": [16, 8], "tau": 0.8, "steps": 4, "velocity": [0.1, 0]}
@@ -83,3 +94,73 @@ def test_a_value_that_looks_like_a_formula_stays_text(tmp_path):
 def test_a_bad_sweep_is_refused_before_any_run(over, message):
     with pytest.raises(qt.InputError, match=message):
         qt.sweep(CASE, over)
+
+
+def test_a_stored_table_is_resumed_whole(tmp_path):
+    stored = (Path(__file__).parent / "fixtures/sweep-table-1.csv").read_text()
+    out, seen = tmp_path / "t.csv", []
+    out.write_text(stored)
+    qt.sweep(CASE, {"tau": [0.6, 0.9, 1.2]}, out, callback=seen.append)
+    assert [row["tau"] for row in seen] == [1.2]
+    assert out.read_text().splitlines()[:3] == stored.splitlines()
+
+
+def test_a_run_is_repeated_when_its_file_changes(tmp_path):
+    case, out, seen = tmp_path / "case.json", tmp_path / "t.csv", []
+    case.write_text(json.dumps(CASE | {"initial": [{"kind": "file", "Path": "start.npy"}]}))
+    for level in (1, 1, 3):
+        np.save(tmp_path / "start.npy", np.full((16, 8), level))
+        study = qt.sweep(case, {"tau": [0.9]}, out, callback=seen.append)
+        assert study.rows[0]["mass"] == pytest.approx(128 * level)
+    assert len(seen) == 2
+
+
+def test_a_long_table_is_written_seldom_and_loses_no_row(tmp_path, monkeypatch):
+    lengths, write = [], studies.write_rows
+
+    def slowly(path, header, rows):
+        lengths.append(len(rows))
+        clock[0] += 1
+        write(path, header, rows)
+
+    def stop_at_the_last(row):
+        if row["steps"] == -300:
+            raise KeyboardInterrupt
+
+    clock = [0.0]
+    monkeypatch.setattr(studies, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(studies, "write_rows", slowly)
+    with pytest.raises(KeyboardInterrupt):
+        qt.sweep(CASE, {"steps": range(-1, -301, -1)}, tmp_path / "t.csv", callback=stop_at_the_last)
+    assert lengths == [*range(1, 201), 300]
+    assert len((tmp_path / "t.csv").read_text().splitlines()) == 301
+
+
+_NOTHING_LOADS = """
+import sys
+import numpy as np
+import qlbm_tn as qt
+from qlbm_tn.backends import native
+from qlbm_tn.studies.runners import _warm_up
+
+_warm_up("march", "cpu", "float64", 2)
+loaded = native.load.cache_info().currsize
+qt.simulate(qt.Problem([128, 64], 0.8, 1, [0.1, 0], np.random.default_rng(1).random((128, 64))), 1e-6, "march", "cpu")
+qt.simulate(qt.example("hill-1d"), 1e-6, "march", "cpu")
+sys.exit(native.load.cache_info().currsize - loaded)
+"""
+
+
+def test_no_timed_run_loads_a_kernel():
+    assert subprocess.run([sys.executable, "-c", _NOTHING_LOADS], check=False).returncode == 0
+
+
+def _threads():
+    return blas.allowed_threads(), {library["num_threads"] for library in threadpoolctl.threadpool_info()}
+
+
+def test_workers_share_the_cores(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, blas.share_cores, (10**6,)) as pool:
+        assert pool.submit(_threads).result() == (1, {1})

@@ -22,7 +22,7 @@ from qlbm_tn.tensor.product import Adder, Multiplier, Resident
 from qlbm_tn.tensor.simplify import simplify
 
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
-_A_CUBED_BOND, _A_NODE = 7e-8, 5e-9
+_A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
 _WIDE, _VERY_WIDE = 48, 256
 
 

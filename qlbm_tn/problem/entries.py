@@ -44,6 +44,12 @@ def read_entries(
     return tuple(_entry(f"{name}[{index}]", entry, shape, folder, lengths) for index, entry in enumerate(entries))
 
 
+def locate(folder: Path, name: str) -> Path:
+    """The file that a case names, also where it was written with the separators of Windows."""
+    exists = os.path.exists(folder / name)  # noqa: PTH110  (unlike Path.exists, it never raises)
+    return folder / (name if exists else name.replace("\\", "/"))
+
+
 def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: Path) -> Array:
     """The array of a table with a ``path``, times its amplitude."""
     entry = read_table(key, entry, ["kind", "path", "dataset", "amplitude"], ["path"])
@@ -51,11 +57,8 @@ def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: P
     name = os.fspath(entry["path"]) if isinstance(entry["path"], os.PathLike) else entry["path"]
     name = read(f"{key}.path", name, str, "the name of a file")
     dataset = read(f"{key}.dataset", entry["dataset"], str, "the name of an array") if "dataset" in entry else None
-    path = folder / name
-    if not os.path.exists(path):  # noqa: PTH110  (unlike Path.exists, it never raises)
-        path = folder / name.replace("\\", "/")
     try:
-        values = read_array(path, shapes, dataset)
+        values = read_array(locate(folder, name), shapes, dataset)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     with np.errstate(over="ignore", invalid="ignore"):
