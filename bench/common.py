@@ -2,11 +2,13 @@
 
 import importlib.metadata
 import itertools
+import json
 import os
 import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -67,6 +69,14 @@ def run_process(arguments: Sequence[str], **environment: str) -> tuple[float, fl
     command = [sys.executable, "-c", _WATCHER, sys.executable, *arguments]
     seconds, peak = map(float, subprocess.check_output(command, env=os.environ | environment).split())
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def run_case(problem: qt.Problem, *flags: str, **environment: str) -> tuple[float, float]:
+    """As ``run_process``, for ``qlbm-tn run``."""
+    with tempfile.TemporaryDirectory() as folder:
+        case = Path(folder, "case.json")
+        case.write_text(json.dumps(problem.to_dict()))
+        return run_process(["-m", "qlbm_tn", "run", str(case), "--quiet", "--device", "cpu", *flags], **environment)
 
 
 def describe_machine(*packages: str) -> str:

@@ -1,26 +1,11 @@
-"""Whole marches: against the grid, the budget, the steps and the threads, and beside the dense LBM."""
+"""Whole marches: against the grid, the budget and the steps, and beside the dense LBM."""
 
-import json
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
-
-import numpy as np
 
 import qlbm_tn as qt
-from common import Row, hill, interleaved_seconds, run_process, step_seconds
-from qlbm_tn.backends import blas, get_backend
-from qlbm_tn.lbm.flow import Flow
-from qlbm_tn.tensor.product import Multiplier, Resident
+from common import Row, hill, interleaved_seconds, run_case, step_seconds
 
 FLOWS = ("uniform", "shear", "vortex")
-
-
-def _process(problem: qt.Problem, *flags: str, **environment: str) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        case = Path(folder, "case.json")
-        case.write_text(json.dumps(problem.to_dict()))
-        return run_process(["-m", "qlbm_tn", "run", str(case), "--quiet", "--device", "cpu", *flags], **environment)
 
 
 def sizes() -> Iterator[Row]:
@@ -33,7 +18,7 @@ def sizes() -> Iterator[Row]:
             if bits <= 11:
                 dense = step_seconds(problem.replace(steps=20), 1e-6, "dense")[0]
                 row |= {"dense_seconds": dense, "ratio": dense / seconds}
-            yield row | ({"megabytes": _process(problem, "--method", "march")[1]} if bits in (6, 40) else {})
+            yield row | ({"megabytes": run_case(problem, "--method", "march")[1]} if bits in (6, 40) else {})
 
 
 def budgets() -> Iterator[Row]:
@@ -73,44 +58,5 @@ def proportion() -> Iterator[Row]:
         yield {
             "case": "uniform",
             "change": f"{steps} steps",
-            "megabytes": _process(hill(20, "uniform", steps), *flags)[1],
+            "megabytes": run_case(hill(20, "uniform", steps), *flags)[1],
         }
-
-
-def threads() -> Iterator[Row]:
-    """Whole processes with the default settings, over the same with every library held to one thread."""
-    single = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-    cases = {
-        "march, small bonds": (hill(20, "vortex", 1500), "march"),
-        "march, large bonds": (hill(10, "vortex", 30).replace(initial="sin(x*y/20000)"), "march"),
-        "leap": (hill(20, "vortex", 2**20), "leap"),
-        "dilated": (hill(6, "uniform", 15), "dilated"),
-        "linear-system": (hill(12, "uniform", 200), "linear-system"),
-    }
-    for name, (problem, method) in cases.items():
-        pairs = [[_process(problem, "--method", method, **chosen)[0] for chosen in ({}, single)] for _ in range(2)]
-        default, one = np.min(pairs, axis=0).tolist()
-        yield {"case": name, "seconds": default, "ratio": default / one}
-
-
-def matmul_share() -> Iterator[Row]:
-    """The operations of a dense sweep's products and Householder steps, a second, over those of a large matmul."""
-    problem, random = hill(16, "uniform", 1), np.random.default_rng(0)
-    flow, square = Flow.load(problem, 1e-12), random.random((768, 768))
-    step = Multiplier(flow.step(problem)[0])
-    for bond in (10, 32, 64, 128):
-        bonds = [1, *[bond] * (len(flow.equilibrium) - 1), 1]
-        cores = (random.standard_normal((bonds[k], n, bonds[k + 1])) for k, n in enumerate(flow.equilibrium.sizes))
-        state = Resident.load(get_backend(), qt.MPS(cores).right_orthonormal())
-        operations = 0.0
-        for core in state.to_mps().cores:  # two absorptions, the triangular factor, its product, and the new basis
-            a, n, b = core.shape
-            operations += 24 * n * a * a * b + 54 * (n - 1 / 3) * a * a * b + 36 * n * a * b * b
-        calls = {
-            "sweep": lambda state=state, bond=bond: step.apply(state, 0.0, bond),
-            "matmul": lambda: square @ square,
-        }
-        with blas.one_thread():
-            seconds = interleaved_seconds(calls, 3)  # type: ignore[arg-type]
-        rate = 2 * len(square) ** 3 / seconds["matmul"]
-        yield {"bond": bond, "matmul_gflops": rate / 1e9, "ratio": operations / seconds["sweep"] / rate}

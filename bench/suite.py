@@ -16,8 +16,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import aer
+import matmul
 import peers
 import scaling
+import threads
 from common import Row, describe_machine
 
 PARTS: dict[str, Callable[[], Iterable[Row]]] = {
@@ -28,8 +30,8 @@ PARTS: dict[str, Callable[[], Iterable[Row]]] = {
     "budgets": scaling.budgets,
     "whole-march": scaling.whole_march,
     "proportion": scaling.proportion,
-    "threads": scaling.threads,
-    "matmul": scaling.matmul_share,
+    "threads": threads.default_over_one,
+    "matmul": matmul.share,
 }
 
 
