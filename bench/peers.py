@@ -107,16 +107,33 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
         rows[name]["seconds"] = seconds
     for name, row in rows.items():
         ratio = row["seconds"] / rows["qlbm-tn"]["seconds"]
-        yield {"case": case, "bond": state.max_bond, "method": name, **row, "ratio": ratio}
+        bonds = {"bond": state.max_bond, "bond_after": product.state.bond}
+        yield {"case": case, **bonds, "method": name, **row, "ratio": ratio}
+
+
+def _marched(problem: qt.Problem) -> qt.MPS:
+    """Every step at ``TOLERANCE``. The last steps of ``simulate`` spend what others saved, which hides bonds."""
+    start = qt.simulate(problem.with_steps(0), TOLERANCE, "march", "cpu").state
+    state = Resident.load(get_backend(), start * (1 / start.norm()))
+    factors = [*map(Multiplier, Flow.load(problem, 1e-14).step(problem))]
+    for _ in range(problem.steps):
+        state = apply_in_turn(factors, state, TOLERANCE, None).state
+    return state.to_mps()
 
 
 def small_bonds() -> Iterator[Row]:
-    """States after 300 steps on 2^20 x 2^20."""
-    for flow in ("uniform", "shear", "vortex"):
-        problem = hill(20, flow, 300)
-        state = qt.simulate(problem, 300 * TOLERANCE, "march", "cpu").state
+    """States after 300 steps on 2^20 x 2^20, and three whose bond is nearer to 16."""
+    centres = np.random.default_rng(0).uniform(0.3, 0.7, (2, 2)) * 2**20
+    hills = [{"kind": "gaussian", "center": centre.tolist(), "sigma": 2**20 / 20} for centre in centres]
+    cases = {flow: hill(20, flow, 300) for flow in ("uniform", "shear", "vortex")} | {
+        "uniform, two hills": hill(20, "uniform", 100).replace(initial=hills),
+        "vortex, 2^10": hill(10, "vortex", 300),
+        "vortex, 2^14": hill(14, "vortex", 3000),
+    }
+    for name, problem in cases.items():
+        state = _marched(problem)
         with threadpool_limits(1):
-            yield from compare(flow, problem, state)
+            yield from compare(name, problem, state)
 
 
 def large_bonds() -> Iterator[Row]:

@@ -49,7 +49,7 @@ def proportion() -> Iterator[Row]:
                 ("twice the sites", 40, 200),
             )
         }
-        seconds = interleaved_seconds(calls, 1)
+        seconds = interleaved_seconds(calls, 5)
         yield from (
             {"case": flow, "change": name, "ratio": seconds[name] / seconds["base"]} for name in list(calls)[1:]
         )

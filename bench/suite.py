@@ -50,7 +50,7 @@ def draw(results: dict[str, list[Row]], title: str) -> Figure:
     for row in results.get("small-bonds", []) + results.get("large-bonds", []):
         named = row | {"method": row["method"].removesuffix(", factors")}
         key = named["method"], named["bond"]
-        if "vortex" in row["case"]:
+        if row["case"] in ("vortex", "vortex, 2^10", "fast vortex"):
             best[key] = min(best.get(key, named), named, key=lambda one: one["seconds"])
     _curves(steps, list(best.values()), "method", "bond", "seconds")
     _curves(circuits, results.get("aer", []), "method", "qubits", "seconds")

@@ -16,7 +16,7 @@ from qlbm_tn.floats import Array
 # The product of an operator bond and a state bond that the sweep for small bonds stops short of.
 LAPACK_FROM = 640
 # The tiled sweep starts at a state bond of this many registers, where padding each channel costs it little.
-_TILED_REGISTERS = 6
+_TILED_REGISTERS = 5
 # Past LAPACK_FROM, a wider operator gains more from LAPACK's sweep, which already drops on the way left.
 _NARROW = 24
 _MASK_BITS = 62
