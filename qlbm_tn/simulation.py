@@ -1,11 +1,13 @@
 """The one entry point: check the settings, choose a method and a device, and run."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from qlbm_tn.backends import blas
 from qlbm_tn.checkpoint import RESUMABLE, Keeper
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods import batch
@@ -13,13 +15,15 @@ from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.observer import Progress
 from qlbm_tn.methods.planning import Plan, choose
 from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.problem.problem import Problem, require_problem
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem, require_problem
+from qlbm_tn.problem.sources import Samples
 from qlbm_tn.problem.values import refusal
 
 Callback = Callable[[Progress[Snapshot]], Any]
 Destination = str | os.PathLike[str]
 
 CHECKPOINT_SECONDS = 600.0
+_LARGE_ARRAY = 2**22
 
 
 def plan(
@@ -43,9 +47,16 @@ def plan(
     return dataclasses.replace(chosen, run=functools.partial(keeper.run, chosen.run))
 
 
+def _blas_threads(jobs: Iterable[Job]) -> contextlib.AbstractContextManager[None]:
+    """Threads only cost time on the small matrices of a run, but they help to compress a large array."""
+    sources = (source for job in jobs for key in FIELD_KEYS for source in getattr(job.problem, key))
+    large = any(isinstance(source, Samples) and source.given.size >= _LARGE_ARRAY for source in sources)
+    return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
+
+
 def _guarded(job: Job, chosen: Plan) -> Plan:
     def run() -> Result:
-        with job.backend.guarded():
+        with job.backend.guarded(), _blas_threads([job]):
             return chosen.run()
 
     return dataclasses.replace(chosen, run=run)
@@ -63,7 +74,9 @@ def simulate_batch(
     chosen = {"method": "march", "epsilon": epsilon, "device": device} | settings
     if chosen["method"] != "march":
         raise refusal("method", chosen["method"], 'a batch is always marched. Leave it out, or use "march".')
-    return batch.run([Job(problem, require_problem(problem).solver.updated(chosen)) for problem in problems])
+    jobs = [Job(problem, require_problem(problem).solver.updated(chosen)) for problem in problems]
+    with _blas_threads(jobs):
+        return batch.run(jobs)
 
 
 def plan_resuming(

@@ -1,14 +1,16 @@
-"""How many threads a run may use, and holding BLAS to one during a sweep."""
+"""How many threads a run may use, and holding BLAS to one during a run."""
 
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 _lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each sweep that is running; the first holds the limit
+_limits: dict[bool, Any] = {}  # the last holder to leave lifts them, the latest first
+_holders = 0
 
 
 def allowed_threads() -> int:
@@ -22,26 +24,36 @@ def share_cores(processes: int) -> None:
     """Hold this process, for good, to its part of the threads."""
     share = max(1, allowed_threads() // processes)
     os.environ["OMP_NUM_THREADS"] = str(share)
-    for library in _controller().lib_controllers:
+    for library in _controller(True).lib_controllers:
         library.set_num_threads(min(share, library.num_threads))
 
 
 @functools.cache
-def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (the controller sees only libraries that are already loaded)
+def _controller(with_scipy: bool) -> Any:
+    """It sees only the libraries that are loaded when it is made."""
     from threadpoolctl import ThreadpoolController
 
+    if with_scipy:
+        import scipy.linalg  # noqa: F401
     return ThreadpoolController()
 
 
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """NumPy and SciPy each bring a BLAS, and their two pools of spinning threads starve each other."""
+def one_thread(needs_scipy: bool = True) -> Iterator[None]:
+    """NumPy and SciPy each bring a BLAS, and their two pools of spinning threads starve each other.
+
+    Without ``needs_scipy``, SciPy is held only if it is loaded: its import takes as long as a short run.
+    """
+    global _holders
+    with_scipy = needs_scipy or "scipy.linalg" in sys.modules
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        if with_scipy not in _limits:
+            _limits[with_scipy] = _controller(with_scipy).limit(limits=1, user_api="blas")
+        _holders += 1
     try:
         yield
     finally:
         with _lock:
-            if limit := _limits.pop():
-                limit.restore_original_limits()
+            _holders -= 1
+            while _limits and not _holders:
+                _limits.popitem()[1].restore_original_limits()
