@@ -105,6 +105,45 @@ def test_a_stored_table_is_resumed_whole(tmp_path):
     assert out.read_text().splitlines()[:3] == stored.splitlines()
 
 
+def stored_table(tmp_path, change):
+    out = tmp_path / "t.csv"
+    out.write_text(change((Path(__file__).parent / "fixtures/sweep-table-1.csv").read_text()), encoding="utf-8")
+    return out
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: text.replace(",", "\t"),
+        lambda text: text.replace(",-", ",\N{MINUS SIGN}").replace("\n", ",\n  \n"),
+        lambda text: text.replace("status", " Status ").replace("ok", "OK").replace(",", ", "),
+        lambda text: "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines()),
+    ],
+)
+def test_a_table_is_resumed_after_a_spreadsheet_saved_it(change, tmp_path):
+    expected, found = (qt.sweep(CASE, {"tau": [0.6, 0.9]}, stored_table(tmp_path, one)).rows for one in (str, change))
+    assert found == expected
+    assert found[0]["log10_success_probability"] == -0.031146196651489568
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace("\n", ",note\n"), 'an extra column "note"'),
+        (lambda text: text.replace(",rad", "rad"), "line 2 has 12 cells"),
+        (lambda text: text.replace("-0.031146196651489568", "(0.03)"), "line 2: log10_success_probability is"),
+        (lambda text: text.replace("0.9,ok", "0.9,done"), 'line 3: status is "done"'),
+        (lambda text: text + text.splitlines()[1].replace("ok", "failed"), "line 4 repeats the run"),
+    ],
+)
+def test_a_table_that_cannot_be_resumed_is_left_as_it_is(change, message, tmp_path):
+    before = (out := stored_table(tmp_path, change)).read_bytes()
+    with pytest.raises(qt.InputError, match=message):
+        qt.sweep(CASE, {"tau": [0.6, 0.9, 1.0]}, out)
+    assert out.read_bytes() == before
+
+
 def test_a_run_is_repeated_when_its_file_changes(tmp_path):
     case, out, seen = tmp_path / "case.json", tmp_path / "t.csv", []
     case.write_text(json.dumps(CASE | {"initial": [{"kind": "file", "Path": "start.npy"}]}))

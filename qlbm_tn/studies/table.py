@@ -1,4 +1,4 @@
-"""The CSV table of a study. Its last column names each run."""
+"""The CSV table of a study. Its column ``run`` names each row."""
 
 import contextlib
 import csv
@@ -11,9 +11,13 @@ from typing import Any
 from qlbm_tn.errors import InputError
 from qlbm_tn.output.atomic import replacing
 from qlbm_tn.problem.text import decode, read_bytes
+from qlbm_tn.problem.values import spelling
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+
+_STATUSES = ("ok", "over budget", "failed")
+_NUMBERS = ("seconds", "largest_bond", "error_bound", "log10_success_probability", "mass", "norm")
 
 Row = dict[str, Any]
 
@@ -30,16 +34,54 @@ def _value(cell: str) -> Any:
     return cell.removeprefix("'")
 
 
+def _row(cells: dict[str, str], decimal_comma: bool, where: str) -> Row:
+    row = {name: _value(cell) for name, cell in cells.items()}
+    row["status"] = spelling(cells["status"], _STATUSES)
+    if row["status"] is None:
+        raise InputError(f'{where}: status is "{cells["status"]}". Write "failed" there to have the run made again.')
+    for name in _NUMBERS:
+        cell = cells[name].replace("\N{MINUS SIGN}", "-")
+        row[name] = _value(cell.replace(",", ".") if decimal_comma else cell)
+        if row["status"] != "failed" and cell and not isinstance(row[name], int | float):
+            raise InputError(f'{where}: {name} is "{cells[name]}". Write it as a plain number, such as -1.5e-3.')
+    return row
+
+
 def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
+    """Also after a spreadsheet has saved it. What a rewrite would lose, such as a column of notes, is refused."""
     if not path.exists():
         return {}
+
+    def refusal(cause: str) -> InputError:
+        return InputError(
+            f"{path} exists, and is not the table of a sweep over these keys: {cause}. Choose another path."
+        )
+
+    text = decode(path, read_bytes(path, 2**28, "table"))
+    delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        lines = [line for line in csv.reader(io.StringIO(decode(path, read_bytes(path, 2**28, "table")))) if any(line)]
-    except csv.Error:
-        lines = [[]]
-    if lines and (lines[0] != list(header) or any(len(line) != len(header) for line in lines)):
-        raise InputError(f"{path} exists, and is not the table of a sweep over these keys. Choose another path.")
-    return {line[-1]: dict(zip(header, map(_value, line), strict=True)) for line in lines[1:]}
+        lines = [(reader.line_num, line) for line in reader if "".join(line).strip()]
+    except csv.Error as error:
+        raise refusal(f"line {reader.line_num} cannot be read ({error})") from None
+    if not lines:
+        return {}
+    first, titles = lines[0]
+    names = [spelling(title, header) or title.strip() for title in titles]
+    while not names[-1]:
+        names.pop()
+    for name in (*header, *names):
+        if (found := names.count(name)) != (expected := header.count(name)):
+            raise refusal(f'line {first} has {"an extra" if found > expected else "no"} column "{name[:40]}"')
+    rows: dict[str, Row] = {}
+    for number, line in lines[1:]:
+        if len(line) < len(names) or "".join(line[len(names) :]).strip():
+            raise refusal(f"line {number} has {len(line)} cells, where {len(names)} should be")
+        cells = dict(zip(names, line, strict=False))
+        row = _row({name: cells[name] for name in header}, delimiter != ",", f"{path}, line {number}")
+        if rows.setdefault(cells["run"].strip(), row) != row:
+            raise refusal(f'line {number} repeats the run "{cells["run"]}" with other values')
+    return rows
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Row]) -> None:
