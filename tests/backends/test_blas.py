@@ -8,7 +8,9 @@ from qlbm_tn.backends import blas
 
 
 def counts():
-    return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+    """Of NumPy and SciPy. Other packages bring a BLAS that has no threads."""
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {library["num_threads"] for library in libraries if library.get("threading_layer") != "disabled"}
 
 
 @pytest.fixture(autouse=True)
