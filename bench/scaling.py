@@ -53,10 +53,10 @@ def proportion() -> Iterator[Row]:
         yield from (
             {"case": flow, "change": name, "ratio": seconds[name] / seconds["base"]} for name in list(calls)[1:]
         )
-    for steps in (10**3, 10**5):
-        flags = "--method", "march", "--epsilon", str(1e-9 * steps)
-        yield {
-            "case": "uniform",
-            "change": f"{steps} steps",
-            "megabytes": run_case(hill(20, "uniform", steps), *flags)[1],
-        }
+    for flow in ("uniform", "vortex"):
+        times = []
+        for steps in (10**3, 10**4, 10**5):
+            taken, megabytes = run_case(hill(20, flow, steps), "--method", "march", "--epsilon", str(1e-9 * steps))
+            times.append(taken)
+            row = {"case": flow, "change": f"a process of {steps} steps", "seconds": taken, "megabytes": megabytes}
+            yield row | ({"ratio": taken / times[-2]} if len(times) > 1 else {})

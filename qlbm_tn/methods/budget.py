@@ -43,7 +43,10 @@ def require_certifiable(epsilon: float, steps: int, rounding_per_step: float, dt
 
 
 class Budget:
-    """``log_growth`` is log alpha, one for all steps or one for each. ``reserve`` is kept back for read-out."""
+    """``log_growth`` is log alpha, one for all steps or one for each. ``reserve`` is kept back for read-out.
+
+    With ``alternating``, an odd step saves half of its share, and the next one spends it.
+    """
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Budget:
         log_growth: float | Array,
         rounding_per_step: float,
         reserve: float = 0.0,
+        alternating: bool = False,
     ) -> None:
         require_certifiable(epsilon, steps, rounding_per_step)
         self.epsilon, self.steps = epsilon, steps
@@ -59,7 +63,7 @@ class Budget:
         self.bound = 0.0
         self.missed_at: int | None = None
         self._target = (epsilon - reserve) * (1 - 1e-9)
-        self._overhead = rounding_per_step
+        self._overhead, self._alternating = rounding_per_step, alternating
         self._capped_at: int | None = None
         self._loading = 0.0
         self._log_to_end: Callable[[int], float]
@@ -81,8 +85,9 @@ class Budget:
             return self.epsilon / (self.steps + 1)
         room = self._target - self._at_end()
         share = room / (self.steps - step + 1) / exp(max(self._log_to_end(step), -700.0))
+        swing = (0.5 if step % 2 else 1.5) if self._alternating and 0 < step < self.steps else 1.0
         # Dropping much less than rounding adds would keep its noise, and the bonds would explode.
-        return max(share - 2 * self._overhead, self._overhead / 8)
+        return max(swing * (share - 2 * self._overhead), self._overhead / 8)
 
     def _at_end(self) -> float:
         return self.bound and self.bound * exp(self._log_to_end(max(self.step, 0)))

@@ -50,7 +50,12 @@ class March:
         self._factor = grows.factor * dynamics.gain
         self._probe = job.layout.centre, job.flow.weights
         self._added = [Adder(*injection)] if injection else []
-        self.budget = Budget(epsilon, problem.steps, grows.log_growth, rounding * self._factor, job.reserve)
+        # At one steady tolerance, a uniform flow keeps the trails of its own truncations, and its bonds creep up.
+        # Under a cap, what the larger steps spend could be missed by the others.
+        alternating = job.flow.uniform and problem.periodic and not job.driven and not job.settings.max_bond
+        self.budget = Budget(
+            epsilon, problem.steps, grows.log_growth, rounding * self._factor, job.reserve, alternating
+        )
 
     def _earlier_state(self) -> Resident:
         """The bounds on the a_i, and with them the weights of h, may change with the number of steps."""

@@ -250,3 +250,11 @@ def test_a_velocity_close_to_the_limit_is_certified():
 def test_bad_settings_are_refused(arguments, message):
     with pytest.raises(qt.InputError, match=message):
         qt.simulate(vortex_case().problem, **arguments)
+
+
+def test_the_bond_of_a_uniform_flow_does_not_creep_up():
+    hill = {"kind": "gaussian", "center": [2**15, 0.45 * 2**16], "sigma": 2**16 / 20}
+    problem = qt.Problem([2**16, 2**16], 0.8, 10_000, [0.2, 0.2], hill)
+    result, leap = qt.simulate(problem, 5e-4, "march", "cpu"), qt.simulate(problem, 1e-9, "leap", "cpu")
+    assert result.max_bond <= result.history.bond[:100].max() + 2
+    assert result.phi.distance(leap.phi) / result.reference_norm <= result.error_bound <= 5e-4
