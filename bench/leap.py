@@ -3,13 +3,10 @@
 python bench/leap.py
 """
 
-import json
 import statistics
-import tempfile
-from pathlib import Path
 
 import qlbm_tn as qt
-from common import FLOWS, describe_machine, hill, run_process, step_seconds
+from common import FLOWS, describe_machine, hill, run_case, step_seconds
 
 
 def report(name: str, problem: qt.Problem, epsilon: float) -> float:
@@ -38,10 +35,7 @@ def main() -> None:
     print(
         f"    a march takes {step * 1e3:.2f} ms a step, so the leap is {step * vortex.steps / leap:.0f} times as fast"
     )
-    with tempfile.TemporaryDirectory() as folder:
-        case = Path(folder, "vortex.json")
-        case.write_text(json.dumps(vortex.to_dict()))
-        megabytes = run_process(["-m", "qlbm_tn", "run", str(case), "--epsilon", "1e-5", "--quiet"])[1]
+    megabytes = run_case(vortex, "--epsilon", "1e-5")[1]
     print(f"    peak memory {megabytes:.0f} MB")
 
 

@@ -6,15 +6,12 @@ python bench/quantum.py [--all]
 """
 
 import functools
-import json
 import math
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import qlbm_tn as qt
-from common import describe_machine, hill, run_process
+from common import describe_machine, hill, run_case
 from qlbm_tn.backends import blas
 from qlbm_tn.lbm.spacetime import TimeSites
 from qlbm_tn.methods.job import Job
@@ -32,11 +29,8 @@ def beside_march(problem: qt.Problem, epsilon: float, method: str) -> None:
 
 
 def peak_memory(problem: qt.Problem, epsilon: float, method: str) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        case = Path(folder, "case.json")
-        case.write_text(json.dumps(problem.to_dict()))
-        flags = ["--method", method, "--epsilon", str(epsilon), "--quiet"]
-        print(f"    peak memory {run_process(['-m', 'qlbm_tn', 'run', str(case), *flags])[1]:.0f} MB")
+    megabytes = run_case(problem, "--method", method, "--epsilon", str(epsilon))[1]
+    print(f"    peak memory {megabytes:.0f} MB")
 
 
 @blas.one_thread()

@@ -15,7 +15,7 @@ from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.observer import Progress
 from qlbm_tn.methods.planning import Plan, choose
 from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.problem.problem import FIELD_KEYS, Problem, require_problem
+from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.sources import Samples
 from qlbm_tn.problem.values import refusal
 
@@ -49,8 +49,7 @@ def plan(
 
 def _blas_threads(jobs: Iterable[Job]) -> contextlib.AbstractContextManager[None]:
     """Threads only cost time on the small matrices of a run, but they help to compress a large array."""
-    sources = (source for job in jobs for key in FIELD_KEYS for source in getattr(job.problem, key))
-    large = any(isinstance(source, Samples) and source.given.size >= _LARGE_ARRAY for source in sources)
+    large = any(isinstance(one, Samples) and one.given.size >= _LARGE_ARRAY for job in jobs for one in job.entries)
     return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
 
 

@@ -96,19 +96,18 @@ def test_a_bad_sweep_is_refused_before_any_run(over, message):
         qt.sweep(CASE, over)
 
 
-def test_a_stored_table_is_resumed_whole(tmp_path):
-    stored = (Path(__file__).parent / "fixtures/sweep-table-1.csv").read_text()
-    out, seen = tmp_path / "t.csv", []
-    out.write_text(stored)
-    qt.sweep(CASE, {"tau": [0.6, 0.9, 1.2]}, out, callback=seen.append)
-    assert [row["tau"] for row in seen] == [1.2]
-    assert out.read_text().splitlines()[:3] == stored.splitlines()
-
-
 def stored_table(tmp_path, change):
     out = tmp_path / "t.csv"
     out.write_text(change((Path(__file__).parent / "fixtures/sweep-table-1.csv").read_text()), encoding="utf-8")
     return out
+
+
+def test_a_stored_table_is_resumed_whole(tmp_path):
+    out, seen = stored_table(tmp_path, str), []
+    stored = out.read_text()
+    qt.sweep(CASE, {"tau": [0.6, 0.9, 1.2]}, out, callback=seen.append)
+    assert [row["tau"] for row in seen] == [1.2]
+    assert out.read_text().splitlines()[:3] == stored.splitlines()
 
 
 @pytest.mark.parametrize(

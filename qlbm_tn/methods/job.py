@@ -56,8 +56,8 @@ class Job:
             )
         self.problem, self.settings, self.layout, self.earlier = problem, settings, Layout(problem.shape), earlier
         self.observer = Observer(problem.steps, settings.snapshots, callback)
-        given = [source.given for key in FIELD_KEYS for source in getattr(problem, key)]
-        self.placement = Placement(settings.device, settings.dtype, given)
+        self.entries = [entry for key in FIELD_KEYS for entry in getattr(problem, key)]
+        self.placement = Placement(settings.device, settings.dtype, [entry.given for entry in self.entries])
         self.backend, self.stepper = self.placement.exact, self.placement.stepper
         self._loading_errors = 0.0
         self.reason = "it was asked for"

@@ -22,8 +22,8 @@ from qlbm_tn.problem.entries import locate
 from qlbm_tn.problem.problem import KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.values import plain, read_count, read_table, refusal, spelling, suggestion
-from qlbm_tn.studies.runners import OUTCOMES, on_cluster, on_processes
-from qlbm_tn.studies.table import Row, read_rows, write_rows
+from qlbm_tn.studies.runners import on_cluster, on_processes
+from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, write_rows
 
 MOST_RUNS = 100_000
 # A longer table is rewritten only as often as keeps its cost to this share of the time.
@@ -166,12 +166,14 @@ def sweep(
             write_rows(Path(out), header, [rows[key] for key in dict.fromkeys([*names, *rows]) if key in rows])
             unwritten, next_write = False, start + (time.monotonic() - start) / _WRITING_SHARE
 
-    with contextlib.closing(outcomes), contextlib.ExitStack() as ending:  # type: ignore[type-var]
-        ending.callback(write)
-        for name, outcome in outcomes:
-            rows[name], unwritten = dict.fromkeys(header) | chosen[name] | outcome | {"run": name}, True
-            if len(rows) <= _SHORT_TABLE or time.monotonic() >= next_write:
-                write()
-            if callback:
-                callback(rows[name])
+    with contextlib.closing(outcomes):  # type: ignore[type-var]
+        try:
+            for name, outcome in outcomes:
+                rows[name], unwritten = dict.fromkeys(header) | chosen[name] | outcome | {"run": name}, True
+                if len(rows) <= _SHORT_TABLE or time.monotonic() >= next_write:
+                    write()
+                if callback:
+                    callback(rows[name])
+        finally:
+            write()
     return Study(tuple(choices[0]), [rows[name] | chosen[name] for name in names])

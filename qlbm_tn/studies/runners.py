@@ -16,18 +16,7 @@ from qlbm_tn.errors import BudgetError, Error, InputError
 from qlbm_tn.extras import require_extra
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.simulation import simulate
-from qlbm_tn.studies.table import Row
-
-OUTCOMES = (
-    "status",
-    "seconds",
-    "largest_bond",
-    "error_bound",
-    "certified",
-    "log10_success_probability",
-    "mass",
-    "norm",
-)
+from qlbm_tn.studies.table import OUTCOMES, Row
 
 
 @functools.cache

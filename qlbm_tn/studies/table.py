@@ -17,7 +17,17 @@ from qlbm_tn.problem.values import spelling
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 
 _STATUSES = ("ok", "over budget", "failed")
-_NUMBERS = ("seconds", "largest_bond", "error_bound", "log10_success_probability", "mass", "norm")
+OUTCOMES = (
+    "status",
+    "seconds",
+    "largest_bond",
+    "error_bound",
+    "certified",
+    "log10_success_probability",
+    "mass",
+    "norm",
+)
+_NUMBERS = [name for name in OUTCOMES if name not in ("status", "certified")]
 
 Row = dict[str, Any]
 
@@ -52,7 +62,7 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
     if not path.exists():
         return {}
 
-    def refusal(cause: str) -> InputError:
+    def foreign(cause: str) -> InputError:
         return InputError(
             f"{path} exists, and is not the table of a sweep over these keys: {cause}. Choose another path."
         )
@@ -63,7 +73,7 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
     try:
         lines = [(reader.line_num, line) for line in reader if "".join(line).strip()]
     except csv.Error as error:
-        raise refusal(f"line {reader.line_num} cannot be read ({error})") from None
+        raise foreign(f"line {reader.line_num} cannot be read ({error})") from None
     if not lines:
         return {}
     first, titles = lines[0]
@@ -72,15 +82,15 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
         names.pop()
     for name in (*header, *names):
         if (found := names.count(name)) != (expected := header.count(name)):
-            raise refusal(f'line {first} has {"an extra" if found > expected else "no"} column "{name[:40]}"')
+            raise foreign(f'line {first} has {"an extra" if found > expected else "no"} column "{name[:40]}"')
     rows: dict[str, Row] = {}
     for number, line in lines[1:]:
         if len(line) < len(names) or "".join(line[len(names) :]).strip():
-            raise refusal(f"line {number} has {len(line)} cells, where {len(names)} should be")
+            raise foreign(f"line {number} has {len(line)} cells, where {len(names)} should be")
         cells = dict(zip(names, line, strict=False))
         row = _row({name: cells[name] for name in header}, delimiter != ",", f"{path}, line {number}")
         if rows.setdefault(cells["run"].strip(), row) != row:
-            raise refusal(f'line {number} repeats the run "{cells["run"]}" with other values')
+            raise foreign(f'line {number} repeats the run "{cells["run"]}" with other values')
     return rows
 
 
