@@ -143,6 +143,12 @@ def test_a_table_that_cannot_be_resumed_is_left_as_it_is(change, message, tmp_pa
     assert out.read_bytes() == before
 
 
+def test_decimal_commas_do_not_stay_in_a_rewritten_table(tmp_path):
+    out = stored_table(tmp_path, lambda text: text.replace(",", ";").replace(".", ","))
+    qt.sweep(CASE, {"tau": [0.6, 0.9, 1.2]}, out)
+    assert [row["tau"] for row in csv.DictReader(out.read_text().splitlines())] == ["0.6", "0.9", "1.2"]
+
+
 def test_a_run_is_repeated_when_its_file_changes(tmp_path):
     case, out, seen = tmp_path / "case.json", tmp_path / "t.csv", []
     case.write_text(json.dumps(CASE | {"initial": [{"kind": "file", "Path": "start.npy"}]}))

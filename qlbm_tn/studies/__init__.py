@@ -152,6 +152,7 @@ def sweep(
         if rows.get(name, {}).get("status", "failed") == "failed"
     }
     chosen = dict(zip(names, choices, strict=True))
+    rows = {name: row | chosen.get(name, {}) for name, row in rows.items()}  # a spreadsheet may have respelt them
     outcomes = (
         on_processes(pending, folder.resolve(), count)
         if cluster is None
@@ -176,4 +177,4 @@ def sweep(
                     callback(rows[name])
         finally:
             write()
-    return Study(tuple(choices[0]), [rows[name] | chosen[name] for name in names])
+    return Study(tuple(choices[0]), [rows[name] for name in names])
