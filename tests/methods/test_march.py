@@ -258,3 +258,12 @@ def test_the_bond_of_a_uniform_flow_does_not_creep_up():
     result, leap = qt.simulate(problem, 5e-4, "march", "cpu"), qt.simulate(problem, 1e-9, "leap", "cpu")
     assert result.max_bond <= result.history.bond[:100].max() + 2
     assert result.phi.distance(leap.phi) / result.reference_norm <= result.error_bound <= 5e-4
+
+
+@pytest.mark.parametrize("steps", [1, 2, 60, 61])
+def test_alternating_shares_keep_the_bound_where_truncation_bites(steps):
+    x, y = np.ogrid[:128, :64]
+    phi, velocity = np.exp(-((x - 50) ** 2 + (y - 40) ** 2 + (x - 50) * (y - 40)) / 90), [0.2, -0.07]
+    result = qt.simulate(qt.Problem(phi.shape, 0.6, steps, velocity, phi), 1e-3, "march")
+    error = np.linalg.norm(result.phi.to_numpy() - reference.field(phi, velocity, 0.6, steps)) / np.linalg.norm(phi)
+    assert 1e-6 < error <= result.error_bound <= 1e-3
