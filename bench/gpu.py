@@ -7,7 +7,7 @@ import sys
 
 import qlbm_tn as qt
 from common import describe_machine
-from qlbm_tn import doctor
+from qlbm_tn.studies import doctor
 
 
 def main(device: str = "cuda") -> None:

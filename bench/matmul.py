@@ -9,8 +9,8 @@ import qlbm_tn as qt
 from common import Row, hill, interleaved_seconds
 from qlbm_tn.backends import blas
 from qlbm_tn.backends.cpu import CpuBackend
-from qlbm_tn.lbm.flow import Flow
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.scheme.flow import Flow
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 
 def _householder(rows: int, columns: int, steps: int) -> float:
@@ -39,7 +39,7 @@ def share() -> Iterator[Row]:
     for bond in (10, 32, 64, 128):
         bonds = [1, *[bond] * (len(step.cores) - 1), 1]
         cores = (random.standard_normal((bonds[k], w.shape[2], bonds[k + 1])) for k, w in enumerate(step.cores))
-        state = Resident.load(backend, qt.MPS(cores).right_orthonormal())
+        state = DeviceState.load(backend, qt.MPS(cores).right_orthonormal())
         calls = {
             name: functools.partial(backend.sweep, Multiplier(operator).loaded(state)[0], state.handle, 0.0, bond)
             for name, operator in (("full", full), ("step", step))

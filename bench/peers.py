@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 import qlbm_tn as qt
 from common import Row, hill, interleaved_seconds
 from qlbm_tn.backends import get_backend
-from qlbm_tn.lbm.flow import Flow
+from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.tensor.compress import compress
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
 TOLERANCE = 1e-9
@@ -74,7 +74,7 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     state = state * (1 / state.norm())
     factors = Flow.load(problem, 1e-14).step(problem)
     whole = simplify(functools.reduce(operator.matmul, reversed(factors)))
-    multipliers, loaded = [*map(Multiplier, factors)], Resident.load(get_backend(), state)
+    multipliers, loaded = [*map(Multiplier, factors)], DeviceState.load(get_backend(), state)
     near_exact = apply_in_turn(multipliers, loaded, TOLERANCE / 1000, None).state.to_mps()
     ours = functools.partial(apply_in_turn, multipliers, loaded, TOLERANCE, None)
     product, own_seconds = _timed(ours)
@@ -114,7 +114,7 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
 def _marched(problem: qt.Problem) -> qt.MPS:
     """Every step at ``TOLERANCE``. The last steps of ``simulate`` spend what others saved, which hides bonds."""
     start = qt.simulate(problem.with_steps(0), TOLERANCE, "march", "cpu").state
-    state = Resident.load(get_backend(), start * (1 / start.norm()))
+    state = DeviceState.load(get_backend(), start * (1 / start.norm()))
     factors = [*map(Multiplier, Flow.load(problem, 1e-14).step(problem))]
     for _ in range(problem.steps):
         state = apply_in_turn(factors, state, TOLERANCE, None).state

@@ -13,9 +13,9 @@ import time
 import qlbm_tn as qt
 from common import describe_machine, hill, run_case
 from qlbm_tn.backends import blas
-from qlbm_tn.lbm.spacetime import TimeSites
-from qlbm_tn.methods.job import Job
+from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.tensor.amen import amen
+from qlbm_tn.tensor.time_sites import TimeSites
 
 
 def beside_march(problem: qt.Problem, epsilon: float, method: str) -> None:
@@ -35,9 +35,9 @@ def peak_memory(problem: qt.Problem, epsilon: float, method: str) -> None:
 
 @blas.one_thread()
 def time_layouts(problem: qt.Problem, epsilon: float) -> None:
-    job = Job(problem, qt.Settings(epsilon))
-    start, step = job.start.state, functools.reduce(lambda a, b: b @ a, job.flow.step(problem))
-    for name, place in (("after the direction", job.layout.centre + 1), ("first", 0)):
+    inputs = Inputs(problem, qt.Settings(epsilon))
+    start, step = inputs.start.state, functools.reduce(lambda a, b: b @ a, inputs.flow.step(problem))
+    for name, place in (("after the direction", inputs.layout.centre + 1), ("first", 0)):
         for low_first in (False, True) if place else (False,):
             sites, began = TimeSites(problem.steps, place, low_first), time.perf_counter()
             chains = sites.system(step), sites.held(start, 0, 1), sites.held(start, 0, 2 * problem.steps + 1)

@@ -1,7 +1,5 @@
 // The classical scheme on any lattice: collide into a buffer, then pull from it. Arrays are [direction, node].
 
-enum { PERIODIC, WALL, OUTFLOW, VALUE };
-
 #define EACH_NODE(node) \
     for (Index node = (Index)blockIdx.x * blockDim.x + threadIdx.x; node < nodes; node += (Index)gridDim.x * blockDim.x)
 
@@ -27,34 +25,37 @@ extern "C" __global__ void collide(
     }
 }
 
-// table holds the shape, the faces' rules and the moves, always for three axes. Each block adds up phi and its square.
+// table holds the shape, the faces' ranks and the moves, always for three axes. A face of rank 0 wraps, one of rank 1
+// copies, and any other reflects. face_terms holds the part that each face copies or reflects, and what it injects.
+// Each block adds up phi and its square.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) pull(
     const Real* collided, Real* f, const bool* solid, Index has_solid, const Index* table, const double* weights,
-    const double* face_values, Index count, Index nodes, double* sums) {
+    const double* face_terms, Index count, Index nodes, double* sums) {
     __shared__ double partial[MOST_THREADS];
-    const Index *shape = table, *rules = table + 3, *moves = table + 9;
+    const Index *shape = table, *ranks = table + 3, *moves = table + 9;
     double mass = 0.0, squares = 0.0;
     EACH_NODE(node) {
         const Index place[3] = {node / (shape[1] * shape[2]), node / shape[2] % shape[1], node % shape[2]};
         double phi = 0.0;
         for (Index j = 0; j < count; ++j) {
-            Index origin = 0;
-            int walls = 0, fixed = 0, ghosts = 0;
-            double total = 0.0;
+            Index origin = 0, top = 0, deciding = 0;
+            double copied = 1.0, reflected = 0.0, injected = 0.0;
 #pragma unroll
             for (int axis = 0; axis < 3; ++axis) {
                 Index at = place[axis] - moves[3 * j + axis];
                 if (at < 0 || at >= shape[axis]) {
-                    const Index face = 2 * axis + (at >= 0), rule = rules[face];
-                    at = rule != PERIODIC ? place[axis] : at < 0 ? shape[axis] - 1 : 0;
-                    walls += rule == WALL, fixed += rule == VALUE, ghosts += rule == OUTFLOW;
-                    total += face_values[face];
+                    const Index face = 2 * axis + (at >= 0), rank = ranks[face];
+                    at = rank ? place[axis] : at < 0 ? shape[axis] - 1 : 0;
+                    if (rank == 1) copied *= face_terms[2 * face];
+                    if (rank > top) top = rank, deciding = 0, reflected = injected = 0.0;
+                    if (rank == top) ++deciding, reflected += face_terms[2 * face], injected += face_terms[2 * face + 1];
                 }
                 origin = origin * shape[axis] + at;
             }
-            const bool bounces = walls || fixed || (has_solid && solid[origin] && !ghosts);
+            const bool bounces = top > 1 || (top == 0 && has_solid && solid[origin]);
             Real value = bounces ? collided[opposite(j) * nodes + node] : collided[j * nodes + origin];
-            if (fixed) value = 2 * weights[j] * total / fixed - value;
+            if (top > 1) value = (weights[j] * injected + reflected * value) / deciding;
+            if (top == 1) value *= copied;
             if (has_solid && solid[node]) value = 0;
             f[j * nodes + node] = value;
             phi += value;

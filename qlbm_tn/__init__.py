@@ -17,20 +17,12 @@ from qlbm_tn.errors import (
 from qlbm_tn.version import __version__
 
 if TYPE_CHECKING:
-    from qlbm_tn.costs import Resources, resources
-    from qlbm_tn.gallery import example, example_names
-    from qlbm_tn.lbm.operators import Operator, Operators
-    from qlbm_tn.methods.analytic import gauss_hill
     from qlbm_tn.methods.custom import Marched, march
     from qlbm_tn.methods.dilated.grover import amplify_amplitude
-    from qlbm_tn.methods.dilated.result import DilatedResult
-    from qlbm_tn.methods.field import Field
-    from qlbm_tn.methods.linear import LinearSystemResult, linear_system
-    from qlbm_tn.methods.observer import History, Progress
-    from qlbm_tn.methods.planning import Plan
-    from qlbm_tn.methods.result import Amplitudes, Result, Snapshot
+    from qlbm_tn.methods.linear import linear_system
     from qlbm_tn.methods.solving import solve
-    from qlbm_tn.output.resultfile import load
+    from qlbm_tn.planning import Plan
+    from qlbm_tn.problem.gallery import example, example_names
     from qlbm_tn.problem.problem import Problem
     from qlbm_tn.problem.settings import Settings
     from qlbm_tn.quantum.algorithm import circuit, encode, paper_encodings
@@ -40,9 +32,20 @@ if TYPE_CHECKING:
     from qlbm_tn.quantum.linear_encoding import encode_linear_system, ham_t
     from qlbm_tn.quantum.polynomial import Amplifier
     from qlbm_tn.quantum.qsvt import amplify
-    from qlbm_tn.refinement import Convergence, convergence
+    from qlbm_tn.results.dilated import DilatedResult
+    from qlbm_tn.results.field import Field
+    from qlbm_tn.results.history import History
+    from qlbm_tn.results.linear import LinearSystemResult
+    from qlbm_tn.results.opening import load
+    from qlbm_tn.results.result import Result
+    from qlbm_tn.results.snapshot import Amplitudes, Snapshot
+    from qlbm_tn.run.observer import Progress
+    from qlbm_tn.scheme.operators import Operator, Operators
     from qlbm_tn.simulation import plan, resume, simulate, simulate_batch
-    from qlbm_tn.studies import Study, sweep
+    from qlbm_tn.studies.analytic import gauss_hill
+    from qlbm_tn.studies.costs import Resources, resources
+    from qlbm_tn.studies.refinement import Convergence, convergence
+    from qlbm_tn.studies.sweeps import Study, sweep
     from qlbm_tn.tensor.amen import Solved
     from qlbm_tn.tensor.layout import Layout
     from qlbm_tn.tensor.mpo import MPO
@@ -51,53 +54,53 @@ if TYPE_CHECKING:
 # Each name is imported on first use, which keeps `import qlbm_tn` and `qlbm-tn --help` instant.
 _HOMES = {
     "Amplifier": "quantum.polynomial",
-    "Amplitudes": "methods.result",
+    "Amplitudes": "results.snapshot",
     "BlockEncoding": "quantum.encoding",
     "Circuit": "quantum.circuit",
-    "Convergence": "refinement",
-    "DilatedResult": "methods.dilated.result",
-    "Field": "methods.field",
+    "Convergence": "studies.refinement",
+    "DilatedResult": "results.dilated",
+    "Field": "results.field",
     "Gate": "quantum.gates",
-    "History": "methods.observer",
+    "History": "results.history",
     "Layout": "tensor.layout",
-    "LinearSystemResult": "methods.linear",
+    "LinearSystemResult": "results.linear",
     "MPO": "tensor.mpo",
     "MPS": "tensor.mps",
     "Marched": "methods.custom",
-    "Operator": "lbm.operators",
-    "Operators": "lbm.operators",
+    "Operator": "scheme.operators",
+    "Operators": "scheme.operators",
     "Oracle": "quantum.gates",
-    "Plan": "methods.planning",
+    "Plan": "planning",
     "Problem": "problem.problem",
-    "Progress": "methods.observer",
-    "Resources": "costs",
-    "Result": "methods.result",
+    "Progress": "run.observer",
+    "Resources": "studies.costs",
+    "Result": "results.result",
     "Settings": "problem.settings",
     "Shift": "quantum.gates",
-    "Snapshot": "methods.result",
+    "Snapshot": "results.snapshot",
     "Solved": "tensor.amen",
-    "Study": "studies",
+    "Study": "studies.sweeps",
     "amplify": "quantum.qsvt",
     "amplify_amplitude": "methods.dilated.grover",
     "circuit": "quantum.algorithm",
-    "convergence": "refinement",
+    "convergence": "studies.refinement",
     "encode": "quantum.algorithm",
     "encode_linear_system": "quantum.linear_encoding",
-    "example": "gallery",
-    "example_names": "gallery",
-    "gauss_hill": "methods.analytic",
+    "example": "problem.gallery",
+    "example_names": "problem.gallery",
+    "gauss_hill": "studies.analytic",
     "ham_t": "quantum.linear_encoding",
     "linear_system": "methods.linear",
-    "load": "output.resultfile",
+    "load": "results.opening",
     "march": "methods.custom",
     "paper_encodings": "quantum.algorithm",
     "plan": "simulation",
-    "resources": "costs",
+    "resources": "studies.costs",
     "resume": "simulation",
     "simulate": "simulation",
     "simulate_batch": "simulation",
     "solve": "methods.solving",
-    "sweep": "studies",
+    "sweep": "studies.sweeps",
 }
 
 __all__ = [

@@ -1,29 +1,27 @@
 """The one entry point: check the settings, choose a method and a device, and run."""
 
-import contextlib
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Iterable
 from typing import Any
 
-from qlbm_tn.backends import blas
-from qlbm_tn.checkpoint import RESUMABLE, Keeper
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods import batch
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.observer import Progress
-from qlbm_tn.methods.planning import Plan, choose
-from qlbm_tn.methods.result import Result, Snapshot
+from qlbm_tn.planning import Plan, choose
+from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
-from qlbm_tn.problem.sources import Samples
-from qlbm_tn.problem.values import refusal
+from qlbm_tn.results.result import Result
+from qlbm_tn.run.checkpoint import Checkpoints
+from qlbm_tn.run.driver import Recorder, blas_threads, drive
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Callback, Ledger
+from qlbm_tn.run.observer import require_callback
+from qlbm_tn.support.values import refusal
 
-Callback = Callable[[Progress[Snapshot]], Any]
 Destination = str | os.PathLike[str]
 
 CHECKPOINT_SECONDS = 600.0
-_LARGE_ARRAY = 2**22
 
 
 def plan(
@@ -35,30 +33,23 @@ def plan(
     earlier: Result | None = None,
     **settings: object,
 ) -> Plan:
-    """What ``simulate`` would do with these keywords, and why. ``Plan.run()`` then does it, once."""
-    job = Job(
-        require_problem(problem), (earlier.settings if earlier else problem.solver).updated(settings), callback, earlier
-    )
-    chosen = _guarded(job, choose(job))
-    optional = checkpoint is True or job.settings.method == "auto"
-    if not checkpoint or (optional and chosen.method not in RESUMABLE):
-        return chosen
-    keeper = Keeper(job, chosen.method, None if checkpoint is True else checkpoint, checkpoint_every)
-    return dataclasses.replace(chosen, run=functools.partial(keeper.run, chosen.run))
+    """What ``simulate`` would do with these keywords, and why. ``Plan.run()`` then does it."""
+    began = time.perf_counter()
+    require_callback(callback)
+    solver = earlier.settings if earlier else require_problem(problem).solver
+    inputs = Inputs(require_problem(problem), solver.updated(settings), earlier)
+    with inputs.backend.guarded():
+        method, route, reason = choose(inputs)
+    checkpoints = None
+    if checkpoint and (method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
+        checkpoints = Checkpoints.read(method, None if checkpoint is True else checkpoint, checkpoint_every)
+    spent = time.perf_counter() - began
 
-
-def _blas_threads(jobs: Iterable[Job]) -> contextlib.AbstractContextManager[None]:
-    """Threads only cost time on the small matrices of a run, but they help to compress a large array."""
-    large = any(isinstance(one, Samples) and one.given.size >= _LARGE_ARRAY for job in jobs for one in job.entries)
-    return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
-
-
-def _guarded(job: Job, chosen: Plan) -> Plan:
     def run() -> Result:
-        with job.backend.guarded(), _blas_threads([job]):
-            return chosen.run()
+        ledger = Ledger(inputs, callback)
+        return drive(ledger, route, Recorder(ledger, method, reason, spent), checkpoints)
 
-    return dataclasses.replace(chosen, run=run)
+    return Plan(method.name, reason, route.seconds, run)
 
 
 def simulate_batch(
@@ -73,9 +64,11 @@ def simulate_batch(
     chosen = {"method": "march", "epsilon": epsilon, "device": device} | settings
     if chosen["method"] != "march":
         raise refusal("method", chosen["method"], 'a batch is always marched. Leave it out, or use "march".')
-    jobs = [Job(problem, require_problem(problem).solver.updated(chosen)) for problem in problems]
-    with _blas_threads(jobs):
-        return batch.run(jobs)
+    runs = [Inputs(problem, require_problem(problem).solver.updated(chosen)) for problem in problems]
+    for inputs in runs:
+        choose(inputs)
+    with blas_threads(runs):
+        return batch.run(runs)
 
 
 def plan_resuming(
@@ -83,7 +76,7 @@ def plan_resuming(
 ) -> Plan:
     """As ``plan``, for ``resume``."""
     if not isinstance(earlier, Result):
-        from qlbm_tn.output.resultfile import load
+        from qlbm_tn.results.opening import load
 
         earlier = load(earlier)
     case = earlier.problem if problem is None else require_problem(problem)
@@ -96,7 +89,7 @@ def plan_resuming(
         )
     if earlier.method == "leap":  # it costs no more from the start, and has the whole budget there
         return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
-    if earlier.method not in RESUMABLE or options.get("method") not in (None, earlier.method):
+    if not METHODS[earlier.method].resumable or options.get("method") not in (None, earlier.method):
         raise InputError(f'a run of method "{earlier.method}" cannot be resumed that way. Run the case again.')
     options["method"] = earlier.method
     return plan(case, earlier=earlier, **options)

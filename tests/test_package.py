@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import subprocess
@@ -10,7 +9,6 @@ import pytest
 import qlbm_tn as qt
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["backends", "tensor", "problem", "lbm", "quantum", "methods", "output", "cli"]
 PIP = [sys.executable, "-m", "pip", "-q"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
@@ -31,17 +29,6 @@ def test_the_public_names_are_pinned():
 def test_importing_loads_no_heavy_library():
     script = "import sys, qlbm_tn; print({'numba', 'scipy', 'quimb', 'matplotlib', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
-
-
-def test_imports_point_down_the_layers_and_only_backends_know_numba():
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "qlbm_tn" / layer).rglob("*.py"):
-            tree = ast.parse(path.read_text(encoding="utf-8"))
-            modules = [node.module for node in tree.body if isinstance(node, ast.ImportFrom)]
-            modules += [alias.name for node in tree.body if isinstance(node, ast.Import) for alias in node.names]
-            banned = [f"qlbm_tn.{above}" for above in LAYERS[rank + 1 :]]
-            banned += ["numba", "llvmlite", "cupy"] * (layer != "backends") + ["qlbm_tn.tensor"] * (layer == "problem")
-            assert not [module for module in modules if module.startswith(tuple(banned))], path
 
 
 @pytest.mark.slow

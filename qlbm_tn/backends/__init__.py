@@ -2,14 +2,11 @@
 
 import functools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from qlbm_tn.arrays import on_device
-from qlbm_tn.backends.base import Backend
+from qlbm_tn.backends.base import Backend, FusedBackend
 from qlbm_tn.errors import DeviceError, InputError
-
-if TYPE_CHECKING:
-    from qlbm_tn.backends.cuda import CudaBackend
+from qlbm_tn.support.arrays import on_device
 
 
 def get_backend(device: str = "cpu", dtype: str = "float64") -> Backend:
@@ -32,7 +29,7 @@ def holder(array: Any) -> Backend:
     return device_holder(array) if on_device(array) else _cpu()
 
 
-def device_holder(array: Any) -> "CudaBackend":
+def device_holder(array: Any) -> FusedBackend:
     import cupy
 
     array.device.use()
@@ -47,7 +44,7 @@ def _cpu() -> Backend:
 
 
 @functools.cache
-def _cuda(cupy: Any, index: int, dtype: str) -> "CudaBackend":
+def _cuda(cupy: Any, index: int, dtype: str) -> FusedBackend:
     from qlbm_tn.backends.cuda import CudaBackend
 
     return CudaBackend(cupy, index, dtype)

@@ -6,11 +6,11 @@ come back. A state handle never changes once it is made.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 
 StateT = TypeVar("StateT", bound=Any)
 
@@ -50,43 +50,28 @@ class Sweeps(NamedTuple):
     seen: tuple[float, float] | None
 
 
-PERIODIC, WALL, OUTFLOW, VALUE = range(4)
-_RULES = {"periodic": PERIODIC, "wall": WALL, "outflow": OUTFLOW, "value": VALUE}
-
-
-class Scheme(NamedTuple):
-    """The classical scheme, apart from its state and its velocity."""
+class DenseStep(NamedTuple):
+    """One step of the classical scheme as plain numbers, apart from its state and its velocity."""
 
     shape: tuple[int, ...]
     moves: Array  # (direction, axis)
     weights: Array
     slopes: Array  # a_i = weights[i] + slopes[i] . u
-    omegas: tuple[float, float]  # for the odd and for the even part of a population
+    mixing: tuple[float, float]  # what a collision keeps of a population's own excess, and of its opposite's
     keep: float  # what decay leaves
-    faces: tuple[tuple[tuple[str, float], ...], ...]  # (rule, value), low and high, for each axis
+    face_ranks: Array  # (axis, side): 0 where a face wraps, 1 where it copies, and more where it reflects
+    face_terms: Array  # (axis, side, 2): the part that is copied or reflected, and the amount injected over w_j
     solid: Array | None
     source: Array | None
-
-    @property
-    def mixing(self) -> tuple[float, float]:
-        """What a collision keeps of a population's own excess over equilibrium, and of its opposite's."""
-        odd, even = self.omegas
-        return (even + odd) / 2, (even - odd) / 2
-
-    @property
-    def plain(self) -> bool:
-        """Whether it is the paper's own, on D1Q3 or D2Q5."""
-        periodic = all(rule == "periodic" for pair in self.faces for rule, _ in pair)
-        bare = self.solid is None and self.source is None and self.keep == 1 and not self.mixing[1]
-        return periodic and bare and len(self.weights) <= 5
+    bare: bool  # whether it only relaxes at one rate and streams, on a periodic D1Q3 or D2Q5 grid
 
     def tables(self) -> tuple[Array, Array, Array, Array]:
-        """The shape, the moves, and the faces' rules and values, for three axes. A missing axis has the rule -1."""
+        """The shape, the moves, and the faces' ranks and terms, for three axes. A missing axis has the rank -1."""
         extra = 3 - len(self.shape)
-        rules = np.array([[_RULES[rule] for rule, _ in pair] for pair in self.faces] + [[-1, -1]] * extra, np.int64)
-        values = np.array([[value for _, value in pair] for pair in self.faces] + [[0.0, 0.0]] * extra)
+        ranks = np.pad(self.face_ranks, ((0, extra), (0, 0)), constant_values=-1).astype(np.int64)
+        terms = np.pad(self.face_terms, ((0, extra), (0, 0), (0, 0)))
         moves = np.pad(self.moves, ((0, 0), (0, extra))).astype(np.int64)
-        return np.array([*self.shape, *[1] * extra], np.int64), moves, rules, values
+        return np.array([*self.shape, *[1] * extra], np.int64), moves, ranks, terms
 
 
 class DenseLattice(Protocol):
@@ -102,11 +87,9 @@ class DenseLattice(Protocol):
         """Release threads and buffers."""
 
 
-class Backend(Protocol):
-    """One that is ``fused`` has ``sweep_all(requests) -> list[Sweeps]``. Any other has ``sweep``, as the CPU's does."""
-
+class _Device(Protocol):
     name: str
-    fused: bool
+    model: str  # the name of a GPU's card
     memory: int | None  # the bytes of a device
     xp: Any  # NumPy or CuPy: where the dense method keeps its arrays
 
@@ -128,5 +111,29 @@ class Backend(Protocol):
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
         """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""
 
-    def dense_lattice(self, scheme: Scheme, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
+    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
         """Each component of ``velocity`` broadcasts to the grid."""
+
+
+class HostBackend(_Device, Protocol):
+    """A back end that takes one product at a time, because a call costs it nothing."""
+
+    fused: Literal[False]
+
+    def sweep(self, operator: Any, state: Any, tolerance: float, max_bond: int | None) -> Sweep:
+        """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
+
+
+class FusedBackend(_Device, Protocol):
+    """A back end that takes many products in one call, because every call has to wait for the device."""
+
+    fused: Literal[True]
+
+    def sweep_all(self, requests: Sequence[Request]) -> list[Sweeps]:
+        """Carry out independent requests."""
+
+    def values_at(self, cores: Sequence[Array], bits: Sequence[tuple[int, int] | None], nodes: Array) -> Array:
+        """A real scalar field at (m, d) nodes. ``bits`` gives the axis and the bit of each site."""
+
+
+Backend: TypeAlias = HostBackend | FusedBackend

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace, on_device, to_host
-from qlbm_tn.floats import Array, allowance
+from qlbm_tn.support.arrays import namespace, on_device, to_host
+from qlbm_tn.support.floats import Array, allowance
 
 _PIVOTED_FROM = 24
 

@@ -1,7 +1,6 @@
 """Which device takes the next step. Under "auto" that is the GPU only where it should win."""
 
 import contextlib
-import functools
 import json
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any, NamedTuple
 
 import platformdirs
 
-from qlbm_tn.arrays import on_device
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.errors import DeviceError
+from qlbm_tn.support.arrays import on_device
 
 _NEVER = 2**62
 # A state goes back to the CPU only below this part of the crossover, so that it does not move at every step.
@@ -43,10 +42,6 @@ class Crossover(NamedTuple):
         return Crossover()
 
 
-def gpu_name(backend: Any) -> str:
-    return backend.card["name"].decode()
-
-
 class Placement:
     """``exact`` sets a run up, and ``stepper`` takes its first step. An input on a device keeps the run there."""
 
@@ -57,26 +52,27 @@ class Placement:
         self.stepper = self.exact if dtype == "float64" else get_backend(device, dtype)
         self._crossover = Crossover.read() if self.free else Crossover()
         self._names = [self.exact.name]
+        self._looked = False
+        self._gpu: Backend | None = None
         self.moves: list[dict[str, Any]] = []
 
     @property
     def name(self) -> str:
         return "+".join(self._names)
 
-    @functools.cached_property
-    def _gpu(self) -> Backend | None:
+    def _find_gpu(self) -> Backend | None:
         """Looking for one takes a second, so it waits until one is wanted."""
-        try:
-            found = get_backend("cuda", self._dtype)
-        except DeviceError:
-            return None
-        if self._crossover.gpu not in ("", gpu_name(found)):  # it was measured on another card
-            self._crossover = Crossover()
-        return found
+        if not self._looked:
+            self._looked = True
+            with contextlib.suppress(DeviceError):
+                self._gpu = get_backend("cuda", self._dtype)
+                if self._crossover.gpu not in ("", self._gpu.model):  # it was measured on another card
+                    self._crossover = Crossover()
+        return self._gpu
 
     def for_dense(self, nodes: int) -> Backend:
-        if self.free and nodes >= DENSE_NODES and self._gpu:
-            self.exact, self._names = self._gpu, [self._gpu.name]
+        if self.free and nodes >= DENSE_NODES and (gpu := self._find_gpu()):
+            self.exact, self._names = gpu, [gpu.name]
         return self.exact
 
     def choose(self, current: Backend, bond: int, step: int, runs: int = 1) -> Backend:
@@ -88,7 +84,7 @@ class Placement:
         def pays() -> bool:
             return bond >= self._crossover.bond * (_RETURN if here else 1) or runs >= self._crossover.runs
 
-        chosen = self._gpu if pays() and self._gpu and pays() else self.stepper
+        chosen = gpu if pays() and (gpu := self._find_gpu()) and pays() else self.stepper
         if chosen is not current:
             self._record(chosen, step, f"a batch of {runs}" if runs >= self._crossover.runs else f"bond {bond}")
         return chosen

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def read_case(case: Path) -> "Problem":
     """A file, or else the example of that name."""
-    from qlbm_tn.gallery import example, example_names
+    from qlbm_tn.problem.gallery import example, example_names
     from qlbm_tn.problem.problem import Problem
 
     return example(str(case)) if str(case) in example_names() and not case.is_file() else Problem.from_file(case)
@@ -20,8 +20,8 @@ def read_case(case: Path) -> "Problem":
 
 def check_outputs(source: Path, outputs: Mapping[str, Path | None]) -> None:
     """``outputs`` maps flags to their paths."""
-    from qlbm_tn.output.atomic import require_writable
-    from qlbm_tn.output.plots import picture_format
+    from qlbm_tn.writers.atomic import require_writable
+    from qlbm_tn.writers.figures import picture_format
 
     taken = {source.resolve(): "the input file"}
     for flag, path in outputs.items():

@@ -16,8 +16,9 @@ from qlbm_tn.cli.common import check_outputs, read_case
 @click.option("--plot", type=Path, metavar="FILE.png", help="Draw the error against the grid size.")
 def converge(case: Path, levels: int, epsilon: float, plot: Path | None) -> None:
     """Refine CASE under diffusive scaling, and fit the order of its error against the analytic hill."""
-    from qlbm_tn.output.plots import convergence_figure, save_figure
-    from qlbm_tn.refinement import convergence
+    from qlbm_tn.studies.figures import convergence_figure
+    from qlbm_tn.studies.refinement import convergence
+    from qlbm_tn.writers.figures import save_figure
 
     problem = read_case(case)
     check_outputs(case, {"--plot": plot})

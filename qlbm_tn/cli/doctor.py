@@ -10,7 +10,7 @@ from qlbm_tn.errors import DeviceError
 @click.option("--measure/--no-measure", default=True, help='Whether to measure the crossover that "auto" uses.')
 def doctor(device: str | None, measure: bool) -> None:
     """Show versions, BLAS and devices. On a GPU, check every kernel against the CPU and measure the crossover."""
-    from qlbm_tn import doctor as probes
+    from qlbm_tn.studies import doctor as probes
 
     def row(name: str, text: str) -> None:
         click.echo(f"{name:<23}{text}")

@@ -20,7 +20,7 @@ def _serve(connection: Any, path: Path) -> None:
     gc.disable()
     from matplotlib.figure import Figure
 
-    from qlbm_tn.output.plots import save_picture
+    from qlbm_tn.writers.figures import save_picture
 
     rehearsal = Figure(figsize=(1, 1))
     rehearsal.add_subplot().imshow([[0.0]])
@@ -47,7 +47,7 @@ def painter(path: Path) -> Iterator[Callable[[Any], None]]:
             ours.send(shown)
             failure = ours.recv()
         except (EOFError, OSError):
-            from qlbm_tn.output.plots import save_picture
+            from qlbm_tn.writers.figures import save_picture
 
             save_picture(shown, path)
         else:

@@ -11,10 +11,11 @@ from qlbm_tn.errors import InputError
 @click.option("--out", "folder", type=Path, default=".", metavar="FOLDER", help="Where the two figures go.")
 def paper(folder: Path) -> None:
     """Reproduce the paper's two figures: analytic, classical and quantum LBM for all twelve settings."""
-    from qlbm_tn.floats import norm
-    from qlbm_tn.output.atomic import require_writable
-    from qlbm_tn.output.plots import paper_figure, save_figure
-    from qlbm_tn.paper import compare, settings
+    from qlbm_tn.studies.figures import paper_figure
+    from qlbm_tn.studies.paper import compare, settings
+    from qlbm_tn.support.floats import norm
+    from qlbm_tn.writers.atomic import require_writable
+    from qlbm_tn.writers.figures import save_figure
 
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -35,7 +35,7 @@ def _cell(row: str, figure: Any) -> str:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def resources(case: Path, epsilon: float | None, simulate: bool | None, encodings: bool, as_json: bool) -> None:
     """What CASE would cost on a quantum computer, by time marching and as a linear system."""
-    from qlbm_tn import costs
+    from qlbm_tn.studies import costs
 
     report = costs.resources(read_case(case), epsilon, simulate=simulate)
     if as_json:
@@ -62,8 +62,8 @@ def resources(case: Path, epsilon: float | None, simulate: bool | None, encoding
 @click.option("--out", type=Path, metavar="FILE.qasm", help="Write here, and not to standard output.")
 def circuit(case: Path, encoding: str, prepare: bool, out: Path | None) -> None:
     """The dilated circuit of CASE, as OpenQASM 3."""
-    from qlbm_tn.output.atomic import replacing
     from qlbm_tn.quantum import algorithm
+    from qlbm_tn.writers.atomic import replacing
 
     problem = read_case(case)
     check_outputs(case, {"--out": out})
@@ -85,8 +85,9 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
 
     Without CASE it takes the paper's 1D hill at tau 1.3, for 64 steps.
     """
-    from qlbm_tn import paper
-    from qlbm_tn.output.plots import amplification_figure, save_figure
+    from qlbm_tn.studies import paper
+    from qlbm_tn.studies.figures import amplification_figure
+    from qlbm_tn.writers.figures import save_figure
 
     problem = read_case(case) if case else paper.settings(1)[0].replace(tau=1.3, steps=64)
     check_outputs(case or Path(), {"--plot": plot})

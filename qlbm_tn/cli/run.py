@@ -18,8 +18,8 @@ from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
 if TYPE_CHECKING:
-    from qlbm_tn.methods.planning import Plan
-    from qlbm_tn.methods.result import Result
+    from qlbm_tn.planning import Plan
+    from qlbm_tn.results.result import Result
 
 
 # A run that is expected to take longer than this says so before it starts.
@@ -63,7 +63,7 @@ class _Outputs:
         return self.out.with_name(f"{self.out.stem}.checkpoint.h5") if self.out and not self.checkpoint else None
 
     def check(self, source: Path) -> None:
-        from qlbm_tn.output.animation import require_gif
+        from qlbm_tn.writers.animation import require_gif
 
         pictures = {"--plot": self.plot, "--animate": self.animate}
         check_outputs(source, {"--out": self.out} | pictures)
@@ -84,7 +84,7 @@ def run(case: Path, frames: int | None, **options: Any) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
     outputs = _Outputs.take(options)
     with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.checkpoint import RESUMABLE
+        from qlbm_tn.problem.methods import METHODS
         from qlbm_tn.simulation import plan
 
         problem = read_case(case)
@@ -96,7 +96,9 @@ def run(case: Path, frames: int | None, **options: Any) -> None:
         if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
             options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
         method = problem.solver.updated({"method": options["method"]}).method
-        kept = outputs.checkpoint or (outputs.scratch if method in (*RESUMABLE, "auto") else None) or True
+        kept = (
+            outputs.checkpoint or (outputs.scratch if method == "auto" or METHODS[method].resumable else None) or True
+        )
         _carry_out(functools.partial(plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
 
 
@@ -109,7 +111,7 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
     outputs = _Outputs.take(options)
     outputs.out, outputs.checkpoint = outputs.out or file, outputs.checkpoint or (None if outputs.out else file)
     with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.output.resultfile import load
+        from qlbm_tn.results.opening import load
         from qlbm_tn.simulation import plan_resuming
 
         earlier = load(file)
@@ -120,8 +122,8 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
 
 
 def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
-    from qlbm_tn.methods.planning import duration
-    from qlbm_tn.output.picture import picture
+    from qlbm_tn.planning import duration
+    from qlbm_tn.results.picture import picture
 
     failure: Error | None = None
     with _progress(outputs.quiet) as callback:
@@ -149,7 +151,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
     if outputs.scratch and not failure:
         outputs.scratch.unlink(missing_ok=True)
     if paint:
-        paint(picture(result))
+        paint(picture(result, result.history))
         click.echo(f"wrote {outputs.plot}", err=True)
     if outputs.animate:
         result.animate(outputs.animate)

@@ -15,7 +15,7 @@ from qlbm_tn.errors import InputError
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 def info(file: Path, as_json: bool) -> None:
     """Summarise the result in FILE."""
-    from qlbm_tn.output.resultfile import load
+    from qlbm_tn.results.opening import load
 
     result = load(file)
     click.echo(json.dumps(result.summary() | {"snapshots": list(result.snapshots)}) if as_json else readable(result))
@@ -28,7 +28,7 @@ def info(file: Path, as_json: bool) -> None:
 )
 def plot(file: Path, out: Path | None) -> None:
     """Draw the result in FILE."""
-    from qlbm_tn.output.resultfile import load
+    from qlbm_tn.results.opening import load
 
     result = load(file)
     out = out or file.with_suffix(".png")
@@ -45,7 +45,7 @@ def plot(file: Path, out: Path | None) -> None:
 @click.option("--populations", is_flag=True, help="Also export each population.")
 def export(file: Path, out: Path | None, window: str | None, coarsen: str, populations: bool) -> None:
     """Export the result in FILE for ParaView, NumPy or xarray."""
-    from qlbm_tn.output.resultfile import load
+    from qlbm_tn.results.opening import load
 
     result, sides = load(file), coarsen.split(",")
     out = out or file.with_suffix(".pvd")
@@ -56,7 +56,7 @@ def export(file: Path, out: Path | None, window: str | None, coarsen: str, popul
 
 
 def _read_slice(text: str) -> slice:
-    from qlbm_tn.problem.values import read_count
+    from qlbm_tn.support.values import read_count
 
     if text.count(":") != 1:
         raise InputError(f'--window has "{text}": expected START:STOP for each axis, such as 0:1024,512:768.')

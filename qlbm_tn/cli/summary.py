@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qlbm_tn.methods.result import Result
+    from qlbm_tn.results.result import Result
 
 
 def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:

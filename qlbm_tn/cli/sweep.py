@@ -33,8 +33,8 @@ def _read_values(text: str) -> tuple[str, list[Any]]:
 @click.option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
 def sweep(case: Path, over: tuple[str, ...], out: Path, plot: Path | None, workers: int, cluster: str | None) -> None:
     """Run CASE for every combination of some keys: size, tau, epsilon, method, initial.0.sigma or any other."""
-    from qlbm_tn import studies
-    from qlbm_tn.gallery import example_names, example_path
+    from qlbm_tn.problem.gallery import example_names, example_path
+    from qlbm_tn.studies import sweeps
 
     source = example_path(str(case)) if str(case) in example_names() and not case.is_file() else case
     keys, plot = dict(map(_read_values, over)), plot or out.with_suffix(".png")
@@ -46,7 +46,7 @@ def sweep(case: Path, over: tuple[str, ...], out: Path, plot: Path | None, worke
         values = ", ".join(f"{key} {value}" for key, value in list(row.items())[: len(keys)])
         click.echo(f"{values}: " + (row["message"] or f"{row['seconds']:.3g} s, bond {row['largest_bond']}"))
 
-    study = studies.sweep(source, keys, out, workers=workers, cluster=cluster, callback=show)
+    study = sweeps.sweep(source, keys, out, workers=workers, cluster=cluster, callback=show)
     study.plot(plot)
     click.echo(f"wrote {out} and {plot}", err=True)
     if missed := sum(row["status"] != "ok" for row in study.rows):

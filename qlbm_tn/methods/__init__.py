@@ -1,1 +1,1 @@
-"""One module for each method. They share one budget, one observer and one result."""
+"""A module or a folder for each method, with the mathematics that only it uses."""

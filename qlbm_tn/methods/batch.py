@@ -3,27 +3,32 @@
 from collections.abc import Sequence
 
 from qlbm_tn.errors import BudgetError, DeviceMemoryError
-from qlbm_tn.methods.job import Job
 from qlbm_tn.methods.march import March
-from qlbm_tn.methods.result import Result
-from qlbm_tn.methods.stepping import in_lockstep
+from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.results.result import Result
+from qlbm_tn.run.driver import Recorder
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.stepping import in_lockstep
 
 
-def run(jobs: Sequence[Job]) -> list[Result]:
-    marches = [March(job, job.settings.epsilon) for job in jobs]
+def run(runs: Sequence[Inputs]) -> list[Result]:
+    ledgers = [Ledger(inputs) for inputs in runs]
+    recorders = [Recorder(ledger, METHODS["march"], "it was asked for") for ledger in ledgers]
+    marches = [March(ledger) for ledger in ledgers]
     try:
         for index, state, dropped in in_lockstep([march.stepper for march in marches]):
-            marches[index].record(state, dropped)
+            recorders[index].record(marches[index].reached(state, dropped))
     except DeviceMemoryError as error:
-        error.result = [march.rescued() for march in marches]
+        error.result = [recorder.rescued() for recorder in recorders]
         raise
     results, failures = [], []
-    for index, march in enumerate(marches):
+    for index, recorder in enumerate(recorders):
         try:
-            results.append(march.settled())
+            results.append(recorder.settled())
         except BudgetError as error:
             results.append(error.result)
             failures.append(f"problems[{index}]: {error}")
     if failures:
-        raise BudgetError(f"{len(failures)} of {len(jobs)} runs missed their budget. {failures[0]}", results)
+        raise BudgetError(f"{len(failures)} of {len(runs)} runs missed their budget. {failures[0]}", results)
     return results

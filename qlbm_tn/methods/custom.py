@@ -12,17 +12,19 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError, InputError
-from qlbm_tn.floats import Array, times_power_of_two
-from qlbm_tn.methods.budget import Budget, require_certifiable
-from qlbm_tn.methods.observer import History, Observer, Progress
-from qlbm_tn.methods.stepping import Stepper, typical_rounding
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.values import Positive, read, read_count, refusal
+from qlbm_tn.results.history import History
+from qlbm_tn.run.budget import Budget, miss
+from qlbm_tn.run.observer import Observer, Progress
+from qlbm_tn.run.stepping import Stepper, typical_rounding
+from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.support.floats import Array, times_power_of_two
+from qlbm_tn.support.values import Positive, read, read_count, refusal
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import gauge
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 # An operator with at most this many entries has its norm computed from the dense matrix.
 _DENSE_ENTRIES = 2**20
@@ -88,31 +90,31 @@ def march(
     norms = _read_growth(growth, operators, count)
     logs = np.log(np.maximum(norms, 1e-300))
     rounding = typical_rounding(len(start), settings.dtype)
-    require_certifiable(settings.epsilon, count, rounding, settings.dtype)
-    budget = Budget(settings.epsilon, count, logs if len(logs) != 1 else float(logs[0]), rounding)
+    advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
+    budget = Budget(settings, count, logs if len(logs) != 1 else float(logs[0]), rounding, against_growth=advice)
     observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
 
     # The march runs at a norm near 1, so that no state is too large or too small for it.
-    loaded = Resident.load(placement.stepper, start)
+    loaded = DeviceState.load(placement.stepper, start)
     current, shift, reference = loaded._replace(exponent=0), loaded.exponent, loaded.mantissa
     budget.prepay(orthonormalisation_allowance(start) if reference else 0.0)
 
-    def restored(resident: Resident) -> MPS:
-        return resident._replace(exponent=resident.exponent + shift).to_mps()
+    def restored(held: DeviceState) -> MPS:
+        return held._replace(exponent=held.exponent + shift).to_mps()
 
-    def multipliers() -> Iterator[tuple[list[Multiplier], float]]:
-        yield [Multiplier(MPO.identity(start.sizes))], 0.0
+    def multipliers() -> Iterator[Step]:
+        yield Step([Multiplier(MPO.identity(start.sizes))], 0.0)
         prepare = functools.lru_cache(maxsize=16)(Multiplier)
         for each in itertools.islice(itertools.cycle(operators), count):
-            yield [prepare(each)], 0.0
+            yield Step([prepare(each)], 0.0)
 
-    def result(last: Resident) -> Marched:
+    def result(last: DeviceState) -> Marched:
         done = restored(last), budget.step, budget.bound, loaded.norm
         return Marched(*done, placement.name, observer.history(), observer.snapshots)
 
     slack = 1e-9 if settings.dtype == "float64" else 1e-3
     try:
-        for new, dropped in Stepper(current, multipliers(), budget, reference, settings, placement):
+        for new, dropped in Stepper(current, multipliers(), budget, reference, placement):
             if budget.step:
                 _require_growth(current, new, float(norms[(budget.step - 1) % len(norms)]), budget.step, slack)
             current = new
@@ -122,8 +124,9 @@ def march(
     except DeviceMemoryError as error:
         error.result = result(current.moved(get_backend("cpu"))) if budget.step >= 0 else None
         raise
-    advice = "Pass growth=1 if the operator is a unitary or a contraction" if growth is None else "Use fewer steps"
-    return budget.settle(result(current), budget.bound, settings.strict, settings.max_bond, advice)
+    if budget.bound <= settings.epsilon and budget.step == count:
+        return result(current)
+    return miss(result(current), settings, budget.shortfall(), budget.bound, budget.step, count)
 
 
 def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tuple[list[MPO], int]:
@@ -149,7 +152,7 @@ def _read_growth(growth: Any, operators: list[MPO], count: int) -> Array:
     return np.array([read("growth", one, Positive, "a finite number above 0") for one in np.ravel(growth)])
 
 
-def _require_growth(before: Resident, after: Resident, bound: float, step: int, slack: float) -> None:
+def _require_growth(before: DeviceState, after: DeviceState, bound: float, step: int, slack: float) -> None:
     """Truncation only shortens a state, so a larger ratio of norms disproves the caller's ``growth``."""
     if before.mantissa:
         ratio = times_power_of_two(after.mantissa / before.mantissa, after.exponent - before.exponent)

@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends.base import Scheme
+from qlbm_tn.backends.base import DenseStep
 from qlbm_tn.errors import Error
-from qlbm_tn.floats import UNIT_ROUNDOFF, Array, exp, norm, scale, times_power_of_two
-from qlbm_tn.lbm.flow import coefficient_ranges
-from qlbm_tn.lbm.loading import require_in_range
-from qlbm_tn.memory import require_memory
+from qlbm_tn.loading.fields import require_in_range
 from qlbm_tn.methods import magnification
-from qlbm_tn.methods.budget import Budget
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.populations import ArrayPopulations
-from qlbm_tn.methods.result import Result, Snapshot
+from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Feature, Scheme
 from qlbm_tn.problem.sources import Samples, Source, mesh, tiles
+from qlbm_tn.results.populations import ArrayPopulations
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.norms import InputNorms
+from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.route import Reached, Route, States
+from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, exp, norm, scale, times_power_of_two
+from qlbm_tn.support.memory import require_memory
 
 
 def _summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any) -> Array:
@@ -40,85 +46,102 @@ def _velocity(problem: Problem, step: int, xp: Any) -> list[Array]:
     return [source.compact(nodes) if xp is np else xp.asarray(source.resident(nodes)) for source in sources]
 
 
-def _scheme(problem: Problem, solid: Array | None, source: Array | None, exponent: int) -> Scheme:
-    lattice = problem.lattice
-    return Scheme(
-        problem.shape,
+def _dense_step(scheme: Scheme, solid: Array | None, source: Array | None, exponent: int) -> DenseStep:
+    """For populations in units of ``2**exponent``."""
+    lattice, laws = scheme.lattice, [[face.law for face in pair] for pair in scheme.boundary]
+    terms = [
+        [(face.law.reflected + face.law.copied, face.law.injected * math.ldexp(face.value, -exponent)) for face in pair]
+        for pair in scheme.boundary
+    ]
+    return DenseStep(
+        scheme.shape,
         lattice.directions,
         lattice.weights,
         lattice.slopes,
-        (problem.omega, problem.even_omega),
-        math.exp(-problem.decay),
-        tuple(tuple((face.rule, math.ldexp(face.value, -exponent)) for face in pair) for pair in problem.boundary),
+        scheme.mixing,
+        math.exp(-scheme.decay),
+        np.array([[law.rank for law in pair] for pair in laws]),
+        np.array(terms),
         solid,
         None if source is None else scale(source, -exponent),
+        bare=not scheme.beyond({Feature.UNSTEADY, Feature.ANY_LENGTH}),
     )
 
 
-def run(job: Job) -> Result:
-    problem, settings, earlier = job.problem, job.settings, job.earlier
-    lattice, shape = problem.lattice, problem.shape
-    backend = job.placement.for_dense(math.prod(shape))
-    xp = backend.xp
-    needed = 8 * math.prod(shape) * ((4 + len(settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
-    require_memory(needed, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
+def prepare(inputs: Inputs) -> Route:
+    return Route(_states)
+
+
+def _open_budget(ledger: Ledger) -> tuple[Budget, Magnification, float]:
+    """Also how errors grow, and the rounding of a step, as magnified, relative to |g|."""
+    inputs, problem = ledger.inputs, ledger.inputs.problem
     least = float(coefficient_ranges(problem)[0].min())
     # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
     rounding = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(least)) * (2 if problem.extensions else 1)
-    grows = magnification.proved(job, settings.epsilon / (4 * rounding * (problem.steps + 4) ** (1 + job.driven / 2)))
+    most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) ** (1 + inputs.driven / 2))
+    grows = magnification.proved(inputs, most)
     # Without a proof: where no population turns negative, mass is conserved, and it cannot pile up beyond one node.
-    grows = grows or magnification.estimated(job, math.sqrt(math.prod(shape) / least))
-    job.doubt(*grows.doubt)
-    job.details |= {"estimated_growth": grows.factor} if grows.doubt else {}
-    budget = Budget(settings.epsilon, problem.steps, grows.log_growth, rounding * grows.factor)
+    grows = grows or magnification.estimated(inputs, math.sqrt(math.prod(problem.shape) / least))
+    grows.note(ledger)
+    ledger.budget = Budget(inputs.settings, problem.steps, grows.log_growth, rounding * grows.factor)
+    return ledger.budget, grows, rounding * grows.factor
+
+
+def _states(ledger: Ledger) -> States:
+    inputs = ledger.inputs
+    problem, earlier, lattice, shape = inputs.problem, inputs.earlier, inputs.scheme.lattice, inputs.scheme.shape
+    backend = ledger.placement.for_dense(math.prod(shape))
+    xp = backend.xp
+    needed = 8 * math.prod(shape) * ((4 + len(inputs.settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
+    require_memory(needed, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
+    budget, grows, rounding = _open_budget(ledger)
 
     solid = functools.reduce(xp.logical_or, (_summed([e], shape, xp) > 0 for e in problem.obstacle), xp.zeros((), bool))
     source = _summed(problem.source, shape, xp) * ~solid if problem.source else None
-    job.source_norm, velocity = (
-        0.0 if source is None else norm(source),
-        _velocity(problem, earlier.step if earlier else 0, xp),
-    )
+    velocity = _velocity(problem, inputs.first_step, xp)
     if earlier:
         assert isinstance(earlier.populations, ArrayPopulations)
         f = earlier.populations.values
+        mass, size = earlier.mass, earlier.phi.norm()
     else:
         phi = _summed(problem.initial, shape, xp) * ~solid
-        job.initial_norm = norm(phi)
-        require_in_range(job.initial_norm)
-        f = lattice.equilibrium(velocity) * phi
-    reference = job.reference_norm
-    exponent = math.frexp(reference)[1]
-    scheme = _scheme(problem, solid if problem.obstacle else None, source, exponent)
-    grid = backend.dense_lattice(scheme, scale(f, -exponent), velocity)
-    charge = rounding * grows.factor / reference if reference else 0.0
+        require_in_range(size := norm(phi))
+        f, mass = lattice.equilibrium(velocity) * phi, float(phi.sum())
+        del phi
+    initial = size if inputs.earlier_initial_norm is None else inputs.earlier_initial_norm
+    norms = InputNorms.of(problem, initial, 0.0 if source is None else norm(source))
+    reference = norms.reference
+    exponent, charge = math.frexp(reference)[1], rounding / reference if reference else 0.0
+    dense_step = _dense_step(inputs.scheme, solid if problem.obstacle else None, source, exponent)
+    grid = backend.dense_lattice(dense_step, scale(f, -exponent), velocity)
+    del f
 
     def snapshot(step: int) -> Snapshot:
         if step != budget.step:
             raise Error(f"the dense method has moved past step {step}: call snapshot() inside the callback.")
         populations = ArrayPopulations(scale(grid.populations(), exponent), velocity, lattice)
-        return Snapshot(problem, settings, step, populations, budget.bound, reference, job.doubts)
+        return ledger.snapshot_of(step, populations, budget.bound, reference)
+
+    def probability(last: Snapshot) -> float:
+        assert isinstance(last.populations, ArrayPopulations)
+        return log10_success_probability(inputs, norms, last, last.populations.amplitude_norm())
+
+    def reached(step: int) -> Reached:
+        return Reached(step, 0, 0.0, budget.bound, mass, size, functools.partial(snapshot, step), None, probability)
 
     if earlier:
-        budget.resume(earlier.step, job.inherited_bound + 2 * charge * job.most_norm(earlier.step))
+        budget.resume(earlier.step, ledger.inherit(reference) + 2 * charge * norms.most(earlier.step))
     else:
-        budget.charge(0.0, 4 * charge * job.initial_norm)
-        job.observer.record(0, 0, 0.0, budget.bound, float(phi.sum()), job.initial_norm, functools.partial(snapshot, 0))
-    del f
-    inflow, growth = job.most_norm(1) - job.most_norm(0), np.cumsum(grows.log_growth)
+        budget.charge(0.0, 4 * charge * norms.initial)
+    growth, steady = np.cumsum(grows.log_growth), problem.steady
     with contextlib.closing(grid):
-        for step in range(budget.step + 1, problem.steps + 1):
-            if not problem.steady:
+        yield reached(budget.step)
+        for step in budget.steps_left():
+            if not steady:
                 velocity = _velocity(problem, step, xp)
-            mass, squares = grid.step(None if problem.steady else velocity)
-            mass, size = (times_power_of_two(value, exponent) for value in (mass, math.sqrt(squares)))
+            mass, squares = grid.step(None if steady else velocity)
+            mass, size = times_power_of_two(mass, exponent), times_power_of_two(math.sqrt(squares), exponent)
             # The kernel does not measure |g|, so rounding is charged on the largest that it can be.
-            largest = (job.initial_norm + step * inflow) * exp(
-                growth[0] * step if len(growth) == 1 else growth[step - 1]
-            )
-            budget.charge(0.0, charge and charge * (max(size, reference) if grows.doubt else largest))
-            job.observer.record(step, 0, 0.0, budget.bound, mass, size, functools.partial(snapshot, step))
-            if settings.strict and budget.give_up():
-                break
-        last = snapshot(budget.step)
-    result = job.result(last, "dense")
-    return budget.settle(result, result.error_bound, settings.strict, None)
+            largest = norms.most(step) * exp(growth[0] * step if len(growth) == 1 else growth[step - 1])
+            budget.charge(0.0, charge and charge * (max(size, reference) if grows.caveat else largest))
+            yield reached(step)

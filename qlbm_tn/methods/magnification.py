@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
-from qlbm_tn.floats import Array
-from qlbm_tn.lbm.flow import constant
-from qlbm_tn.methods.job import Job
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn
+from qlbm_tn.tensor.nodewise import constant
+from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
 _TRIAL_BOND, _TRIAL_TOLERANCE, _MARGIN = 16, 1e-4, 4.0
@@ -20,38 +21,49 @@ class Magnification(NamedTuple):
 
     log_growth: float | Array
     factor: float = 1.0
-    doubt: tuple[str, ...] = ()
+    caveat: str | None = None  # why that is only an estimate
+
+    def note(self, ledger: Ledger) -> None:
+        if self.caveat:
+            ledger.add_caveats(self.caveat)
+            ledger.details["estimated_growth"] = self.factor
 
 
-def proved(job: Job, most: float) -> Magnification | None:
+def proved(inputs: Inputs, most: float) -> Magnification | None:
     """None where the scheme goes beyond the paper's, and its growth factor is unproved or above ``most``."""
-    problem, (growth, by_step) = job.problem, job.growths
-    if job.may_estimate and not (growth.proved and growth.log_step_norm * problem.steps <= math.log(max(most, 1.0))):
+    problem, (growth, by_step) = inputs.problem, inputs.growths
+    if inputs.growth_may_be_estimated and not (
+        growth.proved and growth.log_step_norm * problem.steps <= math.log(max(most, 1.0))
+    ):
         return None
     return Magnification(growth.log_step_norm if by_step is None else by_step)
 
 
-def estimated(job: Job, factor: float) -> Magnification:
-    digits = job.growth.log_step_norm * job.problem.steps / math.log(10)
-    known = f"the proved growth factor is 10^{digits:.0f}" if job.growth.proved else "no growth factor could be proved"
-    return Magnification(0.0, factor, (f"{known}, so errors are taken to grow {factor:.3g} times at most",))
+def estimated(inputs: Inputs, factor: float) -> Magnification:
+    digits = inputs.growth.log_step_norm * inputs.problem.steps / math.log(10)
+    known = (
+        f"the proved growth factor is 10^{digits:.0f}" if inputs.growth.proved else "no growth factor could be proved"
+    )
+    return Magnification(0.0, factor, f"{known}, so errors are taken to grow {factor:.3g} times at most")
 
 
-def trial(job: Job, shapes: list[MPS]) -> float:
+def trial(inputs: Inputs, shapes: list[MPS]) -> float:
     """March a constant field plus ``shapes`` coarsely, with nothing injected, and watch its norm.
 
     Errors grow where the flow piles mass up, which a positive field shows best, or where the scheme is unstable.
     """
-    layout = job.layout
-    level = indicator.without_padding(job.fluid or constant(layout.sizes(), layout.centre, job.flow.low[:1]), layout)
-    state = Multiplier(simplify(job.flow.start())).apply(Resident.load(job.backend, level), 0.0).state
+    layout = inputs.layout
+    level = indicator.without_padding(
+        inputs.fluid or constant(layout.sizes(), layout.centre, inputs.flow.low[:1]), layout
+    )
+    state = Multiplier(simplify(inputs.flow.start())).apply(DeviceState.load(inputs.backend, level), 0.0).state
     total = state.to_mps() * (1 / (state.norm or 1.0))
     for shape in shapes:
         if size := shape.norm():
             total = total + shape * math.copysign(1 / size, total.dot(shape))
-    state = Resident.load(job.backend, compress(total, _TRIAL_TOLERANCE).state)
+    state = DeviceState.load(inputs.backend, compress(total, _TRIAL_TOLERANCE).state)
     first = largest = state.norm
-    for step in job.dynamics.steps():
+    for step in inputs.dynamics.steps():
         if not 1e-2 * first < state.norm < 1e30:
             break
         state = apply_in_turn(step.factors, state, _TRIAL_TOLERANCE * state.norm, _TRIAL_BOND).state

@@ -1,24 +1,25 @@
 """method="march": the flagged branch of the dilated state as an MPS, step by step."""
 
-import functools
+import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qlbm_tn.backends import get_backend
-from qlbm_tn.errors import DeviceMemoryError, PerformanceWarning
-from qlbm_tn.lbm.dynamics import Step
-from qlbm_tn.memory import machine_memory
+from qlbm_tn.errors import PerformanceWarning
 from qlbm_tn.methods import magnification
-from qlbm_tn.methods.budget import Budget, require_certifiable
-from qlbm_tn.methods.job import USEFUL_GROWTH, Job
-from qlbm_tn.methods.result import Result, Snapshot
-from qlbm_tn.methods.stepping import Stepper, typical_rounding
+from qlbm_tn.run.budget import Budget, require_certifiable
+from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.route import Reached, Route, States
+from qlbm_tn.run.stepping import Stepper, typical_rounding
+from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.support.memory import machine_memory
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
-from qlbm_tn.tensor.product import Adder, Multiplier, Resident
+from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
@@ -26,114 +27,118 @@ _A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
 _WIDE, _VERY_WIDE = 48, 256
 
 
-def rounding_per_step(job: Job) -> float:
-    problem = job.problem
-    sweeps = 1 + (not problem.uniform_velocity) + 3 * bool(problem.obstacle) + bool(job.driven)
-    return typical_rounding(len(job.layout.sites), job.settings.dtype) * sweeps
+def rounding_per_step(inputs: Inputs) -> float:
+    problem = inputs.problem
+    sweeps = 1 + (not problem.uniform_velocity) + 3 * bool(problem.obstacle) + bool(inputs.driven)
+    return typical_rounding(len(inputs.layout.sites), inputs.settings.dtype) * sweeps
+
+
+def seconds(inputs: Inputs) -> float:
+    """Estimate the time on one core. Bonds grow as a non-uniform flow winds the field up, and the cost with them."""
+    problem = inputs.problem
+    per_site = 8e-6
+    if not problem.uniform_velocity:
+        speed = max(span.high - span.low for span in problem.velocity_ranges)
+        per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
+    per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
+    return (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+
+
+def prepare(inputs: Inputs) -> Route:
+    return Route(_states, seconds(inputs))
+
+
+def _states(ledger: Ledger) -> States:
+    march = March(ledger)
+    if ledger.inputs.earlier:
+        yield march.reached(march.stepper.state, 0.0)
+    for state, dropped in march.stepper:
+        yield march.reached(state, dropped)
 
 
 class March:
-    """The operators and the budget of one march, from step 0 or from where an earlier run ended."""
+    """One march, from step 0 or from where an earlier run ended. Its ``stepper`` gives h at each step.
 
-    def __init__(self, job: Job, epsilon: float) -> None:
-        problem, rounding = job.problem, rounding_per_step(job)
-        require_certifiable(epsilon, problem.steps, rounding, job.settings.dtype)
-        self._job, reference, dynamics = job, job.reference_norm, job.dynamics
-        injection = dynamics.injection(job.source, 1e-3 * job.epsilon_at_start * reference / (problem.steps + 1))
-        grows = magnification.proved(job, min(USEFUL_GROWTH, epsilon / (30 * rounding * (problem.steps + 4))))
-        if grows is None:
-            shapes = [self._earlier_state().to_mps() if job.earlier else job.start.state]
+    It may spend a ``share`` of epsilon.
+    """
+
+    def __init__(self, ledger: Ledger, share: float = 1.0) -> None:
+        self._ledger, inputs = ledger, ledger.inputs
+        settings = dataclasses.replace(inputs.settings, epsilon=share * inputs.settings.epsilon)
+        problem, rounding = inputs.problem, rounding_per_step(inputs)
+        require_certifiable(settings.epsilon, problem.steps, rounding, settings.dtype)
+        tolerance = 1e-3 * inputs.epsilon_at_start * inputs.reference_norm / (problem.steps + 1)
+        injection = inputs.dynamics.injection(inputs.source, tolerance)
+        start = self._start()
+        most = min(USEFUL_GROWTH, settings.epsilon / (30 * rounding * (problem.steps + 4)))
+        if (grows := magnification.proved(inputs, most)) is None:
+            shapes = [start.to_mps() if inputs.earlier else inputs.start.state]
             shapes += [injection.state] if injection else []
-            grows = magnification.estimated(job, magnification.trial(job, shapes))
-        job.doubt(*grows.doubt)
-        job.details |= {"estimated_growth": grows.factor} if grows.doubt else {}
-        self._factor = grows.factor * dynamics.gain
-        self._probe = job.layout.centre, job.flow.weights
-        self._added = [Adder(*injection)] if injection else []
+            grows = magnification.estimated(inputs, magnification.trial(inputs, shapes))
+        grows.note(ledger)
+        factor = grows.factor * inputs.dynamics.gain
         # At one steady tolerance, a uniform flow keeps the trails of its own truncations, and its bonds creep up.
         # Under a cap, what the larger steps spend could be missed by the others.
-        alternating = job.flow.uniform and problem.periodic and not job.driven and not job.settings.max_bond
-        self.budget = Budget(
-            epsilon, problem.steps, grows.log_growth, rounding * self._factor, job.reserve, alternating
+        alternating = inputs.flow.uniform and problem.periodic and not inputs.driven and not settings.max_bond
+        self.budget = ledger.budget = Budget(
+            settings, problem.steps, grows.log_growth, rounding * factor, inputs.reserve, alternating
         )
-
-    def _earlier_state(self) -> Resident:
-        """The bounds on the a_i, and with them the weights of h, may change with the number of steps."""
-        job, earlier = self._job, self._job.earlier
-        assert earlier is not None
-        rescaled = earlier.state.map_site(job.layout.centre, np.diag(earlier.state_weights / job.flow.weights))
-        return Resident.load(job.stepper, rescaled)
-
-    @functools.cached_property
-    def stepper(self) -> Stepper:
-        """It gives h at each step."""
-        job, earlier = self._job, self._job.earlier
-        first, unit = earlier.step if earlier else 0, job.reference_norm / self._factor
-        steps: Iterator[Step] = job.dynamics.steps(first)
-        if self._added:
-            steps = (Step([*factors, *self._added], error) for factors, error in steps)
-        if earlier:
-            state = self._earlier_state()
-            moved = (
-                earlier.populations.weighted()[0].error + 2 * orthonormalisation_allowance(earlier.state) * state.norm
-            )
-            self.budget.resume(first, job.inherited_bound + (moved and moved / unit))
+        unit, steps = inputs.reference_norm / factor, self._steps([Adder(*injection)] if injection else [])
+        if earlier := inputs.earlier:
+            moved = earlier.populations.weighted()[0].error
+            moved += 2 * orthonormalisation_allowance(earlier.state) * start.norm
+            self.budget.resume(earlier.step, ledger.inherit(inputs.reference_norm) + (moved and moved / unit))
         else:
-            state = Resident.load(job.stepper, job.field.state)
-            steps = itertools.chain([Step([Multiplier(simplify(job.flow.start()))], job.flow.defect)], steps)
-            self.budget.prepay(job.loading_error * self._factor)
-        return Stepper(state, steps, self.budget, unit, job.settings, job.placement, self._probe)
+            steps = itertools.chain([Step([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps)
+            self.budget.prepay(inputs.loading_error * factor)
+        self._probe = inputs.layout.centre, inputs.flow.weights
+        self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe)
 
-    def snapshot(self, step: int, state: Resident, bound: float) -> Snapshot:
-        job = self._job
-        job.doubt(*(f"{key} was only sampled at some steps" for key in sorted(job.dynamics.estimated)))
-        return job.snapshot(step, state.to_mps(), bound)
+    def _start(self) -> DeviceState:
+        """The initial field, or the earlier run's h. The weights of h may change with the number of steps."""
+        inputs, backend = self._ledger.inputs, self._ledger.placement.stepper
+        if (earlier := inputs.earlier) is None:
+            return DeviceState.load(backend, inputs.field.state)
+        reweighted = np.diag(earlier.state_weights / inputs.flow.weights)
+        return DeviceState.load(backend, earlier.state.map_site(inputs.layout.centre, reweighted))
 
-    def record(self, state: Resident, dropped: float) -> None:
-        job, budget = self._job, self.budget
+    def _steps(self, added: Sequence[Adder]) -> Iterator[Step]:
+        inputs = self._ledger.inputs
+        for step in inputs.dynamics.steps(inputs.first_step):
+            if step.sampled:
+                self._ledger.add_caveats(*(f"{key} was only sampled at some steps" for key in step.sampled))
+            yield step._replace(factors=[*step.factors, *added]) if added else step
+
+    def reached(self, state: DeviceState, dropped: float) -> Reached:
+        """What the stepper has just given, for the driver."""
+        ledger, step, bound = self._ledger, self.budget.step, self.budget.bound
         mass, norm = state.observe(self._probe)
         if state.bond >= _WIDE and not state.backend.fused:
-            _warn_of_width(job, state.bond, budget.step)
-        now = functools.partial(self.snapshot, budget.step, state, budget.bound)
-        job.observer.record(budget.step, state.bond, dropped, budget.bound, mass, norm, now)
-
-    def rescued(self) -> Result | None:
-        """The last good state, moved to the host."""
-        if self.budget.step < 0:
-            return None
-        state = self.stepper.state.moved(get_backend("cpu"))
-        return self._job.result(self.snapshot(self.budget.step, state, self.budget.bound), "march")
-
-    def settled(self) -> Result:
-        job, budget = self._job, self.budget
-        result = job.result(self.snapshot(budget.step, self.stepper.state, budget.bound), "march")
-        return budget.settle(result, result.error_bound, job.settings.strict, job.settings.max_bond)
+            _warn_of_width(ledger, state.bond, step)
+        return Reached(
+            step,
+            state.bond,
+            dropped,
+            bound,
+            mass,
+            norm,
+            lambda: ledger.snapshot(step, state.to_mps(), bound),
+            lambda: ledger.snapshot(step, state.moved(get_backend("cpu")).to_mps(), bound),
+        )
 
 
-def _warn_of_width(job: Job, bond: int, step: int) -> None:
+def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:
     """Once, when the rest of the run will be long and the MPS no longer pays."""
-    problem, nodes = job.problem, math.prod(job.problem.shape)
+    problem, nodes = ledger.inputs.problem, math.prod(ledger.inputs.problem.shape)
     each = _A_CUBED_BOND * bond**3
-    if "wide_from" in job.details or each * (problem.steps - step) <= 10:
+    if "wide_from" in ledger.details or each * (problem.steps - step) <= 10:
         return
     fits = 40 * problem.lattice.size * nodes < machine_memory()
     loses = each > 10 * _A_NODE * nodes if fits else bond >= _VERY_WIDE
     if loses:
-        job.details["wide_from"] = step
+        ledger.details["wide_from"] = step
         remedy = 'method "dense" should be much faster' if fits else "a larger epsilon or smoother data would narrow it"
         message = (
             f"the bond dimension is {bond} at step {step} of {problem.steps}, and a step costs its cube: {remedy}."
         )
         warnings.warn(message, PerformanceWarning, stacklevel=2)
-
-
-def run(job: Job) -> Result:
-    march = March(job, job.settings.epsilon)
-    try:
-        with job.backend.guarded():
-            for state, dropped in march.stepper:
-                march.record(state, dropped)
-            return march.settled()
-    except DeviceMemoryError as error:
-        error.result = march.rescued()
-        raise

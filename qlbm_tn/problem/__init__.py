@@ -1,1 +1,1 @@
-"""What the user asked for, validated: lattices, fields, expressions, settings and case files. No tensors."""
+"""What the user asked for, validated: the grid, its faces, the fields and the settings. No tensors."""

@@ -11,14 +11,14 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from qlbm_tn.arrays import is_array
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
-from qlbm_tn.problem.arrayfiles import read_array
-from qlbm_tn.problem.parser import parse
+from qlbm_tn.expression.parser import parse
+from qlbm_tn.expression.tree import ONE, PI, Node, as_node, call, coordinate, total
 from qlbm_tn.problem.sources import Formula, Function, Samples, Source, Sphere
-from qlbm_tn.problem.tree import ONE, PI, Node, as_node, call, coordinate, total
-from qlbm_tn.problem.values import Finite, Positive, read, read_choice, read_point, read_table, refusal
+from qlbm_tn.readers.arrayfiles import read_array
+from qlbm_tn.support.arrays import is_array
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_point, read_table, refusal
 
 _KEYS = {
     "gaussian": (("center", "sigma"), ("periodic",)),

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace
-from qlbm_tn.floats import Array
+from qlbm_tn.support.arrays import namespace
+from qlbm_tn.support.floats import Array
 
 _DIAGONALS = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
 

@@ -11,15 +11,16 @@ from typing import Any
 
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError
 from qlbm_tn.problem.boundary import Boundary, read_boundary
-from qlbm_tn.problem.casefile import read_case
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.regime import Regime
+from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
-from qlbm_tn.problem.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 from qlbm_tn.problem.velocity import Range, at_time, read_velocity, survey_flow
+from qlbm_tn.readers.casefile import read_case
+from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
 MAX_AXIS = 2**40
 
@@ -143,7 +144,7 @@ class Problem:
         }
         faces = zip("xyz", self.boundary, strict=False)
         optional = {
-            "boundary": {axis: [low.given, high.given] for axis, (low, high) in faces if low.rule != "periodic"},
+            "boundary": {axis: [low.given, high.given] for axis, (low, high) in faces if not low.law.wraps},
             "obstacle": fields.pop("obstacle"),
             "source": fields.pop("source"),
             "decay": self.decay,
@@ -216,7 +217,7 @@ class Problem:
     @property
     def periodic(self) -> bool:
         """Whether no population ever meets a face or an obstacle."""
-        return not self.obstacle and all(low.rule == "periodic" for low, _ in self.boundary)
+        return not self.scheme.has(Feature.BOUNDARY, Feature.OBSTACLE)
 
     @property
     def regime(self) -> Regime:
@@ -226,24 +227,35 @@ class Problem:
         return Regime(self.tau, cell * max(self.shape), cell, speed / math.sqrt(self.lattice.sound_speed_squared))
 
     @property
+    def scheme(self) -> Scheme:
+        """The collision and the faces, and the features that decide which methods apply."""
+        present = {
+            Feature.BOUNDARY: not all(low.law.wraps for low, _ in self.boundary),
+            Feature.OBSTACLE: self.obstacle,
+            Feature.SOURCE: self.source,
+            Feature.DECAY: self.decay,
+            Feature.TRT: self.magic,
+            Feature.UNSTEADY: not self.steady,
+            Feature.ANY_LENGTH: any(length & (length - 1) for length in self.shape),
+            Feature.D2Q9: self.lattice.name == "D2Q9",
+            Feature.D3Q7: self.lattice.name == "D3Q7",
+            Feature.VARYING_BEYOND_D2Q5: self.lattice.size > 5 and not self.uniform_velocity,
+        }
+        features = frozenset(feature for feature, found in present.items() if found)
+        return Scheme(self.shape, self.lattice, self.omega, self.even_omega, self.decay, self.boundary, features)
+
+    @property
     def extensions(self) -> list[str]:
         """What it has beyond the paper's periodic, steady scheme on powers of two."""
-        present = {
-            "a boundary": any(low.rule != "periodic" for low, _ in self.boundary),
-            "an obstacle": self.obstacle,
-            "a source": self.source,
-            "decay": self.decay,
-            "the TRT collision": self.magic,
-            "a velocity that depends on time": not self.steady,
-            "an axis that is not a power of two": any(length & (length - 1) for length in self.shape),
-        }
-        return [name for name, found in present.items() if found]
+        return self.scheme.beyond(EVERY_LATTICE)
 
     def require_plain(self, method: str, lattices: Collection[str] = BY_NAME) -> None:
-        """Refuse, by name, what only the march and the dense method can do."""
-        lacking = self.extensions + [f"the lattice {self.lattice.name}"] * (self.lattice.name not in lattices)
-        if lacking:
-            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", 'Use "march" or "dense".')
+        """Refuse, in the name of ``method``, any of ``extensions``, and a lattice that is not among ``lattices``."""
+        self.scheme.require_within(EVERY_LATTICE, method)
+        if self.lattice.name not in lattices:
+            raise NotApplicableError(
+                method, f"it does not support the lattice {self.lattice.name}", 'Use "march" or "dense".'
+            )
 
 
 def require_problem(problem: object) -> Problem:

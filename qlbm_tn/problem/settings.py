@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import msgspec
 
-from qlbm_tn.floats import ROUNDOFFS
-from qlbm_tn.problem.values import Positive, read, read_choice, read_count, read_table, refusal
+from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.support.floats import ROUNDOFFS
+from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_table, refusal
 
-METHODS = ("auto", "march", "leap", "dilated", "linear-system", "dense")
 ENCODINGS = ("tight", "paper")
 AMPLIFICATIONS = ("none", "auto", "recurrence", "singular-values")
 
@@ -51,7 +51,7 @@ def _read(name: str, key: str, value: Any) -> Any:
         case "epsilon":
             return read(key, value, _Fraction, "a number between 0 and 1, such as 1e-6")
         case "method":
-            return read_choice(key, value, METHODS)
+            return read_choice(key, value, ["auto", *METHODS])
         case "encoding":
             return read_choice(key, value, ENCODINGS)
         case "amplification":

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
-from qlbm_tn.problem.tree import Node
+from qlbm_tn.expression.tree import Node
+from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.floats import Array
 
 # A grid of up to this many nodes can be visited node by node, a tile at a time.
 SCAN_LIMIT = 2**24

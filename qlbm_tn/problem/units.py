@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.arrays import is_array
 from qlbm_tn.errors import InputError
+from qlbm_tn.expression.parser import parse
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import Lattice
-from qlbm_tn.problem.parser import parse
 from qlbm_tn.problem.sources import probes
-from qlbm_tn.problem.values import Finite, Positive, plain, read, read_count, read_point, refusal
 from qlbm_tn.problem.velocity import read_velocity, split_velocity
+from qlbm_tn.support.arrays import is_array
+from qlbm_tn.support.values import Finite, Positive, plain, read, read_count, read_point, refusal
 
 # Left to itself, the time step keeps tau and the speed in lattice units below these.
 _TAU, _SPEED = 0.8, 0.1

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.arrays import is_array
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
+from qlbm_tn.expression.parser import parse
+from qlbm_tn.expression.tree import as_node
 from qlbm_tn.problem.entries import read_file
 from qlbm_tn.problem.lattice import Lattice
-from qlbm_tn.problem.parser import parse
 from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Function, Samples, Source, probes, tiles
-from qlbm_tn.problem.tree import as_node
-from qlbm_tn.problem.values import Finite, read, refusal
+from qlbm_tn.support.arrays import is_array
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import Finite, read, refusal
 
 # How far above the true extreme a proved bound may stay. It costs a little tightness and nothing else.
 _SLACK = 0.004
@@ -151,7 +151,7 @@ def _scan(source: Source, lattice: Lattice, shape: tuple[int, ...]) -> Range:
 
 
 def _prove(source: Formula, lattice: Lattice, starts: Sequence[tuple[int, ...]]) -> Range | None:
-    from qlbm_tn.problem.extremes import maximum
+    from qlbm_tn.expression.extremes import maximum
 
     bounds = []
     for sign, start in zip((-1, 1), starts, strict=True):

@@ -6,17 +6,17 @@ import math
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.lbm.growth import Growth, step_growth
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.settings import ENCODINGS, Settings
 from qlbm_tn.problem.sources import mesh
-from qlbm_tn.problem.values import read_choice
 from qlbm_tn.quantum import gates, paper_circuits
 from qlbm_tn.quantum.circuit import Circuit
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.polynomial import Amplifier
 from qlbm_tn.quantum.tight import tight_encoding
+from qlbm_tn.scheme.growth import Growth, step_growth
+from qlbm_tn.support.values import read_choice
 
 
 def require_encoding(problem: Problem, settings: Settings) -> None:

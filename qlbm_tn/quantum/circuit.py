@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.extras import require_extra
 from qlbm_tn.quantum.gates import ROTATIONS, Gate, Operation, Oracle, Register, Shift, holding
+from qlbm_tn.support.extras import require_extra
 
 # More steps than this are written as a loop, which some simulators cannot run.
 _UNROLLED = 10_000

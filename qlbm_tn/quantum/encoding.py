@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
-from qlbm_tn.problem.values import Finite, Positive, read, read_count, refusal
 from qlbm_tn.quantum.circuit import Circuit, relocation
 from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift, holding, inverse, prepare
 from qlbm_tn.quantum.wiring import Wiring
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import Finite, Positive, read, read_count, refusal
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 

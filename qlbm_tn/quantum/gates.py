@@ -10,9 +10,9 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
 from qlbm_tn.problem.sources import mesh
-from qlbm_tn.problem.values import Finite, read, read_choice
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import Finite, read, read_choice
 
 Register: TypeAlias = tuple[int, ...]
 Controls: TypeAlias = tuple[tuple[int, int], ...]  # (qubit, the value on which the operation acts)

@@ -4,17 +4,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.quantum.gates import Operation, Oracle, Register, Shift, holding
+from qlbm_tn.support.floats import Array
 
 
 class Grid:
     """The system in the paper's order: the block, then x, then y."""
 
     def __init__(self, problem: Problem) -> None:
-        problem.require_plain("dilated")
+        problem.scheme.require_within(METHODS["dilated"].features, "dilated")
         self.problem = problem
         self.block = tuple(range(problem.lattice.size.bit_length()))
         ends = np.cumsum([len(self.block), *(length.bit_length() - 1 for length in problem.shape)]).tolist()

@@ -1,10 +1,10 @@
 """The HAM-T oracle and the block encoding of the padded L. Their system is the time, and then that of a step."""
 
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.values import read_count, refusal
 from qlbm_tn.quantum.algorithm import encode
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Gate, holding
+from qlbm_tn.support.values import read_count, refusal
 
 
 def _interval(start: int, stop: int, qubits: int) -> BlockEncoding:

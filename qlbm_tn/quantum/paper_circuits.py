@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
-from qlbm_tn.lbm.flow import coefficient_ranges
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Controls, Gate, Operation, Shift, holding
 from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.support.floats import Array
 
 
 class Stated(NamedTuple):
@@ -24,7 +24,7 @@ class Stated(NamedTuple):
 
 
 def require_paper_encoding(problem: Problem) -> None:
-    if lacking := problem.extensions + [problem.lattice.name] * (problem.lattice.name not in ("D1Q3", "D2Q5")):
+    if lacking := problem.scheme.beyond(()):
         raise InputError(f'encoding = "paper" does not support {" or ".join(lacking)}. Use encoding "tight".')
     if problem.tau <= 1:
         raise InputError(

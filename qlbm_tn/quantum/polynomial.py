@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlbm_tn.errors import Error, InputError
-from qlbm_tn.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.memory import require_memory
-from qlbm_tn.problem.values import Positive, read, refusal
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.support.memory import require_memory
+from qlbm_tn.support.values import Positive, read, refusal
 
 # The polynomial stays accurate this part of delta beyond the norm bound, so that a rounded matrix is covered too.
 OVERHANG = 1e-3

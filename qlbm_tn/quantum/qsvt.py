@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.extras import require_extra
-from qlbm_tn.floats import Array
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Gate, Operation, Register, holding, inverse
 from qlbm_tn.quantum.polynomial import Amplifier
+from qlbm_tn.support.extras import require_extra
+from qlbm_tn.support.floats import Array
 
 MOST_DEGREE = 4001
 

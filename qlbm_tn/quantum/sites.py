@@ -9,10 +9,10 @@ bonds of a whole axis would have to carry the time.
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.floats import Array, split_scale
-from qlbm_tn.memory import require_memory
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.wiring import Wiring
+from qlbm_tn.support.floats import Array, split_scale
+from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 

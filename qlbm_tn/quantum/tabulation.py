@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
 from qlbm_tn.quantum.gates import TABLE_LIMIT, Oracle, Register
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.compress import from_vector
 from qlbm_tn.tensor.fourier import Band, resized, synthesise
 from qlbm_tn.tensor.layout import Layout

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlbm_tn.floats import Array
-from qlbm_tn.lbm.growth import Growth
 from qlbm_tn.quantum.encoding import BlockEncoding, dilation
 from qlbm_tn.quantum.gates import Gate, Operation, holding, inverse, prepare
 from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.scheme.growth import Growth
+from qlbm_tn.support.floats import Array
 
 
 def tight_encoding(grid: Grid, growth: Growth) -> BlockEncoding:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift
 from qlbm_tn.quantum.tabulation import tabulate
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.indicator import adder_core
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.simplify import merge_repeats, simplify

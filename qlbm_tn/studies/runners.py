@@ -13,10 +13,10 @@ import numpy as np
 
 from qlbm_tn.backends.blas import share_cores
 from qlbm_tn.errors import BudgetError, Error, InputError
-from qlbm_tn.extras import require_extra
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.simulation import simulate
 from qlbm_tn.studies.table import OUTCOMES, Row
+from qlbm_tn.support.extras import require_extra
 
 
 @functools.cache

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.output.atomic import replacing
-from qlbm_tn.problem.text import decode, read_bytes
-from qlbm_tn.problem.values import spelling
+from qlbm_tn.readers.text import decode, read_bytes
+from qlbm_tn.support.values import spelling
+from qlbm_tn.writers.atomic import replacing
 
 # A spreadsheet takes a cell that begins with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace
 from qlbm_tn.backends.linalg import qr, split_svd, triangle
-from qlbm_tn.floats import FACTORISATION, Array, allowance, scale, times_power_of_two
+from qlbm_tn.support.arrays import namespace
+from qlbm_tn.support.floats import FACTORISATION, Array, allowance, scale, times_power_of_two
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.gauge import gauge
 from qlbm_tn.tensor.local_system import LocalOperator, solve_local

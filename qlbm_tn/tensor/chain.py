@@ -14,10 +14,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace, on_device, to_host
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, scale, split_scale
-from qlbm_tn.memory import require_memory
+from qlbm_tn.support.arrays import namespace, on_device, to_host
+from qlbm_tn.support.floats import Array, scale, split_scale
+from qlbm_tn.support.memory import require_memory
 
 
 def direct_sum(cores: Sequence[Array]) -> Array:

@@ -6,7 +6,7 @@ from qlbm_tn.backends.base import Backend
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 
 def clenshaw(
@@ -23,7 +23,7 @@ def clenshaw(
     of A. An error made at k reaches the result through T_k, whose norm is at most 1, so the errors simply add.
     """
     identity, share = None, tolerance / (3 * (degree + 1))
-    recent: list[Resident] = []
+    recent: list[DeviceState] = []
     error = 0.0
     for k in range(degree, -1, -1):
         parts = [given] if (given := term(k)) else []
@@ -36,7 +36,7 @@ def clenshaw(
             parts.append((-recent[1].to_mps(), recent[1].norm))
         total = sum((state for state, _ in parts[1:]), parts[0][0])
         identity = identity or Multiplier(MPO.identity(total.sizes))
-        rounded = identity.apply(Resident.load(backend, total), share, max_bond)
+        rounded = identity.apply(DeviceState.load(backend, total), share, max_bond)
         error += rounded.dropped + rounded.rounding
         error += orthonormalisation_allowance(total) * sum(size for _, size in parts)
         recent = [rounded.state, *recent[:1]]

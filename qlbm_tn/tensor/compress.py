@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qlbm_tn.arrays import namespace
 from qlbm_tn.backends.linalg import share, split_svd, triangle
 from qlbm_tn.backends.sweep_lapack import truncate_rightwards
-from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, split_scale, times_power_of_two
+from qlbm_tn.support.arrays import namespace
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, split_scale, times_power_of_two
 from qlbm_tn.tensor.mps import MPS
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.floats import Array, norm, split_scale
+from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.readout import values_at

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, scale
+from qlbm_tn.support.floats import Array, scale
 
 # Powers of two up to this go into the last core. Larger ones become quimb's own decimal exponent.
 _FOLDED = 400

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.linalg import share, split_svd
-from qlbm_tn.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
 from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mps import MPS

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qlbm_tn.floats import Array, split_scale, times_power_of_two
+from qlbm_tn.support.floats import Array, split_scale, times_power_of_two
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS

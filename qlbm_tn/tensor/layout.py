@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace
-from qlbm_tn.floats import Array
+from qlbm_tn.support.arrays import namespace
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.chain import direct_sum
 from qlbm_tn.tensor.mps import MPS
 

@@ -11,8 +11,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qlbm_tn.arrays import namespace, to_host
-from qlbm_tn.floats import Array
+from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.floats import Array
 
 _DIRECT = 256
 # At a bit of time, GMRES needs about as many iterations as there are blocks of time, and a restart loses them.

@@ -15,8 +15,8 @@ from typing import Any, overload
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array
-from qlbm_tn.memory import require_memory
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor import exchange
 from qlbm_tn.tensor.chain import Chain
 from qlbm_tn.tensor.mps import MPS

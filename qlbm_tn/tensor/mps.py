@@ -10,10 +10,10 @@ Site 0 is the most significant digit of the vector's index.
 import math
 from typing import Any
 
-from qlbm_tn.arrays import namespace, to_host
 from qlbm_tn.backends.linalg import qr
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, norm, scale, split_scale, times_power_of_two
+from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.floats import Array, norm, scale, split_scale, times_power_of_two
 from qlbm_tn.tensor import exchange
 from qlbm_tn.tensor.chain import Chain
 

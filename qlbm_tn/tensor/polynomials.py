@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Arm
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Backend, Probe, Request, Sweeps
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import Array, norm, times_power_of_two
+from qlbm_tn.support.floats import Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Gauged, gauge
 from qlbm_tn.tensor.mpo import MPO
@@ -20,7 +20,7 @@ from qlbm_tn.tensor.mps import MPS
 _LARGEST_LIMIT = 1e6
 
 
-class Resident(NamedTuple):
+class DeviceState(NamedTuple):
     """A left-orthonormal state on a device: ``handle * 2**exponent``."""
 
     backend: Backend
@@ -31,11 +31,13 @@ class Resident(NamedTuple):
     seen: tuple[float, float] | None = None  # what the probe of its step found
 
     @staticmethod
-    def load(backend: Backend, state: MPS) -> "Resident":
+    def load(backend: Backend, state: MPS) -> "DeviceState":
         canonical = state.left_orthonormal()
         if not math.isfinite(mantissa := norm(canonical.cores[-1])):
             raise InputError("the state holds NaN or infinity: every entry must be finite.")
-        return Resident(backend, backend.load_state(canonical.cores), canonical.exponent, mantissa, canonical.max_bond)
+        return DeviceState(
+            backend, backend.load_state(canonical.cores), canonical.exponent, mantissa, canonical.max_bond
+        )
 
     @property
     def norm(self) -> float:
@@ -45,7 +47,7 @@ class Resident(NamedTuple):
         """With its cores still on the device."""
         return MPS(self.backend.cores(self.handle), self.exponent)
 
-    def moved(self, backend: Backend) -> "Resident":
+    def moved(self, backend: Backend) -> "DeviceState":
         if backend is self.backend:
             return self
         return self._replace(backend=backend, handle=backend.load_state(self.backend.cores(self.handle)))
@@ -59,7 +61,7 @@ class Resident(NamedTuple):
 class Product(NamedTuple):
     """``|operator @ input - state| <= dropped + rounding``."""
 
-    state: Resident
+    state: DeviceState
     dropped: float
     rounding: float
 
@@ -68,7 +70,7 @@ class Task(NamedTuple):
     """Factors to apply, which share ``tolerance``. The errors add, so all but the first must have norm 1."""
 
     factors: Sequence["Multiplier | Adder"]
-    state: Resident
+    state: DeviceState
     tolerance: float
     max_bond: int | None
     probe: Probe | None = None
@@ -76,7 +78,7 @@ class Task(NamedTuple):
 
 def apply_in_turn(
     factors: Sequence["Multiplier | Adder"],
-    state: Resident,
+    state: DeviceState,
     tolerance: float,
     max_bond: int | None,
     probe: Probe | None = None,
@@ -95,10 +97,11 @@ def apply_in_turn(
 def apply_all(tasks: Sequence[Task]) -> list[Product]:
     """Many independent products. A device that can do so takes them, and all the factors of each, in one call."""
     done = [Product(task.state, 0.0, 0.0) if task.state.backend.fused else apply_in_turn(*task) for task in tasks]
-    waiting = {index: list(task.factors) for index, task in enumerate(tasks) if task.state.backend.fused}
+    devices = {index: device for index, task in enumerate(tasks) if (device := task.state.backend).fused is True}
+    waiting = {index: list(tasks[index].factors) for index in devices}
     while waiting:
-        backend: Any = done[next(iter(waiting))].state.backend
-        turn = [index for index in waiting if done[index].state.backend is backend]
+        backend = devices[next(iter(waiting))]
+        turn = [index for index in waiting if devices[index] is backend]
         calls = [_Call(tasks[index], waiting[index], done[index].state) for index in turn]
         for index, call, sweeps in zip(turn, calls, backend.sweep_all([call.request for call in calls]), strict=True):
             state, dropped, rounding = call.product(sweeps)
@@ -111,7 +114,7 @@ def apply_all(tasks: Sequence[Task]) -> list[Product]:
 class _Call:
     """It takes from ``factors`` as many as can follow each other without the host seeing the state."""
 
-    def __init__(self, task: Task, factors: list["Multiplier | Adder"], state: Resident) -> None:
+    def __init__(self, task: Task, factors: list["Multiplier | Adder"], state: DeviceState) -> None:
         first = factors.pop(0)
         self._adder = first if isinstance(first, Adder) else None
         if isinstance(first, Adder):
@@ -133,7 +136,9 @@ class _Call:
         dropped, rounding = (
             sum(map(times_power_of_two, column, exponents)) for column in zip(*sweeps.errors, strict=True)
         )
-        state = Resident(backend, sweeps.state, exponents[-1] + sweeps.exponent, sweeps.norm, sweeps.bond, sweeps.seen)
+        state = DeviceState(
+            backend, sweeps.state, exponents[-1] + sweeps.exponent, sweeps.norm, sweeps.bond, sweeps.seen
+        )
         product = Product(state, dropped, rounding if self._state.mantissa else 0.0)
         return self._adder.charged(product) if self._adder else product
 
@@ -146,7 +151,7 @@ class Multiplier:
         self.norm_bound, self.loose = self._gauged.norm_bound, self._gauged.is_loose()
         self._loaded: dict[Backend, tuple[Any, int]] = {}
 
-    def loaded(self, state: Resident) -> tuple[Any, int]:
+    def loaded(self, state: DeviceState) -> tuple[Any, int]:
         """Its handle and its exponent. If its channels cancel, it is gauged anew for each state, on the host."""
         backend = state.backend
         if self.loose or backend not in self._loaded:
@@ -154,10 +159,10 @@ class Multiplier:
             self._loaded[backend] = backend.load_operator(operator.cores, left_norms), operator.exponent
         return self._loaded[backend]
 
-    def apply(self, state: Resident, tolerance: float, max_bond: int | None = None) -> Product:
+    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Product:
         """Multiply, dropping at most the absolute ``tolerance`` unless ``max_bond`` binds."""
-        backend: Any = state.backend
-        if backend.fused:
+        backend = state.backend
+        if backend.fused is True:
             return apply_in_turn([self], state, tolerance, max_bond)
         handle, exponent = self.loaded(state)
         exponent += state.exponent
@@ -165,7 +170,7 @@ class Multiplier:
             handle, state.handle, min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT), max_bond
         )
         return Product(
-            Resident(backend, done.state, exponent + done.exponent, done.norm, done.bond),
+            DeviceState(backend, done.state, exponent + done.exponent, done.norm, done.bond),
             times_power_of_two(done.dropped, exponent),
             times_power_of_two(done.rounding, exponent) if state.mantissa else 0.0,
         )
@@ -201,13 +206,13 @@ class Adder:
         self._error = error + orthonormalisation_allowance(state) * state.norm()
         self.identity = Multiplier(MPO.identity(state.sizes))
 
-    def stacked(self, state: Resident) -> Resident:
+    def stacked(self, state: DeviceState) -> DeviceState:
         self._state = state.backend.place(self._state)
         total = state.to_mps() + self._state if state.mantissa else self._state
-        return Resident(state.backend, state.backend.load_state(total.cores), total.exponent, 1.0, total.max_bond)
+        return DeviceState(state.backend, state.backend.load_state(total.cores), total.exponent, 1.0, total.max_bond)
 
     def charged(self, product: Product) -> Product:
         return Product(product.state, self.REACH * product.dropped, self.REACH * product.rounding + self._error)
 
-    def apply(self, state: Resident, tolerance: float, max_bond: int | None = None) -> Product:
+    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Product:
         return self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.arrays import on_device
 from qlbm_tn.backends import device_holder
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.floats import Array, scale, split_scale
+from qlbm_tn.support.arrays import on_device
+from qlbm_tn.support.floats import Array, scale, split_scale
 from qlbm_tn.tensor.indicator import box, masked
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.chain import Chain
 
 ChainT = TypeVar("ChainT", bound=Chain)

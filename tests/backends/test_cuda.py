@@ -8,9 +8,9 @@ from click.testing import CliRunner
 import qlbm_tn as qt
 import reference
 from cases import vortex_case
-from qlbm_tn import doctor
 from qlbm_tn.backends.placement import Crossover
 from qlbm_tn.cli.main import command
+from qlbm_tn.studies import doctor
 
 CASE = vortex_case(steps=8)
 

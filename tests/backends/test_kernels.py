@@ -11,7 +11,7 @@ import transport
 from cases import contract, random_cores
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.cuda import loader
-from qlbm_tn.tensor.product import Multiplier, Resident, Task, apply_all
+from qlbm_tn.tensor.product import DeviceState, Multiplier, Task, apply_all
 
 STATIC_SHARED_MEMORY = 48 * 1024  # on each of the four targets
 SOURCES = [("sweep", "float64"), ("sweep", "float32"), ("points", "float64"), ("dense", "float64")]
@@ -70,7 +70,7 @@ def check_products(dtype, products):
         for factor in factors:
             exact = contract(factor) @ exact
         weights = np.arange(1.0, factors[-1][0].shape[1] + 1)
-        loaded = Resident.load(backend, qt.MPS(state))
+        loaded = DeviceState.load(backend, qt.MPS(state))
         tasks.append(
             Task([Multiplier(qt.MPO(f)) for f in factors], loaded, 0.02 * np.linalg.norm(exact), None, (0, weights))
         )

@@ -9,9 +9,9 @@ import pytest
 
 import qlbm_tn as qt
 from cases import contract, random_cores, vortex_case
-from qlbm_tn.backends import cpu, get_backend, linalg, native, sweep_lapack
-from qlbm_tn.backends.cpu import CpuBackend
-from qlbm_tn.tensor.product import Multiplier, Resident
+from qlbm_tn.backends import cpu, get_backend, linalg, sweep_lapack
+from qlbm_tn.backends.cpu import CpuBackend, native
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 TIERS = {
     "compiled": CpuBackend(lapack_from=10**9, tiled_from=10**9),
@@ -21,7 +21,7 @@ TIERS = {
 
 
 def multiply(backend, operator, state, tolerance, max_bond=None):
-    return Multiplier(qt.MPO(operator)).apply(Resident.load(backend, qt.MPS(state)), tolerance, max_bond)
+    return Multiplier(qt.MPO(operator)).apply(DeviceState.load(backend, qt.MPS(state)), tolerance, max_bond)
 
 
 @pytest.mark.parametrize("tier", TIERS)
@@ -151,7 +151,7 @@ def test_each_shape_goes_to_its_sweep_and_lapack_takes_over_when_space_is_short(
 @pytest.mark.slow
 def test_the_large_sweep_holds_with_the_registers_of_other_processors():
     script = (
-        f"import sys, pytest; from qlbm_tn.backends import native; native.lanes = lambda: {12 - native.lanes()}; "
+        f"import sys, pytest; from qlbm_tn.backends.cpu import native; native.lanes = lambda: {12 - native.lanes()}; "
         f"sys.exit(pytest.main([{__file__!r}, '-q', '-p', 'no:cacheprovider', '-m', 'not slow', '-k', 'tiled']))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
@@ -160,7 +160,7 @@ def test_the_large_sweep_holds_with_the_registers_of_other_processors():
 
 def test_observe_gives_the_sum_and_norm_of_a_contracted_site():
     backend, cores = get_backend(), random_cores(np.random.default_rng(4), 6, 11, 3, decay=0.8)
-    state, weights = Resident.load(backend, qt.MPS(cores)), np.array([0.5, -1.0, 2.0])
+    state, weights = DeviceState.load(backend, qt.MPS(cores)), np.array([0.5, -1.0, 2.0])
     for site in range(6):
         expected = np.tensordot(weights, contract(cores).reshape([3] * 6), (0, site)) / 2.0**state.exponent
         assert backend.observe(state.handle, site, weights) == pytest.approx((expected.sum(), np.linalg.norm(expected)))
@@ -191,7 +191,7 @@ def test_runs_on_several_threads_do_not_share_scratch_space():
 def test_machine_code_is_cached_and_a_damaged_file_is_rebuilt(tmp_path):
     """With the other width of register, which also covers the small sweep of other processors."""
     script = (
-        f"import sys, qlbm_tn as qt; from qlbm_tn.backends import native; "
+        f"import sys, qlbm_tn as qt; from qlbm_tn.backends.cpu import native; "
         f"native.lanes = lambda: {12 - native.lanes()}; "
         "print(qt.simulate(qt.example('hill-2d'), 1e-10).phi.to_numpy().max(), 'numba' in sys.modules)"
     )

@@ -109,10 +109,10 @@ def test_snapshots_become_an_animation():
 
 
 def test_a_march_of_hours_shows_its_estimate_before_it_starts(tmp_path, monkeypatch):
-    def interrupted(job):
+    def interrupted(ledger):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("qlbm_tn.methods.march.run", interrupted)
+    monkeypatch.setattr("qlbm_tn.methods.march.March", interrupted)
     (tmp_path / "long.json").write_text(json.dumps(qt.example("narrow").replace(steps=10**8).to_dict()))
     assert "may take 14 hours" in call("run long.json --method march --epsilon 1e-3").stderr
 

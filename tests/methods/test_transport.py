@@ -7,7 +7,7 @@ import scipy.special
 import qlbm_tn as qt
 import reference
 import transport
-from qlbm_tn.lbm.growth import growth_by_step
+from qlbm_tn.scheme.growth import growth_by_step
 
 HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 
@@ -45,8 +45,8 @@ def test_growth_from_fourier_modes_bounds_that_from_the_nodes(lattice, monkeypat
     for problem in (qt.Problem([24, 20], 0.8, 30, u, lattice=lattice) for u in (velocity, reference.VORTEX)):
         scanned = growth_by_step(problem)[0]
         with monkeypatch.context() as patch:
-            patch.setattr("qlbm_tn.lbm.growth.SCAN_LIMIT", 0)
-            patch.setattr("qlbm_tn.lbm.growth.QUICK_SCAN", 0)
+            patch.setattr("qlbm_tn.scheme.growth.SCAN_LIMIT", 0)
+            patch.setattr("qlbm_tn.scheme.growth.QUICK_SCAN", 0)
             bounded = growth_by_step(problem)[0]
         assert bounded.proved
         assert scanned.log_step_norm < bounded.log_step_norm < 8 * scanned.log_step_norm

@@ -4,20 +4,20 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from qlbm_tn.arrays import to_host
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseLattice, Request, Scheme, StateT, Sweeps
+from qlbm_tn.backends.base import DenseLattice, DenseStep, Request, StateT, Sweeps
 from qlbm_tn.backends.cuda import library
 from qlbm_tn.backends.cuda.dense import DeviceLattice
 from qlbm_tn.backends.cuda.fused import Fused
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
 from qlbm_tn.errors import DeviceError, DeviceMemoryError
-from qlbm_tn.floats import ROUNDOFFS, Array
+from qlbm_tn.support.arrays import to_host
+from qlbm_tn.support.floats import ROUNDOFFS, Array
 
 _POINTS_AT_ONCE = 2**16
 # The largest product of the operators' bonds for which a second try takes them all at once.
@@ -25,13 +25,14 @@ _WIDEST_CHAIN = 16
 
 
 class CudaBackend:
-    """See ``Backend``. States and operators are multiplied in ``dtype``."""
+    """See ``FusedBackend``. States and operators are multiplied in ``dtype``."""
 
-    fused = True
+    fused: Literal[True] = True
 
     def __init__(self, cupy: Any, index: int, dtype: str = "float64") -> None:
         self.xp, self.name, self.dtype = cupy, f"cuda:{index}", dtype
         self.card = cupy.cuda.runtime.getDeviceProperties(index)
+        self.model: str = self.card["name"].decode()
         self.memory: int | None = self.card["totalGlobalMem"]
         self._kernels = Kernels(cupy)
         self._fused = Fused(cupy, self._kernels, dtype)
@@ -126,5 +127,5 @@ class CudaBackend:
             self._kernels.launch("points", "values_at", -(-len(part) // THREADS), *arguments)
         return values
 
-    def dense_lattice(self, scheme: Scheme, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
+    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
         return DeviceLattice(self.xp, self._kernels, scheme, populations, velocity)

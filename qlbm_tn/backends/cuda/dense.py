@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends.base import Scheme
+from qlbm_tn.backends.base import DenseStep
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 
 _MOST_BLOCKS = 4096
 
@@ -17,7 +17,7 @@ class DeviceLattice:
     """See ``DenseLattice``."""
 
     def __init__(
-        self, xp: Any, kernels: Kernels, scheme: Scheme, populations: Array, velocity: Sequence[Array]
+        self, xp: Any, kernels: Kernels, scheme: DenseStep, populations: Array, velocity: Sequence[Array]
     ) -> None:
         self._xp, self._kernels, self._scheme = xp, kernels, scheme
         self._f = xp.array(populations, dtype=np.float64, order="C")
@@ -26,10 +26,10 @@ class DeviceLattice:
             xp.zeros(1, kind) if given is None else xp.ascontiguousarray(xp.asarray(given), kind)
             for given, kind in ((scheme.solid, np.bool_), (scheme.source, np.float64))
         )
-        shape, moves, rules, values = scheme.tables()
-        self._table, self._values = (
-            xp.asarray(np.concatenate([shape, rules.ravel(), moves.ravel()])),
-            xp.asarray(values),
+        shape, moves, ranks, terms = scheme.tables()
+        self._table, self._terms = (
+            xp.asarray(np.concatenate([shape, ranks.ravel(), moves.ravel()])),
+            xp.asarray(terms),
         )
         self._numbers = xp.asarray(
             np.concatenate([scheme.weights, scheme.slopes.ravel(), scheme.mixing, [scheme.keep]])
@@ -47,7 +47,7 @@ class DeviceLattice:
         source = self._source, int(scheme.source is not None)
         sizes = count, len(scheme.shape), nodes
         launch("dense", "collide", blocks, self._f, self._collided, self._velocity, *source, self._numbers, *sizes)
-        faces = self._solid, int(scheme.solid is not None), self._table, self._numbers, self._values
+        faces = self._solid, int(scheme.solid is not None), self._table, self._numbers, self._terms
         launch("dense", "pull", blocks, self._collided, self._f, *faces, count, nodes, self._sums)
         if next_velocity is not None:
             self._use(next_velocity)

@@ -9,7 +9,7 @@ import numpy as np
 from qlbm_tn.backends.base import Request, Sweeps
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import Kernels
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 
 # As in the kernel: the most sites, the largest operator bond times state bond, and the length of a report's head.
 MOST_SITES, MOST_WIDTH, _REPORT_HEAD = 256, 192, 5

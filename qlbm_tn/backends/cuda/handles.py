@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.backends.base import Sweeps
-from qlbm_tn.floats import Array
+from qlbm_tn.support.floats import Array
 
 
 class State(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Request, Sweeps
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
-from qlbm_tn.floats import ROUNDOFFS, Array
+from qlbm_tn.support.floats import ROUNDOFFS, Array
 
 # A factorisation whose check is off by more than this many units of roundoff, for each site, has failed.
 _WORST_MISFIT = 100

@@ -7,15 +7,16 @@ import numpy as np
 
 from qlbm_tn.backends.linalg import svd
 from qlbm_tn.errors import InputError
-from qlbm_tn.floats import FACTORISATION, Array, allowance, norm
-from qlbm_tn.lbm.operators import Operator, Operators
-from qlbm_tn.methods.budget import Budget
-from qlbm_tn.methods.dilated.stages import Record, Stage, initial_blocks
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.stepping import typical_rounding
+from qlbm_tn.methods.dilated.stages import Stage, initial_blocks, open_budget
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.algorithm import paper_amplifier
 from qlbm_tn.quantum.polynomial import OVERHANG, Amplifier
+from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.stepping import typical_rounding
+from qlbm_tn.scheme.operators import Operator, Operators
+from qlbm_tn.support.floats import FACTORISATION, Array, allowance, norm
 from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import from_vector
 from qlbm_tn.tensor.mps import MPS
@@ -28,8 +29,8 @@ MOST_MODES = 2**16
 MOST_PRODUCTS = 2**16
 
 
-def _route(job: Job, amplifier: Amplifier) -> str:
-    problem, asked = job.problem, job.settings.amplification
+def _route(inputs: Inputs, amplifier: Amplifier) -> str:
+    problem, asked = inputs.problem, inputs.settings.amplification
     nodes, products = math.prod(problem.shape), amplifier.degree * problem.steps
     small = nodes <= (MOST_MODES if problem.uniform_velocity else MOST_ROWS // (problem.lattice.size + 1))
     if small and asked != "recurrence":
@@ -43,63 +44,67 @@ def _route(job: Job, amplifier: Amplifier) -> str:
     )
 
 
-def seconds(job: Job) -> float | None:
-    amplifier = paper_amplifier(job.problem, job.growth, job.settings.epsilon)
-    products = amplifier.degree * job.problem.steps
-    return 1.5e-4 * products * len(job.layout.sites) if _route(job, amplifier) == "recurrence" else None
+def seconds(inputs: Inputs) -> float | None:
+    amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
+    products = amplifier.degree * inputs.problem.steps
+    return 1.5e-4 * products * len(inputs.layout.sites) if _route(inputs, amplifier) == "recurrence" else None
 
 
-def stages(job: Job, record: Record) -> Iterator[Stage]:
-    amplifier = paper_amplifier(job.problem, job.growth, job.settings.epsilon)
-    route, (error, peak) = _route(job, amplifier), amplifier.measured()
-    record.details |= {"amplification": route, "alpha": amplifier.new_alpha, "unamplified_alpha": amplifier.alpha}
-    record.details |= {"degree": amplifier.degree, "delta": amplifier.delta, "precision": amplifier.precision}
-    record.details |= {"measured_polynomial_error": error, "measured_polynomial_peak": peak}
-    budget = record.open_budget(job, typical_rounding(len(job.layout.sites)))
-    start = initial_blocks(job)
-    budget.prepay(job.reference_norm and start.error)
+def stages(ledger: Ledger) -> Iterator[Stage]:
+    inputs = ledger.inputs
+    amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
+    route, (error, peak) = _route(inputs, amplifier), amplifier.measured()
+    ledger.details |= {"amplification": route, "alpha": amplifier.new_alpha, "unamplified_alpha": amplifier.alpha}
+    ledger.details |= {"degree": amplifier.degree, "delta": amplifier.delta, "precision": amplifier.precision}
+    ledger.details |= {"measured_polynomial_error": error, "measured_polynomial_peak": peak}
+    budget = open_budget(ledger, typical_rounding(len(inputs.layout.sites)))
+    start = initial_blocks(inputs)
+    budget.prepay(inputs.reference_norm and start.error)
     budget.charge(0.0, 0.0)
     yield Stage(start.state, start.state.max_bond, 0.0, budget.bound)
-    later = (_by_recurrence if route == "recurrence" else _by_singular_values)(job, amplifier, start.state, budget)
-    while budget.step < job.problem.steps and not (job.settings.strict and budget.give_up()):
+    later = (_by_recurrence if route == "recurrence" else _by_singular_values)(ledger, amplifier, start.state, budget)
+    for _ in budget.steps_left():
         yield next(later)
 
 
-def _scaled_step(job: Job, amplifier: Amplifier) -> Operator:
+def _scaled_step(ledger: Ledger, amplifier: Amplifier) -> Operator:
     """B-hat, close enough for its singular values to stay where the polynomial is accurate."""
     allowed = OVERHANG * amplifier.delta / 2
-    operator = Operators(job.problem, min(amplifier.precision / 50, allowed / 10)).scaled_step()
+    operator = Operators(ledger.inputs.problem, min(amplifier.precision / 50, allowed / 10)).scaled_step()
     if operator.error > allowed:
         raise InputError(f"velocity is too rough to amplify: B-hat is only known to {operator.error:.2g}.")
     if not operator.certified:
-        job.doubt("the MPO of B-hat was only sampled")
+        ledger.add_caveats("the MPO of B-hat was only sampled")
     return operator
 
 
-def _by_recurrence(job: Job, amplifier: Amplifier, state: MPS, budget: Budget) -> Iterator[Stage]:
-    operator, scale = _scaled_step(job, amplifier), amplifier.new_alpha
+def _by_recurrence(ledger: Ledger, amplifier: Amplifier, state: MPS, budget: Budget) -> Iterator[Stage]:
+    operator, scale = _scaled_step(ledger, amplifier), amplifier.new_alpha
     block = operator * (1 / amplifier.alpha)
     variables = [Multiplier(block), Multiplier(block.adjoint())]
     defect = amplifier.precision * amplifier.norm + operator.error
     while True:
-        size, tolerance, cap = state.norm(), budget.tolerance() / 2, job.settings.max_bond
+        size, tolerance, cap = state.norm(), budget.tolerance() / 2, budget.max_bond
 
         def term(k: int, state: MPS = state, size: float = size) -> tuple[MPS, float] | None:
             factor = scale * float(amplifier.coefficients[k])
             return (state * factor, size * abs(factor)) if k % 2 else None
 
-        state, error = clenshaw(job.backend, variables, term, amplifier.degree, tolerance, cap)
+        state, error = clenshaw(ledger.inputs.backend, variables, term, amplifier.degree, tolerance, cap)
         budget.charge(error, defect * size, bool(cap) and error > 2 * tolerance)
         yield Stage(state, state.max_bond, error, budget.bound)
 
 
-def _by_singular_values(job: Job, amplifier: Amplifier, start: MPS, budget: Budget) -> Iterator[Stage]:
-    layout, blocks = job.layout, job.problem.lattice.size + 1
-    apply, defect = _mode_by_mode(job.problem, amplifier) if job.problem.uniform_velocity else _dense(job, amplifier)
+def _by_singular_values(ledger: Ledger, amplifier: Amplifier, start: MPS, budget: Budget) -> Iterator[Stage]:
+    inputs = ledger.inputs
+    layout, blocks = inputs.layout, inputs.problem.lattice.size + 1
+    apply, defect = (
+        _mode_by_mode(inputs.problem, amplifier) if inputs.problem.uniform_velocity else _dense(ledger, amplifier)
+    )
     psi = np.empty(blocks * math.prod(layout.shape))
     psi[layout.site_order(blocks)] = start.to_numpy()
     psi = psi.reshape(blocks, *layout.shape)
-    reading = job.settings.epsilon * math.sqrt(job.problem.omega) / 100
+    reading = inputs.settings.epsilon * math.sqrt(inputs.problem.omega) / 100
     while True:
         budget.charge(0.0, (amplifier.precision * amplifier.norm + defect) * norm(psi))
         psi = apply(psi)
@@ -111,8 +116,8 @@ def _transformed(amplifier: Amplifier, u: Array, s: Array, vh: Array) -> Array:
     return (u * (amplifier.new_alpha * amplifier(s / amplifier.alpha))[..., None, :]) @ vh
 
 
-def _dense(job: Job, amplifier: Amplifier) -> tuple[Callable[[Array], Array], float]:
-    operator = _scaled_step(job, amplifier)
+def _dense(ledger: Ledger, amplifier: Amplifier) -> tuple[Callable[[Array], Array], float]:
+    operator = _scaled_step(ledger, amplifier)
     matrix = _transformed(amplifier, *svd(operator.to_matrix()))
     rounding = 4 * FACTORISATION * allowance(len(matrix)) * amplifier.norm
     return lambda psi: (matrix @ psi.ravel()).reshape(psi.shape), operator.error + rounding

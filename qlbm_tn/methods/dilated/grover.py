@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError
-from qlbm_tn.methods.dilated.result import DilatedResult
 from qlbm_tn.methods.dilated.stages import initial_blocks
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.result import Result
-from qlbm_tn.problem.values import read_count, refusal
 from qlbm_tn.quantum.algorithm import encode
 from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.results.dilated import DilatedResult
+from qlbm_tn.results.result import Result
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.support.values import read_count, refusal
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, Resident, apply_in_turn, multipliers
+from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn, multipliers
 
 # Unless told otherwise, simulate where that takes at most this many steps, on at most this many qubits.
 _MOST_STEPS = 400
@@ -61,19 +61,19 @@ def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bo
 @blas.one_thread()
 def _simulated(result: DilatedResult, rounds: int) -> MPS:
     """Reflect about the flagged branch, undo the circuit, reflect about the initial state, and run it again."""
-    job, sites, steps = Job(result.problem, result.settings), result.sites, result.steps
+    inputs, sites, steps = Inputs(result.problem, result.settings), result.sites, result.steps
     tolerance = result.settings.epsilon / (2 * rounds * steps + 1)
-    step = encode(job.problem, job.settings.encoding, growth=job.growth).circuit(steps).step
+    step = encode(inputs.problem, inputs.settings.encoding, growth=inputs.growth).circuit(steps).step
     factors = sites.wiring.layers(step, tolerance).factors
     forwards = multipliers(factors)
     backwards = multipliers([factor.adjoint() for factor in reversed(factors)])
-    start, blocks = sites.embed(initial_blocks(job).state), 2 ** len(Grid(job.problem).block)
+    start, blocks = sites.embed(initial_blocks(inputs).state), 2 ** len(Grid(inputs.problem).block)
 
     def through(state: MPS, leg: list[Multiplier]) -> MPS:
-        resident = Resident.load(job.backend, state)
+        held = DeviceState.load(inputs.backend, state)
         for _ in range(steps):
-            resident = apply_in_turn(leg, resident, tolerance, None).state
-        return resident.to_mps()
+            held = apply_in_turn(leg, held, tolerance, None).state
+        return held.to_mps()
 
     state = result.dilated_state
     for _ in range(rounds):

@@ -1,62 +1,57 @@
 """method="leap": many steps at once, at a cost that hardly depends on their number."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import InputError, NotApplicableError
+from qlbm_tn.errors import InputError
+from qlbm_tn.errors import NotApplicableError as NotApplicableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.budget import miss
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.leap.landing import exact_landing
+from qlbm_tn.methods.leap.forming import formed_state
 from qlbm_tn.methods.leap.smooth import SmoothLeap
 from qlbm_tn.methods.leap.uniform import UniformLeap
-from qlbm_tn.methods.result import Result
+from qlbm_tn.results.result import Result as Result
+from qlbm_tn.run.budget import miss as miss
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.route import Route, States
 
-__all__ = ["UniformLeap", "prepare", "run"]
 
-Leap = UniformLeap | SmoothLeap
-
-
-def prepare(job: Job) -> Leap | None:
-    """The route, or None for a zero field. Raises ``InputError``, with the reason, where no route applies."""
-    job.problem.require_plain("leap")
-    if not job.problem.uniform_velocity and job.problem.lattice.size > 5:
-        raise NotApplicableError("leap", f"on the lattice {job.problem.lattice.name} it needs a uniform flow")
-    if job.settings.epsilon < (floor := 8 * march.rounding_per_step(job)):
+def prepare(inputs: Inputs) -> Route:
+    """Raises ``InputError``, with the reason, where no route applies."""
+    if inputs.settings.epsilon < (floor := 8 * march.rounding_per_step(inputs)):
         raise InputError(
-            f"epsilon = {job.settings.epsilon:g} is below what float64 can certify: a leap on this grid is allowed "
+            f"epsilon = {inputs.settings.epsilon:g} is below what float64 can certify: a leap on this grid is allowed "
             f"{floor:.1e} for rounding. Use a larger epsilon."
         )
-    if not job.reference_norm:
-        return None
-    return UniformLeap(job) if job.problem.uniform_velocity else SmoothLeap(job)
-
-
-@blas.one_thread()
-def run(job: Job, leap: Leap | None) -> Result:
-    settings, steps, start = job.settings, job.problem.steps, exact_landing(job, 0, *job.start)
-    if isinstance(leap, SmoothLeap):
-        job.doubt(*(f"the Fourier series of {key} was only checked on samples" for key in leap.unproved))
-    zeros = (
-        exact_landing(job, step, start.snapshot().state, 0.0) for step in sorted({*settings.snapshots, steps} - {0})
-    )
-    for landing in itertools.chain([start], leap.landings() if leap else zeros):
-        job.observer.record(*landing[:-1])
-    result = job.result(
-        landing.snapshot(), "leap", dict(leap.details) if leap else {}, amplitude_norm=landing.amplitude_norm
-    )
-
-    worst = max(result.error_bound, *(snapshot.error_bound for snapshot in result.snapshots.values()), 0.0)
-    if worst <= settings.epsilon and result.step == steps:
-        return result
-    growth = job.growth.log_step_norm * steps / math.log(10)
-    if leap and leap.obstacle:
-        cause = leap.obstacle
-    elif result.max_bond == settings.max_bond:
-        cause = f"max_bond = {settings.max_bond} is too small. Raise max_bond or epsilon"
-    elif growth > 1:
-        cause = f"the steps may magnify an error by a factor of 10^{growth:.1f}. Use fewer steps or a larger epsilon"
+    if not inputs.reference_norm:
+        route = Route(_zeros, 0.0)
     else:
-        cause = "rounding and the loading of the fields cost more than that. Raise epsilon"
-    return miss(result, settings.epsilon, cause, worst, result.step, steps, settings.strict)
+        route = (UniformLeap if inputs.problem.uniform_velocity else SmoothLeap)(inputs).route()
+    return route._replace(states=functools.partial(_states, route.states))
+
+
+def _zeros(ledger: Ledger) -> States:
+    inputs = ledger.inputs
+    for step in sorted({*inputs.settings.snapshots, inputs.problem.steps} - {0}):
+        yield formed_state(ledger, step, inputs.start.state, 0.0)
+
+
+def _states(later: Callable[[Ledger], States], ledger: Ledger) -> States:
+    inputs, widest = ledger.inputs, 0
+    with blas.one_thread():
+        for state in itertools.chain([formed_state(ledger, 0, *inputs.start)], later(ledger)):
+            widest = max(widest, state.bond)
+            yield state
+    ledger.shortfall = ledger.shortfall or _shortfall(inputs, widest)
+
+
+def _shortfall(inputs: Inputs, widest: int) -> str:
+    growth = inputs.growth.log_step_norm * inputs.problem.steps / math.log(10)
+    if widest == inputs.settings.max_bond:
+        return f"max_bond = {widest} is too small. Raise max_bond or epsilon"
+    if growth > 1:
+        return f"the steps may magnify an error by a factor of 10^{growth:.1f}. Use fewer steps or a larger epsilon"
+    return "rounding and the loading of the fields cost more than that. Raise epsilon"

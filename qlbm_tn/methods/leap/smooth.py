@@ -1,7 +1,6 @@
 """The leap in smooth non-uniform flow: a band of Fourier modes, advanced a slab of steps at a time.
 
-The band widens when mass leaks out of it, and narrows when its edge is empty. The slab halves when its residual is
-too large, and doubles when that has room. Below the shortest slab the steps are taken one by one.
+The band widens when mass leaks out of it, and narrows when its edge is empty. ``Pace`` sets the length of a slab.
 """
 
 import functools
@@ -12,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.floats import UNIT_ROUNDOFF, exp
-from qlbm_tn.lbm.flow import coefficient_ranges
-from qlbm_tn.lbm.harmonics import MOST_TERMS, Harmonics, harmonics
-from qlbm_tn.lbm.slab import DEGREE, Slab
-from qlbm_tn.lbm.spectral import Defect, Modes, SpectralStep
-from qlbm_tn.methods.job import Job
-from qlbm_tn.methods.leap.landing import Landing, exact_landing
-from qlbm_tn.methods.result import Snapshot
+from qlbm_tn.methods.leap.forming import formed_state
+from qlbm_tn.methods.leap.harmonics import MOST_TERMS, Harmonics, harmonics
+from qlbm_tn.methods.leap.pace import SHORTEST_SLAB, Pace
+from qlbm_tn.methods.leap.slab import DEGREE, Slab
+from qlbm_tn.methods.leap.spectral import Defect, Modes, SpectralStep
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.route import Reached, Route, States
+from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, exp
 from qlbm_tn.tensor.fourier import Band, Spectrum, synthesise
 
-SHORTEST_SLAB = 32
 _WIDENING = 1.3
 _MOST_REACH = 2**13
 # Parts of epsilon: for the trajectory, and for turning a state into an MPS.
@@ -39,9 +41,9 @@ class _Stretch(NamedTuple):
 
 
 class SmoothLeap:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, inputs: Inputs) -> None:
         """Raises ``InputError``, with the reason, unless the flow and the field are smooth."""
-        self._job, problem = job, job.problem
+        self._inputs, problem = inputs, inputs.problem
         self._velocity: list[Harmonics] = []
         for source in problem.velocity:
             if not (found := harmonics(source)):
@@ -49,21 +51,17 @@ class SmoothLeap:
                     "leap", f"{source.key} is not smooth and periodic enough for {MOST_TERMS} Fourier modes"
                 )
             self._velocity.append(found)
-        self._spectrum = Spectrum(job.field.state, job.layout)
+        self._spectrum = Spectrum(inputs.field.state, inputs.layout)
         reach = [
-            self._spectrum.reach(axis, job.epsilon_at_start / 100, _MOST_REACH) for axis in range(len(problem.shape))
+            self._spectrum.reach(axis, inputs.epsilon_at_start / 100, _MOST_REACH) for axis in range(len(problem.shape))
         ]
         self._first = Band.within(problem.shape, [(k or 0) + 2 for k in reach])
         if None in reach or not self._affords(self._first):
             raise NotApplicableError(
                 "leap",
                 "the flow is not uniform, and initial is not smooth on the scale of the grid: its Fourier modes do not "
-                f"fit in max_memory = {job.settings.max_memory:g} GiB",
+                f"fit in max_memory = {inputs.settings.max_memory:g} GiB",
             )
-        self.unproved = [s.key for s, part in zip(problem.velocity, self._velocity, strict=True) if not part.proved]
-        self.details = {"route": "slabs", "modes": self._first.size, "slabs": 0, "plain_steps": 0}
-        self.obstacle: str | None = None
-        self.seconds, self.fits = self._forecast()
 
     def _affords(self, band: Band) -> bool:
         """By an estimate of the work arrays of a slab, and of the fill of its four factorisations."""
@@ -73,12 +71,12 @@ class SmoothLeap:
         banded = 2 * min(k * band.size // n for k, n in zip(spread + 1, band.counts, strict=True))
         fill = min(banded, 1.5 * (len(offsets) + 1) * math.log2(band.size + 1))
         return bool(
-            5000 * outer.size + (80 * fill + 150 * len(offsets)) * band.size <= self._job.settings.max_memory * 2**30
+            5000 * outer.size + (80 * fill + 150 * len(offsets)) * band.size <= self._inputs.settings.max_memory * 2**30
         )
 
-    def _forecast(self) -> tuple[float, bool]:
-        """Estimates: the seconds, and whether the filaments will fit in memory."""
-        problem = self._job.problem
+    def route(self) -> Route:
+        """With estimates of the time, and of whether the filaments will fit in memory."""
+        problem = self._inputs.problem
         shape = np.array(problem.shape)
         strain = sum(np.abs(u.values) @ np.abs(2 * np.pi * u.frequencies / shape).max(axis=1) for u in self._velocity)
         finest = math.sqrt(12 * strain / problem.diffusivity) / (2 * np.pi) * shape  # where diffusion stops them
@@ -89,25 +87,26 @@ class SmoothLeap:
         turning = sum(u.size * 2 * np.pi * k / n for u, k, n in zip(self._velocity, last.reach, shape, strict=True))
         slabs = 10 + min(problem.steps / SHORTEST_SLAB, turning * problem.steps / 4)
         terms = sum(len(u.values) for u in self._velocity)
-        return 1.5 + slabs * (0.005 + (3e-6 + 1e-7 * terms) * last.size), self._affords(last)
+        outgrows = None if self._affords(last) else "the filaments would outgrow max_memory in a leap"
+        return Route(self._states, 1.5 + slabs * (0.005 + (3e-6 + 1e-7 * terms) * last.size), outgrows)
 
     def _allowed(self, time: int, length: int, bound: float) -> float:
         """The defect a step that a stretch may have. Half of the room is shared by steps, and half by doublings."""
-        job, steps = self._job, self._job.problem.steps
-        room = _TRAJECTORY * job.settings.epsilon / exp(job.growth.log_step_norm * (steps - time)) - bound
+        inputs, steps = self._inputs, self._inputs.problem.steps
+        room = _TRAJECTORY * inputs.settings.epsilon / exp(inputs.growth.log_step_norm * (steps - time)) - bound
         if room <= 0:
-            return job.settings.epsilon / steps
+            return inputs.settings.epsilon / steps
         length = min(length, steps - time)
         doublings = math.log1p(length / (time + 1)) / math.log1p((steps - time) / (time + 1))
-        return room * (length / (steps - time) + doublings) / (2 * length * exp(job.growth.log_step_norm * length))
+        return room * (length / (steps - time) + doublings) / (2 * length * exp(inputs.growth.log_step_norm * length))
 
     def _stretches(self, step: SpectralStep, state: Modes, bound: float) -> Iterator[tuple[SpectralStep, _Stretch]]:
         """Accepted stretches, end to end. They stop early only at the memory limit."""
-        steps, log_growth = self._job.problem.steps, self._job.growth.log_step_norm
-        time, length, jump = 0, 1, 0.0
+        steps, log_growth = self._inputs.problem.steps, self._inputs.growth.log_step_norm
+        time, jump, narrow_from, pace = 0, 0.0, 0, Pace(log_growth)
         slab: Slab | None = None
-        patience, calm, narrow_from = SHORTEST_SLAB, 0, 0
         while time < steps:
+            length = pace.length
             allowed = self._allowed(time, length, bound + jump)
             if length == 1:
                 new, defect = step.step(state)
@@ -123,10 +122,7 @@ class SmoothLeap:
             half = max(allowed - defect.rounding, 2 * defect.rounding) / 2
 
             if not defect.inside <= half:
-                patience, calm = (2 * patience if calm == 0 else patience), 0
-                length, patience = (
-                    (length // 2, min(patience, 64)) if length > SHORTEST_SLAB else (1, max(patience, 32))
-                )
+                pace.fail()
                 continue
             band = step.band
             if np.linalg.norm(defect.leaks) > half:
@@ -138,15 +134,10 @@ class SmoothLeap:
             if band == step.band:
                 yield step, stretch
                 bound = (bound + stretch.jump + stretch.length * defect.total) * exp(log_growth * stretch.length)
-                state, time, jump, calm = stretch.at(stretch.length), time + stretch.length, 0.0, calm + 1
+                state, time, jump = stretch.at(stretch.length), time + stretch.length, 0.0
                 easy = length > 1 and defect.inside <= max(half / 2**DEGREE, defect.rounding)
-                longer = max(2 * length, SHORTEST_SLAB)
-                if easy and step.size(Modes(path.phi[1], path.rest[1])) < 1e-2 * step.size(state):
-                    longer = 16 * length  # the state has hardly moved
-                    while longer > 2 * length and (longer >= 2 * (steps - time) or log_growth * longer >= 0.5):
-                        longer //= 2
-                if (easy or calm >= patience) and steps - time > longer / 2 and log_growth * longer < 0.5:
-                    length, patience, calm = longer, (8 if length == 1 or easy else patience), 0
+                still = easy and step.size(Modes(path.phi[1], path.rest[1])) < 1e-2 * step.size(state)
+                pace.succeed(steps - time, easy, still)
                 if time >= narrow_from:
                     band, narrow_from = self._narrower(step, state, allowed), time + max(time // 4, SHORTEST_SLAB)
             if band != step.band:
@@ -164,33 +155,44 @@ class SmoothLeap:
         return Band.within(band.shape, reach)
 
     def _step(self, band: Band) -> SpectralStep:
-        self.details["modes"] = max(self.details["modes"], band.size)  # type: ignore[call-overload]
-        return SpectralStep(self._job.problem, self._velocity, coefficient_ranges(self._job.problem)[0], band)
+        return SpectralStep(self._inputs.problem, self._velocity, coefficient_ranges(self._inputs.problem)[0], band)
 
-    def _formed(self, time: int, step: SpectralStep, state: Modes, bound: float) -> Landing:
+    def _formed(self, ledger: Ledger, time: int, step: SpectralStep, state: Modes, bound: float) -> Reached:
+        inputs = self._inputs
         h, error = step.weighted(state)
-        train, dropped = synthesise(h, step.outer, _CONVERSION * self._job.settings.epsilon)
-        landing = exact_landing(self._job, time, train, bound + error + dropped)
+        field, dropped = synthesise(h, step.outer, _CONVERSION * inputs.settings.epsilon)
+        formed = formed_state(ledger, time, field, bound + error + dropped)
+        formed = formed._replace(dropped=formed.dropped + dropped)
         # phi is the part of g along q, and on a large grid little else is left.
         least, most = float(np.linalg.norm(state.phi)), step.size(state)
-        known = self._job.reference_norm * least if most - least < 1e-3 * self._job.settings.epsilon else None
-        return landing._replace(dropped=landing.dropped + dropped, amplitude_norm=known)
+        if not least or most - least >= 1e-3 * inputs.settings.epsilon:
+            return formed
+        size = inputs.reference_norm * least
+        return formed._replace(
+            log10_probability=lambda last: log10_success_probability(inputs, inputs.norms, last, size)
+        )
 
-    def _passing(self, time: int, step: SpectralStep, state: Modes, bound: float) -> Landing:
+    def _passing(self, ledger: Ledger, time: int, step: SpectralStep, state: Modes, bound: float) -> Reached:
         def snapshot() -> Snapshot:
-            return self._formed(time, step, state, bound).snapshot()
+            return self._formed(ledger, time, step, state, bound).snapshot()
 
-        scale = self._job.reference_norm
+        scale = self._inputs.reference_norm
         mass = scale * math.sqrt(math.prod(step.band.shape)) * float(state.phi[0].real)
-        return Landing(time, 0, 0.0, bound, mass, scale * float(np.linalg.norm(state.phi)), snapshot)
+        return Reached(time, 0, 0.0, bound, mass, scale * float(np.linalg.norm(state.phi)), snapshot)
 
-    def landings(self) -> Iterator[Landing]:
-        job, band = self._job, self._first
-        settings, steps, log_growth = job.settings, job.problem.steps, job.growth.log_step_norm
+    def _states(self, ledger: Ledger) -> States:
+        inputs, band, details = self._inputs, self._first, ledger.details
+        details |= {"route": "slabs", "modes": band.size, "slabs": 0, "plain_steps": 0}
+        for source, part in zip(inputs.problem.velocity, self._velocity, strict=True):
+            if not part.proved:
+                ledger.add_caveats(f"the Fourier series of {source.key} was only checked on samples")
+        settings, steps, log_growth = inputs.settings, inputs.problem.steps, inputs.growth.log_step_norm
         step = self._step(band)
-        state = Modes(self._spectrum.coefficients(band), np.zeros((job.problem.lattice.size, step.outer.size), complex))
+        state = Modes(
+            self._spectrum.coefficients(band), np.zeros((inputs.problem.lattice.size, step.outer.size), complex)
+        )
         tails = sum(self._spectrum.tail(band, axis) for axis in range(len(band.shape)))
-        time, bound = 0, job.loading_error + self._spectrum.rounding + tails
+        time, bound = 0, inputs.loading_error + self._spectrum.rounding + tails
         wanted = sorted({*settings.snapshots, steps} - {0}, reverse=True)
         stretches = self._stretches(step, state, bound)
         pending = formed = False
@@ -199,22 +201,23 @@ class SmoothLeap:
                 break
             following = next(stretches, None)
             if following is None:
-                self.obstacle = (
+                ledger.shortfall = (
                     f"the filaments need more than {step.band.size:,} Fourier modes, which is all that max_memory = "
                     f"{settings.max_memory:g} GiB holds. Raise max_memory or epsilon, or use fewer steps"
                 )
                 break
             if pending:
-                yield self._passing(time, step, state, bound)
+                yield self._passing(ledger, time, step, state, bound)
             step, stretch = following
-            self.details["slabs" if stretch.length > 1 else "plain_steps"] += 1  # type: ignore[operator]
+            details["slabs" if stretch.length > 1 else "plain_steps"] += 1
+            details["modes"] = max(details["modes"], step.band.size)
             start, before = time, bound + stretch.jump
             while time < start + stretch.length:
                 time = min(wanted[-1], start + stretch.length)
                 state = stretch.at(time - start)
                 bound = (before + (time - start) * stretch.defect.total) * exp(log_growth * (time - start))
                 if formed := time == wanted[-1]:
-                    yield self._formed(wanted.pop(), step, state, bound)
+                    yield self._formed(ledger, wanted.pop(), step, state, bound)
             pending = not formed and (stretch.length > 1 or time % SHORTEST_SLAB == 0)
         if time and not formed:
-            yield self._formed(time, step, state, bound)
+            yield self._formed(ledger, time, step, state, bound)

@@ -1,0 +1,180 @@
+"""The CPU back end: a compiled sweep for small bonds, another for large ones, and LAPACK for what suits neither."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends import blas, sweep_lapack
+from qlbm_tn.backends.base import DenseLattice, DenseStep, StateT, Sweep
+from qlbm_tn.backends.cpu import native
+from qlbm_tn.support.arrays import to_host
+from qlbm_tn.support.floats import Array
+
+# The product of an operator bond and a state bond that the sweep for small bonds stops short of.
+LAPACK_FROM = 640
+# The tiled sweep starts at a state bond of this many registers, where padding each channel costs it little.
+_TILED_REGISTERS = 5
+# Past LAPACK_FROM, a wider operator gains more from LAPACK's sweep, which already drops on the way left.
+_NARROW = 24
+_MASK_BITS = 62
+# In float64 values: the most scratch space that is kept between sweeps, and the most that one takes.
+_KEPT_SPACE, _MOST_SPACE = 2**26, 2**28
+
+
+class PackedState(NamedTuple):
+    data: Array
+    bonds: Array
+    sizes: Array
+
+
+def _triangular_order(cores: Sequence[Array]) -> list[Array]:
+    """The same operator, with each bond's channels sorted by the last channel on their right that feeds them.
+
+    That keeps the zeros of one triangular factor in the next matrix, and the compiled sweep skips them.
+    """
+    ordered = list(cores)
+    for site in range(len(ordered) - 1, 0, -1):
+        feeds = ordered[site].any(axis=(1, 2))
+        order = np.argsort((feeds * np.arange(feeds.shape[1])).max(axis=1), kind="stable")
+        ordered[site], ordered[site - 1] = ordered[site][order], ordered[site - 1][..., order]
+    return ordered
+
+
+class PackedOperator:
+    """An MPO's cores, and the list of their non-zero entries that the compiled sweep reads."""
+
+    def __init__(self, cores: Sequence[Array], left_norms: Array) -> None:
+        cores = _triangular_order(cores)
+        self.cores, self.channels, self.out_sizes = cores, _bonds(cores), _sizes(cores)
+        self.most_channels = int(self.channels.max())
+        # The compiled sweep reserves room for full rank at every site, which large sites would make wasteful.
+        self.widths = self.channels * -(-max(max(core.shape[1:3]) for core in cores) // 8)
+        self.left_norms = np.ascontiguousarray(left_norms, dtype=np.float64)
+        self.values = np.concatenate([core[core != 0] for core in cores])
+        places = [np.argwhere(core) for core in cores]
+        self._entries = np.ascontiguousarray(np.concatenate(places), dtype=np.int64)
+        self._starts = np.cumsum([0, *map(len, places)], dtype=np.int64)
+        self.addresses = _addresses(
+            self.values, self._entries, self._starts, self.channels, self.out_sizes, self.left_norms
+        )
+
+
+def _bonds(cores: Sequence[Array]) -> Array:
+    return np.array([1, *(core.shape[-1] for core in cores)], dtype=np.int64)
+
+
+def _sizes(cores: Sequence[Array]) -> Array:
+    return np.array([core.shape[1] for core in cores], dtype=np.int64)
+
+
+def _addresses(*arrays: Array) -> list[int]:
+    return [array.ctypes.data for array in arrays]
+
+
+class _Scratch(threading.local):
+    """The kernels' working space: one for each thread, aligned to a cache line."""
+
+    space = np.zeros(0)
+    address = 0
+
+    def run(self, kernel: Any, *arguments: Any, most: float = math.inf) -> Array:
+        """What ``kernel`` leaves in the space, which grows until it suffices. ``MemoryError`` beyond ``most``."""
+        space, address = self.space, self.address
+        while (end := kernel(*arguments, address, len(space))) < 0:
+            if -end > most:
+                raise MemoryError(f"a compiled kernel needs {-end / 2**27:.3g} GiB of scratch space.")
+            raw = np.zeros(-end * 5 // 4 + 8)
+            space = raw[-raw.ctypes.data % 64 // 8 :]
+            address = space.ctypes.data
+            if -end <= _KEPT_SPACE:
+                self.space, self.address = space, address
+        return space[:end]
+
+
+class CpuBackend:
+    """See ``HostBackend``."""
+
+    name = "cpu"
+    model = ""
+    fused: Literal[False] = False
+    memory: int | None = None
+    xp: Any = np
+
+    def __init__(self, lapack_from: int | None = None, tiled_from: int | None = None) -> None:
+        """The arguments replace the choice of sweep: by operator bond times state bond, and by state bond."""
+        self._lapack_from = lapack_from
+        self._tiled_from = _TILED_REGISTERS * native.lanes() if tiled_from is None else tiled_from
+        self._scratch = _Scratch()
+
+    def guarded(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+    def place(self, state: StateT) -> StateT:
+        return state.to_host()
+
+    def load_operator(self, cores: Sequence[Array], left_norms: Array) -> PackedOperator:
+        return PackedOperator(cores, left_norms)
+
+    def load_state(self, cores: Sequence[Array]) -> PackedState:
+        return PackedState(np.concatenate([to_host(core).ravel() for core in cores]), _bonds(cores), _sizes(cores))
+
+    def cores(self, state: PackedState) -> list[Array]:
+        shapes = np.stack([state.bonds[:-1], state.sizes, state.bonds[1:]], axis=1)
+        pieces = np.split(state.data, np.cumsum(shapes.prod(axis=1))[:-1])
+        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+    def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
+        """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
+        real = operator.values.dtype == state.data.dtype == np.float64
+        tiled = state.bonds.max() >= self._tiled_from and operator.most_channels <= _MASK_BITS
+        narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
+        limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
+        if real and (narrow or (operator.widths * state.bonds).max() < limit):
+            try:
+                return self._compiled(operator, state, tolerance, max_bond, tiled)
+            except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
+                pass
+        with blas.one_thread():
+            done = sweep_lapack.sweep(operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond)
+        return done._replace(state=self.load_state(done.state))
+
+    def _compiled(
+        self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None, tiled: bool
+    ) -> Sweep:
+        outputs = [bonds := np.empty_like(state.bonds)]
+        if tiled:
+            kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIDi")
+            outputs.append(np.empty(operator.channels.sum() * (2 + 3 * operator.out_sizes.max()), np.int64))
+        else:
+            kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
+        output = self._scratch.run(
+            kernel,
+            len(state.sizes),
+            *operator.addresses,
+            *_addresses(*state),
+            tolerance,
+            max_bond or 2**62,
+            *_addresses(*outputs),
+            most=_MOST_SPACE,
+        )
+        dropped, rounding, norm, exponent = output[:4].tolist()
+        new = PackedState(output[4:].copy(), bonds, operator.out_sizes)
+        return Sweep(new, int(exponent), norm, dropped, rounding, int(bonds.max()))
+
+    def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
+        kernel = native.load("sweep_compiled", "observe", "iDIIiDDi")
+        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        total, norm = self._scratch.run(
+            kernel, len(state.sizes), *_addresses(*state), site, weights.ctypes.data
+        ).tolist()
+        return total, norm
+
+    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
+        from qlbm_tn.backends.cpu.dense_compiled import CompiledLattice
+        from qlbm_tn.backends.cpu.dense_general import GeneralLattice
+
+        return (CompiledLattice if scheme.bare else GeneralLattice)(scheme, to_host(populations), velocity)

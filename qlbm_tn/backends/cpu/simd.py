@@ -1,0 +1,166 @@
+"""Pointers and vector registers for Numba.
+
+LLVM's own vectoriser guards each loop with overlap checks and scalar tails, which cost more than the arithmetic
+on rows of ten or thirty entries. Explicit vectors on padded rows have neither. LLVM maps them onto whatever
+registers the processor has.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from qlbm_tn.backends.cpu import native
+
+Pointer: TypeAlias = Any
+
+LANES = native.lanes()
+STRIP_ROWS = 640
+
+_IR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(numba.types.Type):  # type: ignore[misc]
+    pass
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _IR)
+
+
+_VECTOR = _VectorType("qlbm_tn_vector")
+
+
+def _emits(generate: Callable[..., Any]) -> Any:
+    return lambda context, builder, signature, arguments: generate(builder, *arguments)
+
+
+def _address(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), _IR.as_pointer())
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
+
+
+@intrinsic
+def at(typing: Any, pointer: Any, offset: Any) -> Any:
+    """``pointer + offset``."""
+    return pointer(pointer, numba.int64), _emits(lambda builder, p, k: builder.gep(p, [k]))
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, offset: Any) -> Any:
+    def generate(builder: Any, p: Any, k: Any) -> Any:
+        return builder.load(_address(builder, p, k), align=8, typ=_IR)
+
+    return _VECTOR(pointer, numba.int64), _emits(generate)
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
+        builder.store(v, _address(builder, p, k), align=8)
+
+    return numba.void(pointer, numba.int64, _VECTOR), _emits(generate)
+
+
+@intrinsic
+def stack_strip(typing: Any) -> Any:
+    """Room for two registers in each of ``STRIP_ROWS`` rows, on the caller's stack."""
+
+    def generate(builder: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once(builder, _IR, 2 * STRIP_ROWS), ir.DoubleType().as_pointer())
+
+    return numba.types.CPointer(numba.float64)(), _emits(generate)
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Start loading a cache line. The processor does not foresee a walk down the rows of a large matrix."""
+
+    def generate(builder: Any, p: Any, k: Any) -> None:
+        address, word = builder.bitcast(builder.gep(p, [k]), cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, word(0), word(2), word(1)])
+
+    return numba.void(pointer, numba.int64), _emits(generate)
+
+
+@intrinsic
+def read(typing: Any, pointer: Any, offset: Any) -> Any:
+    """``pointer[offset]``, in a loop that LLVM must leave scalar: its gathers are slower than plain loads."""
+
+    def generate(builder: Any, p: Any, k: Any) -> Any:
+        return builder.load_atomic(builder.gep(p, [k]), "unordered", 8, typ=ir.DoubleType())
+
+    return numba.float64(pointer, numba.int64), _emits(generate)
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """``value`` in every lane."""
+
+    def generate(builder: Any, x: Any) -> Any:
+        one = builder.insert_element(ir.Constant(_IR, None), x, ir.IntType(32)(0))
+        return _shuffle(builder, one, one, [0] * LANES)
+
+    return _VECTOR(numba.float64), _emits(generate)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+
+    def generate(builder: Any, *vectors: Any) -> Any:
+        kind = ir.FunctionType(_IR, [_IR] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), vectors)
+
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emits(generate)
+
+
+@intrinsic
+def plus(typing: Any, a: Any, b: Any) -> Any:
+    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fadd(x, y))
+
+
+@intrinsic
+def minus(typing: Any, a: Any, b: Any) -> Any:
+    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fsub(x, y))
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    def generate(builder: Any, v: Any) -> Any:
+        for bit in reversed(range(LANES.bit_length() - 1)):
+            v = builder.fadd(v, _shuffle(builder, v, v, [lane ^ (1 << bit) for lane in range(LANES)]))
+        return builder.extract_element(v, ir.IntType(32)(0))
+
+    return numba.float64(_VECTOR), _emits(generate)
+
+
+@intrinsic
+def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+    """One square of ``LANES`` rows. Each round swaps one bit of the row number with that of the lane."""
+
+    def generate(builder: Any, p: Any, p_stride: Any, q: Any, q_stride: Any) -> None:
+        def row(pointer: Any, stride: Any, number: int) -> Any:
+            return _address(builder, pointer, builder.mul(stride, stride.type(number)))
+
+        rows = [builder.load(row(p, p_stride, number), align=8, typ=_IR) for number in range(LANES)]
+        for step in (1 << bit for bit in range(LANES.bit_length() - 1)):
+            picks = [(lane & ~step) + (LANES if lane & step else 0) for lane in range(LANES)]
+            rows = [
+                _shuffle(builder, rows[k & ~step], rows[k | step], [pick + (k & step) for pick in picks])
+                for k in range(LANES)
+            ]
+        for number, vector in enumerate(rows):
+            builder.store(vector, row(q, q_stride, number), align=8)
+
+    return numba.void(source, numba.int64, target, numba.int64), _emits(generate)

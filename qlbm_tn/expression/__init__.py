@@ -1,0 +1,1 @@
+"""Formulas: parsing them, evaluating them, and enclosing their values."""

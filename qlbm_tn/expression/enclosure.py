@@ -1,0 +1,167 @@
+"""An expression in ball arithmetic (Arb): every result is a ball that provably holds the true value.
+
+Numbers in an expression are the float64 values that were written, and everything else, pi included, is exact.
+"""
+
+import contextlib
+import functools
+import math
+import operator
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from flint import arb, arb_series, ctx
+
+from qlbm_tn.expression.tree import Node
+
+PRECISION = 256
+MOST_TERMS = 32
+
+_CONTEXT = threading.RLock()
+
+
+@contextlib.contextmanager
+def exact() -> Iterator[None]:
+    """Arb's global precision, raised for the duration. Also usable as a decorator."""
+    with _CONTEXT:
+        saved = ctx.prec, ctx.cap
+        ctx.prec, ctx.cap = PRECISION, MOST_TERMS
+        try:
+            yield
+        finally:
+            ctx.prec, ctx.cap = saved
+
+
+def magnitude(ball: Any) -> float:
+    """An upper bound on the size of a ball, infinite if nothing is known."""
+    return float(ball.abs_upper()) * (1 + 2.0**-51) if ball.is_finite() else math.inf
+
+
+def span(node: Node, first: int, last: int) -> Any:
+    """A ball round the coordinates ``first`` to ``last``.
+
+    Where the expression jumps the ball has a margin, so a jump that lies on a node is never settled here.
+    """
+    return arb((first + last) / 2, (last - first) / 2 + (0.25 if node.jumps else 0.0))
+
+
+def enclose(node: Node, coordinates: Sequence[Any] = ()) -> Any:
+    """The values over a box, given as one ball for each axis."""
+    return _evaluate(node, coordinates)
+
+
+def value_at(node: Node, point: Sequence[int]) -> Any:
+    """The value at one node. float64 decides at a jump, as it does in a dense run."""
+    ball = arb("nan") if node.jumps else _evaluate(node, [arb(int(c)) for c in point])
+    return ball if ball.is_finite() else arb(float(node.evaluate(point)))
+
+
+def taylor(node: Node, centre: Any, scale: float, terms: int) -> list[Any] | None:
+    """The first coefficients in t of f(centre + scale t), or None if f may not be smooth on ``centre``."""
+    try:
+        result = _evaluate(node, [arb_series([centre, scale], prec=terms)])
+    except (ValueError, ZeroDivisionError):
+        return None
+    found = result.coeffs() if isinstance(result, arb_series) else [result]
+    return [*found, *[arb(0)] * terms][:terms]
+
+
+def _lead(value: Any) -> Any:
+    return value[0] if isinstance(value, arb_series) else value
+
+
+def _evaluate(node: Node, coordinates: Sequence[Any]) -> Any:
+    match node.op:
+        case "number":
+            return arb(node.value)
+        case "pi":
+            return arb.pi()
+        case "axis":
+            return coordinates[int(node.value)]
+        case "div":
+            return _evaluate(node.args[0], coordinates) * _reciprocal(node.args[1], coordinates)
+        case "pow" if (power := node.args[1].whole_number()) is not None and abs(power) < 2**31:
+            base = (_evaluate if power >= 0 else _reciprocal)(node.args[0], coordinates)
+            return _whole_power(base, abs(power))
+    return _apply(node.op, [_evaluate(arg, coordinates) for arg in node.args])
+
+
+def _reciprocal(node: Node, coordinates: Sequence[Any]) -> Any:
+    """1 / cosh is taken apart, because the ball of cosh over a long interval holds zero."""
+    if node.op == "cosh":
+        decay = (-_apply_odd_sign(_evaluate(node.args[0], coordinates))[1]).exp()
+        return 2 * decay * _inverse(1 + decay * decay)
+    if node.op == "pow" and 0 < (power := node.args[1].whole_number() or 0) < 2**31:
+        return _whole_power(_reciprocal(node.args[0], coordinates), power)
+    return _inverse(_evaluate(node, coordinates))
+
+
+def _inverse(value: Any) -> Any:
+    if isinstance(value, arb_series) and not (value[0] > 0 or value[0] < 0):
+        raise ZeroDivisionError
+    return 1 / value
+
+
+def _apply_odd_sign(value: Any) -> tuple[int, Any]:
+    """The sign of the midpoint, and the value with that sign taken out."""
+    return (1, value) if _lead(value).mid() >= 0 else (-1, -value)
+
+
+def _whole_power(base: Any, power: int) -> Any:
+    if power == 0:
+        return arb(1)
+    if isinstance(base, arb_series):
+        half = _whole_power(base, power // 2)
+        return half * half * base if power % 2 else half * half
+    if power % 2:
+        return (base.lower() ** power).union(base.upper() ** power)
+    return (base.abs_lower() ** power).union(base.abs_upper() ** power)
+
+
+def _apply(op: str, values: list[Any]) -> Any:
+    value = values[0]
+    match op:
+        case "add":
+            return functools.reduce(operator.add, values)
+        case "neg":
+            return -value
+        case "mul":
+            return value * values[1]
+        case "pow":
+            power = values[1]
+            if isinstance(power, arb) and power.is_integer() and 0 <= power < 2**31:
+                return _whole_power(value, int(power.unique_fmpz()))
+            return (value.log() * power).exp()
+        case "sinh" | "cosh":
+            return (value.exp() + (-value).exp() * (1 if op == "cosh" else -1)) / 2
+        case "tanh":
+            if isinstance(value, arb):
+                return value.lower().tanh().union(value.upper().tanh())
+            sign, size = _apply_odd_sign(value)
+            return sign * (2 * _inverse(1 + (-2 * size).exp()) - 1)
+        case "abs" | "sign" | "floor" | "min" | "max":
+            return _piecewise(op, values)
+    return getattr(value, op)()
+
+
+def _piecewise(op: str, values: list[Any]) -> Any:
+    """The smooth branch that holds on the whole ball. Across a corner only the value is enclosed."""
+    value = values[0]
+    test = _lead(value - values[1] if len(values) == 2 else value)
+    if op == "floor":
+        if (whole := test.floor()).is_exact():
+            return whole
+    elif test > 0 or test < 0:
+        sign = 1 if test > 0 else -1
+        if op in ("min", "max"):
+            return values[(op == "min") == (sign > 0)]
+        return sign * value if op == "abs" else arb(sign)
+    if any(isinstance(item, arb_series) for item in values):
+        raise ValueError("not smooth")
+    match op:
+        case "abs":
+            return value.abs_lower().union(value.abs_upper())
+        case "sign":
+            return value.sgn()
+    return getattr(value, op)(*values[1:])

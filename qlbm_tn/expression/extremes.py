@@ -1,0 +1,95 @@
+"""Upper bounds on an expression over grids too large to scan, by branch and bound."""
+
+import heapq
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor, value_at
+from qlbm_tn.expression.tree import Node
+
+Box: TypeAlias = tuple[tuple[int, int], ...]  # the first and last node on each axis
+
+_BOXES = 1500
+_BOXES_TO_DECIDE = 12000
+
+
+class Maximum(NamedTuple):
+    bound: float  # no node is above this
+    found: float  # the value at ``node``; infinite where the expression is not finite
+    node: tuple[int, ...]
+
+
+def _upper(ball: Any) -> float:
+    return math.nextafter(float(ball.upper()), math.inf) if ball.is_finite() else math.inf
+
+
+def _search(
+    over: Callable[[Box], float],
+    at: Callable[[tuple[int, ...]], float],
+    whole: Box,
+    start: tuple[int, ...],
+    settled: Callable[[float, float], bool],
+    limit: float = math.inf,
+) -> Maximum:
+    """Split the box of highest bound until ``settled(bound, found)``, and on while ``limit`` lies between."""
+    best = (at(start), start)
+    # Ties go to the newest box, so that a singular node is reached by depth and not by breadth.
+    heap = [(-over(whole), 0, whole)]
+    for count in range(1, _BOXES_TO_DECIDE):
+        bound = max(-heap[0][0], best[0]) if heap else best[0]
+        if best[0] >= limit or not heap or (bound < limit and (count > _BOXES or settled(bound, best[0]))):
+            break
+        box = heapq.heappop(heap)[2]
+        axis = max(range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1])
+        first, last = box[axis]
+        middle = (first + last) // 2
+        for order, half in enumerate(((first, middle), (middle + 1, last)) if first < last else ((first, last),)):
+            child = (*box[:axis], half, *box[axis + 1 :])
+            node = tuple((low + high + 1) // 2 for low, high in child)
+            best = max(best, (at(node), node))
+            if any(low < high for low, high in child):
+                heapq.heappush(heap, (-over(child), -2 * count - order, child))
+    return Maximum(max(-heap[0][0], best[0]) if heap else best[0], *best)
+
+
+@exact()
+def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float, limit: float = math.inf) -> Maximum:
+    """The largest value on the grid, to within about ``slack``. ``start`` is a node worth trying first."""
+    return _search(
+        lambda box: _upper(enclose(tree, [span(tree, *ends) for ends in box])),
+        lambda node: _upper(value_at(tree, node)),
+        tuple((0, length - 1 if axis in tree.axes else 0) for axis, length in enumerate(shape)),
+        tuple(start),
+        lambda bound, found: bound <= found + slack,
+        limit,
+    )
+
+
+@exact()
+def largest_size(tree: Node, length: int) -> float:
+    """A bound on |f(x)| for a function of x."""
+    return _search(
+        lambda box: magnitude(enclose(tree, [span(tree, *box[0])])),
+        lambda node: magnitude(value_at(tree, node)),
+        ((0, length - 1),),
+        (0,),
+        lambda bound, found: bound <= 1.1 * found,
+    ).bound
+
+
+@exact()
+def largest_step(tree: Node, length: int) -> float:
+    """A bound on |f(x + 1) - f(x)| for a function of x, the step from the last node to the first included."""
+
+    def over(box: Box) -> float:
+        ball = span(tree, box[0][0], box[0][1] + 1)
+        values, slope = enclose(tree, [ball]), taylor(tree, ball, 1.0, 2)
+        width = 2 * magnitude(values.rad()) if values.is_finite() else math.inf
+        return min(width, magnitude(slope[1])) if slope else width
+
+    def at(node: tuple[int, ...]) -> float:
+        return magnitude(value_at(tree, [(node[0] + 1) % length]) - value_at(tree, node))
+
+    whole = ((0, max(length - 2, 0)),)
+    return _search(over, at, whole, (length - 1,), lambda bound, found: bound <= 1.25 * found).bound

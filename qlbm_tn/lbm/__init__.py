@@ -1,1 +1,0 @@
-"""A problem turned into tensors: fields, the flow, the paper's operators and bounds on their growth."""

@@ -1,0 +1,74 @@
+"""Which nodes are fluid, as an exact MPS."""
+
+import math
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import SCAN_LIMIT, Source, Sphere, tiles
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.memory import require_memory
+from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.simplify import merge_repeats
+
+# A box of more nodes than this is built from its edges, and not node by node.
+_LISTED_BOX = 2**14
+
+
+def _box_of(entry: Source) -> list[range] | None:
+    given = entry.given
+    if isinstance(entry, Sphere) and len(entry.shape) == 1:
+        ends = [[given["center"][0] - given["radius"]], [math.floor(given["center"][0] + given["radius"]) + 1]]
+    elif isinstance(given, dict) and given["kind"] == "box":
+        ends = [given["lo"], given["hi"]]
+    else:
+        return None
+    return [
+        range(*(min(max(math.ceil(end), 0), n) for end in pair)) for *pair, n in zip(*ends, entry.shape, strict=True)
+    ]
+
+
+def _nodes_where(entry: Source, positive: bool) -> Array:
+    """The (m, d) nodes at which ``entry`` is positive, or else not zero."""
+    window = entry.window if isinstance(entry, Sphere) else _box_of(entry) or [*map(range, entry.shape)]
+    sides = [len(nodes) for nodes in window]
+    if math.prod(sides) > SCAN_LIMIT and not entry.scannable:
+        raise InputError(
+            f"{entry.key} has to be visited node by node, and spans {math.prod(sides):.3g} nodes where the limit is "
+            f"{SCAN_LIMIT:,}. A curved edge that long has no small MPS. Use boxes, or a smaller shape."
+        )
+    found, origin = [np.zeros((0, len(sides)), dtype=np.int64)], np.array([nodes.start for nodes in window])
+    for tile in tiles(sides) if all(sides) else ():
+        values = entry.at([axis + start for axis, start in zip(tile, origin, strict=True)])
+        found.append(np.argwhere(values > 0 if positive else values) + origin + [axis.flat[0] for axis in tile])
+    nodes = np.concatenate(found)
+    require_memory(200 * len(nodes), entry.key, "Use boxes, or a smaller shape.")
+    return nodes
+
+
+def sphere(entry: Sphere, layout: Layout) -> MPS:
+    """Without its amplitude."""
+    ranges = _box_of(entry)
+    return indicator.box(layout, ranges) if ranges else indicator.points(layout, _nodes_where(entry, False))
+
+
+def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
+    """0 inside any obstacle, and 1 elsewhere. None if there is no obstacle."""
+    listed, solids = [], []
+    for entry in problem.obstacle:
+        ranges = _box_of(entry)
+        if not ranges or math.prod(map(len, ranges)) <= _LISTED_BOX:
+            listed.append(_nodes_where(entry, True))
+        elif entry.given["amplitude"] > 0:
+            solids.append(indicator.box(layout, ranges))
+    if listed:
+        solids.append(indicator.points(layout, np.concatenate(listed)))
+    fluid = None
+    for solid in solids:
+        outside = MPS(np.ones((1, size, 1)) for size in solid.sizes) - solid
+        fluid = merge_repeats(outside if fluid is None else MPO.diagonal(outside) @ fluid)
+    return fluid

@@ -1,0 +1,47 @@
+"""The registry of methods. Settings are checked against it, and plans and saved results look their method up in it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, Feature
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to solve a problem.
+
+    Attributes:
+        name: what ``method=`` calls it.
+        features: those that it supports. A plan refuses any other by name.
+        prepare: the function from the run's ``Inputs`` to its ``Route``. It may be given as "module:function", and is
+            then imported only when the method is planned.
+        resumable: whether it can go on from a checkpoint of its own.
+        float32: whether a GPU may take its steps in float32.
+        result_type: the name of the class that its results have.
+    """
+
+    name: str
+    features: frozenset[Feature]
+    prepare: str | Callable[[Any], Any]
+    resumable: bool = False
+    float32: bool = False
+    result_type: str = "Result"
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("march", EVERY_FEATURE, "qlbm_tn.methods.march:prepare", resumable=True, float32=True),
+        Method("leap", frozenset({Feature.D2Q9, Feature.D3Q7}), "qlbm_tn.methods.leap:prepare"),
+        Method("dilated", EVERY_LATTICE, "qlbm_tn.methods.dilated:prepare", float32=True, result_type="DilatedResult"),
+        Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
+        Method("dense", EVERY_FEATURE, "qlbm_tn.methods.dense:prepare", resumable=True),
+    )
+}
+
+
+def named(wanted: Callable[[Method], bool]) -> str:
+    """The names of some methods, for a message."""
+    *others, last = (f'"{name}"' for name, method in METHODS.items() if wanted(method))
+    return f"{', '.join(others)} and {last}" if others else last

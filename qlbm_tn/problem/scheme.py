@@ -1,0 +1,122 @@
+"""The discrete scheme of a problem: its collision, its faces, and the features that it has beyond the paper's."""
+
+import enum
+import itertools
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.errors import NotApplicableError
+from qlbm_tn.problem.boundary import Boundary, Face, across
+from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.support.floats import Array
+
+
+class Feature(enum.Enum):
+    """What a scheme may have beyond the paper's, which has none of these. The value names it in a refusal."""
+
+    BOUNDARY = "a boundary"
+    OBSTACLE = "an obstacle"
+    SOURCE = "a source"
+    DECAY = "decay"
+    TRT = "the TRT collision"
+    UNSTEADY = "a velocity that depends on time"
+    ANY_LENGTH = "an axis that is not a power of two"
+    D2Q9 = "the lattice D2Q9"
+    D3Q7 = "the lattice D3Q7"
+    VARYING_BEYOND_D2Q5 = "a non-uniform flow on D2Q9 or D3Q7"
+
+
+EVERY_FEATURE = frozenset(Feature)
+EVERY_LATTICE = frozenset({Feature.D2Q9, Feature.D3Q7, Feature.VARYING_BEYOND_D2Q5})
+
+
+class Crossing(NamedTuple):
+    """The nodes at which one direction is pulled across the same reflecting faces, and what those do to it."""
+
+    direction: int
+    nodes: list[range]
+    reflected: float
+    injected: float  # over w_j
+
+
+class Upstream(NamedTuple):
+    """The face that a population comes from along one axis, the nodes at that face, and all the others."""
+
+    face: Face
+    edge: range
+    inner: range
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """``omega`` is the part of an excess over equilibrium that survives a collision.
+
+    Under TRT it holds for the difference of two opposite populations, and ``even_omega`` for their mean.
+    """
+
+    shape: tuple[int, ...]
+    lattice: Lattice
+    omega: float
+    even_omega: float
+    decay: float
+    boundary: Boundary
+    features: frozenset[Feature]
+
+    def has(self, *features: Feature) -> bool:
+        """Whether it has any of these."""
+        return not self.features.isdisjoint(features)
+
+    def beyond(self, supported: Collection[Feature]) -> list[str]:
+        """The names of its features that are not among ``supported``."""
+        return [feature.value for feature in Feature if feature in self.features and feature not in supported]
+
+    def require_within(self, supported: Collection[Feature], method: str) -> None:
+        """Refuse, by name, what ``method`` cannot do."""
+        if lacking := self.beyond(supported):
+            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", 'Use "march" or "dense".')
+
+    @property
+    def mixing(self) -> tuple[float, float]:
+        """What a collision keeps of a population's own excess over equilibrium, and of its opposite's."""
+        return (self.even_omega + self.omega) / 2, (self.even_omega - self.omega) / 2
+
+    @property
+    def relaxation(self) -> Array:
+        """The matrix of what a collision keeps of f - a phi."""
+        (own, opposite), same = self.mixing, np.eye(self.lattice.size)
+        return own * same + opposite * same[self.lattice.opposite]
+
+    @property
+    def copying_axes(self) -> int:
+        """The number of axes with a face that copies a population, which then exists twice."""
+        return sum(any(face.law.copied for face in pair) for pair in self.boundary)
+
+    @property
+    def face_norms(self) -> list[float]:
+        """For each face, the fixed value that would inject as much, times the root of its number of nodes."""
+        nodes = math.prod(self.shape)
+        return [
+            abs(face.law.injected / 2 * face.value) * math.sqrt(nodes // length)
+            for pair, length in zip(self.boundary, self.shape, strict=True)
+            for face in pair
+        ]
+
+    def upstream(self, axis: int, move: int) -> Upstream:
+        length = self.shape[axis]
+        if move > 0:
+            return Upstream(self.boundary[axis][0], range(1), range(1, length))
+        return Upstream(self.boundary[axis][1], range(length - 1, length), range(length - 1))
+
+    def crossings(self) -> Iterator[Crossing]:
+        for direction, moves in enumerate(self.lattice.directions):
+            upstream = {axis: self.upstream(axis, move) for axis, move in enumerate(moves) if move}
+            axes = [axis for axis, side in upstream.items() if side.face.reflects]
+            for crossed in (some for size in range(len(axes)) for some in itertools.combinations(axes, size + 1)):
+                nodes = [*map(range, self.shape)]
+                for axis in axes:
+                    nodes[axis] = upstream[axis].edge if axis in crossed else upstream[axis].inner
+                yield Crossing(direction, nodes, *across([upstream[axis].face for axis in crossed]))

@@ -1,0 +1,1 @@
+"""Users' files: cases, arrays, tables and images."""

@@ -1,0 +1,263 @@
+"""A scalar field to read from: the same calls whether an MPS or an array is behind it."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.backends import get_backend
+from qlbm_tn.errors import InputError
+from qlbm_tn.support.arrays import namespace, on_device, to_host
+from qlbm_tn.support.floats import Array, norm, split_scale
+from qlbm_tn.support.memory import require_memory
+from qlbm_tn.support.values import read_count, refusal
+from qlbm_tn.tensor import readout
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+
+# Blocks with less of the norm than this hold rounding noise. Far from a hill, x^2 would magnify it past the signal.
+_NOISE = 1e-13
+_SMALLER = "Read a strided window such as phi[::1024, ::1024], phi.block_average(512), or phi.at(points)."
+
+
+def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:
+    """A checked number of shots, and their generator."""
+    count = read_count("shots", shots, 0)
+    require_memory(count * (sites + 32), f"shots = {count}", "Draw them in batches.")
+    return count, np.random.default_rng(seed)
+
+
+class Field:
+    """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for."""
+
+    __iter__ = None
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def __repr__(self) -> str:
+        return f"Field(shape={self.shape})"
+
+    def _at(self, nodes: Array) -> Array:
+        raise NotImplementedError
+
+    def _window(self, ranges: Sequence[range]) -> Array:
+        raise NotImplementedError
+
+    def _coarsened(self, levels: Sequence[int]) -> "Field":
+        raise NotImplementedError
+
+    def _support(self, threshold: float) -> list[range]:
+        raise NotImplementedError
+
+    def _moment(self, ranges: Sequence[range], origin: Array, powers: Sequence[int]) -> float:
+        raise NotImplementedError
+
+    def _sample(self, shots: int, random: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+    def norm(self) -> float:
+        """The 2-norm over all nodes."""
+        raise NotImplementedError
+
+    def sum(self) -> float:
+        """The sum over all nodes: the mass."""
+        zero = np.zeros(len(self.shape), dtype=int)
+        return self._moment([range(length) for length in self.shape], zero, zero.tolist())
+
+    def at(self, points: Any) -> Array:
+        """The values at an (m, d) integer array of nodes. CuPy points give a CuPy array."""
+        values = self._at(self.nodes(points))
+        return values if on_device(points) else to_host(values)
+
+    def nodes(self, points: Any) -> Array:
+        """``points`` as a checked (m, d) array."""
+        dimensions, xp = len(self.shape), namespace(points)
+        expected = f"expected an (m, {dimensions}) array of whole numbers."
+        try:
+            nodes = xp.asarray(points)
+        except ValueError:
+            raise refusal("points", points, expected) from None
+        if nodes.ndim <= 1 and (dimensions == 1 or nodes.size in (0, dimensions)):
+            nodes = nodes.reshape(-1, dimensions)
+        if nodes.shape[1:] != (dimensions,) or nodes.dtype.kind not in "iuf" or (nodes != xp.floor(nodes)).any():
+            raise refusal("points", points, expected)
+        outside = ((nodes < 0) | (nodes >= xp.asarray(self.shape))).any(axis=1)
+        if outside.any():
+            row = int(outside.argmax())
+            raise refusal(f"points[{row}]", to_host(nodes[row]), f"outside the grid of shape {self.shape}.")
+        return nodes.astype(np.int64)
+
+    def __getitem__(self, index: Any) -> Any:
+        """Integers and slices, as for a NumPy array."""
+        values = to_host(self._indexed(index))
+        return values[()] if isinstance(values, np.ndarray) else values
+
+    def to_cupy(self, index: Any = ...) -> Any:
+        """The whole field, or ``self[index]``, as a CuPy array. What is on the device stays there."""
+        values = self._indexed(index)
+        return values if on_device(values) else get_backend("cuda").xp.asarray(values)
+
+    def _indexed(self, index: Any) -> Any:
+        parts = list(index) if isinstance(index, tuple) else [index]
+        gap = next((k for k, part in enumerate(parts) if part is Ellipsis), len(parts))
+        parts[gap : gap + 1] = [slice(None)] * (len(self.shape) - len(parts) + (gap < len(parts)))
+        try:
+            picked = [range(length)[part] for length, part in zip(self.shape, parts, strict=True)]
+        except (IndexError, TypeError, ValueError):
+            raise refusal("index", index, f"expected integers or slices within the shape {self.shape}.") from None
+        ranges = [nodes if isinstance(nodes, range) else range(nodes, nodes + 1) for nodes in picked]
+        lengths = [len(nodes) for nodes in ranges]
+        require_memory(8 * math.prod(lengths), f"an array of shape {tuple(lengths)}", _SMALLER)
+        return self._window(ranges)[tuple(slice(None) if isinstance(nodes, range) else 0 for nodes in picked)]
+
+    def to_numpy(self) -> Array:
+        """The whole field. Refused where it would not fit in memory."""
+        return self[...]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.to_numpy(), dtype=dtype)
+
+    def coarsen(self, block: int | Sequence[int]) -> "Field":
+        """The field of averages over blocks of this many nodes an axis, a power of two. The last may hold fewer."""
+        return self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
+
+    def block_sides(self, block: int | Sequence[int], key: str = "block") -> list[int]:
+        """``block``, checked, for each axis."""
+        sides = self._per_axis(key, block)
+        if any(
+            side & (side - 1) or side > length for side, length in zip(sides, Layout(self.shape).padded, strict=True)
+        ):
+            raise refusal(key, block, f"expected powers of two, up to the shape {self.shape}.")
+        return sides
+
+    def block_average(self, pixels: int | Sequence[int] = 512) -> Array:
+        """A picture of the whole grid, with at most this many pixels an axis, each the average of its block."""
+        counts = [1 << (count.bit_length() - 1) for count in self._per_axis("pixels", pixels)]
+        return self.coarsen(
+            [max(1, n // count) for n, count in zip(Layout(self.shape).padded, counts, strict=True)]
+        ).to_numpy()
+
+    def _per_axis(self, key: str, value: Any) -> list[int]:
+        items = list(value) if np.ndim(value) else [value] * len(self.shape)
+        if len(items) != len(self.shape):
+            raise refusal(key, value, f"expected one number, or one for each of the {len(self.shape)} axes.")
+        return [read_count(key, item, 1) for item in items]
+
+    def support(self, threshold: float = 1e-3) -> tuple[slice, ...]:
+        """A window for ``self[...]``, outside which no aligned block holds ``threshold`` of the norm."""
+        return tuple(slice(nodes.start, nodes.stop) for nodes in self._support(threshold))
+
+    @functools.cached_property
+    def _spread(self) -> tuple[Array, Array]:
+        ranges = self._support(_NOISE)
+        units = np.eye(len(self.shape), dtype=int)
+        origin = np.array([(nodes.start + nodes.stop - 1) / 2 for nodes in ranges])
+        mass = self._moment(ranges, origin, (0 * units[0]).tolist())
+        if abs(mass) <= _NOISE * self.norm() * math.sqrt(math.prod(map(len, ranges))):
+            return np.full(len(units), np.nan), np.full(len(units), np.nan)
+        centroid = origin + [self._moment(ranges, origin, unit.tolist()) / mass for unit in units]
+        return centroid, np.array([self._moment(ranges, centroid, (2 * unit).tolist()) / mass for unit in units])
+
+    def centroid(self) -> Array:
+        """The mean coordinate on each axis, weighted by the field. NaN where the mass is zero."""
+        return self._spread[0].copy()
+
+    def variance(self) -> Array:
+        """The weighted variance about the centroid, on each axis."""
+        return self._spread[1].copy()
+
+    def sample(self, shots: int, seed: Any = None) -> Array:
+        """(shots, d) nodes, drawn with probability proportional to the square of the field."""
+        if self.norm() == 0:
+            raise InputError("the field is zero everywhere, so there is nothing to sample.")
+        return self._sample(*draws(shots, seed, len(Layout(self.shape).sites)))
+
+    def distance(self, other: "Field") -> float:
+        """The 2-norm of the difference."""
+        if not isinstance(other, Field) or other.shape != self.shape:
+            raise InputError(f"cannot compare {self!r} with {other!r}: expected a field of the same shape.")
+        if isinstance(self, MpsField) and isinstance(other, MpsField):
+            return (self.state - other.state).norm()
+        return norm(self.to_numpy() - other.to_numpy())
+
+
+class MpsField(Field):
+    """A field held as an MPS whose centre has size 1. Values are read as 0 where ``fluid`` is."""
+
+    def __init__(self, state: MPS, layout: Layout, fluid: MPS | None = None) -> None:
+        super().__init__(layout.shape)
+        self.state, self.layout, self._fluid = state, layout, fluid
+
+    def _read(self, read: Callable[[MPS], Array]) -> Array:
+        values = read(self.state)
+        return values if self._fluid is None else values * namespace(values).asarray(read(self._fluid))
+
+    def _at(self, nodes: Array) -> Array:
+        return self._read(lambda state: readout.values_at(state, self.layout, nodes))
+
+    def _window(self, ranges: Sequence[range]) -> Array:
+        return self._read(lambda state: readout.window(state, self.layout, ranges))
+
+    def _coarsened(self, levels: Sequence[int]) -> Field:
+        return MpsField(*readout.coarsen(self.state, self.layout, levels))
+
+    def _support(self, threshold: float) -> list[range]:
+        return readout.support(self.state, self.layout, threshold)
+
+    def _moment(self, ranges: Sequence[range], origin: Array, powers: Sequence[int]) -> float:
+        return readout.moment(self.state, self.layout, ranges, origin, powers)
+
+    def _sample(self, shots: int, random: np.random.Generator) -> Array:
+        return self.layout.nodes(readout.sample(self.state, shots, random))
+
+    def norm(self) -> float:
+        return self.state.norm()
+
+
+class ArrayField(Field):
+    """A field held as a plain array."""
+
+    def __init__(self, values: Array) -> None:
+        super().__init__(values.shape)
+        self._values = values
+
+    def _at(self, nodes: Array) -> Array:
+        xp = namespace(self._values, nodes)
+        return xp.asarray(self._values)[tuple(xp.asarray(nodes).T)]
+
+    def _window(self, ranges: Sequence[range]) -> Array:
+        places = np.ix_(*(np.array(nodes, dtype=np.int64) for nodes in ranges))
+        return self._values[tuple(map(namespace(self._values).asarray, places))]
+
+    def _coarsened(self, levels: Sequence[int]) -> Field:
+        values = to_host(self._values)
+        for level in levels:
+            starts = np.arange(0, len(values), 2**level)
+            values = np.moveaxis(np.add.reduceat(values, starts), 0, -1) / np.diff(starts, append=len(values))
+        return ArrayField(values)
+
+    def _support(self, threshold: float) -> list[range]:
+        squares = split_scale(to_host(self._values))[0] ** 2
+        ranges = []
+        for axis, length in enumerate(self.shape):
+            line = np.moveaxis(squares, axis, 0).reshape(length, -1).sum(axis=1)
+            floor = min(threshold**2 * line.sum(), line.max())
+            first, last = (int(np.argmax(np.cumsum(way) >= floor)) for way in (line, line[::-1]))
+            ranges.append(range(first, length - last))
+        return ranges
+
+    def _moment(self, ranges: Sequence[range], origin: Array, powers: Sequence[int]) -> float:
+        xp, total = namespace(self._values), self._values[tuple(slice(nodes.start, nodes.stop) for nodes in ranges)]
+        for nodes, zero, power in zip(ranges, origin, powers, strict=True):
+            total = xp.tensordot((xp.arange(nodes.start, nodes.stop, dtype=float) - float(zero)) ** power, total, 1)
+        return float(total)
+
+    def _sample(self, shots: int, random: np.random.Generator) -> Array:
+        weights = split_scale(to_host(self._values))[0].ravel() ** 2
+        return np.stack(np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1)
+
+    def norm(self) -> float:
+        return norm(self._values)

@@ -1,0 +1,124 @@
+"""Opening a saved result, of any format version that a release has written."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.problem.sources import Unsaved
+from qlbm_tn.problem.velocity import Range
+from qlbm_tn.results.history import History
+from qlbm_tn.results.kinds import RESULT_TYPES
+from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
+from qlbm_tn.results.result import Result
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.results.storing import FORMAT, FORMAT_VERSION, RECORDED
+from qlbm_tn.scheme.flow import Flow
+from qlbm_tn.scheme.growth import Growth
+from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def _get_json(group: Any, name: str) -> Any:
+    return json.loads(group[name][0])
+
+
+def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
+    shapes = group["shapes"][()]
+    pieces = np.split(group["data"][()], np.cumsum(shapes.prod(axis=1))[:-1])
+    state = MPS((piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)), group.attrs["exponent"])
+    if sizes and state.sizes != tuple(sizes):
+        raise ValueError(f"{group.name} does not fit the grid of the case")
+    return state
+
+
+def _get_case(file: Any, ranges: Sequence[Range]) -> Problem:
+    def restored(given: Any) -> Any:
+        match given:
+            case {"dataset": name}:
+                return file[name][()]
+            case {"function": name}:
+                return Unsaved(name)
+        return given
+
+    case = _get_json(file, "case")
+    return Problem.restored(case | {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}, ranges)
+
+
+def _get_flow(group: Any, problem: Problem) -> Flow | list[Array]:
+    if "equilibrium" not in group:
+        return [group[f"velocity_{axis}"][()] for axis in range(len(problem.shape))]
+    layout = Layout(problem.shape)
+    equilibrium = _get_mps(group["equilibrium"], layout.sizes(problem.lattice.size))
+    return Flow(problem.lattice, layout, equilibrium, group["low"][()], group["high"][()], group["error"][()])
+
+
+def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, problem: Problem) -> Populations:
+    flow = _get_flow(group["flow"], problem) if "flow" in group else flow
+    if isinstance(flow, Flow):
+        return MpsPopulations(_get_mps(group["state"], flow.equilibrium.sizes), flow, fluid)
+    values = group["populations"][()].reshape(problem.lattice.size, *problem.shape)
+    return ArrayPopulations(values, flow, problem.lattice)
+
+
+def _read(file: Any) -> Result:
+    record = _get_json(file, "record")
+    problem = _get_case(file, [Range(*span) for span in record["velocity_ranges"]])
+    settings = Settings().updated(_get_json(file, "settings"))
+    flow = _get_flow(file["flow"], problem)
+    fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
+
+    def snapshot(group: Any) -> dict[str, Any]:
+        return {
+            "problem": problem,
+            "settings": settings,
+            "step": int(group.attrs["step"]),
+            "populations": _get_populations(group, flow, fluid, problem),
+            "population_bound": float(group.attrs["population_bound"]),
+            "reference_norm": float(group.attrs.get("reference_norm", record["reference_norm"])),
+            "estimates": tuple(record["estimates"]),
+        }
+
+    return RESULT_TYPES[METHODS[record["method"]].result_type](
+        **snapshot(file["final"]) | {name: record[name] for name in RECORDED},
+        history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
+        snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
+        growth=Growth(**record["growth"]),
+        tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file that ``Result.save`` wrote."""
+    name = os.fspath(path)
+    try:
+        with Path(path).open("rb") as raw:
+            head = raw.read(len(_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"cannot read the result file {name}: {error.strerror}.") from None
+    if not _SIGNATURE.startswith(head):
+        raise InputError(f"{name} is not a qlbm-tn result: it is not an HDF5 file.")
+    version = None
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if np.array_equal(file.attrs.get("format"), FORMAT.encode()):
+                version = int(file.attrs["format_version"])
+            if version == FORMAT_VERSION:
+                return _read(file)
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is cut off or damaged ({error}). Copy it again, or repeat the run.") from error
+    if version is None:
+        raise InputError(f"{name} is not a qlbm-tn result: it is an HDF5 file that another program wrote.")
+    raise InputError(f"{name} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade qlbm-tn.")

@@ -1,0 +1,135 @@
+"""The solution at one step, with its error bound."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.results.field import Field, MpsField, draws
+from qlbm_tn.results.populations import Populations
+from qlbm_tn.scheme.operators import require_scaled_form
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import read_count, refusal
+from qlbm_tn.tensor import readout
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+
+# The part of epsilon that turning the marched state into g or psi may use.
+READOUT_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """A quantum state's blocks, g or psi, within ``error_bound`` times the run's reference norm."""
+
+    state: MPS
+    layout: Layout
+    error_bound: float
+
+    def __len__(self) -> int:
+        return self.state.sizes[self.layout.centre]
+
+    def __getitem__(self, block: int) -> Field:
+        return MpsField(self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout)
+
+    def norm(self) -> float:
+        return self.state.norm()
+
+    def to_numpy(self) -> Array:
+        """Indexed ``[block, x, y]``."""
+        return np.stack([self[block].to_numpy() for block in range(len(self))])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot:
+    """The solution at one step: ``|phi - exact LBM| <= error_bound * reference_norm`` in the 2-norm."""
+
+    problem: Problem
+    settings: Settings
+    step: int
+    populations: Populations
+    population_bound: float  # ``error_bound``, less any part that only g and psi need
+    reference_norm: float
+    estimates: tuple[str, ...]  # the reasons, if any, why the bound is only an estimate
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(shape={self.problem.shape}, step={self.step}, error_bound={self.error_bound:.3g})"
+        )
+
+    @property
+    def error_bound(self) -> float:
+        return self.population_bound
+
+    @property
+    def certified(self) -> bool:
+        """False when any part of the bound is only an estimate."""
+        return not self.estimates
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.problem.shape)
+
+    @functools.cached_property
+    def phi(self) -> Field:
+        return self.populations.combine(np.ones(self.problem.lattice.size))
+
+    @property
+    def mass(self) -> float:
+        return self.phi.sum()
+
+    def population(self, direction: int) -> Field:
+        """f_i, for the directions rest, +x, -x, +y, -y and so on. The error bound holds for it too."""
+        count = self.problem.lattice.size
+        if read_count("direction", direction, 0) >= count:
+            raise refusal("direction", direction, f"expected 0 to {count - 1}.")
+        return self.populations.combine(np.eye(count)[int(direction)])
+
+    @property
+    def state(self) -> MPS:
+        """The MPS h, with f_i = ``state_weights[i]`` h_i. In uniform flow it is the flagged branch g itself."""
+        return self.populations.weighted()[0].state
+
+    @property
+    def state_weights(self) -> Array:
+        return self.populations.weighted()[1]
+
+    def _relative(self, error: float) -> float:
+        return error and error / self.reference_norm
+
+    @functools.cached_property
+    def _amplitudes(self) -> Amplitudes:
+        state, error = self.populations.amplitudes(READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm)
+        return Amplitudes(state, self.layout, self.population_bound + self._relative(error))
+
+    def amplitudes(self) -> Amplitudes:
+        """The flagged branch g_i = f_i / sqrt(a_i), unnormalised. It exists for every tau."""
+        return self._amplitudes
+
+    def psi(self) -> Amplitudes:
+        """The paper's scaled state W [f; phi], for tau > 1."""
+        require_scaled_form(self.problem, "psi")
+        count, omega, centre = self.problem.lattice.size, self.problem.omega, self.layout.centre
+        g = self.amplitudes()
+        (h, error), weights = self.populations.weighted()
+        last = math.sqrt(1 - omega) * np.outer(np.eye(count + 1)[count], weights)
+        state = g.state.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + h.map_site(centre, last)
+        return Amplitudes(state, self.layout, g.error_bound + self._relative(error))
+
+    def sample(self, shots: int, seed: Any = None) -> tuple[Array, Array]:
+        """Measure the flagged branch. Returns (shots, d) nodes and (shots,) directions."""
+        count, random = draws(shots, seed, len(self.layout.sites))
+        g = self.amplitudes()
+        if g.norm() == 0:
+            raise InputError("the field is zero everywhere, so there is nothing to sample.")
+        digits = readout.sample(g.state, count, random)
+        return self.layout.nodes(digits), digits[:, self.layout.centre].astype(np.int64)
+
+    def distance(self, other: "Snapshot | Field") -> float:
+        """The 2-norm of the difference in phi."""
+        return self.phi.distance(other.phi if isinstance(other, Snapshot) else other)

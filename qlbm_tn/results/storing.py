@@ -1,0 +1,100 @@
+"""A result as the content of a file. docs/files.md describes the format, and any change to it needs a new version."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.results.history import History
+from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.support.arrays import is_array
+from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.mps import MPS
+
+FORMAT = "qlbm-tn result"
+FORMAT_VERSION = 1
+# The members of a result that the record holds as they are.
+RECORDED = (
+    "method",
+    "reason",
+    "device",
+    "reference_norm",
+    "log10_success_probability",
+    "seconds",
+    "version",
+    "details",
+)
+
+Tree = dict[str, Any]
+
+
+def _json(value: Any) -> Array:
+    return np.array([json.dumps(value).encode()])
+
+
+def _mps(state: MPS) -> Tree:
+    data = np.concatenate([core.ravel() for core in state.to_host().cores])
+    return {"data": data, "shapes": np.array([core.shape for core in state.cores]), "@exponent": state.exponent}
+
+
+def _case(problem: Problem) -> Tree:
+    tree = {}
+
+    def stored(name: str, given: Any) -> Any:
+        if is_array(given):
+            tree[name] = given
+            return {"dataset": name}
+        return {"function": str(getattr(given, "__name__", type(given).__name__))} if callable(given) else given
+
+    case = problem.to_dict()
+    for key in case.keys() & set(FIELD_KEYS):
+        case[key] = [stored(f"arrays/{key}_{index}", given) for index, given in enumerate(case[key])]
+    return tree | {"case": _json(case)}
+
+
+def _flow(populations: Populations) -> Tree:
+    if isinstance(populations, ArrayPopulations):
+        return {f"velocity_{axis}": part for axis, part in enumerate(populations.velocity)}
+    flow = populations.flow
+    return {"equilibrium": _mps(flow.equilibrium), "low": flow.low, "high": flow.high, "error": flow.error}
+
+
+def _snapshot(snapshot: Snapshot) -> Tree:
+    populations = snapshot.populations
+    tree: Tree = {f"@{name}": getattr(snapshot, name) for name in ("step", "population_bound", "reference_norm")}
+    if not snapshot.problem.steady:
+        tree["flow"] = _flow(populations)
+    if isinstance(populations, ArrayPopulations):
+        return tree | {"populations": populations.values}
+    return tree | {"state": _mps(populations.state)}
+
+
+def save(
+    path: str | os.PathLike[str],
+    final: Snapshot,
+    record: Mapping[str, Any],
+    history: History,
+    snapshots: Mapping[int, Snapshot],
+    tensors: Mapping[str, MPS],
+) -> None:
+    from qlbm_tn.writers.hdf5 import write_hdf5  # h5py takes as long to import as a short run does
+
+    tree = _case(final.problem) | {
+        "@format": np.bytes_(FORMAT),
+        "@format_version": FORMAT_VERSION,
+        "settings": _json(dataclasses.asdict(final.settings)),
+        "record": _json({**record, "estimates": final.estimates, "velocity_ranges": final.problem.velocity_ranges}),
+        "history": {column.name: getattr(history, column.name) for column in dataclasses.fields(History)},
+        "flow": _flow(final.populations),
+        "final": _snapshot(final),
+        "tensors": {name: _mps(state) for name, state in tensors.items()},
+        "snapshots": {str(step): _snapshot(snapshot) for step, snapshot in snapshots.items()},
+    }
+    if isinstance(final.populations, MpsPopulations) and final.populations.fluid:
+        tree["fluid"] = _mps(final.populations.fluid)
+    write_hdf5(path, tree)

@@ -1,0 +1,1 @@
+"""What every method runs on: the inputs, the ledger and the one driver."""

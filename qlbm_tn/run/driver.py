@@ -1,0 +1,107 @@
+"""The one driver. It records the states of any method, keeps checkpoints, rescues a run and settles its budget."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+
+from qlbm_tn.backends import blas
+from qlbm_tn.errors import DeviceMemoryError
+from qlbm_tn.problem.methods import Method
+from qlbm_tn.problem.sources import Samples
+from qlbm_tn.results.kinds import RESULT_TYPES
+from qlbm_tn.results.populations import MpsPopulations
+from qlbm_tn.results.result import Result
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.run.budget import miss
+from qlbm_tn.run.checkpoint import Checkpoints, CheckpointSaver
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.route import Reached, Route
+
+_LARGE_ARRAY = 2**22
+
+
+class Recorder:
+    """Turns the states of one run into its result. ``spent`` is the time that planning it took."""
+
+    def __init__(self, ledger: Ledger, method: Method, reason: str, spent: float = 0.0) -> None:
+        self._ledger, self._method, self._reason = ledger, method, reason
+        inputs = ledger.inputs
+        self._started = time.perf_counter() - spent - (inputs.earlier.seconds if inputs.earlier else 0.0)
+        self._inherited = inputs.earlier.step if inputs.earlier else -1  # the history already holds this step
+        self._last: Reached | None = None
+
+    def record(self, state: Reached) -> None:
+        self._last = state
+        if state.step > self._inherited:
+            self._ledger.observer.record(*state[:7])
+
+    def result(self) -> Result:
+        """The run as it stands."""
+        assert self._last is not None
+        return self._assembled(self._last, self._last.snapshot())
+
+    def rescued(self) -> Result | None:
+        """The last good state, moved to the host."""
+        state = self._last
+        return self._assembled(state, state.rescue()) if state and state.rescue else None
+
+    def settled(self) -> Result:
+        """The result, if it is whole and within epsilon. Otherwise raise ``BudgetError``, or warn."""
+        ledger, inputs, result = self._ledger, self._ledger.inputs, self.result()
+        own = [snapshot.population_bound for step, snapshot in result.snapshots.items() if step > self._inherited]
+        worst = max([result.error_bound, *own])
+        if worst <= inputs.settings.epsilon and result.step == inputs.problem.steps:
+            return result
+        cause = ledger.shortfall or (ledger.budget.shortfall() if ledger.budget else "raise it")
+        return miss(result, inputs.settings, cause, worst, result.step, inputs.problem.steps)
+
+    def _assembled(self, state: Reached, last: Snapshot) -> Result:
+        ledger, inputs = self._ledger, self._ledger.inputs
+        history, moves = ledger.observer.history(), ledger.placement.moves
+        read_out = isinstance(last.populations, MpsPopulations) and inputs.reserve
+        history.error_bound[-1] = last.amplitudes().error_bound if read_out else last.population_bound
+        if state.log10_probability:
+            probability = state.log10_probability(last)
+        else:
+            probability = log10_success_probability(inputs, inputs.norms, last, last.amplitudes().norm())
+        result = RESULT_TYPES[self._method.result_type](
+            **{field.name: getattr(last, field.name) for field in dataclasses.fields(last)},
+            method=self._method.name,
+            reason=self._reason,
+            device=ledger.placement.name,
+            history=history,
+            snapshots=dict(ledger.observer.snapshots),
+            growth=inputs.growth,
+            log10_success_probability=probability,
+            seconds=time.perf_counter() - self._started,
+            details=ledger.details | ({"device_moves": [*moves]} if moves else {}),
+            tensors=dict(ledger.tensors),
+        )
+        result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
+        return result
+
+
+def blas_threads(runs: Iterable[Inputs]) -> AbstractContextManager[None]:
+    """Threads only cost time on the small matrices of a run, but they help to compress a large array."""
+    large = any(isinstance(one, Samples) and one.given.size >= _LARGE_ARRAY for run in runs for one in run.entries)
+    return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
+
+
+def drive(ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpoints | None = None) -> Result:
+    """Take ``route`` to its end."""
+    inputs, saver = ledger.inputs, CheckpointSaver(checkpoints) if checkpoints else None
+    with saver.listening() if saver else contextlib.nullcontext(), blas_threads([inputs]):
+        try:
+            with inputs.backend.guarded(), contextlib.closing(route.states(ledger)) as states:
+                for state in states:
+                    recorder.record(state)
+                    if saver and state.step < inputs.problem.steps:
+                        saver.save_if_due(recorder.result)
+                return recorder.settled()
+        except DeviceMemoryError as error:
+            error.result = recorder.rescued()
+            raise

@@ -1,0 +1,180 @@
+"""What every method starts from. Each part is worked out when it is first wanted, and never changes."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from qlbm_tn.backends.base import Backend
+from qlbm_tn.backends.placement import Placement
+from qlbm_tn.errors import InputError
+from qlbm_tn.loading.fields import LoadedField, load_field
+from qlbm_tn.loading.geometry import fluid_mask
+from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.problem.scheme import Feature, Scheme
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.problem.sources import SCAN_LIMIT, Source
+from qlbm_tn.quantum.algorithm import require_encoding
+from qlbm_tn.results.result import Result
+from qlbm_tn.results.snapshot import READOUT_SHARE
+from qlbm_tn.run.norms import InputNorms
+from qlbm_tn.scheme.dynamics import Dynamics
+from qlbm_tn.scheme.flow import Flow
+from qlbm_tn.scheme.growth import Growth, growth_by_step
+from qlbm_tn.support.floats import Array, exp
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.simplify import simplify
+
+# A larger proved growth factor would cost too many digits, and the bonds that go with them.
+USEFUL_GROWTH = 1e5
+# Where growth is only estimated, fields are loaded as if it were this.
+_LIKELY_GROWTH = 100.0
+# With any of these, the proved growth factor may lie far above the true one.
+_LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Feature.TRT)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """``earlier`` is a run of the same case that this one continues."""
+
+    problem: Problem
+    settings: Settings
+    earlier: Result | None = None
+
+    def __post_init__(self) -> None:
+        self.settings.require_snapshots_within(self.problem.steps)
+        require_encoding(self.problem, self.settings)
+
+    @functools.cached_property
+    def scheme(self) -> Scheme:
+        return self.problem.scheme
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return Layout(self.problem.shape)
+
+    @property
+    def entries(self) -> list[Source]:
+        return [entry for key in FIELD_KEYS for entry in getattr(self.problem, key)]
+
+    def new_placement(self) -> Placement:
+        return Placement(self.settings.device, self.settings.dtype, [entry.given for entry in self.entries])
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        """Where the fields are loaded, in float64."""
+        return self.new_placement().exact
+
+    @property
+    def first_step(self) -> int:
+        return self.earlier.step if self.earlier else 0
+
+    @functools.cached_property
+    def growths(self) -> tuple[Growth, Array | None]:
+        return growth_by_step(self.problem)
+
+    @property
+    def growth(self) -> Growth:
+        return self.growths[0]
+
+    @property
+    def growth_may_be_estimated(self) -> bool:
+        return self.scheme.has(*_LOOSELY_BOUNDED)
+
+    @property
+    def epsilon_at_start(self) -> float:
+        """The error at step 0 that could grow to epsilon."""
+        growth = exp(self.growth.log_step_norm * self.problem.steps)
+        estimated = self.growth_may_be_estimated and growth > USEFUL_GROWTH
+        return self.settings.epsilon / (_LIKELY_GROWTH if estimated else min(growth, 1e30))
+
+    @functools.cached_property
+    def fluid(self) -> MPS | None:
+        return fluid_mask(self.problem, self.layout)
+
+    @functools.cached_property
+    def field(self) -> LoadedField:
+        return load_field(self.problem.initial, self.layout, min(self.epsilon_at_start / 50, 1e-8), self.fluid)
+
+    @functools.cached_property
+    def source(self) -> LoadedField:
+        tolerance = self.epsilon_at_start / (50 * math.sqrt(self.problem.steps + 1))
+        return load_field(self.problem.source, self.layout, min(tolerance, 1e-8), self.fluid)
+
+    @functools.cached_property
+    def driven(self) -> bool:
+        """Whether anything enters after step 0."""
+        return self.scheme.has(Feature.SOURCE) or any(self.scheme.face_norms)
+
+    @property
+    def earlier_initial_norm(self) -> float | None:
+        if self.earlier is None:
+            return None
+        return float(self.earlier.history.norm[0]) if self.driven else self.earlier.reference_norm
+
+    @functools.cached_property
+    def norms(self) -> InputNorms:
+        """Of the fields as they were loaded into an MPS."""
+        known = self.earlier_initial_norm
+        initial, error = (self.field.state.norm(), self.field.error) if known is None else (known, 0.0)
+        norms = InputNorms.of(self.problem, initial, self.source.state.norm() if self.problem.source else 0.0)
+        if error + self.source.error > norms.reference:
+            raise InputError(
+                "initial or source cancels to within rounding, or lies inside obstacles, so no error is small beside "
+                "it. Write it more simply."
+            )
+        return norms
+
+    @property
+    def reference_norm(self) -> float:
+        return self.norms.reference
+
+    @property
+    def loading_error(self) -> float:
+        """Relative, with one pass to take the field in and one to read it out."""
+        if not self.reference_norm:
+            return 0.0
+        return self.field.error / self.reference_norm + 2 * orthonormalisation_allowance(self.field.state)
+
+    @property
+    def _velocity_tolerance(self) -> float:
+        return self.epsilon_at_start / (50 * (self.problem.steps + 1))
+
+    @functools.cached_property
+    def flow(self) -> Flow:
+        """At step 0."""
+        return Flow.load(self.problem.frozen(0), self._velocity_tolerance)
+
+    def flow_at(self, step: int) -> Flow:
+        if self.problem.steady or not step:
+            return self.flow
+        return Flow.load(self.problem.frozen(step), self._velocity_tolerance)
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.problem, self.flow, self.fluid, self._velocity_tolerance, self.backend)
+
+    @functools.cached_property
+    def start(self) -> Approximation:
+        """h at step 0, over the reference norm."""
+        field = DeviceState.load(self.backend, self.field.state * (1 / (self.reference_norm or 1.0)))
+        equilibrate = Multiplier(simplify(self.flow.start()))
+        state, dropped, rounding = equilibrate.apply(field, self.epsilon_at_start / 1e3)
+        bound = self.reference_norm and self.loading_error + dropped + rounding + self.flow.defect
+        return Approximation(state.to_mps(), bound)
+
+    @property
+    def reserve(self) -> float:
+        """The part of epsilon that is kept for psi. It needs sqrt(a_i), which is exact in uniform flow alone."""
+        return READOUT_SHARE * self.settings.epsilon * (self.problem.tau > 1 and not self.flow.uniform)
+
+    @functools.cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """Why the error of a loaded field is only an estimate, if it is."""
+        limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
+        sampled = (() if self.earlier else self.field.estimated) + self.source.estimated + self.flow.estimated
+        return tuple(
+            f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in sampled
+        )

@@ -1,0 +1,62 @@
+"""All that changes during one run. Every run has a ledger of its own."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from qlbm_tn.results.populations import MpsPopulations, Populations
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.observer import Observer, Progress
+from qlbm_tn.tensor.indicator import without_padding
+from qlbm_tn.tensor.mps import MPS
+
+Callback = Callable[[Progress[Snapshot]], Any]
+
+
+class Ledger:
+    """A method books its errors in ``budget``, and leaves here whatever else the result should hold.
+
+    Attributes:
+        budget: the budget of a method that takes single steps, once it has opened one.
+        shortfall: why epsilon was missed, if it was, from a method that has no such budget.
+        details, tensors: become those of the result.
+    """
+
+    def __init__(self, inputs: Inputs, callback: Callback | None = None) -> None:
+        self.inputs, self.placement = inputs, inputs.new_placement()
+        self.observer = Observer(inputs.problem.steps, inputs.settings.snapshots, callback)
+        self.budget: Budget | None = None
+        self.shortfall: str | None = None
+        self.details: dict[str, Any] = {}
+        self.tensors: dict[str, MPS] = {}
+        self._caveats = inputs.earlier.estimates if inputs.earlier else ()
+
+    def add_caveats(self, *reasons: str) -> None:
+        """Note why the bound is only an estimate."""
+        self._caveats = tuple(dict.fromkeys((*self._caveats, *reasons)))
+
+    def inherit(self, reference_norm: float) -> float:
+        """Take over the earlier run's history and snapshots. Returns its bound, relative to ``reference_norm``."""
+        earlier = self.inputs.earlier
+        assert earlier is not None
+        scale = earlier.reference_norm / reference_norm if reference_norm else 1.0
+        self.observer.carry_on(earlier.history, earlier.snapshots, scale)
+        more = self.details.get("estimated_growth", 1.0) / earlier.details.get("estimated_growth", 1.0)
+        return earlier.population_bound * scale * max(more, 1.0)
+
+    def snapshot_of(
+        self, step: int, populations: Populations, bound: float, reference_norm: float, caveats: Sequence[str] = ()
+    ) -> Snapshot:
+        """With ``caveats`` beside those that were noted so far."""
+        inputs, reasons = self.inputs, [*self._caveats, *caveats]
+        if not inputs.growth.proved and "estimated_growth" not in self.details:
+            reasons.append("the growth factor of the flow comes from samples")
+        estimates = tuple(dict.fromkeys(reasons))
+        return Snapshot(inputs.problem, inputs.settings, step, populations, bound, reference_norm, estimates)
+
+    def snapshot(self, step: int, state: MPS, bound: float) -> Snapshot:
+        """From the MPS of h."""
+        inputs = self.inputs
+        populations = MpsPopulations(without_padding(state, inputs.layout), inputs.flow_at(step), inputs.fluid)
+        return self.snapshot_of(step, populations, bound, inputs.reference_norm, inputs.caveats)

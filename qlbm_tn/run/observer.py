@@ -1,0 +1,71 @@
+"""What a run records at each step, and what it shows to the caller's callback."""
+
+import array
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from qlbm_tn.results.history import History
+from qlbm_tn.support.values import refusal
+
+SnapshotT = TypeVar("SnapshotT")
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress(Generic[SnapshotT]):
+    """The latest entry of the history. ``snapshot()`` gives the state itself."""
+
+    step: int
+    steps: int
+    bond: int
+    dropped_norm: float
+    error_bound: float
+    mass: float
+    norm: float
+    snapshot: Callable[[], SnapshotT] = dataclasses.field(repr=False)
+
+
+def require_callback(callback: object) -> None:
+    if callback is not None and not callable(callback):
+        raise refusal("callback", callback, "expected a function of one argument.")
+
+
+class Observer(Generic[SnapshotT]):
+    def __init__(
+        self, steps: int, snapshots: Collection[int], callback: Callable[[Progress[SnapshotT]], Any] | None
+    ) -> None:
+        require_callback(callback)
+        self._steps, self._wanted = steps, frozenset(snapshots)
+        self._callback = callback
+        self._counts, self._amounts = array.array("q"), array.array("d")
+        self.snapshots: dict[int, SnapshotT] = {}
+
+    def record(
+        self,
+        step: int,
+        bond: int,
+        dropped: float,
+        bound: float,
+        mass: float,
+        norm: float,
+        snapshot: Callable[[], SnapshotT],
+    ) -> None:
+        row = (dropped, bound, mass, norm)
+        self._counts.extend((step, bond))
+        self._amounts.extend(row)
+        if step in self._wanted:
+            self.snapshots[step] = snapshot()
+        if self._callback:
+            self._callback(Progress(step, self._steps, bond, *row, snapshot))
+
+    def carry_on(self, history: History, snapshots: Mapping[int, SnapshotT], scale: float) -> None:
+        """Start from an earlier run's record. ``scale`` is its reference norm over the present one."""
+        amounts = (scale * history.dropped_norm, scale * history.error_bound, history.mass, history.norm)
+        self._counts.extend(np.stack([history.step, history.bond], axis=1).ravel().tolist())
+        self._amounts.extend(np.stack(amounts, axis=1).ravel().tolist())
+        self.snapshots.update(snapshots)
+
+    def history(self) -> History:
+        return History(*np.array(self._counts).reshape(-1, 2).T, *np.array(self._amounts).reshape(-1, 4).T)

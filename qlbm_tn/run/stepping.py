@@ -1,0 +1,79 @@
+"""The loop that every march shares: multiply, compress, and book the error."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+from qlbm_tn.backends.base import Probe
+from qlbm_tn.backends.placement import Placement
+from qlbm_tn.errors import DeviceMemoryError
+from qlbm_tn.run.budget import Budget
+from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.support.floats import ROUNDOFFS
+from qlbm_tn.tensor.product import DeviceState, Product, Task, apply_all, apply_in_turn
+
+
+def typical_rounding(sites: int, dtype: str = "float64") -> float:
+    """What a sweep at small bonds charges for rounding. It plans the budget, and is never part of a bound."""
+    return 32 * ROUNDOFFS[dtype] * sites
+
+
+class Stepper:
+    """Takes the ``steps`` that the budget allows, and books their errors in units of ``unit``.
+
+    Iterating gives the state and the dropped norm of each step. ``state`` is always the last good one.
+    """
+
+    def __init__(
+        self,
+        state: DeviceState,
+        steps: Iterable[Step],
+        budget: Budget,
+        unit: float,
+        placement: Placement,
+        probe: Probe | None = None,
+    ) -> None:
+        self.state, self._steps = state, zip(budget.steps_left(), steps, strict=False)
+        self._budget, self._unit, self._placement, self._probe = budget, unit, placement, probe
+        self._inherited = 0.0
+
+    def next_task(self, runs: int = 1) -> Task | None:
+        budget, state = self._budget, self.state
+        if (following := next(self._steps, None)) is None:
+            return None
+        number, step = following
+        self._inherited = step.defect * state.norm
+        state = state.moved(self._placement.choose(state.backend, state.bond, number, runs))
+        return Task(step.factors, state, budget.tolerance() * self._unit, budget.max_bond, self._probe)
+
+    def finish(self, task: Task, product: Product) -> tuple[DeviceState, float]:
+        (self.state, dropped, rounding), unit = product, self._unit or math.inf  # a zero state stays zero exactly
+        capped = bool(task.max_bond) and dropped > task.tolerance + rounding
+        self._budget.charge(dropped / unit, (rounding + self._inherited) / unit, capped)
+        return self.state, dropped / unit
+
+    def retreat(self, task: Task, error: DeviceMemoryError) -> Product:
+        """Take a step on the CPU that the GPU had no room for, if the device was left to us."""
+        if not self._placement.free:
+            raise error
+        return apply_in_turn(*task._replace(state=task.state.moved(self._placement.retreat(self._budget.step + 1))))
+
+    def __iter__(self) -> Iterator[tuple[DeviceState, float]]:
+        while task := self.next_task():
+            try:
+                product = apply_in_turn(*task)
+            except DeviceMemoryError as error:
+                product = self.retreat(task, error)
+            yield self.finish(task, product)
+
+
+def in_lockstep(steppers: Sequence[Stepper]) -> Iterator[tuple[int, DeviceState, float]]:
+    """Step many runs together. Yields the number of a run, its state and its dropped norm."""
+    running = list(range(len(steppers)))
+    while tasks := {index: task for index in running if (task := steppers[index].next_task(len(running)))}:
+        running = list(tasks)
+        try:
+            products = apply_all(list(tasks.values()))
+        except DeviceMemoryError as error:
+            products = [steppers[index].retreat(task, error) for index, task in tasks.items()]
+        for (index, task), product in zip(tasks.items(), products, strict=True):
+            yield index, *steppers[index].finish(task, product)

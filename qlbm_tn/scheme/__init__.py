@@ -1,0 +1,1 @@
+"""The lattice Boltzmann scheme as tensors: collision, streaming, faces and bounds on the growth of errors."""

@@ -1,0 +1,105 @@
+"""The steps of any problem, as factors ready for a device."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends.base import Backend
+from qlbm_tn.loading.fields import LoadedField, load_coefficient
+from qlbm_tn.loading.sampling import with_scale_at_centre
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.scheme import unsteady
+from qlbm_tn.scheme.flow import Flow, cheapest
+from qlbm_tn.scheme.streaming import injected, transport
+from qlbm_tn.support.floats import UNIT_ROUNDOFF
+from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.compress import Approximation, add, orthonormalisation_allowance
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.nodewise import constant, local
+from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, multipliers
+from qlbm_tn.tensor.simplify import merge_repeats, simplify
+
+
+class Step(NamedTuple):
+    """Factors in the order that they apply, and the operator-norm error of the first."""
+
+    factors: Sequence[Multiplier | Adder]
+    defect: float
+    sampled: tuple[str, ...] = ()  # the components of the velocity whose error is only an estimate
+
+
+class Dynamics:
+    """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
+
+    def __init__(self, problem: Problem, flow: Flow, fluid: MPS | None, tolerance: float, backend: Backend) -> None:
+        self._problem, self._flow, self._fluid = problem, flow, fluid
+        self._tolerance, self._backend = tolerance, backend
+        self._moves, self.gain = transport(problem.scheme, fluid)
+
+    @functools.cached_property
+    def _streaming(self) -> list[Multiplier]:
+        return multipliers([simplify(operator) for operator in self._moves])
+
+    def injection(self, source: LoadedField, tolerance: float) -> Approximation | None:
+        """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
+        flow, layout, weights = self._flow, self._flow.layout, self._problem.lattice.weights
+        terms = injected(self._problem.scheme, flow.weights)
+        parts = [
+            Approximation(t if self._fluid is None else indicator.masked(t, self._fluid, layout), 0.0) for t in terms
+        ]
+        if size := source.state.norm():
+            amounts = weights / flow.weights
+            spread = source.state.map_site(layout.centre, amounts[:, None])
+            moved = apply_in_turn(self._streaming, DeviceState.load(self._backend, spread), tolerance, None)
+            given = (source.error + orthonormalisation_allowance(spread) * size) * float(np.linalg.norm(amounts))
+            parts.append(Approximation(moved.state.to_mps(), self.gain * (given + moved.dropped + moved.rounding)))
+        return add(parts, 0.0) if parts else None
+
+    def steps(self, first: int = 0) -> Iterator[Step]:
+        """Without the injection, from the step that starts at time ``first`` to the last."""
+        problem, flow = self._problem, self._flow
+        if problem.steady:
+            collision = flow.collision(problem)
+            if len(self._moves) == 1:
+                factors = multipliers(cheapest(collision, self._moves[0]))
+            else:
+                factors = [*multipliers([simplify(collision)]), *self._streaming]
+            return itertools.repeat(Step(factors, flow.collision_defect(problem)), problem.steps - first)
+        modes = unsteady.modes(problem)
+        return self._combined(modes, first) if modes else map(self._rebuilt, range(first, problem.steps))
+
+    def _rebuilt(self, time: int) -> Step:
+        flow = Flow.load(self._problem.frozen(time), self._tolerance)
+        collision = multipliers([simplify(flow.collision(self._problem))])
+        return Step([*collision, *self._streaming], flow.collision_defect(self._problem), flow.estimated)
+
+    def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
+        """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
+        problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
+        at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
+        parts = [local(layout, math.exp(-problem.decay) * problem.scheme.relaxation) + at_rest.relaxing(problem)]
+        peaks = [float(np.abs(mode.factors).max()) or 1.0 for mode in modes]
+        error, sampled = np.zeros(lattice.size), set()
+        for mode, peak in zip(modes, peaks, strict=True):
+            drift = constant(layout.sizes(), layout.centre, np.zeros(lattice.size))
+            for source, slopes in zip(mode.velocity, peak * lattice.slopes.T, strict=True):
+                field = load_coefficient(source, self._tolerance / (peak * len(modes)))
+                component = with_scale_at_centre(field.state.to_host(), layout)
+                if peak * field.size.largest >= lattice.speed_limit:
+                    component = indicator.without_padding(component, layout)
+                drift = drift + component.map_site(layout.centre, slopes[:, None])
+                error += np.abs(slopes) * (field.error.largest + 4 * UNIT_ROUNDOFF * field.size.largest)
+                sampled.update([source.key] * (not field.proved))
+            parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
+        size = len(parts) * lattice.size
+        blocks = [local(layout, np.eye(size, lattice.size, -k * lattice.size)) @ part for k, part in enumerate(parts)]
+        (stack,) = multipliers([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
+        defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
+        for time in range(first, problem.steps):
+            weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])
+            yield Step([stack.combined(layout.centre, weights), *self._streaming], defect, tuple(sorted(sampled)))

@@ -1,0 +1,181 @@
+"""A scaling study: one case, run for every combination of some keys, into a table that can be resumed."""
+
+import contextlib
+import copy
+import functools
+import hashlib
+import itertools
+import json
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.entries import locate
+from qlbm_tn.problem.problem import KEYS, Problem
+from qlbm_tn.problem.settings import Settings
+from qlbm_tn.readers.casefile import read_case
+from qlbm_tn.studies.runners import on_cluster, on_processes
+from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, write_rows
+from qlbm_tn.support.values import plain, read_count, read_table, refusal, spelling, suggestion
+from qlbm_tn.writers.atomic import require_writable
+
+MOST_RUNS = 100_000
+# A longer table is rewritten only as often as keeps its cost to this share of the time.
+_SHORT_TABLE, _WRITING_SHARE = 200, 0.05
+_COLUMNS = (*OUTCOMES, "method_used", "device_used", "message", "run")
+_SETTINGS = [field.name for field in fields(Settings)]
+
+
+@dataclass(frozen=True)
+class Study:
+    """One row for each combination of ``keys``. Its ``status`` is "ok", "over budget" or "failed"."""
+
+    keys: tuple[str, ...]
+    rows: list[Row]
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Time, bond dimension and error bound against the first key, with a line for each value of the others."""
+        from qlbm_tn.studies.figures import study_figure
+        from qlbm_tn.writers.figures import save_figure
+
+        figure = study_figure(self.keys, [row for row in self.rows if row["status"] == "ok"])
+        if path is not None:
+            save_figure(figure, path)
+        return figure
+
+
+def _varied(case: Mapping[str, Any], choice: Mapping[str, Any]) -> dict[str, Any]:
+    """A key is one of a case, a setting, "size" for every axis, or a path such as "initial.0.sigma"."""
+    varied = copy.deepcopy(dict(case))
+    for key, value in choice.items():
+        if key == "size":
+            key, value = "shape", [value] * len(varied["shape"])
+        varied.pop({"tau": "diffusivity", "diffusivity": "tau"}.get(key, "") if "length" not in varied else "", None)
+        *path, last = (f"solver.{key}" if key in _SETTINGS else key).split(".")
+        table: Any = varied
+        try:
+            for part in path:
+                table = (
+                    table[int(part)] if isinstance(table, list) else table.setdefault(spelling(part, table) or part, {})
+                )
+            table[int(last) if isinstance(table, list) else spelling(last, table) or last] = value
+        except (LookupError, ValueError, TypeError, AttributeError):
+            raise InputError(
+                f'the key "{key}" leads to nothing in the case. Write it as in "initial.0.sigma".'
+            ) from None
+    return varied
+
+
+def _files(value: Any) -> Iterator[str]:
+    """The paths that a case names."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            named = spelling(key, ["path"]) and isinstance(item, str | os.PathLike)
+            yield from [os.fspath(item)] if named else _files(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _files(item)
+
+
+def _digest(folder: Path, name: str) -> str | None:
+    """None for a file that cannot be read here. Its run says why, or finds it on a cluster."""
+    with contextlib.suppress(OSError, ValueError):
+        if (path := locate(folder, name)).is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
+
+
+def _fingerprint(case: Mapping[str, Any]) -> str:
+    def described(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return hashlib.sha256(value.tobytes()).hexdigest()
+        return getattr(value, "__qualname__", None) or str(value)
+
+    return "r" + hashlib.sha256(json.dumps(case, default=described, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _read_choices(over: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise refusal("over", over, 'expected keys and their values, such as {"tau": [0.6, 0.8]}.')
+    known, lists, count = ["size", *KEYS, *_SETTINGS], {}, 1
+    for key, values in over.items():
+        head, dot, rest = str(key).partition(".")
+        if not (name := spelling(head, known)):
+            raise InputError(f"cannot sweep over {key!r}. {suggestion(head, known)}")
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise refusal(key, values, "expected a list of values.")
+        lists[name + dot + rest] = [plain(value) for value in itertools.islice(values, MOST_RUNS + 1)]
+        count *= len(lists[name + dot + rest])
+    if not 0 < count <= MOST_RUNS:
+        raise InputError(f"the sweep has {count:,} runs: expected from 1 to {MOST_RUNS:,}.")
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+
+
+def sweep(
+    case: Problem | Mapping[str, Any] | str | os.PathLike[str],
+    over: Mapping[str, Iterable[Any]],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int = 1,
+    cluster: Any = None,
+    callback: Callable[[Row], Any] | None = None,
+) -> Study:
+    """Run ``case`` for every combination of the values in ``over``, on local processes or on a Dask ``cluster``.
+
+    The CSV file ``out`` is rewritten as runs end. What it already holds is not run again, unless it failed, or the case
+    or one of its files has changed.
+    """
+    folder = Path(case).parent if isinstance(case, str | os.PathLike) else Path()
+    if isinstance(case, str | os.PathLike):
+        case = read_case(Path(case), KEYS)
+    base = case.to_dict() if isinstance(case, Problem) else dict(read_table("the case", case, KEYS, ["shape"]))
+    choices, count = _read_choices(over), read_count("workers", workers, 1)
+    cases = [_varied(base, choice) for choice in choices]
+    digest = functools.cache(functools.partial(_digest, folder))
+    names = [
+        _fingerprint({"case": one, "choice": choice} | {f"file {name}": digest(name) for name in _files(one)})
+        for one, choice in zip(cases, choices, strict=True)
+    ]
+    header = [*choices[0], *_COLUMNS]
+    if out is not None:
+        require_writable(out)
+    rows = {} if out is None else read_rows(Path(out), header)
+    pending = {
+        name: one
+        for name, one in zip(names, cases, strict=True)
+        if rows.get(name, {}).get("status", "failed") == "failed"
+    }
+    chosen = dict(zip(names, choices, strict=True))
+    rows = {name: row | chosen.get(name, {}) for name, row in rows.items()}  # a spreadsheet may have respelt them
+    outcomes = (
+        on_processes(pending, folder.resolve(), count)
+        if cluster is None
+        else on_cluster(pending, folder.resolve(), cluster)
+    )
+    unwritten, next_write = False, 0.0
+
+    def write() -> None:
+        nonlocal unwritten, next_write
+        if out is not None and unwritten:
+            start = time.monotonic()
+            write_rows(Path(out), header, [rows[key] for key in dict.fromkeys([*names, *rows]) if key in rows])
+            unwritten, next_write = False, start + (time.monotonic() - start) / _WRITING_SHARE
+
+    with contextlib.closing(outcomes):  # type: ignore[type-var]
+        try:
+            for name, outcome in outcomes:
+                rows[name], unwritten = dict.fromkeys(header) | chosen[name] | outcome | {"run": name}, True
+                if len(rows) <= _SHORT_TABLE or time.monotonic() >= next_write:
+                    write()
+                if callback:
+                    callback(rows[name])
+        finally:
+            write()
+    return Study(tuple(choices[0]), [rows[name] for name in names])

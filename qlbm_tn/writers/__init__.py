@@ -1,0 +1,1 @@
+"""HDF5, VTK and figures, written from plain records."""
