@@ -6,7 +6,7 @@ import circuits
 import qlbm_tn as qt
 import reference
 from cases import Case, contract, random_cores, vortex_case
-from qlbm_tn import paper
+from qlbm_tn.studies import paper
 from qlbm_tn.tensor.time_sites import log_inverse_norm, log_inverse_row
 
 

@@ -4,7 +4,7 @@ import pytest
 import qlbm_tn as qt
 import reference
 from cases import random_case, vortex_case
-from qlbm_tn import paper
+from qlbm_tn.studies import paper
 
 pytestmark = pytest.mark.devices
 
