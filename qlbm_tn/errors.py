@@ -1,5 +1,8 @@
 """The errors and warnings that the package raises on purpose."""
 
+import sys
+import warnings
+from pathlib import Path
 from typing import Any
 
 
@@ -20,6 +23,14 @@ class NotApplicableError(InputError):
 
     def __str__(self) -> str:
         return 'method = "{}": {}. {}'.format(*self.args)
+
+
+class UncertifiableError(InputError):
+    """``epsilon`` is below the ``floor`` that rounding sets for the run."""
+
+    def __init__(self, message: str, floor: float = 0.0) -> None:
+        super().__init__(message)
+        self.floor = floor
 
 
 class BudgetError(Error):
@@ -45,11 +56,11 @@ class BudgetWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """A case in physical units lies where the LBM is a poor match for the differential equation."""
+    """A result keeps its promise, or a case is valid, and yet it is probably not what was wanted."""
 
 
 class PerformanceWarning(UserWarning):
-    """The bond dimension has grown to where an MPS is a slow way to run the case."""
+    """A run is slower than it need be: its bonds are too wide for an MPS to pay, or its kernels cannot be cached."""
 
 
 class Interrupted(KeyboardInterrupt):
@@ -58,3 +69,11 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Any, signal: int, path: Any) -> None:
         super().__init__(f"stopped at step {result.step}" + (f", and saved in {path}" if path else ""))
         self.result, self.signal, self.path = result, signal, path
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn in the name of the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -79,8 +79,9 @@ def _march_or_leap(inputs: Inputs) -> Choice:
         return marching._replace(reason=f"a leap does not apply: {error.reason}")
     route, bearable = leaping.route, certifiable and march_seconds < _DAY
     if route.outgrows and not route.fits_at_first:
-        if not free and not bearable:
-            raise NotApplicableError("leap", route.outgrows, "Raise max_memory, or take tau further from 1/2.")
+        if not (certifiable if free else bearable):
+            remedy = "No march can take so many steps. Raise max_memory or epsilon, or take tau further from 1/2."
+            raise NotApplicableError(settings.method, route.outgrows, remedy)
         return marching._replace(reason=route.outgrows)
     if not free:
         return leaping

@@ -1,25 +1,23 @@
 """The one entry point: check the settings, choose a method and a device, and run."""
 
 import dataclasses
-import os
 import time
 from collections.abc import Iterable
 from typing import Any
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.attempts import Attempts, first_inputs
+from qlbm_tn.errors import BudgetError, InputError
 from qlbm_tn.methods import batch
-from qlbm_tn.planning import Plan, choose
+from qlbm_tn.planning import Plan
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.checkpoint import Checkpoints
-from qlbm_tn.run.driver import Recorder, blas_threads, drive
-from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Callback, Ledger
+from qlbm_tn.run.driver import blas_threads
+from qlbm_tn.run.ledger import Callback
 from qlbm_tn.run.observer import require_callback
 from qlbm_tn.support.values import refusal
-
-Destination = str | os.PathLike[str]
+from qlbm_tn.writers.atomic import Destination, require_not_input
 
 CHECKPOINT_SECONDS = 600.0
 
@@ -37,19 +35,18 @@ def plan(
     began = time.perf_counter()
     require_callback(callback)
     solver = earlier.settings if earlier else require_problem(problem).solver
-    inputs = Inputs(require_problem(problem), solver.updated(settings), earlier)
-    with inputs.backend.guarded():
-        method, route, reason = choose(inputs)
+    inputs, choice = Attempts().chosen(first_inputs(require_problem(problem), solver.updated(settings), earlier))
     checkpoints = None
-    if checkpoint and (method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
-        checkpoints = Checkpoints.read(method, None if checkpoint is True else checkpoint, checkpoint_every)
-    spent = time.perf_counter() - began
+    if checkpoint and (choice.method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
+        checkpoints = Checkpoints.read(choice.method, None if checkpoint is True else checkpoint, checkpoint_every)
+        if checkpoint is not True:
+            require_not_input(checkpoint, problem.files)
+    attempts, spent = Attempts(callback, checkpoints), time.perf_counter() - began
 
     def run() -> Result:
-        ledger = Ledger(inputs, callback)
-        return drive(ledger, route, Recorder(ledger, method, reason, spent), checkpoints)
+        return attempts.improved(inputs, attempts.run(inputs, choice, spent)).settled()
 
-    return Plan(method.name, reason, route.seconds, run)
+    return Plan(choice.method.name, choice.reason, choice.route.seconds, run)
 
 
 def simulate_batch(
@@ -64,11 +61,20 @@ def simulate_batch(
     chosen = {"method": "march", "epsilon": epsilon, "device": device} | settings
     if chosen["method"] != "march":
         raise refusal("method", chosen["method"], 'a batch is always marched. Leave it out, or use "march".')
-    runs = [Inputs(problem, require_problem(problem).solver.updated(chosen)) for problem in problems]
-    for inputs in runs:
-        choose(inputs)
+    attempts = Attempts()
+    runs = [attempts.chosen(first_inputs(one, require_problem(one).solver.updated(chosen)))[0] for one in problems]
     with blas_threads(runs):
-        return batch.run(runs)
+        outcomes = batch.run(runs)
+    results, failures = [], []
+    for index, (inputs, outcome) in enumerate(zip(runs, outcomes, strict=True)):
+        try:
+            results.append(attempts.improved(inputs, outcome).settled())
+        except BudgetError as error:
+            results.append(error.result)
+            failures.append(f"problems[{index}]: {error}")
+    if failures:
+        raise BudgetError(f"{len(failures)} of {len(runs)} runs missed their budget. {failures[0]}", results)
+    return results
 
 
 def plan_resuming(
@@ -116,6 +122,7 @@ def simulate(
     encoding: str | None = None,
     amplification: str | bool | None = None,
     dtype: str | None = None,
+    relative_to: str | None = None,
     callback: Callback | None = None,
     checkpoint: Destination | bool | None = None,
     checkpoint_every: float = CHECKPOINT_SECONDS,
@@ -133,6 +140,8 @@ def simulate(
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.
+        relative_to: "input", for an epsilon that bounds ``error_bound``, or "result", for one that bounds the last
+            step's ``relative_error_bound``.
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
             which then raise ``Interrupted``. With True nothing is written, and ``Interrupted`` holds the state.
@@ -152,4 +161,5 @@ def simulate(
         encoding=encoding,
         amplification=amplification,
         dtype=dtype,
+        relative_to=relative_to,
     ).run()

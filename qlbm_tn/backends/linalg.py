@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from qlbm_tn.errors import Error
 from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.floats import Array, allowance
 
@@ -12,7 +13,7 @@ _PIVOTED_FROM = 24
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Thin SVD. ``gesdd`` fails to converge on some MPS cores; the slower ``gesvd`` then takes over."""
+    """Thin SVD, also of a stack on the host. Where ``gesdd`` fails to converge, the slower ``gesvd`` takes over."""
     if on_device(matrix):
         return _device_svd(matrix)
     try:
@@ -20,7 +21,16 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     except np.linalg.LinAlgError:
         import scipy.linalg
 
-        u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        if matrix.ndim > 2:
+            u, s, vh = map(np.array, zip(*map(svd, matrix), strict=True))
+            return u, s, vh
+        try:
+            u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise Error(
+                f"both of LAPACK's SVDs failed on a matrix of shape {matrix.shape} ({error}). A slightly different "
+                "epsilon may get past it."
+            ) from None
     return u, s, vh
 
 

@@ -1,8 +1,11 @@
 """What the commands share: finding a case, and checking the paths of outputs before any work."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import click
 
 from qlbm_tn.errors import InputError
 
@@ -18,17 +21,24 @@ def read_case(case: Path) -> "Problem":
     return example(str(case)) if str(case) in example_names() and not case.is_file() else Problem.from_file(case)
 
 
-def check_outputs(source: Path, outputs: Mapping[str, Path | None]) -> None:
-    """``outputs`` maps flags to their paths."""
-    from qlbm_tn.writers.atomic import require_writable
+def check_outputs(inputs: Iterable[Path], outputs: Mapping[str, Path | None]) -> None:
+    """Refuse the path of a flag if it cannot be written, or if it is an input or another output."""
+    from qlbm_tn.writers.atomic import require_writable, same_file
     from qlbm_tn.writers.figures import picture_format
 
-    taken = {source.resolve(): "the input file"}
+    taken = {path: f"the input file {path.name}" for path in inputs}
     for flag, path in outputs.items():
         if path is not None:
             require_writable(path)
-            if path.resolve() in taken:
-                raise InputError(f"{flag} {path} would overwrite {taken[path.resolve()]}. Choose another path.")
+            for other, what in taken.items():
+                if same_file(path, other) or path.resolve() == other:
+                    raise InputError(f"{flag} {path} would overwrite {what}. Choose another path.")
             taken[path.resolve()] = f"the file of {flag}"
             if flag == "--plot":
                 picture_format(path)
+
+
+def say(text: str) -> None:
+    """To standard error. If that is closed or full, the work still goes on."""
+    with contextlib.suppress(OSError, ValueError):
+        click.echo(text, err=True)

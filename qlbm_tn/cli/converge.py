@@ -21,7 +21,7 @@ def converge(case: Path, levels: int, epsilon: float, plot: Path | None) -> None
     from qlbm_tn.writers.figures import save_figure
 
     problem = read_case(case)
-    check_outputs(case, {"--plot": plot})
+    check_outputs(problem.files, {"--plot": plot})
 
     def show(level: Any) -> None:
         if level.shape == problem.shape:

@@ -1,11 +1,14 @@
 """The ``qlbm-tn`` command, and the exit status for each kind of failure."""
 
+import errno
 import gc
+import sys
 import warnings
 from typing import Any
 
 import click
 
+from qlbm_tn.cli.common import say
 from qlbm_tn.cli.converge import converge
 from qlbm_tn.cli.doctor import doctor
 from qlbm_tn.cli.examples import examples
@@ -23,13 +26,19 @@ class _Commands(click.Group):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("always", category=BudgetWarning)
-                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
                 return super().invoke(ctx)
         except Error as error:
-            click.echo(f"Error: {error}", err=True)
+            say(f"Error: {error}")
             ctx.exit(2 if isinstance(error, InputError) else 3 if isinstance(error, BudgetError) else 1)
         except MemoryError as error:
-            raise click.ClickException("out of memory. Raise --epsilon, or set --max-bond.") from error
+            raise click.ClickException("out of memory. Use a smaller case, or a machine with more.") from error
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EBADF, errno.EDQUOT):
+                raise
+            say(f"Error: cannot write to standard output: {error.strerror}.")
+            sys.stdout = None  # or Python would fail on it once more at exit
+            ctx.exit(1)
 
 
 @click.group(

@@ -66,7 +66,7 @@ def circuit(case: Path, encoding: str, prepare: bool, out: Path | None) -> None:
     from qlbm_tn.writers.atomic import replacing
 
     problem = read_case(case)
-    check_outputs(case, {"--out": out})
+    check_outputs(problem.files, {"--out": out})
     text = algorithm.circuit(problem, encoding, prepare=prepare).to_qasm()
     if out is None:
         click.echo(text, nl=False)
@@ -90,7 +90,7 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
     from qlbm_tn.writers.figures import save_figure
 
     problem = read_case(case) if case else paper.settings(1)[0].replace(tau=1.3, steps=64)
-    check_outputs(case or Path(), {"--plot": plot})
+    check_outputs(problem.files, {"--plot": plot})
     runs: list[paper.EncodingRun] = []
     for one in paper.compare_encodings(problem, epsilon):
         if not runs:

@@ -2,18 +2,20 @@
 
 import contextlib
 import functools
+import itertools
 import json
-import sys
+import shlex
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from qlbm_tn.cli.common import check_outputs, read_case
+from qlbm_tn.cli.common import check_outputs, read_case, say
 from qlbm_tn.cli.painter import painter
+from qlbm_tn.cli.progress import progress_bar
 from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
@@ -26,7 +28,8 @@ if TYPE_CHECKING:
 _LONG = 600.0
 
 _SHARED = [
-    click.option("--epsilon", type=float, help="The error budget, relative to the reference norm."),
+    click.option("--epsilon", type=float, help="The error budget."),
+    click.option("--relative-to", metavar="R", help="input, or result for an epsilon relative to the final field."),
     click.option("--device", metavar="D", help="cpu, cuda, cuda:N or auto."),
     click.option("--dtype", metavar="T", help="float64, or float32 for the steps that a GPU takes."),
     click.option("--max-bond", type=int, help="A cap on the bond dimension."),
@@ -52,22 +55,33 @@ class _Outputs:
     checkpoint: Path | None
     as_json: bool
     quiet: bool
+    scratch: Path | None = None  # the checkpoint that nobody named, which goes when the run is saved whole
 
     @staticmethod
     def take(options: dict[str, Any]) -> "_Outputs":
-        return _Outputs(*(options.pop(name) for name in _Outputs.__dataclass_fields__))
+        return _Outputs(*(options.pop(name) for name in _Outputs.__dataclass_fields__ if name != "scratch"))
 
-    @property
-    def scratch(self) -> Path | None:
-        """The checkpoint that nobody named, which goes when the run is saved whole."""
-        return self.out.with_name(f"{self.out.stem}.checkpoint.h5") if self.out and not self.checkpoint else None
+    def choose_scratch(self, resumed: Path | None = None) -> None:
+        """A file that is already there is never taken, unless it is the one that is being resumed."""
+        if self.out and not self.checkpoint:
+            for number in itertools.count(1):
+                self.scratch = self.out.with_name(f"{self.out.stem}.checkpoint{f'-{number}' * (number > 1)}.h5")
+                if not self.scratch.exists() or (resumed and self.scratch.samefile(resumed)):
+                    break
+                say(f"{self.scratch} may hold an unfinished run, and is left as it is. See qlbm-tn resume.")
 
-    def check(self, source: Path) -> None:
+    def resuming(self, path: Path) -> str:
+        """The command that finishes the run in ``path``, and writes what this one would have."""
+        flags = {"--out": self.out if self.out != path else None, "--plot": self.plot, "--animate": self.animate}
+        named = [part for flag, value in flags.items() if value for part in (flag, str(value))]
+        return shlex.join(["qlbm-tn", "resume", str(path), *named])
+
+    def check(self, inputs: Sequence[Path]) -> None:
         from qlbm_tn.writers.animation import require_gif
 
         pictures = {"--plot": self.plot, "--animate": self.animate}
-        check_outputs(source, {"--out": self.out} | pictures)
-        check_outputs(source, {"--checkpoint": self.checkpoint} | pictures)
+        check_outputs(inputs, {"--out": self.out} | pictures)
+        check_outputs(inputs, {"--checkpoint": self.checkpoint} | pictures)
         if self.animate:
             require_gif(self.animate)
 
@@ -88,11 +102,8 @@ def run(case: Path, frames: int | None, **options: Any) -> None:
         from qlbm_tn.simulation import plan
 
         problem = read_case(case)
-        outputs.check(case)
-        if outputs.scratch and outputs.scratch.exists():
-            click.echo(
-                f"{outputs.scratch} holds an unfinished run, which this one replaces. See qlbm-tn resume.", err=True
-            )
+        outputs.check(problem.files)
+        outputs.choose_scratch()
         if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
             options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
         method = problem.solver.updated({"method": options["method"]}).method
@@ -115,8 +126,9 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
         from qlbm_tn.simulation import plan_resuming
 
         earlier = load(file)
-        check_outputs(file, {"--plot": outputs.plot, "--animate": outputs.animate})
-        outputs.check(Path())
+        check_outputs([file], {"--plot": outputs.plot, "--animate": outputs.animate})
+        outputs.check(earlier.problem.files)
+        outputs.choose_scratch(file)
         kept = True if earlier.method == "leap" else outputs.checkpoint or outputs.scratch
         _carry_out(functools.partial(plan_resuming, earlier, steps, checkpoint=kept, **options), outputs, paint, False)
 
@@ -126,11 +138,11 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
     from qlbm_tn.results.picture import picture
 
     failure: Error | None = None
-    with _progress(outputs.quiet) as callback:
+    with progress_bar(outputs.quiet) as callback:
         chosen = planned(callback=callback)
         if chosen.seconds and chosen.seconds > _LONG:
             notice = f"This {chosen.method} may take {duration(chosen.seconds)}. It runs because {chosen.reason}."
-            click.echo(notice + ' Method "auto" may find a leap.' * forced_march, err=True)
+            say(notice + ' Method "auto" may find a leap.' * forced_march)
         try:
             result = chosen.run()
         except BudgetError as error:
@@ -140,45 +152,29 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
                 raise
             path = _rescue(error.result)
             raise Error(
-                f"{error} Step {error.result.step} is safe. To go on: qlbm-tn resume {path} --device cpu"
+                f"{error} Step {error.result.step} is safe. To go on: {outputs.resuming(path)} --device cpu"
             ) from None
+        except MemoryError:
+            remedy = 'Use method "march"' if chosen.method == "dense" else "Raise --epsilon, or set --max-bond"
+            raise Error(f'method "{chosen.method}" ran out of memory. {remedy}.') from None
         except Interrupted as stop:
             path = stop.path or _rescue(stop.result)
-            raise Error(f"stopped at step {stop.result.step}. To go on: qlbm-tn resume {path}") from None
-    click.echo(json.dumps(result.summary()) if outputs.as_json else readable(result))
-    if outputs.out:
-        _save(result, outputs.out)
-    if outputs.scratch and not failure:
-        outputs.scratch.unlink(missing_ok=True)
-    if paint:
-        paint(picture(result, result.history))
-        click.echo(f"wrote {outputs.plot}", err=True)
-    if outputs.animate:
-        result.animate(outputs.animate)
-        click.echo(f"wrote {outputs.animate}", err=True)
+            raise Error(f"stopped at step {stop.result.step}. To go on: {outputs.resuming(path)}") from None
+    with contextlib.ExitStack() as stack:
+        # The summary comes last, and also when a file fails, so that neither can cost the user the other.
+        stack.callback(lambda: click.echo(json.dumps(result.summary()) if outputs.as_json else readable(result)))
+        if outputs.out:
+            _save(result, outputs.out)
+        if outputs.scratch and not failure:
+            outputs.scratch.unlink(missing_ok=True)
+        if paint:
+            paint(picture(result, result.history))
+            say(f"wrote {outputs.plot}")
+        if outputs.animate:
+            result.animate(outputs.animate)
+            say(f"wrote {outputs.animate}")
     if failure:
         raise failure
-
-
-@contextlib.contextmanager
-def _progress(quiet: bool) -> Iterator[Callable[[Any], None] | None]:
-    if quiet:
-        yield None
-        return
-    from tqdm import tqdm
-
-    # In a log file each refresh stays, so there they are rare.
-    options = {"unit": "step", "miniters": 1, "mininterval": 0.1 if sys.stderr.isatty() else 30.0}
-    with contextlib.ExitStack() as stack:
-        bars: list[Any] = []
-
-        def show(progress: Any) -> None:
-            if not bars:  # not before the run is under way, so that a refusal stands alone
-                bars.append(stack.enter_context(tqdm(total=progress.steps, initial=progress.step, **options)))
-            bars[0].set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)
-            bars[0].update(progress.step - bars[0].n)
-
-        yield show
 
 
 def _rescue(result: "Result") -> Path:
@@ -200,4 +196,4 @@ def _save(result: "Result", path: Path) -> None:
         except InputError:
             raise error from None
         raise InputError(f"{error} The result is safe in {rescue}.") from None
-    click.echo(f"wrote {path}", err=True)
+    say(f"wrote {path}")

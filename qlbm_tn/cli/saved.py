@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from qlbm_tn.cli.common import check_outputs
+from qlbm_tn.cli.common import check_outputs, say
 from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import InputError
 
@@ -32,9 +32,9 @@ def plot(file: Path, out: Path | None) -> None:
 
     result = load(file)
     out = out or file.with_suffix(".png")
-    check_outputs(file, {"--out": out})
+    check_outputs([file, *result.problem.files], {"--out": out})
     (result.animate if out.suffix.lower() == ".gif" else result.plot)(out)
-    click.echo(f"wrote {out}", err=True)
+    say(f"wrote {out}")
 
 
 @click.command()
@@ -49,10 +49,10 @@ def export(file: Path, out: Path | None, window: str | None, coarsen: str, popul
 
     result, sides = load(file), coarsen.split(",")
     out = out or file.with_suffix(".pvd")
-    check_outputs(file, {"--out": out})
+    check_outputs([file, *result.problem.files], {"--out": out})
     cuts = None if window is None else [_read_slice(part) for part in window.split(",")]
     result.export(out, window=cuts, coarsen=sides if len(sides) > 1 else coarsen, populations=populations)
-    click.echo(f"wrote {out}", err=True)
+    say(f"wrote {out}")
 
 
 def _read_slice(text: str) -> slice:

@@ -1,5 +1,6 @@
 """A result in a few readable lines."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +24,10 @@ def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
 def readable(result: "Result") -> str:
     problem, epsilon = result.problem, result.settings.epsilon
     standing = "certified" if result.certified else "an estimate"
-    if result.error_bound > epsilon:
+    of_result, relative = result.settings.relative_to == "result", result.relative_error_bound
+    if (relative if of_result else result.error_bound) > epsilon:
         standing += ", OVER BUDGET"
+    standing = f" ({standing}; epsilon {epsilon:g})"
     log10, regime, units = result.log10_success_probability, problem.regime, problem.units
     rows = [
         ("grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"),
@@ -36,7 +39,11 @@ def readable(result: "Result") -> str:
         ("largest bond", f"{result.max_bond or 'none'}"),
         (
             "error bound",
-            f"{result.error_bound:.3g} of the norm {result.reference_norm:.6g} ({standing}; epsilon {epsilon:g})",
+            f"{result.error_bound:.3g} of the norm {result.reference_norm:.6g}" + standing * (not of_result),
+        ),
+        (
+            "relative error bound",
+            (f"{relative:.3g} of the field" if relative < math.inf else "none") + standing * of_result,
         ),
         *(("not certified", reason) for reason in result.estimates),
         ("success probability", f"{result.success_probability:.6g}" if log10 > -300 else f"10^{log10:.1f}"),

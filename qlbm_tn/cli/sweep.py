@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from qlbm_tn.cli.common import check_outputs
+from qlbm_tn.cli.common import check_outputs, say
 from qlbm_tn.errors import Error, InputError
 
 
@@ -40,14 +40,16 @@ def sweep(case: Path, over: tuple[str, ...], out: Path, plot: Path | None, worke
     keys, plot = dict(map(_read_values, over)), plot or out.with_suffix(".png")
     if len(keys) < len(over):
         raise InputError("--over names a key twice. Give all its values at once.")
-    check_outputs(source, {"--out": out, "--plot": plot})
+    check_outputs(sweeps.plan_sweep(source, keys)[2], {"--out": out, "--plot": plot})
 
     def show(row: dict[str, Any]) -> None:
         values = ", ".join(f"{key} {value}" for key, value in list(row.items())[: len(keys)])
-        click.echo(f"{values}: " + (row["message"] or f"{row['seconds']:.3g} s, bond {row['largest_bond']}"))
+        cost = f"{row['seconds']:.3g} s, bond {row['largest_bond']}" if row["status"] == "ok" else ""
+        with contextlib.suppress(OSError):  # the table has it all
+            click.echo(f"{values}: " + ". ".join(filter(None, [cost, row["message"]])))
 
     study = sweeps.sweep(source, keys, out, workers=workers, cluster=cluster, callback=show)
     study.plot(plot)
-    click.echo(f"wrote {out} and {plot}", err=True)
+    say(f"wrote {out} and {plot}")
     if missed := sum(row["status"] != "ok" for row in study.rows):
         raise Error(f"{missed} of {len(study.rows)} runs failed or missed their budget. {out} says why.")

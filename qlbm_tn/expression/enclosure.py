@@ -13,7 +13,7 @@ from typing import Any
 
 from flint import arb, arb_series, ctx
 
-from qlbm_tn.expression.tree import Node
+from qlbm_tn.expression.tree import BLUR, Node
 
 PRECISION = 256
 MOST_TERMS = 32
@@ -22,11 +22,11 @@ _CONTEXT = threading.RLock()
 
 
 @contextlib.contextmanager
-def exact() -> Iterator[None]:
+def exact(bits: int = PRECISION) -> Iterator[None]:
     """Arb's global precision, raised for the duration. Also usable as a decorator."""
     with _CONTEXT:
         saved = ctx.prec, ctx.cap
-        ctx.prec, ctx.cap = PRECISION, MOST_TERMS
+        ctx.prec, ctx.cap = bits, MOST_TERMS
         try:
             yield
         finally:
@@ -34,27 +34,26 @@ def exact() -> Iterator[None]:
 
 
 def magnitude(ball: Any) -> float:
-    """An upper bound on the size of a ball, infinite if nothing is known."""
-    return float(ball.abs_upper()) * (1 + 2.0**-51) if ball.is_finite() else math.inf
+    """An upper bound on the size of a ball, infinite if nothing is known. It is zero only if the ball is."""
+    if not ball.is_finite():
+        return math.inf
+    return 0.0 if ball.is_zero() else float(ball.abs_upper()) * (1 + 2.0**-51) + 5e-324
 
 
-def span(node: Node, first: int, last: int) -> Any:
-    """A ball round the coordinates ``first`` to ``last``.
+def span(first: int, last: int) -> Any:
+    """A ball round the coordinates ``first`` to ``last``."""
+    return arb((first + last) / 2, (last - first) / 2)
 
-    Where the expression jumps the ball has a margin, so a jump that lies on a node is never settled here.
-    """
-    return arb((first + last) / 2, (last - first) / 2 + (0.25 if node.jumps else 0.0))
+
+def literal(node: Node, blur: float = 0.0) -> Any:
+    """A number or pi. If it is ``blurred``, the ball reaches the part ``blur`` of it to either side."""
+    value = arb.pi() if node.op == "pi" else arb(node.value)
+    return value * arb(1, blur) if blur and node.blurred else value
 
 
 def enclose(node: Node, coordinates: Sequence[Any] = ()) -> Any:
     """The values over a box, given as one ball for each axis."""
     return _evaluate(node, coordinates)
-
-
-def value_at(node: Node, point: Sequence[int]) -> Any:
-    """The value at one node. float64 decides at a jump, as it does in a dense run."""
-    ball = arb("nan") if node.jumps else _evaluate(node, [arb(int(c)) for c in point])
-    return ball if ball.is_finite() else arb(float(node.evaluate(point)))
 
 
 def taylor(node: Node, centre: Any, scale: float, terms: int) -> list[Any] | None:
@@ -71,30 +70,30 @@ def _lead(value: Any) -> Any:
     return value[0] if isinstance(value, arb_series) else value
 
 
-def _evaluate(node: Node, coordinates: Sequence[Any]) -> Any:
+def _evaluate(node: Node, coordinates: Sequence[Any], blur: float = 0.0) -> Any:
     match node.op:
-        case "number":
-            return arb(node.value)
-        case "pi":
-            return arb.pi()
+        case "number" | "pi":
+            return literal(node, blur)
         case "axis":
             return coordinates[int(node.value)]
         case "div":
-            return _evaluate(node.args[0], coordinates) * _reciprocal(node.args[1], coordinates)
+            return _evaluate(node.args[0], coordinates, blur) * _reciprocal(node.args[1], coordinates, blur)
         case "pow" if (power := node.args[1].whole_number()) is not None and abs(power) < 2**31:
-            base = (_evaluate if power >= 0 else _reciprocal)(node.args[0], coordinates)
+            base = (_evaluate if power >= 0 else _reciprocal)(node.args[0], coordinates, blur)
             return _whole_power(base, abs(power))
-    return _apply(node.op, [_evaluate(arg, coordinates) for arg in node.args])
+        case "sign" | "floor":  # a jump that a blurred number could reach is left for ``points.value_at`` to settle
+            return operation(node.op, [_evaluate(node.args[0], coordinates, 2 * BLUR)])
+    return operation(node.op, [_evaluate(arg, coordinates, blur) for arg in node.args])
 
 
-def _reciprocal(node: Node, coordinates: Sequence[Any]) -> Any:
+def _reciprocal(node: Node, coordinates: Sequence[Any], blur: float) -> Any:
     """1 / cosh is taken apart, because the ball of cosh over a long interval holds zero."""
     if node.op == "cosh":
-        decay = (-_apply_odd_sign(_evaluate(node.args[0], coordinates))[1]).exp()
+        decay = (-_apply_odd_sign(_evaluate(node.args[0], coordinates, blur))[1]).exp()
         return 2 * decay * _inverse(1 + decay * decay)
     if node.op == "pow" and 0 < (power := node.args[1].whole_number() or 0) < 2**31:
-        return _whole_power(_reciprocal(node.args[0], coordinates), power)
-    return _inverse(_evaluate(node, coordinates))
+        return _whole_power(_reciprocal(node.args[0], coordinates, blur), power)
+    return _inverse(_evaluate(node, coordinates, blur))
 
 
 def _inverse(value: Any) -> Any:
@@ -119,7 +118,8 @@ def _whole_power(base: Any, power: int) -> Any:
     return (base.abs_lower() ** power).union(base.abs_upper() ** power)
 
 
-def _apply(op: str, values: list[Any]) -> Any:
+def operation(op: str, values: list[Any]) -> Any:
+    """One operation of a tree, on balls or on series of them."""
     value = values[0]
     match op:
         case "add":
@@ -128,10 +128,12 @@ def _apply(op: str, values: list[Any]) -> Any:
             return -value
         case "mul":
             return value * values[1]
+        case "div":
+            return value / values[1]
         case "pow":
             power = values[1]
-            if isinstance(power, arb) and power.is_integer() and 0 <= power < 2**31:
-                return _whole_power(value, int(power.unique_fmpz()))
+            if isinstance(power, arb) and power.is_integer() and abs(power) < 2**62:
+                return _whole_power(value if power >= 0 else _inverse(value), abs(int(power.unique_fmpz())))
             return (value.log() * power).exp()
         case "sinh" | "cosh":
             return (value.exp() + (-value).exp() * (1 if op == "cosh" else -1)) / 2
@@ -163,5 +165,5 @@ def _piecewise(op: str, values: list[Any]) -> Any:
         case "abs":
             return value.abs_lower().union(value.abs_upper())
         case "sign":
-            return value.sgn()
+            return value.sgn() if value.is_finite() else value
     return getattr(value, op)(*values[1:])

@@ -5,12 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor, value_at
+from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.tree import Node
 
 Box: TypeAlias = tuple[tuple[int, int], ...]  # the first and last node on each axis
 
 _BOXES = 1500
+# The product of three sizes within 2 to this power, and its error, are still floats.
+_ORDINARY_BITS = 200
 _BOXES_TO_DECIDE = 12000
 
 
@@ -57,7 +60,7 @@ def _search(
 def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float, limit: float = math.inf) -> Maximum:
     """The largest value on the grid, to within about ``slack``. ``start`` is a node worth trying first."""
     return _search(
-        lambda box: _upper(enclose(tree, [span(tree, *ends) for ends in box])),
+        lambda box: _upper(enclose(tree, [span(*ends) for ends in box])),
         lambda node: _upper(value_at(tree, node)),
         tuple((0, length - 1 if axis in tree.axes else 0) for axis, length in enumerate(shape)),
         tuple(start),
@@ -70,7 +73,7 @@ def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float
 def largest_size(tree: Node, length: int) -> float:
     """A bound on |f(x)| for a function of x."""
     return _search(
-        lambda box: magnitude(enclose(tree, [span(tree, *box[0])])),
+        lambda box: magnitude(enclose(tree, [span(*box[0])])),
         lambda node: magnitude(value_at(tree, node)),
         ((0, length - 1),),
         (0,),
@@ -83,7 +86,7 @@ def largest_step(tree: Node, length: int) -> float:
     """A bound on |f(x + 1) - f(x)| for a function of x, the step from the last node to the first included."""
 
     def over(box: Box) -> float:
-        ball = span(tree, box[0][0], box[0][1] + 1)
+        ball = span(box[0][0], box[0][1] + 1)
         values, slope = enclose(tree, [ball]), taylor(tree, ball, 1.0, 2)
         width = 2 * magnitude(values.rad()) if values.is_finite() else math.inf
         return min(width, magnitude(slope[1])) if slope else width
@@ -93,3 +96,27 @@ def largest_step(tree: Node, length: int) -> float:
 
     whole = ((0, max(length - 2, 0)),)
     return _search(over, at, whole, (length - 1,), lambda bound, found: bound <= 1.25 * found).bound
+
+
+@exact()
+def binary_size(tree: Node, length: int) -> int:
+    """For a function of x, roughly log2 of its largest size. It is 0 if that size is ordinary, or zero, or infinite."""
+
+    def log2(ball: Any) -> float:
+        if not ball.is_finite():
+            return math.inf
+        mantissa, exponent = ball.abs_upper().man_exp()
+        return float(max(min(int(exponent) + int(mantissa).bit_length(), 2**60), -(2**60))) if mantissa else -math.inf
+
+    def at(node: tuple[int, ...]) -> float:
+        ball = value_at(tree, node)
+        return -math.inf if ball.is_finite() and ball.contains(0) else log2(ball)
+
+    found = _search(
+        lambda box: log2(enclose(tree, [span(*box[0])])),
+        at,
+        ((0, length - 1),),
+        (length // 2,),
+        lambda bound, found: bound <= found + 16 or (found >= -_ORDINARY_BITS and bound <= _ORDINARY_BITS),
+    ).found
+    return int(found) if _ORDINARY_BITS < abs(found) < math.inf else 0

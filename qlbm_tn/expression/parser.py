@@ -1,8 +1,10 @@
 """Text into an expression tree. Python's parser reads the syntax, and nothing is ever executed."""
 
 import ast
+import bisect
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -27,6 +29,28 @@ def parse(key: str, text: str, shape: tuple[int, ...], timed: bool = False, leng
     return _Parser(key, text, names).tree()
 
 
+def substitute(text: str, replacements: Mapping[str, str]) -> str:
+    """A valid expression, with new text for some of its names. Those are found as ``parse`` finds them."""
+    pieces = _in_python(text)
+    with warnings.catch_warnings(action="ignore"):
+        syntax = ast.parse("".join(pieces), mode="eval")
+    starts = list(itertools.accumulate((len(piece.encode()) for piece in pieces), initial=0))
+    letters = list(text)
+    for name in (node for node in ast.walk(syntax) if isinstance(node, ast.Name)):
+        if known := spelling(name.id, replacements):
+            first = bisect.bisect_right(starts, name.col_offset) - 1
+            last = bisect.bisect_left(starts, name.end_col_offset or 0)
+            letters[first:last] = [replacements[known], *[""] * (last - first - 1)]
+    return "".join(letters)
+
+
+def _in_python(text: str) -> list[str]:
+    """What each character becomes for Python's parser, which would give "^" the precedence of exclusive or."""
+    leading = len(text) - len(text.lstrip())
+    written = {"^": "**", "\N{MINUS SIGN}": "-"}
+    return [""] * leading + [" " if letter.isspace() else written.get(letter, letter) for letter in text[leading:]]
+
+
 class _Parser:
     def __init__(self, key: str, text: str, names: dict[str, Node]) -> None:
         self._key, self._text, self._names = key, text, names
@@ -42,8 +66,7 @@ class _Parser:
             raise self._refuse(f"{len(self._text)} characters long, and the limit is {MAX_LENGTH}.")
         if "#" in self._text:
             raise self._refuse(f'"#" is not plain arithmetic. {_PLAIN}')
-        # "^" is replaced in the text, because Python would give it the precedence of exclusive or.
-        source = " ".join(self._text.replace("^", "**").replace("\N{MINUS SIGN}", "-").split())
+        source = "".join(_in_python(self._text))
         try:
             with warnings.catch_warnings(action="ignore"):
                 return self._convert(ast.parse(source, mode="eval").body, 0)

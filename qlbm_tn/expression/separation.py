@@ -81,3 +81,17 @@ def _addition_rule(name: str, argument: list[Term]) -> Node:
         return call(odd, a) * call(even, b) + call(even, a) * call(odd, b)
     both = call(odd, a) * call(odd, b)
     return call(even, a) * call(even, b) + (-both if name == "cos" else both)
+
+
+def summands(tree: Node) -> list[Node]:
+    """The terms of a sum, which may stand inside a product with a constant or a quotient by one."""
+    if tree.op == "add":
+        return [term for arg in tree.args for term in summands(arg)]
+    if tree.op in ("neg", "mul", "div") and sum(bool(arg.axes) for arg in tree.args) == 1:
+        place = next(place for place, arg in enumerate(tree.args) if arg.axes)
+        if (tree.op, place) != ("div", 1):
+            return [
+                Node(tree.op, (*tree.args[:place], term, *tree.args[place + 1 :]))
+                for term in summands(tree.args[place])
+            ]
+    return [tree]

@@ -15,7 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from flint import acb, arb
 
-from qlbm_tn.expression.enclosure import enclose, exact, magnitude, value_at
+from qlbm_tn.expression.enclosure import exact, magnitude
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.tree import Node
 from qlbm_tn.support.floats import Array
 
@@ -36,6 +37,11 @@ class _NotClosedError(Exception):
 def phase(frequency: int) -> Any:
     """exp(2 pi i frequency / TURN)."""
     return (acb(2 * (frequency % TURN)) / TURN).exp_pi_i()
+
+
+def whole_turns(frequency: int, length: int) -> int:
+    """The turns that a wave of a periodic series makes along an axis. Its frequency may fall just short of them."""
+    return (frequency * length + _NEARLY) // TURN
 
 
 @dataclass(frozen=True)
@@ -109,7 +115,7 @@ class Series:
         for key, value in self.terms.items():
             waves = []
             for (frequency, _), length, count in zip(key, self.shape, counts, strict=True):
-                turns = ((frequency * length + _NEARLY) // TURN) % count * np.arange(count) % count
+                turns = whole_turns(frequency, length) % count * np.arange(count) % count
                 waves.append(np.exp(2j * np.pi * turns / count))
                 angle = 2 * math.pi * min(frequency, TURN - frequency) / TURN * (count < length) * length / (2 * count)
                 reach += magnitude(value) * min(angle, 2.0)
@@ -124,7 +130,10 @@ def closed_form(tree: Node, shape: tuple[int, ...]) -> Series | None:
         series = _expand(tree, shape)
     except _NotClosedError:
         return None
-    return series.pruned(1e-30 * series.size) if math.isfinite(series.size) else None
+    if not math.isfinite(series.size):
+        return None
+    radii = sum(magnitude(value.real.rad()) + magnitude(value.imag.rad()) for value in series.terms.values())
+    return Series(shape, series.terms, series.error + radii).pruned(1e-30 * series.size)
 
 
 def _product(a: Series, b: Series) -> Series:
@@ -155,7 +164,7 @@ def _expand(node: Node, shape: tuple[int, ...]) -> Series:
         case "mul":
             return _product(_expand(node.args[0], shape), _expand(node.args[1], shape))
         case "div" if not node.args[1].axes:
-            return _expand(node.args[0], shape) * (1 / enclose(node.args[1]))
+            return _expand(node.args[0], shape) * (1 / value_at(node.args[1], ()))
         case "pow" if (power := node.args[1].whole_number()) is not None and 0 <= power <= MOST_POWER:
             return functools.reduce(_product, [_expand(node.args[0], shape)] * power, Series.constant(shape, 1))
         case "sin" | "cos":

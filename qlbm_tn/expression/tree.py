@@ -1,13 +1,27 @@
-"""An arithmetic expression as a tree, and its value in float64."""
+"""An arithmetic expression as a tree, and its value in plain float64, whose rounding nothing bounds."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from qlbm_tn.support.floats import Array
+
+# Where a formula jumps or has a pole, the rounding of its written numbers would decide the value at a node that was
+# meant to lie exactly there. Such a node is taken to lie on the jump or the pole if changing pi and each rounded number
+# by this part of itself could put it there.
+BLUR = 2.0**-50
+# That rule is not carried through a wave, or a floor, whose argument it would move by more than this.
+MOST_BLUR = 2.0**-8
+
+
+def was_rounded(number: float) -> bool:
+    """Whether the shortest decimal that gives this float differs from it."""
+    return math.isfinite(number) and Fraction(repr(number)) != Fraction(number)
 
 
 def _special(name: str) -> Callable[[Array], Array]:
@@ -56,9 +70,18 @@ class Node:
         return frozenset().union(*(arg.axes for arg in self.args))
 
     @functools.cached_property
-    def jumps(self) -> bool:
-        """Whether the value can be discontinuous, so that rounding may decide it at a node."""
-        return self.op in ("sign", "floor") or any(arg.jumps for arg in self.args)
+    def blurred(self) -> bool:
+        """Whether it holds pi, or a number that float64 had to round. See ``BLUR``."""
+        return self.op == "pi" or (self.op == "number" and was_rounded(self.value)) or any(a.blurred for a in self.args)
+
+    @functools.cached_property
+    def integral(self) -> bool:
+        """Whether it is a whole number at every node, by its form."""
+        if self.op == "pow":
+            return self.args[0].integral and (self.args[1].whole_number() or 0) > 0
+        if self.op in ("add", "neg", "mul", "abs", "min", "max"):
+            return all(arg.integral for arg in self.args)
+        return self.op in ("axis", "sign", "floor") or (self.op == "number" and self.value.is_integer())
 
     def __add__(self, other: "Node | float") -> "Node":
         return Node("add", (self, as_node(other)))
@@ -115,6 +138,11 @@ def as_node(value: Node | float) -> Node:
 
 def coordinate(axis: int) -> Node:
     return Node("axis", value=float(axis))
+
+
+def power_of_two(exponent: int) -> Node:
+    """Also beyond the range of a float."""
+    return as_node(2) ** exponent
 
 
 def call(name: str, argument: Node) -> Node:

@@ -1,30 +1,36 @@
-"""A source into an MPS, by the best route that applies.
+"""A source into an MPS, by the first route that is accurate enough.
 
 1. A closed form (polynomials times waves) is built exactly.
-2. Otherwise the formula is separated, and each factor covered by polynomials with a proved remainder.
-3. Otherwise it is sampled: at every node if the grid allows, which is still a proof, and by interpolation if not.
+2. The formula is separated, and each factor becomes piecewise polynomials with a proved remainder.
+3. It is visited at every node, or at every node where interval bounds cannot show it to be negligible.
+4. It is interpolated, which proves nothing.
 """
 
+import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from flint import arb
 
 from qlbm_tn.backends import holder
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.enclosure import exact, value_at
-from qlbm_tn.expression.separation import separate
+from qlbm_tn.expression.enclosure import exact, magnitude
+from qlbm_tn.expression.extremes import binary_size
+from qlbm_tn.expression.points import value_at
+from qlbm_tn.expression.separation import separate, summands
 from qlbm_tn.expression.series import closed_form
-from qlbm_tn.expression.tree import Node
+from qlbm_tn.expression.tree import Node, power_of_two
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.loading.geometry import sphere
 from qlbm_tn.loading.piecewise import NotFiniteError, piecewise_field
-from qlbm_tn.loading.sampling import sampled_field
+from qlbm_tn.loading.sampling import located_field, sampled_field
 from qlbm_tn.loading.waves import series_field
-from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, Sphere
+from qlbm_tn.problem.shapes import Sphere
+from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, combined
 from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
@@ -35,6 +41,11 @@ from qlbm_tn.tensor.simplify import simplify
 
 # Norms outside this range would take errors, a few digits further down, out of the range of float64.
 NORM_RANGE = (1e-270, 1e270)
+# An entry with a smaller 2-norm than this counts as zero. Beside any norm in that range, rounding is larger.
+ZERO_NORM = 1e-286
+_LARGEST_TERM = 1e290
+# What rounding alone may cost a route whose terms do not cancel. It is not worth trying another route for less.
+_ROUNDING_PASSES, _LINE_ROUNDING, _COEFFICIENT_ROUNDING = 50, 1e-13, 3e-14
 
 
 class LoadedField(NamedTuple):
@@ -53,92 +64,159 @@ def require_in_range(norm: float, key: str = "initial") -> None:
 
 def load_field(sources: Sequence[Source], layout: Layout, tolerance: float, fluid: MPS | None = None) -> LoadedField:
     """The sum of ``sources``, to about ``tolerance`` times its 2-norm, with zeros where ``fluid`` has them."""
-    terms, estimated = [], []
-    for source in _uncancelled(sources):
-        parts = _constructed(source, None) or [sampled_field(source, tolerance / 2, pointwise=False)]
-        for field in parts:
-            require_in_range(max(field.size.two, 1.0), source.key)
-            state, error = compress(without_padding(field.state, layout), 0.0, field.size.two)
-            terms.append(Approximation(state, error + field.error.two))
-        if not all(field.proved for field in parts):
-            estimated.append(source.key)
+    entries = [_entry(source, layout, tolerance) for source in combined(sources)]
+    terms = [Approximation(state, error) for state, error, _ in entries if state.norm() + error > ZERO_NORM]
+    estimated = tuple(key for entry in entries for key in entry.estimated)
     if not terms:
-        return LoadedField(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0, ())
+        return LoadedField(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0, estimated)
     state, error = add(terms, 0.0)
     if fluid is not None and (size := state.norm()):
         loaded = DeviceState.load(holder(state.cores[0]), state)
         kept, dropped, rounding = Multiplier(MPO.diagonal(fluid)).apply(loaded, tolerance * size / 10)
         error += dropped + rounding + orthonormalisation_allowance(state) * size
         state = kept.to_mps()
-    return LoadedField(state, error, tuple(estimated))
+    return LoadedField(state, error, estimated)
+
+
+def _entry(source: Source, layout: Layout, tolerance: float) -> LoadedField:
+    """By the first route that is accurate enough, or else by the best of those that give a proof."""
+    tried = []
+    for parts in _routes(source, tolerance):
+        terms = []
+        for field in parts:
+            state, error = compress(without_padding(field.state, layout), 0.0, field.size.two)
+            terms.append(Approximation(state, error + field.error.two))
+        tried.append(LoadedField(*add(terms, 0.0), (source.key,) * (not all(field.proved for field in parts))))
+        found, size = tried[-1], tried[-1].state.norm()
+        rounding = _ROUNDING_PASSES * orthonormalisation_allowance(found.state)
+        if not found.estimated and found.error <= max(max(tolerance / 100, rounding) * size, ZERO_NORM - size):
+            break
+        if not found.estimated and not source.scannable and found.error <= tolerance * size:
+            break
+    best = min(tried, key=lambda one: (one.error > one.state.norm(), bool(one.estimated), one.error))
+    require_in_range(max(best.state.norm(), 1.0), source.key)
+    return best
+
+
+def _routes(source: Source, tolerance: float) -> Iterator[list[BoundedField]]:
+    """For each route that applies, terms that add up to the source."""
+    layout, built = Layout(source.shape), None
+    if isinstance(source, Sphere):
+        ball = sphere(source, layout)
+        yield [BoundedField(ball, layout, Norms(1.0, ball.norm()), Norms(0.0, 0.0)).scaled(source.given["amplitude"])]
+        return
+    if isinstance(source, Formula):
+        if (closed := _closed(source)) is not None:
+            yield [closed]
+        if built := _separated(source, None):
+            yield built
+        if not source.scannable and (terms := _term_by_term(source, tolerance / 2, pointwise=False)):
+            yield terms
+            return
+    if source.scannable or not built:
+        yield [sampled_field(source, tolerance / 2, pointwise=False)]
 
 
 def load_coefficient(source: Source, tolerance: float) -> BoundedField:
     """One field, within about the absolute ``tolerance`` at every node."""
-    if isinstance(source, Formula) and (series := closed_form(source.tree, Layout(source.shape).padded)):
-        return series_field(series, Layout(source.shape))
-    # Sampling gives lower bonds than a cover does, so it goes first where it is quick.
-    parts = None if math.prod(source.shape) <= QUICK_SCAN else _constructed(source, tolerance)
-    return functools.reduce(operator.add, parts) if parts else sampled_field(source, tolerance, pointwise=True)
+    tried = []
+    for field in _coefficient_routes(source, tolerance):
+        tried.append(field)
+        if field.proved and field.error.largest <= max(tolerance, _COEFFICIENT_ROUNDING):
+            break
+    return min(tried, key=lambda field: (not field.proved, field.error.largest))
 
 
-def _uncancelled(sources: Sequence[Source]) -> list[Source]:
-    """Leave out entries whose amplitudes add to zero: they would leave rounding noise and no field."""
+def _coefficient_routes(source: Source, tolerance: float) -> Iterator[BoundedField]:
+    parts = None
+    if isinstance(source, Formula):
+        if (closed := _closed(source)) is not None:
+            yield closed
+        if math.prod(source.shape) > QUICK_SCAN:  # below that, sampling is as quick and gives lower bonds
+            parts = _separated(source, tolerance)
+            parts = parts or (None if source.scannable else _term_by_term(source, tolerance, pointwise=True))
+    if parts:
+        yield functools.reduce(operator.add, parts)
+    if source.scannable or not parts:
+        yield sampled_field(source, tolerance, pointwise=True)
 
-    def split(source: Source) -> tuple[object, float]:
-        if isinstance(source, Formula) and source.tree.op == "mul" and source.tree.args[0].op == "number":
-            return source.tree.args[1], source.tree.args[0].value
-        return source, 1.0
 
-    amplitudes: dict[object, list[float]] = {}
-    for shape, amplitude in map(split, sources):
-        amplitudes.setdefault(shape, []).append(amplitude)
-    return [source for source in sources if sum(amplitudes[split(source)[0]]) != 0]
+def _closed(source: Formula) -> BoundedField | None:
+    layout = Layout(source.shape)
+    series = closed_form(source.tree, layout.padded)
+    return series_field(series, layout) if series and series.size < _LARGEST_TERM else None
+
+
+def _term_by_term(source: Formula, tolerance: float, *, pointwise: bool) -> list[BoundedField] | None:
+    """A formula that is negligible on most of the grid, or a sum of such terms and separable ones."""
+    if whole := located_field(source, tolerance, pointwise=pointwise):
+        return [whole]
+    trees, parts = summands(source.tree), []
+    for tree in trees if len(trees) > 1 else ():
+        term, share = Formula(source.key, source.shape, None, tree), tolerance / len(trees)
+        if separated := _separated(term, share if pointwise else None):
+            parts += separated
+        elif located := located_field(term, share, pointwise=pointwise):
+            parts.append(located)
+        else:
+            return None
+    return parts or None
 
 
 @exact()
-def _constructed(source: Source, tolerance: float | None) -> list[BoundedField] | None:
-    """Terms that add up to a formula. ``tolerance`` is as in ``piecewise_field``."""
-    layout = Layout(source.shape)
-    if isinstance(source, Sphere):
-        ball = sphere(source, layout)
-        return [BoundedField(ball, layout, Norms(1.0, ball.norm()), Norms(0.0, 0.0)).scaled(source.given["amplitude"])]
-    if not isinstance(source, Formula):
-        return None
-    if series := closed_form(source.tree, Layout(source.shape).padded):
-        return [series_field(series, layout)]
-    terms = separate(source.tree, len(source.shape))
+def _separated(source: Formula, tolerance: float | None) -> list[BoundedField] | None:
+    """A sum of products of functions of one coordinate. ``tolerance`` is as in ``piecewise_field``."""
+    layout, terms = Layout(source.shape), separate(source.tree, len(source.shape))
     if terms is None:
         return None
     parts = []
     for term in terms:
-        constant = float(value_at(term.constant, ()))
-        share = None if tolerance is None else tolerance / (4 * len(terms) * max(abs(constant), 1e-300))
+        # A factor may lie outside the range of a float where the product does not, so each is brought near 1.
+        trees = [tree.on_first_axis() for tree in term.factors]
+        shifts = [*map(_binary_size, trees, source.shape)]
+        constant = value_at(term.constant, ()) * arb(2) ** sum(shifts)
+        if not magnitude(constant) < _LARGEST_TERM:
+            return None
+        share = None if tolerance is None else tolerance / (4 * len(terms) * max(magnitude(constant), 1e-300))
         factors = []
-        for axis, (tree, length) in enumerate(zip(term.factors, source.shape, strict=True)):
+        for axis, (tree, shift, length) in enumerate(zip(trees, shifts, source.shape, strict=True)):
             try:
-                factors.append(_on_line(source.key, tree.on_first_axis(), length, share))
+                factors.append(_on_line(source.key, tree * power_of_two(-shift) if shift else tree, length, share))
             except NotFiniteError as error:
-                # The whole formula may be finite where one factor overflows. If it is not, this raises.
+                # The whole formula may be finite where one factor is not. If it is not, this raises.
                 source.at([np.array([error.args[0] * (other == axis)]) for other in range(len(source.shape))])
                 return None
-        require_in_range(max(abs(constant) * math.prod(factor.size.two for factor in factors), 1.0))
-        parts.append(BoundedField.outer(factors, layout).scaled(constant))
+        product = BoundedField.outer(factors, layout)
+        if not magnitude(constant) * product.size.two < _LARGEST_TERM:
+            return None
+        scaled = product.scaled(float(constant))
+        doubt = product.size.scaled(magnitude(constant - float(constant)))
+        parts.append(dataclasses.replace(scaled, error=scaled.error.plus(doubt)))
     if source.scannable and not all(field.proved for field in parts):
         return None
     return parts
 
 
+_binary_size = functools.lru_cache(maxsize=64)(binary_size)
+
+
 @functools.lru_cache(maxsize=64)
 def _on_line(key: str, tree: Node, length: int, tolerance: float | None) -> BoundedField:
-    if series := closed_form(tree, Layout((length,)).padded):
-        return series_field(series, Layout((length,)))
-    if covered := piecewise_field(tree, length, tolerance):
-        return covered
-    if tree.op in ("add", "mul"):  # a fast wave has no cover, but may be a closed form of its own
+    line = Formula(key, (length,), None, tree)
+    if (closed := _closed(line)) is not None:
+        if tolerance is None:
+            accurate = closed.error.two <= _LINE_ROUNDING * without_padding(closed.state, closed.layout).norm()
+        else:
+            accurate = closed.error.largest <= max(tolerance, _COEFFICIENT_ROUNDING)
+        if accurate:
+            return closed
+    if found := piecewise_field(tree, length, tolerance) or closed:
+        return found
+    if tree.op in ("add", "mul"):  # a fast wave has no such pieces, but may be a closed form of its own
         parts = [_on_line(key, arg, length, tolerance) for arg in tree.args]
-        whole = functools.reduce(operator.add if tree.op == "add" else operator.mul, parts)
-        return BoundedField(simplify(whole.state), whole.layout, whole.size, whole.error, whole.proved)
+        if all(part.size.two < math.sqrt(_LARGEST_TERM) for part in parts):
+            whole = functools.reduce(operator.add if tree.op == "add" else operator.mul, parts)
+            return dataclasses.replace(whole, state=simplify(whole.state))
     if tree.op == "neg":
         return _on_line(key, tree.args[0], length, tolerance).scaled(-1.0)
-    return sampled_field(Formula(key, (length,), None, tree), tolerance or 1e-14, pointwise=True)
+    return sampled_field(line, tolerance or 1e-14, pointwise=True)

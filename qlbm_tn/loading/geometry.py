@@ -1,12 +1,14 @@
 """Which nodes are fluid, as an exact MPS."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import SCAN_LIMIT, Source, Sphere, tiles
+from qlbm_tn.problem.shapes import Box, Sphere
+from qlbm_tn.problem.sources import SCAN_LIMIT, Source, tiles
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor import indicator
@@ -20,21 +22,12 @@ _LISTED_BOX = 2**14
 
 
 def _box_of(entry: Source) -> list[range] | None:
-    given = entry.given
-    if isinstance(entry, Sphere) and len(entry.shape) == 1:
-        ends = [[given["center"][0] - given["radius"]], [math.floor(given["center"][0] + given["radius"]) + 1]]
-    elif isinstance(given, dict) and given["kind"] == "box":
-        ends = [given["lo"], given["hi"]]
-    else:
-        return None
-    return [
-        range(*(min(max(math.ceil(end), 0), n) for end in pair)) for *pair, n in zip(*ends, entry.shape, strict=True)
-    ]
+    return entry.window if isinstance(entry, Box) or (isinstance(entry, Sphere) and len(entry.shape) == 1) else None
 
 
-def _nodes_where(entry: Source, positive: bool) -> Array:
-    """The (m, d) nodes at which ``entry`` is positive, or else not zero."""
-    window = entry.window if isinstance(entry, Sphere) else _box_of(entry) or [*map(range, entry.shape)]
+def _nodes_where(entry: Source, holds: Callable[[Sequence[Array]], Array]) -> Array:
+    """The (m, d) nodes of ``entry`` at which ``holds`` is true."""
+    window = entry.window if isinstance(entry, Box | Sphere) else [*map(range, entry.shape)]
     sides = [len(nodes) for nodes in window]
     if math.prod(sides) > SCAN_LIMIT and not entry.scannable:
         raise InputError(
@@ -43,8 +36,10 @@ def _nodes_where(entry: Source, positive: bool) -> Array:
         )
     found, origin = [np.zeros((0, len(sides)), dtype=np.int64)], np.array([nodes.start for nodes in window])
     for tile in tiles(sides) if all(sides) else ():
-        values = entry.at([axis + start for axis, start in zip(tile, origin, strict=True)])
-        found.append(np.argwhere(values > 0 if positive else values) + origin + [axis.flat[0] for axis in tile])
+        held = holds([axis + start for axis, start in zip(tile, origin, strict=True)])
+        found.append(
+            np.argwhere(np.broadcast_to(held, [axis.size for axis in tile])) + origin + [axis.flat[0] for axis in tile]
+        )
     nodes = np.concatenate(found)
     require_memory(200 * len(nodes), entry.key, "Use boxes, or a smaller shape.")
     return nodes
@@ -53,7 +48,7 @@ def _nodes_where(entry: Source, positive: bool) -> Array:
 def sphere(entry: Sphere, layout: Layout) -> MPS:
     """Without its amplitude."""
     ranges = _box_of(entry)
-    return indicator.box(layout, ranges) if ranges else indicator.points(layout, _nodes_where(entry, False))
+    return indicator.box(layout, ranges) if ranges else indicator.points(layout, _nodes_where(entry, entry.holds))
 
 
 def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
@@ -62,7 +57,7 @@ def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
     for entry in problem.obstacle:
         ranges = _box_of(entry)
         if not ranges or math.prod(map(len, ranges)) <= _LISTED_BOX:
-            listed.append(_nodes_where(entry, True))
+            listed.append(_nodes_where(entry, entry.positive))
         elif entry.given["amplitude"] > 0:
             solids.append(indicator.box(layout, ranges))
     if listed:

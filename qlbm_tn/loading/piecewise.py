@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor, value_at
+from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor
+from qlbm_tn.expression.evaluation import NEGLIGIBLE
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.tree import Node
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, allowance
@@ -33,7 +35,7 @@ class _Block(NamedTuple):
 
 
 def _fit(tree: Node, start: int, size: int) -> _Block:
-    ball = span(tree, start, start + size - 1)
+    ball = span(start, start + size - 1)
     values = enclose(tree, [ball]) if size > 1 else value_at(tree, [start])
     coefficients, error = [values], 0.0
     if magnitude(values) == math.inf:
@@ -49,8 +51,7 @@ def _fit(tree: Node, start: int, size: int) -> _Block:
     rounded = np.array([float(term) for term in coefficients])
     if error == math.inf or not np.isfinite(rounded).all():
         return _Block(Piece(start, size, np.zeros(1)), math.inf, 0.0)
-    if size > 1:  # on a single node the ball is tight, and there is nothing left to halve
-        error += sum(magnitude(term.rad()) for term in coefficients)
+    error += sum(magnitude(term.rad()) for term in coefficients)
     floor = abs(float(rounded[0])) - sum(map(abs, rounded[1:].tolist())) - error
     return _Block(Piece(start, size, rounded), error, max(floor, 0.0))
 
@@ -71,7 +72,11 @@ def piecewise_field(tree: Node, length: int, tolerance: float | None) -> Bounded
         else:
             errors = [block.error for block in blocks]
             allowed = max(tolerance / 2, UNIT_ROUNDOFF * max(block.floor for block in blocks))
-        if max(errors) <= allowed:
+        # A single node cannot be halved, so its error stands.
+        errors = [
+            error * (block.piece.size > 1 or error == math.inf) for block, error in zip(blocks, errors, strict=True)
+        ]
+        if max(errors) <= max(allowed, NEGLIGIBLE):
             return _assemble(blocks, length, (tolerance or 0.0) / 2)
         # Until the bulk of the function is found its size is unknown, so only the worst blocks are halved.
         worst = max(errors) * 1e-6

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends import get_backend
+from qlbm_tn.backends.linalg import svd
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError, InputError
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.history import History
-from qlbm_tn.run.budget import Budget, miss
+from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.observer import Observer, Progress
+from qlbm_tn.run.outcome import miss
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.support.floats import Array, times_power_of_two
 from qlbm_tn.support.values import Positive, read, read_count, refusal
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.gauge import gauge
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
@@ -50,8 +52,20 @@ class Marched:
 def norm_bound(operator: MPO) -> float:
     """A proved bound on the 2-norm: exact for a small operator, and from row and column sums for a large one."""
     if math.prod(operator.in_sizes) * math.prod(operator.out_sizes) <= _DENSE_ENTRIES:
-        return float(np.linalg.norm(operator.to_numpy(), 2)) * (1 + 1e-13)
+        flat = MPS((core.reshape(len(core), -1, core.shape[-1]) for core in operator.cores), operator.exponent)
+        terms = term_norm(flat) * size if (size := flat.norm()) else gauge(operator).norm_bound
+        return float(svd(operator.to_numpy())[1][0]) * (1 + 1e-13) + orthonormalisation_allowance(flat) * terms
     return min(gauge(operator).norm_bound, gauge(operator.mirrored()).norm_bound)
+
+
+def entry_rounding(key: str, state: MPS) -> float:
+    """What bringing a caller's state into orthonormal form may cost, relative to its norm."""
+    rounding = orthonormalisation_allowance(state) * term_norm(state)
+    if rounding >= 1:
+        raise InputError(
+            f"{key} cancels to within rounding, so no error is small beside it. Form it without the terms that cancel."
+        )
+    return rounding
 
 
 def march(
@@ -94,10 +108,11 @@ def march(
     budget = Budget(settings, count, logs if len(logs) != 1 else float(logs[0]), rounding, against_growth=advice)
     observer: Observer[MPS] = Observer(count, settings.snapshots, callback)
 
+    loading = entry_rounding("state", start)
     # The march runs at a norm near 1, so that no state is too large or too small for it.
     loaded = DeviceState.load(placement.stepper, start)
     current, shift, reference = loaded._replace(exponent=0), loaded.exponent, loaded.mantissa
-    budget.prepay(orthonormalisation_allowance(start) if reference else 0.0)
+    budget.prepay(loading if reference else 0.0)
 
     def restored(held: DeviceState) -> MPS:
         return held._replace(exponent=held.exponent + shift).to_mps()
@@ -124,9 +139,10 @@ def march(
     except DeviceMemoryError as error:
         error.result = result(current.moved(get_backend("cpu"))) if budget.step >= 0 else None
         raise
-    if budget.bound <= settings.epsilon and budget.step == count:
-        return result(current)
-    return miss(result(current), settings, budget.shortfall(), budget.bound, budget.step, count)
+    marched = result(current)
+    if not (budget.bound <= settings.epsilon and budget.step == count):
+        miss(marched, settings, budget.shortfall(), budget.bound, budget.step, count)
+    return marched
 
 
 def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tuple[list[MPO], int]:

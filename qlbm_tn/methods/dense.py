@@ -1,147 +1,183 @@
 """method="dense": the classical LBM on plain arrays, for comparison."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends.base import DenseStep
 from qlbm_tn.errors import Error
-from qlbm_tn.loading.fields import require_in_range
+from qlbm_tn.loading.arrays import solid_nodes, summed, velocity_at
+from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.magnification import Magnification
-from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.scheme import Feature, Scheme
-from qlbm_tn.problem.sources import Samples, Source, mesh, tiles
-from qlbm_tn.results.populations import ArrayPopulations
+from qlbm_tn.methods.stability import GrowthWatch, piling_limit
+from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature
+from qlbm_tn.problem.sources import Source
+from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.norms import InputNorms
+from qlbm_tn.run.norms import InputNorms, require_no_cancellation
 from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.route import Reached, Route, States
+from qlbm_tn.scheme.dense_step import dense_step
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, exp, norm, scale, times_power_of_two
 from qlbm_tn.support.memory import require_memory
 
 
-def _summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any) -> Array:
-    total = xp.zeros(shape)
-    for entry in entries:
-        if isinstance(entry, Samples):
-            total += xp.asarray(entry.given) if xp is not np else entry.at(mesh([0] * len(shape), shape))
-            continue
-        for tile in tiles(shape):
-            total[tuple(slice(axis.min(), axis.max() + 1) for axis in tile)] += xp.asarray(entry.compact(tile))
-    return total
-
-
-def _velocity(problem: Problem, step: int, xp: Any) -> list[Array]:
-    nodes = mesh([0] * len(problem.shape), problem.shape)
-    sources = problem.frozen(step).velocity
-    return [source.compact(nodes) if xp is np else xp.asarray(source.resident(nodes)) for source in sources]
-
-
-def _dense_step(scheme: Scheme, solid: Array | None, source: Array | None, exponent: int) -> DenseStep:
-    """For populations in units of ``2**exponent``."""
-    lattice, laws = scheme.lattice, [[face.law for face in pair] for pair in scheme.boundary]
-    terms = [
-        [(face.law.reflected + face.law.copied, face.law.injected * math.ldexp(face.value, -exponent)) for face in pair]
-        for pair in scheme.boundary
-    ]
-    return DenseStep(
-        scheme.shape,
-        lattice.directions,
-        lattice.weights,
-        lattice.slopes,
-        scheme.mixing,
-        math.exp(-scheme.decay),
-        np.array([[law.rank for law in pair] for pair in laws]),
-        np.array(terms),
-        solid,
-        None if source is None else scale(source, -exponent),
-        bare=not scheme.beyond({Feature.UNSTEADY, Feature.ANY_LENGTH}),
-    )
-
-
 def prepare(inputs: Inputs) -> Route:
-    return Route(_states)
+    return Route(lambda ledger: _DenseRun(ledger).states())
 
 
-def _open_budget(ledger: Ledger) -> tuple[Budget, Magnification, float]:
-    """Also how errors grow, and the rounding of a step, as magnified, relative to |g|."""
-    inputs, problem = ledger.inputs, ledger.inputs.problem
-    least = float(coefficient_ranges(problem)[0].min())
-    # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
-    rounding = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(least)) * (2 if problem.extensions else 1)
-    most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) ** (1 + inputs.driven / 2))
-    grows = magnification.proved(inputs, most)
-    # Without a proof: where no population turns negative, mass is conserved, and it cannot pile up beyond one node.
-    grows = grows or magnification.estimated(inputs, math.sqrt(math.prod(problem.shape) / least))
-    grows.note(ledger)
-    ledger.budget = Budget(inputs.settings, problem.steps, grows.log_growth, rounding * grows.factor)
-    return ledger.budget, grows, rounding * grows.factor
+class _DenseRun:
+    """The grid holds f in units of ``mantissa * 2**exponent``.
 
+    Where nothing enters, decay only shrinks that unit, so the field never underflows on the grid.
+    """
 
-def _states(ledger: Ledger) -> States:
-    inputs = ledger.inputs
-    problem, earlier, lattice, shape = inputs.problem, inputs.earlier, inputs.scheme.lattice, inputs.scheme.shape
-    backend = ledger.placement.for_dense(math.prod(shape))
-    xp = backend.xp
-    needed = 8 * math.prod(shape) * ((4 + len(inputs.settings.snapshots)) * lattice.size + 2 * len(shape) + 4)
-    require_memory(needed, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory)
-    budget, grows, rounding = _open_budget(ledger)
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, inputs = ledger, ledger.inputs
+        problem, shape, earlier = inputs.problem, inputs.problem.shape, inputs.earlier
+        backend = ledger.placement.for_dense(math.prod(shape))
+        xp = self._xp = backend.xp
+        arrays = (4 + len(inputs.settings.snapshots)) * problem.lattice.size + 2 * len(shape) + 4
+        require_memory(
+            8 * math.prod(shape) * arrays, f'method "dense" on shape {shape}', 'Use method "march".', backend.memory
+        )
 
-    solid = functools.reduce(xp.logical_or, (_summed([e], shape, xp) > 0 for e in problem.obstacle), xp.zeros((), bool))
-    source = _summed(problem.source, shape, xp) * ~solid if problem.source else None
-    velocity = _velocity(problem, inputs.first_step, xp)
-    if earlier:
-        assert isinstance(earlier.populations, ArrayPopulations)
-        f = earlier.populations.values
-        mass, size = earlier.mass, earlier.phi.norm()
-    else:
-        phi = _summed(problem.initial, shape, xp) * ~solid
-        require_in_range(size := norm(phi))
-        f, mass = lattice.equilibrium(velocity) * phi, float(phi.sum())
-        del phi
-    initial = size if inputs.earlier_initial_norm is None else inputs.earlier_initial_norm
-    norms = InputNorms.of(problem, initial, 0.0 if source is None else norm(source))
-    reference = norms.reference
-    exponent, charge = math.frexp(reference)[1], rounding / reference if reference else 0.0
-    dense_step = _dense_step(inputs.scheme, solid if problem.obstacle else None, source, exponent)
-    grid = backend.dense_lattice(dense_step, scale(f, -exponent), velocity)
-    del f
+        solid, tolerance = solid_nodes(problem, xp), min(inputs.epsilon_at_start / 50, 1e-8)
 
-    def snapshot(step: int) -> Snapshot:
-        if step != budget.step:
+        def loaded(entries: Sequence[Source], aim: float) -> tuple[Array, float]:
+            values, error = summed(entries, shape, xp, aim)
+            return values if solid is None else values * ~solid, error
+
+        source, source_error = (None, 0.0)
+        if problem.source and problem.steps:
+            source, source_error = loaded(problem.source, tolerance / math.sqrt(problem.steps))
+        self._velocity, self._velocity_errors = velocity_at(problem, inputs.first_step, xp)
+        if earlier:
+            assert isinstance(earlier.populations, ArrayPopulations)
+            f, error, self._mass, self._size = earlier.populations.values, 0.0, earlier.mass, earlier.phi.norm()
+        else:
+            phi, error = loaded(problem.initial, tolerance)
+            self._mass, self._size = float(phi.sum()), norm(phi)
+            require_in_range(self._size)
+            f = problem.lattice.equilibrium(self._velocity) * phi
+            del phi
+        initial = self._size if inputs.earlier_initial_norm is None else inputs.earlier_initial_norm
+        self._norms = InputNorms.of(problem, initial, 0.0 if source is None else norm(source))
+        reference = self._norms.reference
+        require_no_cancellation(error + source_error, reference)
+        self._loading_error = error and error / reference
+
+        scheme, self._mantissa, self._exponent = inputs.scheme, 1.0, math.frexp(reference)[1]
+        self._outer_decay = 0.0 if self._norms.later else problem.decay
+        if self._outer_decay:
+            scheme = dataclasses.replace(scheme, decay=0.0, features=scheme.features - {Feature.DECAY})
+        low, high = coefficient_ranges(problem)
+        self._compression = compression_allowance(shape, low, high)
+        self._least, self._sensitivity = float(low.min()), np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
+        # A source enters g with the weights w_i / sqrt(a_i), and a face may then copy it.
+        self._source_error = source_error and 2 * norm(problem.lattice.weights / low**0.5) * source_error / reference
+        self._grows = self._open_budget()
+        step = dense_step(scheme, solid, source, self._exponent)
+        self._grid = backend.dense_lattice(step, scale(f, -self._exponent), self._velocity)
+
+    def _rounding(self) -> float:
+        """The error of a step, relative to |g|."""
+        # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
+        arithmetic = (
+            UNIT_ROUNDOFF
+            * (24 + 2 / math.sqrt(self._least))
+            * (2 if self._ledger.inputs.scheme.beyond(EVERY_LATTICE) else 1)
+        )
+        return arithmetic + 4 * float(self._sensitivity @ self._velocity_errors)
+
+    def _open_budget(self) -> Magnification:
+        ledger, inputs = self._ledger, self._ledger.inputs
+        problem, rounding = inputs.problem, self._rounding()
+        most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) ** (1 + inputs.driven / 2))
+        grows = magnification.proved(inputs, most)
+        if grows is None:
+            require_certifiable(inputs.settings.epsilon, problem.steps, rounding)
+            grows = magnification.estimated(inputs, lambda: piling_limit(problem))
+        grows.note(ledger)
+        self._budget = ledger.budget = Budget(inputs.settings, problem.steps, grows.log_growth, rounding * grows.factor)
+        return grows
+
+    def states(self) -> States:
+        inputs, budget, grows, norms = self._ledger.inputs, self._budget, self._grows, self._norms
+        problem, reference = inputs.problem, norms.reference or math.inf
+        rounding, steady = self._rounding() * grows.factor, problem.steady
+        # The kernel does not measure |g|, so rounding is charged on the largest that it can be.
+        if earlier := inputs.earlier:
+            assert isinstance(earlier.populations, ArrayPopulations)
+            inherited = self._ledger.inherit(norms.reference)
+            largest = earlier.populations.amplitude_norm() / reference + inherited
+            budget.resume(earlier.step, inherited + 2 * rounding * largest)
+        else:
+            largest = norms.initial / reference + self._loading_error
+            budget.charge(0.0, 4 * rounding * largest + self._loading_error * grows.factor)
+        self._ledger.array_read_out = self._compression * largest * grows.factor
+        log_largest, inflow = math.log(largest) if largest else -math.inf, norms.inflow / reference
+        watch, log_growths = GrowthWatch(inputs, norms), np.broadcast_to(grows.log_growth, problem.steps)
+        with contextlib.closing(self._grid):
+            yield self._reached()
+            for step in budget.steps_left():
+                if not steady:
+                    self._velocity, errors = velocity_at(problem, step, self._xp)
+                    if errors != self._velocity_errors:
+                        self._velocity_errors = [*map(max, errors, self._velocity_errors)]
+                        rounding = self._rounding() * grows.factor
+                self._advance(None if steady else self._velocity)
+                log_growth = float(log_growths[step - 1])
+                if grows.caveat:
+                    watch.check(step, self._size)
+                    log_largest = math.log(max(self._size / reference, 1.0))
+                elif inflow:
+                    log_largest = math.log(exp(log_largest + log_growth) + inflow * exp(max(log_growth, 0.0)))
+                else:
+                    log_largest += log_growth
+                self._ledger.array_read_out = self._compression * exp(log_largest) * grows.factor
+                if self._source_error or log_largest >= 0 or not largest + inflow:
+                    budget.charge(0.0, rounding * exp(log_largest) + self._source_error * grows.factor)
+                else:
+                    budget.charge(0.0, rounding, log_level=log_largest)
+                yield self._reached()
+
+    def _advance(self, velocity: Sequence[Array] | None) -> None:
+        mass, squares = self._grid.step(velocity)
+        if self._outer_decay:
+            self._mantissa, shift = math.frexp(self._mantissa * math.exp(-self._outer_decay))
+            self._exponent += shift
+        self._mass = times_power_of_two(self._mantissa * mass, self._exponent)
+        self._size = times_power_of_two(self._mantissa * math.sqrt(squares), self._exponent)
+
+    def _reached(self) -> Reached:
+        step = self._budget.step
+        snapshot = functools.partial(self._snapshot, step)
+        return Reached(step, 0, 0.0, self._budget.bound, self._mass, self._size, snapshot, None, self._probability)
+
+    def _snapshot(self, step: int) -> Snapshot:
+        if step != self._budget.step:
             raise Error(f"the dense method has moved past step {step}: call snapshot() inside the callback.")
-        populations = ArrayPopulations(scale(grid.populations(), exponent), velocity, lattice)
-        return ledger.snapshot_of(step, populations, budget.bound, reference)
+        values = self._grid.populations()
+        values *= self._mantissa
+        populations = ArrayPopulations(
+            scale(values, self._exponent), self._velocity, self._ledger.inputs.problem.lattice
+        )
+        return self._ledger.snapshot_of(step, populations, self._budget.bound, self._norms.reference)
 
-    def probability(last: Snapshot) -> float:
+    def _probability(self, last: Snapshot) -> float:
         assert isinstance(last.populations, ArrayPopulations)
-        return log10_success_probability(inputs, norms, last, last.populations.amplitude_norm())
-
-    def reached(step: int) -> Reached:
-        return Reached(step, 0, 0.0, budget.bound, mass, size, functools.partial(snapshot, step), None, probability)
-
-    if earlier:
-        budget.resume(earlier.step, ledger.inherit(reference) + 2 * charge * norms.most(earlier.step))
-    else:
-        budget.charge(0.0, 4 * charge * norms.initial)
-    growth, steady = np.cumsum(grows.log_growth), problem.steady
-    with contextlib.closing(grid):
-        yield reached(budget.step)
-        for step in budget.steps_left():
-            if not steady:
-                velocity = _velocity(problem, step, xp)
-            mass, squares = grid.step(None if steady else velocity)
-            mass, size = times_power_of_two(mass, exponent), times_power_of_two(math.sqrt(squares), exponent)
-            # The kernel does not measure |g|, so rounding is charged on the largest that it can be.
-            largest = norms.most(step) * exp(growth[0] * step if len(growth) == 1 else growth[step - 1])
-            budget.charge(0.0, charge and charge * (max(size, reference) if grows.caveat else largest))
-            yield reached(step)
+        size, log10_unit = last.populations.amplitude_norm(), 0.0
+        if size < NORM_RANGE[0] and self._mantissa:  # decay has taken it out of the range of a float
+            size = dataclasses.replace(last.populations, values=self._grid.populations()).amplitude_norm()
+            log10_unit = math.log10(self._mantissa) + self._exponent * math.log10(2)
+        log10_size = math.log10(size) + log10_unit if size else -math.inf
+        return log10_success_probability(self._ledger.inputs, self._norms, last, log10_size)

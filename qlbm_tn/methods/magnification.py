@@ -1,8 +1,10 @@
 """How far a march may magnify its errors: by the proved growth factor or, where that is of no use, by a trial."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+from qlbm_tn.methods.stability import require_stable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.support.floats import Array
@@ -30,16 +32,15 @@ class Magnification(NamedTuple):
 
 
 def proved(inputs: Inputs, most: float) -> Magnification | None:
-    """None where the scheme goes beyond the paper's, and its growth factor is unproved or above ``most``."""
-    problem, (growth, by_step) = inputs.problem, inputs.growths
-    if inputs.growth_may_be_estimated and not (
-        growth.proved and growth.log_step_norm * problem.steps <= math.log(max(most, 1.0))
-    ):
-        return None
-    return Magnification(growth.log_step_norm if by_step is None else by_step)
+    """None where the growth factor is unproved, or above ``most``."""
+    log_norms, growth = inputs.step_bounds
+    useful = growth.proved and growth.log_step_norm * inputs.problem.steps <= math.log(max(most, 1.0))
+    return Magnification(log_norms) if useful else None
 
 
-def estimated(inputs: Inputs, factor: float) -> Magnification:
+def estimated(inputs: Inputs, guess: Callable[[], float]) -> Magnification:
+    """That errors grow ``guess()`` times at most. Raises ``InputError`` for a scheme that is found to be unstable."""
+    factor = max(_MARGIN * require_stable(inputs), guess())
     digits = inputs.growth.log_step_norm * inputs.problem.steps / math.log(10)
     known = (
         f"the proved growth factor is 10^{digits:.0f}" if inputs.growth.proved else "no growth factor could be proved"

@@ -1,16 +1,18 @@
 """method="march": the flagged branch of the dilated state as an MPS, step by step."""
 
 import dataclasses
+import functools
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from qlbm_tn.backends import get_backend
-from qlbm_tn.errors import PerformanceWarning
+from qlbm_tn.errors import PerformanceWarning, warn
 from qlbm_tn.methods import magnification
+from qlbm_tn.methods.magnification import Magnification
+from qlbm_tn.methods.stability import GrowthWatch
 from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.ledger import Ledger
@@ -67,14 +69,18 @@ class March:
         settings = dataclasses.replace(inputs.settings, epsilon=share * inputs.settings.epsilon)
         problem, rounding = inputs.problem, rounding_per_step(inputs)
         require_certifiable(settings.epsilon, problem.steps, rounding, settings.dtype)
-        tolerance = 1e-3 * inputs.epsilon_at_start * inputs.reference_norm / (problem.steps + 1)
-        injection = inputs.dynamics.injection(inputs.source, tolerance)
+        tolerance = 1e-3 * inputs.epsilon_at_start * inputs.norms.later / (problem.steps + 1)
+        injection = inputs.dynamics.injection(inputs.source, tolerance) if inputs.norms.later else None
         start = self._start()
         most = min(USEFUL_GROWTH, settings.epsilon / (30 * rounding * (problem.steps + 4)))
-        if (grows := magnification.proved(inputs, most)) is None:
+        grows = magnification.proved(inputs, most)
+        if grows is None and inputs.growth_may_be_estimated:
             shapes = [start.to_mps() if inputs.earlier else inputs.start.state]
             shapes += [injection.state] if injection else []
-            grows = magnification.estimated(inputs, magnification.trial(inputs, shapes))
+            grows = magnification.estimated(inputs, functools.partial(magnification.trial, inputs, shapes))
+        grows = grows or Magnification(inputs.step_bounds.log_norms)
+        self._watch = GrowthWatch(inputs, inputs.norms) if grows.caveat else None
+        log_level = functools.partial(inputs.norms.log_level, problem.decay) if problem.decay else None
         grows.note(ledger)
         factor = grows.factor * inputs.dynamics.gain
         # At one steady tolerance, a uniform flow keeps the trails of its own truncations, and its bonds creep up.
@@ -87,12 +93,13 @@ class March:
         if earlier := inputs.earlier:
             moved = earlier.populations.weighted()[0].error
             moved += 2 * orthonormalisation_allowance(earlier.state) * start.norm
-            self.budget.resume(earlier.step, ledger.inherit(inputs.reference_norm) + (moved and moved / unit))
+            inherited = ledger.inherit(inputs.reference_norm) + (moved and moved / unit)
+            self.budget.resume(earlier.step, inherited, log_level(earlier.step) if log_level else 0.0)
         else:
             steps = itertools.chain([Step([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps)
             self.budget.prepay(inputs.loading_error * factor)
         self._probe = inputs.layout.centre, inputs.flow.weights
-        self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe)
+        self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
 
     def _start(self) -> DeviceState:
         """The initial field, or the earlier run's h. The weights of h may change with the number of steps."""
@@ -113,6 +120,8 @@ class March:
         """What the stepper has just given, for the driver."""
         ledger, step, bound = self._ledger, self.budget.step, self.budget.bound
         mass, norm = state.observe(self._probe)
+        if self._watch:
+            self._watch.check(step, norm)
         if state.bond >= _WIDE and not state.backend.fused:
             _warn_of_width(ledger, state.bond, step)
         return Reached(
@@ -141,4 +150,4 @@ def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:
         message = (
             f"the bond dimension is {bond} at step {step} of {problem.steps}, and a step costs its cube: {remedy}."
         )
-        warnings.warn(message, PerformanceWarning, stacklevel=2)
+        warn(message, PerformanceWarning)

@@ -5,7 +5,7 @@ from typing import Any
 from qlbm_tn.backends import blas
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import BudgetError, InputError
-from qlbm_tn.methods.custom import norm_bound
+from qlbm_tn.methods.custom import entry_rounding, norm_bound
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.tensor.amen import Solved, amen
 from qlbm_tn.tensor.mpo import MPO
@@ -35,15 +35,21 @@ def solve(
         raise InputError(f"the operator takes sites {matrix.in_sizes} to {matrix.out_sizes}: it must be square.")
     for state in (wanted, start):
         matrix.require_input(state.sizes)
-    size = wanted.norm()
+    size, rounding = wanted.norm(), entry_rounding("target", wanted)
     if size == 0:
         return Solved(wanted, 0.0, 0)
     scale = norm_bound(matrix) or 1.0
     start = Placement(settings.device, inputs=wanted.cores).exact.place(
         start if guess is not None else start * (1 / scale)
     )
-    solved = amen(matrix, wanted, start, settings.epsilon * size, scale, settings.max_bond)
+    solved = amen(
+        matrix, wanted, start, max(settings.epsilon - rounding, settings.epsilon / 2) * size, scale, settings.max_bond
+    )
+    solved = solved._replace(residual=solved.residual + rounding * size)
     if solved.residual > settings.epsilon * size:
+        if rounding > settings.epsilon / 2:
+            cause = f"the terms of target cancel, and their rounding costs {rounding:.3g}. Raise epsilon"
+            raise BudgetError(f"epsilon = {settings.epsilon:g} cannot be met: {cause}.", solved)
         raise BudgetError(
             f"epsilon = {settings.epsilon:g} cannot be met: the solve stalled at a relative residual of "
             f"{solved.residual / size:.3g} after {solved.sweeps} sweeps. Raise epsilon or max_bond, or give a guess.",

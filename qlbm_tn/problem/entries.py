@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,16 +14,18 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE, PI, Node, as_node, call, coordinate, total
-from qlbm_tn.problem.sources import Formula, Function, Samples, Source, Sphere
+from qlbm_tn.problem.shapes import Box, Sphere, point
+from qlbm_tn.problem.sources import Formula, Function, Samples, Source
 from qlbm_tn.readers.arrayfiles import read_array
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
-from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_point, read_table, refusal
+from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_point, read_table, refusal, spelling
 
 _KEYS = {
     "gaussian": (("center", "sigma"), ("periodic",)),
     "box": (("lo", "hi"), ()),
     "sphere": (("center", "radius"), ()),
+    "point": (("center",), ()),
     "expression": (("expression",), ()),
     "file": (("path",), ("dataset",)),
 }
@@ -33,21 +35,39 @@ _Radius = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
 
 
 def read_entries(
-    name: str, value: Any, shape: tuple[int, ...], folder: Path = Path(), lengths: Sequence[float] = ()
+    name: str,
+    value: Any,
+    shape: tuple[int, ...],
+    folder: Path = Path(),
+    lengths: Sequence[float] = (),
+    wraps: Sequence[bool] = (True,) * 3,
 ) -> tuple[Source, ...]:
-    """Paths are relative to ``folder``. Given ``lengths``, expressions may name them."""
+    """Paths are relative to ``folder``. Given ``lengths``, expressions may name them. ``wraps`` marks periodic axes."""
     if value is None:
         return ()
     entries = value if isinstance(value, list | tuple) else [value]
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"{name} has {len(entries)} entries, and the limit is {MAX_ENTRIES}. Pass an array or a file.")
-    return tuple(_entry(f"{name}[{index}]", entry, shape, folder, lengths) for index, entry in enumerate(entries))
+    return tuple(
+        _entry(f"{name}[{index}]", entry, shape, folder, lengths, wraps) for index, entry in enumerate(entries)
+    )
 
 
 def locate(folder: Path, name: str) -> Path:
     """The file that a case names, also where it was written with the separators of Windows."""
     exists = os.path.exists(folder / name)  # noqa: PTH110  (unlike Path.exists, it never raises)
     return folder / (name if exists else name.replace("\\", "/"))
+
+
+def named_files(value: Any) -> Iterator[str]:
+    """The paths that a case names."""
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            named = spelling(key, ["path"]) and isinstance(item, str | os.PathLike)
+            yield from [os.fspath(item)] if named else named_files(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from named_files(item)
 
 
 def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: Path) -> Array:
@@ -69,7 +89,9 @@ def _amplitude(key: str, entry: Mapping[str, Any]) -> float:
     return read(f"{key}.amplitude", entry.get("amplitude", 1.0), Finite, "a finite number")
 
 
-def _entry(key: str, entry: Any, shape: tuple[int, ...], folder: Path, lengths: Sequence[float]) -> Source:
+def _entry(
+    key: str, entry: Any, shape: tuple[int, ...], folder: Path, lengths: Sequence[float], wraps: Sequence[bool]
+) -> Source:
     if is_array(entry):
         return Samples(key, shape, entry)
     if callable(entry):
@@ -89,27 +111,21 @@ def _entry(key: str, entry: Any, shape: tuple[int, ...], folder: Path, lengths: 
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
         given["radius"] = read(f"{key}.radius", entry["radius"], _Radius, "a number from 0 to 1e100")
         return Sphere(key, shape, given | {"amplitude": _amplitude(key, entry)})
-    if kind == "expression":
+    if kind == "box":
+        lo, hi = given["lo"], given["hi"] = [read_point(f"{key}.{end}", entry[end], len(shape)) for end in ("lo", "hi")]
+        if any(low > high for low, high in zip(lo, hi, strict=True)):
+            raise refusal(f"{key}.hi", entry["hi"], f"it lies below lo = {lo}. The box is lo <= x < hi.")
+        return Box(key, shape, given | {"amplitude": _amplitude(key, entry)})
+    if kind == "point":
+        given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
+        tree = point(key, given["center"], shape, wraps)
+    elif kind == "expression":
         given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
         tree = parse(f"{key}.expression", given["expression"], shape, lengths=lengths)
     else:
-        tree = (_gaussian if kind == "gaussian" else _box)(key, entry, shape, given)
+        tree = _gaussian(key, entry, shape, given)
     given["amplitude"] = _amplitude(key, entry)
     return Formula(key, shape, given, as_node(given["amplitude"]) * tree)
-
-
-def _box(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:
-    lo = given["lo"] = read_point(f"{key}.lo", entry["lo"], len(shape))
-    hi = given["hi"] = read_point(f"{key}.hi", entry["hi"], len(shape))
-    if any(low > high for low, high in zip(lo, hi, strict=True)):
-        raise refusal(f"{key}.hi", entry["hi"], f"it lies below lo = {lo}. The box is lo <= x < hi.")
-    sides = []
-    for axis, length in enumerate(shape):
-        # Each edge goes half-way between two nodes, where no rounding can move a node across it.
-        edges = [min(max(math.ceil(end[axis]), 0), length) - 0.5 for end in (lo, hi)]
-        rise, fall = (call("sign", coordinate(axis) - edge) for edge in edges)
-        sides.append((rise - fall) / 2)
-    return functools.reduce(operator.mul, sides)
 
 
 def _gaussian(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:

@@ -4,18 +4,18 @@ import copy
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError
+from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import Boundary, read_boundary
-from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.entries import locate, named_files, read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.regime import Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
+from qlbm_tn.problem.shapes import misses_every_node
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
 from qlbm_tn.problem.velocity import Range, at_time, read_velocity, survey_flow
@@ -53,6 +53,7 @@ class Problem:
     units: Units | None
     solver: Settings
     velocity_ranges: tuple[Range, ...]
+    files: tuple[Path, ...]  # those that it was read from. No output may replace them.
 
     def __init__(
         self,
@@ -83,19 +84,26 @@ class Problem:
         first_look = probes(self.shape)
         for entry in (*self.initial, *self.obstacle, *self.source):
             if not isinstance(entry, Samples):  # those are checked whole
-                entry.compact(first_look)
+                entry.measured(first_look, math.inf)
+            if misses_every_node(entry):
+                message = (
+                    f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. Check its "
+                    'place and its size. For an amount at one place, use kind = "point".'
+                )
+                warn(message, AccuracyWarning)
         self.__dict__["velocity_ranges"] = survey_flow(self.velocity, self.lattice)
         if case.get("length") is not None:
             for doubt in self.regime.doubts():
-                warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+                warn(doubt, AccuracyWarning)
 
     @classmethod
-    def restored(cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range]) -> "Problem":
+    def restored(
+        cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range], files: Sequence[Path] = ()
+    ) -> "Problem":
         """The problem of a saved result, from its ``to_dict``. No field is evaluated again."""
         problem = object.__new__(cls)
         problem._read(case, Path())
-        problem.__dict__["velocity_ranges"] = tuple(velocity_ranges)
-        return problem
+        return problem._varied(velocity_ranges=tuple(velocity_ranges), files=tuple(files))
 
     def _read(self, given: Mapping[str, Any], folder: Path) -> None:
         case = dict.fromkeys(KEYS) | dict(given)
@@ -117,7 +125,8 @@ class Problem:
         fields["units"] = None if case["units"] is None else _read_units(case["units"])
         fields["velocity"] = read_velocity(case["velocity"], shape, self.steps, folder)
         for key in FIELD_KEYS[1:]:
-            fields[key] = read_entries(key, case[key], shape, folder)
+            fields[key] = read_entries(key, case[key], shape, folder, wraps=[low.law.wraps for low, _ in self.boundary])
+        fields["files"] = tuple(locate(folder, name).resolve() for name in named_files(given))
 
     @classmethod
     def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
@@ -131,13 +140,16 @@ class Problem:
         """Read a TOML or JSON case."""
         case = read_case(Path(path), KEYS)
         try:
-            return cls.from_dict(case, Path(path).parent)
+            problem = cls.from_dict(case, Path(path).parent)
         except InputError as error:
             raise InputError(f"{os.fspath(path)}: {error}") from None
+        return problem._varied(files=(Path(path).resolve(), *problem.files))
 
     def to_dict(self) -> dict[str, Any]:
         """The case in lattice units. Arrays and functions appear as they were given, and files as their arrays."""
         solver = {name: value for name, value in dataclasses.asdict(self.solver).items() if value is not None}
+        if self.solver.relative_to == "input":  # a sweep's table knows its runs by this dict, with or without the key
+            del solver["relative_to"]
         fields = {
             key: [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in getattr(self, key)]
             for key in FIELD_KEYS
@@ -165,7 +177,8 @@ class Problem:
         for changed, outdated in (("diffusivity", "tau"), ("collision", "magic")):
             if changed in changes:
                 case.pop(outdated, None)
-        return self.from_dict(case | changes)
+        changed_problem = self.from_dict(case | changes)
+        return changed_problem._varied(files=(*self.files, *changed_problem.files))
 
     def _varied(self, **fields: Any) -> "Problem":
         varied = copy.copy(self)

@@ -1,15 +1,18 @@
 """How to solve a problem: the ``[solver]`` table, and the arguments that override it."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import Annotated, Any
 
 import msgspec
 
+from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.support.floats import ROUNDOFFS
 from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_table, refusal
 
+MOST_SNAPSHOTS = 2**22
 ENCODINGS = ("tight", "paper")
 AMPLIFICATIONS = ("none", "auto", "recurrence", "singular-values")
 
@@ -30,6 +33,7 @@ class Settings:
     encoding: str = "tight"
     amplification: str = "none"
     dtype: str = "float64"
+    relative_to: str = "input"
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """These settings with the checked values of ``table``. A value of None changes nothing."""
@@ -52,6 +56,8 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, _Fraction, "a number between 0 and 1, such as 1e-6")
         case "method":
             return read_choice(key, value, ["auto", *METHODS])
+        case "relative_to":
+            return read_choice(key, value, ("input", "result"))
         case "encoding":
             return read_choice(key, value, ENCODINGS)
         case "amplification":
@@ -69,4 +75,7 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, bool, "true or false")
     if isinstance(value, str | dict) or not isinstance(value, Iterable):
         raise refusal(key, value, "expected a list of steps.")
-    return tuple(sorted({read_count(f"{key}[{index}]", step, 0) for index, step in enumerate(value)}))
+    steps = value[: MOST_SNAPSHOTS + 1] if isinstance(value, range) else [*itertools.islice(value, MOST_SNAPSHOTS + 1)]
+    if len(steps) > MOST_SNAPSHOTS:
+        raise InputError(f"{key} lists more than {MOST_SNAPSHOTS:,} steps, and each is kept in memory. Choose fewer.")
+    return tuple(sorted({read_count(f"{key}[{index}]", step, 0) for index, step in enumerate(steps)}))

@@ -1,14 +1,18 @@
-"""The forms in which a user gives a field: a formula, a sphere, an array or a Python function."""
+"""The forms in which a user gives a field: a formula, an array or a Python function."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.tree import Node
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, Measured, evaluate
+from qlbm_tn.expression.points import why_not_finite
+from qlbm_tn.expression.tree import Node, call, total
 from qlbm_tn.support.arrays import namespace, to_host
 from qlbm_tn.support.floats import Array
 
@@ -17,6 +21,10 @@ SCAN_LIMIT = 2**24
 # Up to this many nodes a visit is as quick as a proof, and tighter.
 QUICK_SCAN = 2**20
 TILE = 2**16
+# Unless more or less is asked for, a formula is evaluated to this part of its largest size.
+_ACCURACY = 1e-12
+# Ball arithmetic improves the values at no more than this many nodes of a grid.
+_MOST_BALLS = 2**17
 
 
 class Source:
@@ -25,33 +33,49 @@ class Source:
     def __init__(self, key: str, shape: tuple[int, ...], given: Any) -> None:
         self.key, self.shape, self.given = key, shape, given
 
-    def _values(self, coordinates: Sequence[Array]) -> Array:
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         raise NotImplementedError
 
     @property
     def scannable(self) -> bool:
         return math.prod(self.shape) <= SCAN_LIMIT
 
+    @property
+    def error(self) -> float:
+        """For a component of the velocity, a bound on the error of any value that ``compact`` gives."""
+        return 0.0
+
     def resident(self, coordinates: Sequence[Array]) -> Array:
         """As ``compact``, but left on the device if that is where the field was given."""
         return self.compact(coordinates)
 
-    def compact(self, coordinates: Sequence[Array]) -> Array:
-        """Checked values at integer coordinates, with size 1 on any axis along which they cannot vary."""
-        values = self._values(coordinates)
+    def measured(self, coordinates: Sequence[Array], tolerance: float = _ACCURACY) -> Measured:
+        """Checked values at integer coordinates, with size 1 on any axis along which they cannot vary.
+
+        Their errors are bounded, and aim at ``tolerance`` times the largest size of the field.
+        """
+        values, errors = self._measured(coordinates, tolerance)
         values = values.reshape((1,) * (coordinates[0].ndim - values.ndim) + values.shape)
         if not np.isfinite(values).all():
             bad, *places = np.broadcast_arrays(values, *coordinates)
             first = np.unravel_index(np.argmin(np.isfinite(bad)), bad.shape)
             raise self.not_finite([place[first] for place in places])
-        return values
+        return Measured(values, errors)
+
+    def compact(self, coordinates: Sequence[Array]) -> Array:
+        """The values of ``measured``."""
+        return self.measured(coordinates).values
+
+    def positive(self, coordinates: Sequence[Array]) -> Array:
+        """Where it is above zero. Every route asks this, so all agree on which nodes are solid."""
+        return self.compact(coordinates) > 0
 
     def at(self, coordinates: Sequence[Array]) -> Array:
         """Checked values at integer coordinates that broadcast together."""
         return np.broadcast_to(self.compact(coordinates), np.broadcast_shapes(*(c.shape for c in coordinates)))
 
-    def not_finite(self, node: Sequence[Any]) -> InputError:
-        where = [int(coordinate) for coordinate in node]
+    def not_finite(self, node: Sequence[Any], cause: str = "") -> InputError:
+        where = f"{[int(coordinate) for coordinate in node]}{cause and f' ({cause})'}"
         return InputError(f"{self.key} is NaN or infinite at node {where}: it must be finite at every node.")
 
 
@@ -60,23 +84,38 @@ class Formula(Source):
         super().__init__(key, shape, given)
         self.tree = tree
 
-    def _values(self, coordinates: Sequence[Array]) -> Array:
-        return self.tree.evaluate(coordinates)
-
-
-class Sphere(Source):
-    def _values(self, coordinates: Sequence[Array]) -> Array:
-        squares = sum((c - middle) ** 2 for c, middle in zip(coordinates, self.given["center"], strict=True))
-        return np.asarray(squares <= self.given["radius"] ** 2) * self.given["amplitude"]
-
     @property
-    def window(self) -> list[range]:
-        """The nodes round it."""
-        radius = self.given["radius"]
-        return [
-            range(min(max(math.floor(middle - radius), 0), length), min(max(math.ceil(middle + radius) + 1, 0), length))
-            for middle, length in zip(self.given["center"], self.shape, strict=True)
-        ]
+    def varying(self) -> tuple[int, ...]:
+        """The shape, with 1 on the axes that it does not depend on."""
+        return tuple(length if axis in self.tree.axes else 1 for axis, length in enumerate(self.shape))
+
+    @functools.cached_property
+    def _scale(self) -> float:
+        """A size that it reaches. Values far below that need few digits of their own."""
+
+        def reached(nodes: Sequence[Array]) -> tuple[float, float]:
+            values, errors = evaluate(self.tree, nodes)
+            return float(np.nan_to_num(abs(values) - errors).max(initial=0.0)), float(errors.max())
+
+        size, error = reached(probes(self.shape))
+        if error > max(_ACCURACY * size, NEGLIGIBLE) and math.prod(self.varying) <= SCAN_LIMIT:
+            return max(reached(tile)[0] for tile in tiles(self.varying))
+        return size
+
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
+        if tolerance == math.inf:
+            return evaluate(self.tree, coordinates)
+        nodes = math.prod(np.broadcast_shapes(*(np.shape(coordinates[axis]) for axis in self.tree.axes)))
+        balls = _MOST_BALLS * nodes / min(math.prod(self.varying), SCAN_LIMIT)
+        return evaluate(self.tree, coordinates, relative=tolerance, scale=self._scale, most_balls=balls)
+
+    def positive(self, coordinates: Sequence[Array]) -> Array:
+        self.measured(coordinates, math.inf)
+        signs = evaluate(call("sign", self.tree - 1e-300), coordinates, absolute=0.25).values
+        return signs.reshape((1,) * (coordinates[0].ndim - signs.ndim) + signs.shape) > 0.5
+
+    def not_finite(self, node: Sequence[Any], cause: str = "") -> InputError:
+        return super().not_finite(node, why_not_finite(self.tree, node))
 
 
 class Samples(Source):
@@ -100,14 +139,14 @@ class Samples(Source):
     def resident(self, coordinates: Sequence[Array]) -> Array:
         return self.given[tuple(map(namespace(self.given).asarray, coordinates))]
 
-    def _values(self, coordinates: Sequence[Array]) -> Array:
-        return to_host(self.resident(coordinates))
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
+        return Measured(to_host(self.resident(coordinates)), np.zeros(()))
 
 
 class Function(Source):
     """Called with one float array for each axis. Floats hold every node exactly, and x**2 cannot wrap."""
 
-    def _values(self, coordinates: Sequence[Array]) -> Array:
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         arguments = [c.astype(np.float64) for c in np.broadcast_arrays(*coordinates)]
         try:
             with np.errstate(all="ignore"):
@@ -124,7 +163,7 @@ class Function(Source):
                 f"{self.key} is a function that returned shape {values.shape} for coordinates of shape "
                 f"{arguments[0].shape}: return one value for each node."
             )
-        return _real(self.key, values)
+        return Measured(_real(self.key, values), np.zeros(()))
 
 
 class Unsaved:
@@ -152,6 +191,22 @@ def _real(key: str, values: Array) -> Array:
     if values.dtype.kind not in "biuf":
         raise InputError(f"{key} has values of type {values.dtype}: expected real numbers.")
     return namespace(values).asarray(values, dtype=np.float64)
+
+
+def combined(sources: Sequence[Source]) -> list[Source]:
+    """With the formulas that differ only in amplitude as one. Where those add to zero, they would leave only noise."""
+    groups: dict[object, list[Any]] = {}
+    for source in sources:
+        scaled = isinstance(source, Formula) and source.tree.op == "mul" and source.tree.args[0].op == "number"
+        groups.setdefault(source.tree.args[1] if isinstance(source, Formula) and scaled else source, []).append(source)
+    found = []
+    for unscaled, (first, *others) in groups.items():
+        if not isinstance(unscaled, Node):
+            found.append(first)
+        elif sum(Fraction(part.tree.args[0].value) for part in (first, *others)):
+            tree = total([part.tree.args[0] for part in (first, *others)]) * unscaled
+            found.append(Formula(first.key, first.shape, first.given, tree) if others else first)
+    return found
 
 
 def tiles(shape: Sequence[int]) -> Iterator[tuple[Array, ...]]:

@@ -4,7 +4,6 @@ Node i is the cell whose middle lies at (i + 1/2) dx, so the faces of the grid a
 """
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.parser import parse
+from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.sources import probes
@@ -41,7 +40,7 @@ class _Scales:
         for axis, length in zip("xyz", self._lengths, strict=False):
             names |= {axis: f"(({axis}+0.5)*{length!r}/N{axis})", f"l{axis}": repr(length)}
         parse(key, text, self._shape, timed, self._lengths)  # so that an error quotes the user's own text
-        lattice = re.sub(r"(?<![\w.])[A-Za-z]\w*", lambda name: names.get(name[0].lower(), name[0]), text)
+        lattice = substitute(text, names)
         return lattice if factor == 1 else f"{factor!r}*({lattice})"
 
     def field(self, key: str, given: Any, factor: float, timed: bool = False) -> Any:
@@ -61,6 +60,8 @@ class _Scales:
     def entry(self, key: str, given: Any, factor: float) -> Any:
         if not isinstance(given, Mapping):
             return self.field(key, given, factor)
+        if given["kind"] == "point":  # its amplitude is an amount, which one cell holds
+            factor /= self.dx ** len(self._shape)
         entry = dict(given) | {"amplitude": given["amplitude"] * factor}
         for name, value in given.items():
             if name in ("center", "lo", "hi"):

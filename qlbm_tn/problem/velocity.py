@@ -1,5 +1,6 @@
 """The velocity field, and the proof that it keeps every equilibrium coefficient positive."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -8,17 +9,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.expression.evaluation import Measured, evaluate
+from qlbm_tn.expression.extremes import maximum
+from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
-from qlbm_tn.expression.tree import as_node
+from qlbm_tn.expression.series import closed_form
+from qlbm_tn.expression.tree import Node, as_node
 from qlbm_tn.problem.entries import read_file
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Function, Samples, Source, probes, tiles
 from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.support.values import Finite, read, refusal
 
 # How far above the true extreme a proved bound may stay. It costs a little tightness and nothing else.
 _SLACK = 0.004
+# No value of a component is further than this from the true one.
+MOST_ERROR = 1e-12
 
 
 class Range(NamedTuple):
@@ -31,6 +38,32 @@ class Range(NamedTuple):
     @property
     def uniform(self) -> bool:
         return self.proved and self.low == self.high
+
+
+class Component(Formula):
+    """A component of the velocity. It is evaluated often, so plain float64 serves wherever its rounding is bounded."""
+
+    def __init__(self, key: str, shape: tuple[int, ...], given: Any, tree: Node, rounding: float | None = None) -> None:
+        super().__init__(key, shape, given, tree)
+        if rounding is None:
+            rounding = plain_rounding(tree, shape) if math.prod(self.varying) > 1 or not tree.args else math.inf
+        self.rounding = rounding
+
+    @property
+    def error(self) -> float:
+        return min(self.rounding, MOST_ERROR)
+
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
+        if self.rounding <= MOST_ERROR:
+            return Measured(self.tree.evaluate(coordinates), np.array(self.rounding))
+        return evaluate(self.tree, coordinates, absolute=MOST_ERROR) if self._uniform is None else self._uniform
+
+    @functools.cached_property
+    def _uniform(self) -> Measured | None:
+        """Its one value, to the last digit, if it has only one."""
+        if math.prod(self.varying) > 1:
+            return None
+        return evaluate(self.tree, [np.zeros((), int)] * len(self.shape), relative=UNIT_ROUNDOFF)
 
 
 def split_velocity(value: Any, shape: tuple[int, ...], folder: Path) -> list[Any]:
@@ -63,9 +96,9 @@ def read_velocity(value: Any, shape: tuple[int, ...], steps: int, folder: Path) 
 
 
 def at_time(source: Source, shape: tuple[int, ...], step: int) -> Source:
-    if source.shape == shape or not isinstance(source, Formula):
+    if source.shape == shape or not isinstance(source, Component):
         return source
-    return Formula(source.key, shape, source.given, source.tree.fixed(len(shape), step))
+    return Component(source.key, shape, source.given, source.tree.fixed(len(shape), step), source.rounding)
 
 
 def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[..., Any]:
@@ -84,13 +117,13 @@ def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[
 def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     if isinstance(part, str):
         tree = parse(key, part, shape, timed=True)
-        return Formula(key, (*shape, steps + 1) if len(shape) in tree.axes else shape, part, tree)
+        return Component(key, (*shape, steps + 1) if len(shape) in tree.axes else shape, part, tree)
     if is_array(part) and part.ndim:
         return Samples(key, shape, part)
     if callable(part):
         return Function(key, shape, part)
     number = read(key, part, Finite, "a finite number, an expression, a table with a path, an array or a function")
-    return Formula(key, shape, number, as_node(number))
+    return Component(key, shape, number, as_node(number))
 
 
 def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable[int]) -> InputError:
@@ -134,10 +167,8 @@ def survey(source: Source, lattice: Lattice) -> Range:
     shape = source.shape
     if isinstance(source, Samples) and float(abs(source.given).max()) < lattice.speed_limit:
         return Range(float(source.given.min()), float(source.given.max()), proved=True)
-    if isinstance(source, Formula):
-        varying = tuple(n if axis in source.tree.axes else 1 for axis, n in enumerate(shape))
-        if math.prod(varying) <= QUICK_SCAN:
-            return _scan(source, lattice, varying)
+    if isinstance(source, Formula) and math.prod(source.varying) <= QUICK_SCAN:
+        return _scan(source, lattice, source.varying)
     seen = _extremes(source, lattice, [probes(shape)])
     proof = _prove(source, lattice, [node for _, node in seen]) if isinstance(source, Formula) else None
     if proof is not None:
@@ -147,12 +178,17 @@ def survey(source: Source, lattice: Lattice) -> Range:
 
 def _scan(source: Source, lattice: Lattice, shape: tuple[int, ...]) -> Range:
     (below, _), (above, _) = _extremes(source, lattice, tiles(shape))
+    if -below == above and isinstance(source, Formula) and math.prod(source.varying) > 1 and not _constant(source):
+        return Range(above - MOST_ERROR, above + MOST_ERROR, proved=True)  # it varies by less than float64 shows
     return Range(-below, above, proved=True)
 
 
-def _prove(source: Formula, lattice: Lattice, starts: Sequence[tuple[int, ...]]) -> Range | None:
-    from qlbm_tn.expression.extremes import maximum
+def _constant(source: Formula) -> bool:
+    series = closed_form(source.tree, source.shape)
+    return series is not None and series.error < 1e-40 and not any(any(map(any, key)) for key in series.terms)
 
+
+def _prove(source: Formula, lattice: Lattice, starts: Sequence[tuple[int, ...]]) -> Range | None:
     bounds = []
     for sign, start in zip((-1, 1), starts, strict=True):
         top = maximum(source.tree * sign, source.shape, start, _SLACK, lattice.speed_limit)

@@ -17,7 +17,7 @@ from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read, refusal
 from qlbm_tn.writers import vtk
-from qlbm_tn.writers.atomic import replacing, require_writable
+from qlbm_tn.writers.atomic import replacing, replacing_together, require_not_input, require_writable
 
 FORMATS = ("pvd", "vti", "npy", "nc")
 
@@ -75,7 +75,7 @@ def to_xarray(snapshots: Sequence[Snapshot], method: str, selection: Selection) 
     result, frames, axes = snapshots[-1], _by_time(snapshots), "xyz"[: len(selection.cells)]
     tables = [selection.fields(snapshot, len(frames)) for snapshot in frames.values()]
     variables = {name: (("time", *axes), np.stack([table[name] for table in tables])) for name in tables[0]}
-    errors = [snapshot.error_bound * snapshot.reference_norm for snapshot in frames.values()]
+    errors = [snapshot.population_bound * snapshot.reference_norm for snapshot in frames.values()]
     coordinates: dict[str, Any] = {"time": list(frames), "step": ("time", [float(s.step) for s in frames.values()])}
     for axis, cells, start, spacing in zip(axes, selection.cells, *selection.geometry(result), strict=True):
         coordinates[axis] = start + spacing * np.arange(len(cells))
@@ -93,14 +93,21 @@ def export_format(path: str | os.PathLike[str]) -> str:
 def export(snapshots: Sequence[Snapshot], method: str, path: str | os.PathLike[str], selection: Selection) -> None:
     result, ending, target = snapshots[-1], export_format(path), Path(path)
     require_writable(path)
+    require_not_input(path, result.problem.files)
     if ending == "pvd":
-        names = {}
-        for time, snapshot in _by_time(snapshots).items():
-            names[time] = f"{target.stem}_{snapshot.step:0{len(str(result.step))}}.vti"
-            vtk.write_image(target.with_name(names[time]), selection.fields(snapshot), *selection.geometry(result))
-        vtk.write_collection(target, names)
+        frames, digits = _by_time(snapshots), len(str(result.step))
+        names = {time: f"{target.stem}_{snapshot.step:0{digits}}.vti" for time, snapshot in frames.items()}
+        for name in names.values():
+            require_not_input(target.with_name(name), result.problem.files)
+        with replacing_together() as replace:
+            for time, snapshot in frames.items():
+                with replace(target.with_name(names[time])) as file:
+                    vtk.write_image(file, selection.fields(snapshot), *selection.geometry(result))
+            with replace(target) as file:
+                vtk.write_collection(file, names)
     elif ending == "vti":
-        vtk.write_image(target, selection.fields(result), *selection.geometry(result))
+        with replacing(path) as file:
+            vtk.write_image(file, selection.fields(result), *selection.geometry(result))
     elif ending == "npy":
         phi, *populations = selection.fields(result).values()
         with replacing(path) as file:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends import get_backend
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import AccuracyWarning, InputError, warn
 from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory
@@ -36,6 +36,7 @@ class Field:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
+        self.periodic = (True,) * len(shape)  # whether each axis wraps round
 
     def __repr__(self) -> str:
         return f"Field(shape={self.shape})"
@@ -56,6 +57,10 @@ class Field:
         raise NotImplementedError
 
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+    def _rolled(self, cuts: Sequence[int]) -> "Field":
+        """The same field on a grid that begins at the node ``cuts``, and wraps round."""
         raise NotImplementedError
 
     def norm(self) -> float:
@@ -122,7 +127,9 @@ class Field:
 
     def coarsen(self, block: int | Sequence[int]) -> "Field":
         """The field of averages over blocks of this many nodes an axis, a power of two. The last may hold fewer."""
-        return self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
+        coarse = self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
+        coarse.periodic = self.periodic
+        return coarse
 
     def block_sides(self, block: int | Sequence[int], key: str = "block") -> list[int]:
         """``block``, checked, for each axis."""
@@ -161,13 +168,54 @@ class Field:
         centroid = origin + [self._moment(ranges, origin, unit.tolist()) / mass for unit in units]
         return centroid, np.array([self._moment(ranges, centroid, (2 * unit).tolist()) / mass for unit in units])
 
-    def centroid(self) -> Array:
-        """The mean coordinate on each axis, weighted by the field. NaN where the mass is zero."""
-        return self._spread[0].copy()
+    @functools.cached_property
+    def _cuts(self) -> list[int]:
+        """For each axis, the node opposite the field if that lies across the edge of a periodic axis, and else 0."""
+        cuts, padded = [0] * len(self.shape), Layout(self.shape).padded
+        for axis, nodes in enumerate(self._support(1e-4)):
+            length = self.shape[axis]
+            if self.periodic[axis] and len(nodes) == length > 2:
+                block = max(1, padded[axis] // 256)
+                profile = abs(
+                    self.coarsen([block if k == axis else n for k, n in enumerate(padded)]).to_numpy().ravel()
+                )
+                angles = 2 * np.pi * (np.arange(len(profile)) + 0.5) * block / length
+                cut = round((np.angle(profile @ np.exp(1j * angles)) / (2 * np.pi) + 0.5) * length) % length
+                emptier = profile[cut // block] < min(0.1 * profile.max(), 0.5 * max(profile[0], profile[-1]))
+                cuts[axis] = cut if emptier else 0
+        return cuts
 
-    def variance(self) -> Array:
-        """The weighted variance about the centroid, on each axis."""
-        return self._spread[1].copy()
+    @functools.cached_property
+    def _wrapped_spread(self) -> tuple[Array, Array]:
+        if not any(self._cuts):
+            return self._spread
+        centroid, variance = self._rolled(self._cuts)._spread
+        return np.where(self._cuts, (centroid + self._cuts + 0.5) % self.shape - 0.5, centroid), variance
+
+    def _moments(self, wrap: bool | None) -> tuple[Array, Array]:
+        if wrap:
+            return self._wrapped_spread
+        if wrap is None and any(self._cuts):
+            across = abs(self._wrapped_spread[1] - self._spread[1]) > 0.01 * abs(self._wrapped_spread[1])
+            if axes := " and ".join("xyz"[axis] for axis in np.flatnonzero(across)):
+                message = (
+                    f"the field lies across the periodic edge of {axes}, so its moments count it as two parts far "
+                    "apart. Pass wrap=True to count it as one, or wrap=False to keep these numbers."
+                )
+                warn(message, AccuracyWarning)
+        return self._spread
+
+    def centroid(self, wrap: bool | None = None) -> Array:
+        """The mean coordinate on each axis, weighted by the field. NaN where the mass is zero.
+
+        With ``wrap``, a field that lies across a periodic edge is measured as one piece. If ``wrap`` is left out,
+        such a field gives an ``AccuracyWarning``.
+        """
+        return self._moments(wrap)[0].copy()
+
+    def variance(self, wrap: bool | None = None) -> Array:
+        """The weighted variance about the centroid, on each axis. ``wrap`` is as for ``centroid``."""
+        return self._moments(wrap)[1].copy()
 
     def sample(self, shots: int, seed: Any = None) -> Array:
         """(shots, d) nodes, drawn with probability proportional to the square of the field."""
@@ -212,6 +260,9 @@ class MpsField(Field):
 
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
         return self.layout.nodes(readout.sample(self.state, shots, random))
+
+    def _rolled(self, cuts: Sequence[int]) -> Field:
+        return MpsField(readout.rolled(self.state.to_host(), self.layout, cuts), self.layout)
 
     def norm(self) -> float:
         return self.state.norm()
@@ -258,6 +309,9 @@ class ArrayField(Field):
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
         weights = split_scale(to_host(self._values))[0].ravel() ** 2
         return np.stack(np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1)
+
+    def _rolled(self, cuts: Sequence[int]) -> Field:
+        return ArrayField(np.roll(to_host(self._values), [-cut for cut in cuts], tuple(range(len(cuts)))))
 
     def norm(self) -> float:
         return norm(self._values)

@@ -51,7 +51,8 @@ class LinearSystemResult(Result):
         assert isinstance(self.populations, MpsPopulations)
         populations = MpsPopulations(self._time.at(self.history_state, step), self.populations.flow)
         bound = bound_at(self.details, self.growth.log_step_norm, step)
-        return Snapshot(self.problem, self.settings, step, populations, bound, self.reference_norm, self.estimates)
+        fields = self.problem, self.settings, step, populations, bound, self.reference_norm, self.estimates
+        return Snapshot(*fields, read_out_bound=self.read_out_bound)
 
     def time_series(self, points: Any, steps: Iterable[int] | None = None) -> Array:
         """phi, indexed ``[step, point]``, at an (m, d) array of nodes. Left out, ``steps`` is all of them."""

@@ -44,7 +44,7 @@ def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
     return state
 
 
-def _get_case(file: Any, ranges: Sequence[Range]) -> Problem:
+def _get_case(file: Any, ranges: Sequence[Range], folder: Path) -> Problem:
     def restored(given: Any) -> Any:
         match given:
             case {"dataset": name}:
@@ -54,7 +54,10 @@ def _get_case(file: Any, ranges: Sequence[Range]) -> Problem:
         return given
 
     case = _get_json(file, "case")
-    return Problem.restored(case | {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}, ranges)
+    files = dict.fromkeys((folder / name).resolve() for name in _get_json(file, "files")) if "files" in file else {}
+    return Problem.restored(
+        case | {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}, ranges, [*files]
+    )
 
 
 def _get_flow(group: Any, problem: Problem) -> Flow | list[Array]:
@@ -73,9 +76,9 @@ def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, pr
     return ArrayPopulations(values, flow, problem.lattice)
 
 
-def _read(file: Any) -> Result:
+def _read(file: Any, folder: Path) -> Result:
     record = _get_json(file, "record")
-    problem = _get_case(file, [Range(*span) for span in record["velocity_ranges"]])
+    problem = _get_case(file, [Range(*span) for span in record["velocity_ranges"]], folder)
     settings = Settings().updated(_get_json(file, "settings"))
     flow = _get_flow(file["flow"], problem)
     fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
@@ -87,6 +90,7 @@ def _read(file: Any) -> Result:
             "step": int(group.attrs["step"]),
             "populations": _get_populations(group, flow, fluid, problem),
             "population_bound": float(group.attrs["population_bound"]),
+            "read_out_bound": float(group.attrs.get("read_out_bound", 0.0)),
             "reference_norm": float(group.attrs.get("reference_norm", record["reference_norm"])),
             "estimates": tuple(record["estimates"]),
         }
@@ -115,10 +119,12 @@ def load(path: str | os.PathLike[str]) -> Result:
         with h5py.File(path, "r", locking=False) as file:
             if np.array_equal(file.attrs.get("format"), FORMAT.encode()):
                 version = int(file.attrs["format_version"])
-            if version == FORMAT_VERSION:
-                return _read(file)
+            if version in range(1, FORMAT_VERSION + 1):
+                return _read(file, Path(path).resolve().parent)
     except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name} is cut off or damaged ({error}). Copy it again, or repeat the run.") from error
     if version is None:
         raise InputError(f"{name} is not a qlbm-tn result: it is an HDF5 file that another program wrote.")
-    raise InputError(f"{name} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade qlbm-tn.")
+    raise InputError(
+        f"{name} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade qlbm-tn."
+    )

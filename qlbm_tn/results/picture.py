@@ -32,7 +32,7 @@ def view(snapshot: Snapshot) -> View:
     kind = "error bound" if snapshot.certified else "error estimate"
     values = (phi.coarsen(blocks) if max(blocks) > 1 else phi)[tuple(cuts)]
     return View(
-        f"{size} nodes, step {snapshot.step:,}, {kind} {snapshot.error_bound:.2g}",
+        f"{size} nodes, step {snapshot.step:,}, {kind} {snapshot.population_bound:.2g}",
         values.reshape(values.shape[:2]),
         [range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)],
     )
@@ -40,10 +40,13 @@ def view(snapshot: Snapshot) -> View:
 
 def picture(last: Snapshot, history: History) -> Picture:
     starts = np.arange(0, len(history), -(-len(history) // _POINTS))
+    epsilon = last.settings.epsilon
+    if last.settings.relative_to == "result" and last.reference_norm:  # as a part of the reference norm
+        epsilon *= last.phi.norm() / last.reference_norm or 1.0
     return Picture(
         view(last),
         history.step[np.append(starts[1:], len(history)) - 1],
         np.maximum.reduceat(history.bond, starts),
-        np.maximum.reduceat(history.error_bound, starts) / last.settings.epsilon,
+        np.maximum.reduceat(history.error_bound, starts) / epsilon,
         last.settings.epsilon,
     )

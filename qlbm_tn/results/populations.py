@@ -1,6 +1,7 @@
 """The populations at one step, as a method leaves them."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,12 @@ from qlbm_tn.results.field import ArrayField, Field, MpsField
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.roots import rescale
 from qlbm_tn.support.arrays import namespace, to_host
-from qlbm_tn.support.floats import Array, norm
-from qlbm_tn.tensor.compress import Approximation, from_vector
+from qlbm_tn.support.floats import Array, norm, times_power_of_two
+from qlbm_tn.tensor.compress import Approximation, from_vector, from_vector_allowance
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
+
+_TO_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,26 @@ class MpsPopulations:
         """An MPS h and constants w, with f_i = w_i h_i. Its error is in the norm of g."""
         return Approximation(self.state, 0.0), self.flow.weights
 
-    def amplitudes(self, tolerance: float) -> Approximation:
-        """g_i = f_i / sqrt(a_i), within about the absolute ``tolerance``."""
-        return rescale(self.state, self.flow, -0.5, tolerance, holder(self.state.cores[0]))
+    def amplitudes(self, tolerance: float, most: float) -> Approximation:
+        """g_i = f_i / sqrt(a_i), within about ``tolerance`` times its norm, or times ``most`` if that is less."""
+        if self.flow.uniform:
+            return Approximation(self.state, 0.0)
+        unit = self.state.left_orthonormal().exponent  # decay may have taken the norm out of the range of a float
+        state = MPS(self.state.cores, self.state.exponent - unit)
+        aim = tolerance * min(state.norm(), times_power_of_two(most, -unit))
+        g, error = rescale(state, self.flow, -0.5, aim, holder(state.cores[0]))
+        return Approximation(MPS(g.cores, g.exponent + unit), times_power_of_two(error, unit))
+
+    def read_out_error(self, allowed: float, unit: float) -> float:
+        """A bound on the error of ``amplitudes(allowed / 2, unit)``, in that unit. It is ``allowed`` if that holds.
+
+        The amplitudes are only worked out where rounding, and the error of a_i, come near that.
+        """
+        flow = self.flow
+        unavoidable = float(((1e-12 * flow.high + flow.error) / flow.low).max()) * self.state.norm()
+        if flow.uniform or unavoidable <= allowed / 2 * unit:
+            return allowed
+        return max(allowed, self.amplitudes(allowed / 2, unit).error / unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +72,30 @@ class ArrayPopulations:
     def combine(self, factors: Array) -> Field:
         return ArrayField(namespace(self.values).tensordot(namespace(self.values).asarray(factors), self.values, 1))
 
-    def _compressed(self, values: Array, tolerance: float) -> Approximation:
+    def _compressed(self, values: Array) -> Approximation:
         layout = Layout(values.shape[1:])
-        return from_vector(layout.to_vector(values), layout.sizes(len(values)), tolerance)
+        return from_vector(layout.to_vector(values), layout.sizes(len(values)), _TO_ROUNDING)
 
     @functools.cached_property
     def _weighted(self) -> tuple[Approximation, Array]:
         weights = self._equilibrium().reshape(len(self.values), -1).min(axis=1) ** 0.5
-        return self._compressed((self.values.T / weights).T, 1e-14), to_host(weights)
+        return self._compressed((self.values.T / weights).T), to_host(weights)
 
     def weighted(self) -> tuple[Approximation, Array]:
         return self._weighted
 
-    def amplitudes(self, tolerance: float) -> Approximation:
-        size = self.amplitude_norm()
-        return self._compressed(self.values / self._equilibrium() ** 0.5, tolerance / size if size else 0.0)
+    def amplitudes(self, tolerance: float, most: float) -> Approximation:
+        """They are kept to rounding, whatever the tolerance, as the bound of a dense run is of that size."""
+        return self._compressed(self.values / self._equilibrium() ** 0.5)
 
     def amplitude_norm(self) -> float:
         return norm(np.array([norm(f / a**0.5) for f, a in zip(self.values, self._equilibrium(), strict=True)]))
 
 
 Populations = MpsPopulations | ArrayPopulations
+
+
+def compression_allowance(shape: Sequence[int], low: Array, high: Array) -> float:
+    """What turning arrays into ``amplitudes`` and ``weighted`` may lose, over |g|, for a_i between these bounds."""
+    relative = from_vector_allowance(Layout(tuple(shape)).sizes(len(low)), _TO_ROUNDING)
+    return relative * (1 + math.sqrt(float((high / low).max())))

@@ -15,6 +15,7 @@ from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
 from qlbm_tn.writers.animation import animate
+from qlbm_tn.writers.atomic import require_not_input
 from qlbm_tn.writers.figures import result_figure, save_figure
 
 
@@ -42,7 +43,7 @@ class Result(Snapshot):
 
     @property
     def error_bound(self) -> float:
-        """The promise, for phi, each population and psi."""
+        """The promise, for phi, each population, g and psi."""
         return float(self.history.error_bound[-1])
 
     @property
@@ -83,8 +84,8 @@ class Result(Snapshot):
     def summary(self) -> dict[str, Any]:
         """The headline numbers as plain values. One that is not finite becomes None, as JSON needs."""
         names = (
-            "method reason device steps max_bond error_bound reference_norm certified success_probability "
-            "log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
+            "method reason device steps max_bond error_bound relative_error_bound reference_norm certified "
+            "success_probability log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
         )
         values = {name: getattr(self, name) for name in names.split()}
         values |= {
@@ -92,6 +93,7 @@ class Result(Snapshot):
             **self.problem.regime._asdict(),
             "units": self.problem.units and self.problem.units._asdict(),
             "epsilon": self.settings.epsilon,
+            "relative_to": self.settings.relative_to,
         }
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates), "details": self.details}
         return _finite(values)
@@ -103,6 +105,7 @@ class Result(Snapshot):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an HDF5 file that ``qlbm_tn.load`` reads. An earlier file stays whole until this one is."""
+        require_not_input(path, self.problem.files)
         record = {name: getattr(self, name) for name in storing.RECORDED} | {"growth": self.growth._asdict()}
         storing.save(path, self, record, self.history, self.snapshots, self.tensors)
 
@@ -110,6 +113,7 @@ class Result(Snapshot):
         """A Matplotlib figure of the field, the bond dimension and the spent budget, saved if a path is given."""
         figure = result_figure(picture(self, self.history))
         if path is not None:
+            require_not_input(path, self.problem.files)
             save_figure(figure, path)
         return figure
 
@@ -123,4 +127,5 @@ class Result(Snapshot):
 
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Write the snapshots and the last step as an animated GIF."""
+        require_not_input(path, self.problem.files)
         animate([*map(view, self._frames)], path)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,7 @@ class Snapshot:
     population_bound: float  # ``error_bound``, less any part that only g and psi need
     reference_norm: float
     estimates: tuple[str, ...]  # the reasons, if any, why the bound is only an estimate
+    read_out_bound: float = field(default=0.0, kw_only=True)  # that part
 
     def __repr__(self) -> str:
         return (
@@ -64,7 +65,15 @@ class Snapshot:
 
     @property
     def error_bound(self) -> float:
-        return self.population_bound
+        """The promise, for phi, each population, g and psi."""
+        return self.population_bound + self.read_out_bound
+
+    @functools.cached_property
+    def relative_error_bound(self) -> float:
+        """A bound on the error of phi over the norm of the exact phi. It is infinite where that could be zero."""
+        error = self.population_bound * self.reference_norm
+        least = self.phi.norm() * (1 - 1e-12) - error
+        return error / least if least > 0 else math.inf if error else 0.0
 
     @property
     def certified(self) -> bool:
@@ -77,7 +86,12 @@ class Snapshot:
 
     @functools.cached_property
     def phi(self) -> Field:
-        return self.populations.combine(np.ones(self.problem.lattice.size))
+        return self._combined(np.ones(self.problem.lattice.size))
+
+    def _combined(self, factors: Array) -> Field:
+        combined = self.populations.combine(factors)
+        combined.periodic = tuple(low.law.wraps for low, _ in self.problem.boundary)
+        return combined
 
     @property
     def mass(self) -> float:
@@ -88,7 +102,7 @@ class Snapshot:
         count = self.problem.lattice.size
         if read_count("direction", direction, 0) >= count:
             raise refusal("direction", direction, f"expected 0 to {count - 1}.")
-        return self.populations.combine(np.eye(count)[int(direction)])
+        return self._combined(np.eye(count)[int(direction)])
 
     @property
     def state(self) -> MPS:
@@ -104,7 +118,8 @@ class Snapshot:
 
     @functools.cached_property
     def _amplitudes(self) -> Amplitudes:
-        state, error = self.populations.amplitudes(READOUT_SHARE / 2 * self.settings.epsilon * self.reference_norm)
+        allowed = self.read_out_bound or READOUT_SHARE * self.settings.epsilon
+        state, error = self.populations.amplitudes(allowed / 2, self.reference_norm)
         return Amplitudes(state, self.layout, self.population_bound + self._relative(error))
 
     def amplitudes(self) -> Amplitudes:

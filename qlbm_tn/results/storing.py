@@ -1,9 +1,11 @@
 """A result as the content of a file. docs/files.md describes the format, and any change to it needs a new version."""
 
+import contextlib
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.mps import MPS
 
 FORMAT = "qlbm-tn result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The members of a result that the record holds as they are.
 RECORDED = (
     "method",
@@ -66,12 +68,21 @@ def _flow(populations: Populations) -> Tree:
 
 def _snapshot(snapshot: Snapshot) -> Tree:
     populations = snapshot.populations
-    tree: Tree = {f"@{name}": getattr(snapshot, name) for name in ("step", "population_bound", "reference_norm")}
+    names = ("step", "population_bound", "read_out_bound", "reference_norm")
+    tree: Tree = {f"@{name}": getattr(snapshot, name) for name in names}
     if not snapshot.problem.steady:
         tree["flow"] = _flow(populations)
     if isinstance(populations, ArrayPopulations):
         return tree | {"populations": populations.values}
     return tree | {"state": _mps(populations.state)}
+
+
+def _names_of(files: Iterable[Path], folder: Path) -> Iterator[str]:
+    """Each as it is, and as seen from ``folder``, which still holds after both have been moved together."""
+    for file in files:
+        yield str(file)
+        with contextlib.suppress(ValueError):  # on another drive
+            yield os.path.relpath(file, folder)
 
 
 def save(
@@ -89,6 +100,7 @@ def save(
         "@format_version": FORMAT_VERSION,
         "settings": _json(dataclasses.asdict(final.settings)),
         "record": _json({**record, "estimates": final.estimates, "velocity_ranges": final.problem.velocity_ranges}),
+        "files": _json([*_names_of(final.problem.files, Path(path).resolve().parent)]),
         "history": {column.name: getattr(history, column.name) for column in dataclasses.fields(History)},
         "flow": _flow(final.populations),
         "final": _snapshot(final),

@@ -2,16 +2,18 @@
 
 If step t magnifies an error by at most alpha_t and adds delta_t, the bound obeys e_t = alpha_t e_(t-1) + delta_t.
 Step 0 is the loading of the state. All amounts here are relative to the reference norm.
+
+Under decay the field shrinks, and so must what a step drops. A step then gives its amounts in units of a level that
+falls with the field. The budget is shared out in those units, as if no step shrank an error, while the bound follows
+the true recurrence.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from typing import TypeVar
 
 import numpy as np
 
-from qlbm_tn.errors import BudgetError, BudgetWarning, InputError
+from qlbm_tn.errors import UncertifiableError
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.support.floats import Array, exp
 
@@ -19,31 +21,21 @@ from qlbm_tn.support.floats import Array, exp
 GRACE_STEPS = 1000
 AGAINST_GROWTH = "Use fewer steps, a larger epsilon, or a smoother, less compressive flow"
 
-ResultT = TypeVar("ResultT")
+# A bound below this is carried as its logarithm.
+_SMALL = 1e-250
 
 
 def rounding_floor(steps: int, rounding_per_step: float) -> float:
     return (steps + 4) * rounding_per_step
 
 
-def miss(result: ResultT, settings: Settings, cause: str, bound: float, step: int, steps: int) -> ResultT:
-    """Raise ``BudgetError`` or, unless the settings are strict, warn and return ``result``."""
-    message = (
-        f"epsilon = {settings.epsilon:g} cannot be met: {cause}. "
-        f"The error bound is {bound:.3g} at step {step} of {steps}."
-    )
-    if settings.strict:
-        raise BudgetError(message, result)
-    warnings.warn(message, BudgetWarning, stacklevel=4)
-    return result
-
-
 def require_certifiable(epsilon: float, steps: int, rounding_per_step: float, dtype: str = "float64") -> None:
     floor = rounding_floor(steps, rounding_per_step)
     if epsilon < floor:
-        raise InputError(
+        raise UncertifiableError(
             f"epsilon = {epsilon:g} is below what {dtype} can certify: rounding is allowed {floor:.1e} over "
-            f"{steps} steps on this grid. Use a larger epsilon or fewer steps."
+            f"{steps} steps on this grid. Use a larger epsilon or fewer steps.",
+            floor,
         )
 
 
@@ -70,20 +62,23 @@ class Budget:
         self.epsilon, self.steps = epsilon, steps
         self.step = -1
         self.bound = 0.0
+        self._spent, self._log_bound = 0.0, -math.inf  # in units of the level; and the bound, which may underflow
         self.missed_at: int | None = None
         self._target = (epsilon - reserve) * (1 - 1e-9)
         self._overhead, self._alternating = rounding_per_step, alternating
         self._capped_at: int | None = None
         self._loading = 0.0
         self._log_to_end: Callable[[int], float]
+        self._log_of: Callable[[int], float]
         if isinstance(log_growth, np.ndarray):
+            self._log_of, log_growth = log_growth.tolist().__getitem__, np.maximum(log_growth, 0.0)
             tails = np.append(np.cumsum(log_growth[::-1])[::-1], 0.0).tolist()
-            self._log_to_end, self._log_of = tails.__getitem__, log_growth.tolist().__getitem__
+            self._log_to_end = tails.__getitem__
             total = sum(map(exp, tails))
         else:
-            self._log_to_end, self._log_of = lambda step: log_growth * (steps - step), lambda _: log_growth
-            whole = min(log_growth * (steps + 1), 700.0)
-            total = math.expm1(whole) / math.expm1(min(log_growth, 699.0)) if log_growth else steps + 1
+            true, rate = log_growth, max(log_growth, 0.0)
+            self._log_to_end, self._log_of = lambda step: rate * (steps - step), lambda _: true
+            total = math.expm1(min(rate * (steps + 1), 700.0)) / math.expm1(min(rate, 699.0)) if rate else steps + 1
         # Rounding alone, magnified to the end, would overrun the budget.
         self.hopeless = rounding_per_step * total > epsilon
 
@@ -92,39 +87,52 @@ class Budget:
         step = self.step + 1
         if self.missed_at is not None or self.hopeless:
             return self.epsilon / (self.steps + 1)
-        room = self._target - self._at_end()
+        room = self._target - self._at_end(self._spent)
         share = room / (self.steps - step + 1) / exp(max(self._log_to_end(step), -700.0))
         swing = (0.5 if step % 2 else 1.5) if self._alternating and 0 < step < self.steps else 1.0
         # Dropping much less than rounding adds would keep its noise, and the bonds would explode.
         return max(swing * (share - 2 * self._overhead), self._overhead / 8)
 
-    def _at_end(self) -> float:
-        return self.bound and self.bound * exp(self._log_to_end(max(self.step, 0)))
+    def _at_end(self, amount: float) -> float:
+        return amount and amount * exp(self._log_to_end(max(self.step, 0)))
+
+    def _book(self, log_growth: float, amount: float, log_level: float) -> None:
+        self._spent = self._spent * exp(max(log_growth, 0.0)) + amount
+        if log_level or self.bound < _SMALL:
+            added = math.log(amount) + log_level if amount else -math.inf
+            self._log_bound = float(np.logaddexp(self._log_bound + log_growth, added))
+            self.bound = exp(self._log_bound) + 5e-324 * (self._log_bound > -math.inf)
+        else:
+            self.bound = self.bound * exp(log_growth) + amount
+            self._log_bound = math.log(self.bound or 5e-324)
 
     def prepay(self, error: float) -> None:
         """Charge an error that is in the state before step 0."""
-        self.bound += error
+        self._book(0.0, error, 0.0)
         self._loading += error
 
-    def resume(self, step: int, bound: float) -> None:
+    def resume(self, step: int, bound: float, log_level: float = 0.0) -> None:
         """Take over from a run that reached ``step`` with this bound."""
-        self.step, self.bound = step, bound
-        if step < self.steps and self._at_end() + rounding_floor(self.steps - step - 4, self._overhead) > self._target:
-            raise InputError(
+        self.step = step
+        self._book(0.0, bound, 0.0)
+        # What the earlier run spent beyond its share of a falling level is not taken from the later steps.
+        self._spent = min(bound * exp(min(-log_level, 700.0)), max(bound, self._target * step / (self.steps + 1)))
+        grown = self._at_end(bound)
+        if step < self.steps and grown + rounding_floor(self.steps - step - 4, self._overhead) > self._target:
+            raise UncertifiableError(
                 f"epsilon = {self.epsilon:g} leaves nothing for {self.steps - step} more steps: the run has spent "
-                f"{bound:.3g}, which may grow to {self._at_end():.3g}. Resume it with a larger epsilon."
+                f"{bound:.3g}, which may grow to {grown:.3g}. Resume it with a larger epsilon."
             )
 
-    def charge(self, dropped: float, overhead: float, capped: bool = False) -> None:
-        """Book the next step. ``overhead`` is its rounding and the error of its operator."""
+    def charge(self, dropped: float, overhead: float, capped: bool = False, log_level: float = 0.0) -> None:
+        """Book the next step, in units of exp(``log_level``). ``overhead`` is rounding and the operator's error."""
         self.step += 1
         if self.step:
-            self.bound *= exp(self._log_of(self.step - 1))
             self._overhead = overhead
-        self.bound += dropped + overhead
+        self._book(self._log_of(self.step - 1) if self.step else 0.0, dropped + overhead, log_level)
         if capped and self._capped_at is None:
             self._capped_at = self.step
-        if self.missed_at is None and self._at_end() > self.epsilon:
+        if self.missed_at is None and self._at_end(self.bound) > self.epsilon:
             self.missed_at = self.step
 
     def steps_left(self) -> Iterator[int]:

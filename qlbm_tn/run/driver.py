@@ -1,4 +1,4 @@
-"""The one driver. It records the states of any method, keeps checkpoints, rescues a run and settles its budget."""
+"""The one driver. It records the states of any method, keeps checkpoints, and rescues a run."""
 
 import contextlib
 import dataclasses
@@ -11,13 +11,12 @@ from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.problem.methods import Method
 from qlbm_tn.problem.sources import Samples
 from qlbm_tn.results.kinds import RESULT_TYPES
-from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.run.budget import miss
 from qlbm_tn.run.checkpoint import Checkpoints, CheckpointSaver
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.outcome import Outcome
 from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.route import Reached, Route
 
@@ -37,7 +36,8 @@ class Recorder:
     def record(self, state: Reached) -> None:
         self._last = state
         if state.step > self._inherited:
-            self._ledger.observer.record(*state[:7])
+            bound = state.bound + self._ledger.read_out
+            self._ledger.observer.record(*state[:3], bound, state.mass, state.norm, state.snapshot)
 
     def result(self) -> Result:
         """The run as it stands."""
@@ -49,25 +49,20 @@ class Recorder:
         state = self._last
         return self._assembled(state, state.rescue()) if state and state.rescue else None
 
-    def settled(self) -> Result:
-        """The result, if it is whole and within epsilon. Otherwise raise ``BudgetError``, or warn."""
-        ledger, inputs, result = self._ledger, self._ledger.inputs, self.result()
-        own = [snapshot.population_bound for step, snapshot in result.snapshots.items() if step > self._inherited]
-        worst = max([result.error_bound, *own])
-        if worst <= inputs.settings.epsilon and result.step == inputs.problem.steps:
-            return result
+    def finished(self) -> Outcome:
+        ledger, result = self._ledger, self.result()
+        own = [snapshot.error_bound for step, snapshot in result.snapshots.items() if step > self._inherited]
         cause = ledger.shortfall or (ledger.budget.shortfall() if ledger.budget else "raise it")
-        return miss(result, inputs.settings, cause, worst, result.step, inputs.problem.steps)
+        return Outcome(result, max([result.error_bound, *own]), cause)
 
     def _assembled(self, state: Reached, last: Snapshot) -> Result:
         ledger, inputs = self._ledger, self._ledger.inputs
         history, moves = ledger.observer.history(), ledger.placement.moves
-        read_out = isinstance(last.populations, MpsPopulations) and inputs.reserve
-        history.error_bound[-1] = last.amplitudes().error_bound if read_out else last.population_bound
+        history.error_bound[-1] = last.error_bound
         if state.log10_probability:
             probability = state.log10_probability(last)
         else:
-            probability = log10_success_probability(inputs, inputs.norms, last, last.amplitudes().norm())
+            probability = log10_success_probability(inputs, inputs.norms, last, last.amplitudes().state.log10_norm())
         result = RESULT_TYPES[self._method.result_type](
             **{field.name: getattr(last, field.name) for field in dataclasses.fields(last)},
             method=self._method.name,
@@ -91,7 +86,7 @@ def blas_threads(runs: Iterable[Inputs]) -> AbstractContextManager[None]:
     return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
 
 
-def drive(ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpoints | None = None) -> Result:
+def drive(ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpoints | None = None) -> Outcome:
     """Take ``route`` to its end."""
     inputs, saver = ledger.inputs, CheckpointSaver(checkpoints) if checkpoints else None
     with saver.listening() if saver else contextlib.nullcontext(), blas_threads([inputs]):
@@ -101,7 +96,7 @@ def drive(ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpo
                     recorder.record(state)
                     if saver and state.step < inputs.problem.steps:
                         saver.save_if_due(recorder.result)
-                return recorder.settled()
+                return recorder.finished()
         except DeviceMemoryError as error:
             error.result = recorder.rescued()
             raise

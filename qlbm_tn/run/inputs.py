@@ -1,5 +1,6 @@
 """What every method starts from. Each part is worked out when it is first wanted, and never changes."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -16,11 +17,11 @@ from qlbm_tn.problem.sources import SCAN_LIMIT, Source
 from qlbm_tn.quantum.algorithm import require_encoding
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import READOUT_SHARE
-from qlbm_tn.run.norms import InputNorms
+from qlbm_tn.run.norms import InputNorms, require_no_cancellation
 from qlbm_tn.scheme.dynamics import Dynamics
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.scheme.growth import Growth, growth_by_step
-from qlbm_tn.support.floats import Array, exp
+from qlbm_tn.scheme.growth import Growth, StepBounds, step_bounds
+from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
@@ -37,15 +38,24 @@ _LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Featur
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """``earlier`` is a run of the same case that this one continues."""
+    """``earlier`` is a run of the same case that this one continues.
+
+    Where epsilon is relative to the result, ``working_epsilon`` is this attempt's budget relative to the input.
+    """
 
     problem: Problem
-    settings: Settings
+    asked: Settings
     earlier: Result | None = None
+    working_epsilon: float | None = None
 
     def __post_init__(self) -> None:
         self.settings.require_snapshots_within(self.problem.steps)
         require_encoding(self.problem, self.settings)
+
+    @functools.cached_property
+    def settings(self) -> Settings:
+        """Those that a method works to."""
+        return dataclasses.replace(self.asked, epsilon=self.working_epsilon or self.asked.epsilon)
 
     @functools.cached_property
     def scheme(self) -> Scheme:
@@ -72,12 +82,12 @@ class Inputs:
         return self.earlier.step if self.earlier else 0
 
     @functools.cached_property
-    def growths(self) -> tuple[Growth, Array | None]:
-        return growth_by_step(self.problem)
+    def step_bounds(self) -> StepBounds:
+        return step_bounds(self.problem)
 
     @property
     def growth(self) -> Growth:
-        return self.growths[0]
+        return self.step_bounds.growth
 
     @property
     def growth_may_be_estimated(self) -> bool:
@@ -120,11 +130,14 @@ class Inputs:
         known = self.earlier_initial_norm
         initial, error = (self.field.state.norm(), self.field.error) if known is None else (known, 0.0)
         norms = InputNorms.of(self.problem, initial, self.source.state.norm() if self.problem.source else 0.0)
-        if error + self.source.error > norms.reference:
+        error += self.source.error if self.problem.steps else 0.0
+        sampled = (() if self.earlier else self.field.estimated) + self.source.estimated
+        if sampled and error > norms.reference:
             raise InputError(
-                "initial or source cancels to within rounding, or lies inside obstacles, so no error is small beside "
-                "it. Write it more simply."
+                f"{sampled[0]} is too rough for an MPS: it has too many nodes to visit, and no interpolation comes "
+                "near it. Use a smoother formula, or a smaller grid."
             )
+        require_no_cancellation(error, norms.reference)
         return norms
 
     @property
@@ -165,10 +178,10 @@ class Inputs:
         bound = self.reference_norm and self.loading_error + dropped + rounding + self.flow.defect
         return Approximation(state.to_mps(), bound)
 
-    @property
+    @functools.cached_property
     def reserve(self) -> float:
-        """The part of epsilon that is kept for psi. It needs sqrt(a_i), which is exact in uniform flow alone."""
-        return READOUT_SHARE * self.settings.epsilon * (self.problem.tau > 1 and not self.flow.uniform)
+        """The part of epsilon that is kept for g and psi. They need sqrt(a_i), which is exact in uniform flow alone."""
+        return 0.0 if self.flow.uniform or not self.reference_norm else READOUT_SHARE * self.settings.epsilon
 
     @functools.cached_property
     def caveats(self) -> tuple[str, ...]:

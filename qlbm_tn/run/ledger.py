@@ -20,6 +20,7 @@ class Ledger:
     Attributes:
         budget: the budget of a method that takes single steps, once it has opened one.
         shortfall: why epsilon was missed, if it was, from a method that has no such budget.
+        array_read_out: from a method that holds arrays, what turning them into g or psi may add to its bound.
         details, tensors: become those of the result.
     """
 
@@ -28,9 +29,15 @@ class Ledger:
         self.observer = Observer(inputs.problem.steps, inputs.settings.snapshots, callback)
         self.budget: Budget | None = None
         self.shortfall: str | None = None
-        self.details: dict[str, Any] = {}
+        self.array_read_out: float | None = None
+        self.details: dict[str, Any] = {"working_epsilon": inputs.working_epsilon} if inputs.working_epsilon else {}
         self.tensors: dict[str, MPS] = {}
         self._caveats = inputs.earlier.estimates if inputs.earlier else ()
+
+    @property
+    def read_out(self) -> float:
+        """The part of every bound that is set aside for g and psi."""
+        return self.inputs.reserve if self.array_read_out is None else self.array_read_out
 
     def add_caveats(self, *reasons: str) -> None:
         """Note why the bound is only an estimate."""
@@ -53,7 +60,13 @@ class Ledger:
         if not inputs.growth.proved and "estimated_growth" not in self.details:
             reasons.append("the growth factor of the flow comes from samples")
         estimates = tuple(dict.fromkeys(reasons))
-        return Snapshot(inputs.problem, inputs.settings, step, populations, bound, reference_norm, estimates)
+        if bound:  # it covers the underflow of the values that are read
+            bound = max(bound, 1e-300 / min(reference_norm or 1.0, 1.0))
+        read_out = self.read_out
+        if read_out and isinstance(populations, MpsPopulations):
+            read_out = populations.read_out_error(read_out, reference_norm)
+        fields = inputs.problem, inputs.asked, step, populations, bound, reference_norm, estimates
+        return Snapshot(*fields, read_out_bound=read_out)
 
     def snapshot(self, step: int, state: MPS, bound: float) -> Snapshot:
         """From the MPS of h."""

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from qlbm_tn.loading.fields import require_in_range
+from qlbm_tn.errors import InputError
+from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
+
+# A level falls no faster than this, so that a state fits in a float before and after a step.
+_FASTEST_DECAY = 600.0
 
 
 @dataclass(frozen=True)
@@ -15,16 +19,33 @@ class InputNorms:
     initial: float
     reference: float
     inflow: float
+    later: float  # the part of ``reference`` that enters after step 0
 
     @staticmethod
     def of(problem: Problem, initial: float, source: float) -> "InputNorms":
         """From the 2-norms of the initial field and of the source."""
         faces = problem.scheme.face_norms
-        reference = math.hypot(initial, math.sqrt(problem.steps) * math.hypot(source, *faces))
+        later = math.sqrt(problem.steps) * math.hypot(source, *faces)
+        reference = math.hypot(initial, later)
         require_in_range(reference, "initial, with any source and fixed value," if source or any(faces) else "initial")
         spread = math.sqrt(float((problem.lattice.weights / coefficient_ranges(problem)[0]).max()))
-        return InputNorms(initial, reference, 2 * spread * (source + sum(faces)))
+        return InputNorms(initial, reference, 2 * spread * (source + sum(faces)), later)
 
     def most(self, step: int) -> float:
         """A bound on |g| at ``step``, were there no growth."""
         return self.initial + step * self.inflow
+
+    def log_level(self, decay: float, step: int) -> float:
+        """The logarithm of what decay has left of the reference norm at ``step``. What enters later counts in full."""
+        if not self.later:
+            return -min(decay, _FASTEST_DECAY) * step
+        left = math.hypot(self.initial * math.exp(-decay * step), self.later, NORM_RANGE[0])
+        return min(math.log(left) - math.log(self.reference), 0.0)
+
+
+def require_no_cancellation(loading_error: float, reference_norm: float) -> None:
+    if loading_error > reference_norm:
+        raise InputError(
+            "initial or source cancels to within rounding, or lies inside obstacles, so no error is small beside "
+            "it. Write it more simply."
+        )

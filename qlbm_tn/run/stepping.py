@@ -1,15 +1,18 @@
 """The loop that every march shares: multiply, compress, and book the error."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from qlbm_tn.backends.base import Probe
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.support.floats import ROUNDOFFS
+from qlbm_tn.support.floats import ROUNDOFFS, exp
 from qlbm_tn.tensor.product import DeviceState, Product, Task, apply_all, apply_in_turn
+
+# A tolerance lies many digits below its unit, and must still be a normal float.
+_LEAST_LOG_UNIT = math.log(1e-284)
 
 
 def typical_rounding(sites: int, dtype: str = "float64") -> float:
@@ -20,6 +23,7 @@ def typical_rounding(sites: int, dtype: str = "float64") -> float:
 class Stepper:
     """Takes the ``steps`` that the budget allows, and books their errors in units of ``unit``.
 
+    ``log_level`` gives, for each step, the logarithm of a factor on ``unit`` that follows the decay of the field.
     Iterating gives the state and the dropped norm of each step. ``state`` is always the last good one.
     """
 
@@ -31,25 +35,34 @@ class Stepper:
         unit: float,
         placement: Placement,
         probe: Probe | None = None,
+        log_level: Callable[[int], float] | None = None,
     ) -> None:
         self.state, self._steps = state, zip(budget.steps_left(), steps, strict=False)
         self._budget, self._unit, self._placement, self._probe = budget, unit, placement, probe
-        self._inherited = 0.0
+        self._log_level_of = log_level
+        self._inherited, self._log_level, self._shift, self._unit_now = 0.0, 0.0, 0, unit
 
     def next_task(self, runs: int = 1) -> Task | None:
         budget, state = self._budget, self.state
         if (following := next(self._steps, None)) is None:
             return None
         number, step = following
-        self._inherited = step.defect * state.norm
+        if self._log_level_of:
+            self._log_level = self._log_level_of(number)
+            # Where the level would underflow, the step is taken on a state that is larger by a power of two.
+            self._shift = max(0, round((_LEAST_LOG_UNIT - self._log_level - math.log(self._unit or 1.0)) / math.log(2)))
+            self._unit_now = self._unit and exp(math.log(self._unit) + self._log_level + self._shift * math.log(2))
+            state = state._replace(exponent=state.exponent + self._shift)
+        self._inherited = step.defect and step.defect * state.norm
         state = state.moved(self._placement.choose(state.backend, state.bond, number, runs))
-        return Task(step.factors, state, budget.tolerance() * self._unit, budget.max_bond, self._probe)
+        return Task(step.factors, state, budget.tolerance() * self._unit_now, budget.max_bond, self._probe)
 
     def finish(self, task: Task, product: Product) -> tuple[DeviceState, float]:
-        (self.state, dropped, rounding), unit = product, self._unit or math.inf  # a zero state stays zero exactly
+        (state, dropped, rounding), unit = product, self._unit_now or math.inf  # a zero state stays zero exactly
+        self.state = state._replace(exponent=state.exponent - self._shift) if self._shift else state
         capped = bool(task.max_bond) and dropped > task.tolerance + rounding
-        self._budget.charge(dropped / unit, (rounding + self._inherited) / unit, capped)
-        return self.state, dropped / unit
+        self._budget.charge(dropped / unit, (rounding + self._inherited) / unit, capped, self._log_level)
+        return self.state, dropped / unit * exp(self._log_level)
 
     def retreat(self, task: Task, error: DeviceMemoryError) -> Product:
         """Take a step on the CPU that the GPU had no room for, if the device was left to us."""

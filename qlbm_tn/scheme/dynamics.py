@@ -93,7 +93,9 @@ class Dynamics:
                 if peak * field.size.largest >= lattice.speed_limit:
                     component = indicator.without_padding(component, layout)
                 drift = drift + component.map_site(layout.centre, slopes[:, None])
-                error += np.abs(slopes) * (field.error.largest + 4 * UNIT_ROUNDOFF * field.size.largest)
+                error += np.abs(slopes) * (
+                    field.error.largest + (4 * UNIT_ROUNDOFF + mode.error / peak) * field.size.largest
+                )
                 sampled.update([source.key] * (not field.proved))
             parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
         size = len(parts) * lattice.size

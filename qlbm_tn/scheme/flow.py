@@ -4,6 +4,7 @@ The march steps h_i = f_i / sqrt(low_i), where the constant low_i is at most a_i
 exact MPO, and an error in h bounds the error in the paper's g_i = f_i / sqrt(a_i). In uniform flow h is g.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.indicator import without_padding
@@ -32,7 +34,7 @@ def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
             gaps = np.array([-1, 1]) * lattice.speed_limit - ends[axis]
             ends[axis] += 0.05 * (np.sign(gaps) * room if lattice.diagonal_weight else gaps)
         elif span.low < span.high:  # a scan sees the formula through float64
-            ends[axis] += (-1e-12, 1e-12)
+            ends[axis] += (-MOST_ERROR, MOST_ERROR)
     changes = lattice.slopes[..., None] * ends
     return lattice.weights + changes.min(axis=2).sum(axis=1), lattice.weights + changes.max(axis=2).sum(axis=1)
 
@@ -85,7 +87,7 @@ class Flow:
         return float(np.linalg.norm(self.error / self.weights))
 
     def collision_defect(self, problem: Problem) -> float:
-        return (1 - min(problem.omega, problem.even_omega)) * self.defect
+        return math.exp(-problem.decay) * (1 - min(problem.omega, problem.even_omega)) * self.defect
 
     def coefficients(self, matrix: Array) -> MPO:
         """The diagonal of a_i, where ``matrix[out, in, i]`` says which block of the operator takes which a_i."""

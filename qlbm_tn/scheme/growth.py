@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.expression.enclosure import exact, magnitude, value_at
+from qlbm_tn.expression.enclosure import exact, magnitude
 from qlbm_tn.expression.extremes import largest_size, largest_step
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.separation import separate
 from qlbm_tn.expression.series import Series, closed_form
 from qlbm_tn.problem.problem import Problem
@@ -37,19 +38,25 @@ class Growth(NamedTuple):
     proved: bool = True
 
 
+class StepBounds(NamedTuple):
+    """``log_norms`` is one number, or one for each step. Unlike ``growth``, it is below 0 where decay wins."""
+
+    log_norms: float | Array
+    growth: Growth
+
+
 def step_growth(problem: Problem) -> Growth:
     """Upper bounds on the norm of one step of g, and on the paper's rho_h."""
-    return growth_by_step(problem)[0]
+    return step_bounds(problem).growth
 
 
-def growth_by_step(problem: Problem) -> tuple[Growth, Array | None]:
-    """Also the logarithm of each step's norm, if they differ. Decay lowers a bound to 1 at most."""
+def step_bounds(problem: Problem) -> StepBounds:
     if problem.steady or not problem.steps:
         norm, rho, proved = _steady(problem.frozen(0))
-        return Growth(max(norm - problem.decay, 0.0), rho, proved), None
+        return StepBounds(norm - problem.decay, Growth(max(norm - problem.decay, 0.0), rho, proved))
     norms, rhos, proved = _unsteady(problem)
-    norms = np.maximum(norms - problem.decay, 0.0)
-    return Growth(float(norms.mean()), float(rhos.mean()), proved), norms
+    norms = norms - problem.decay
+    return StepBounds(norms, Growth(float(np.maximum(norms, 0.0).mean()), float(rhos.mean()), proved))
 
 
 def _steady(problem: Problem) -> Growth:
@@ -92,11 +99,13 @@ def _unsteady(problem: Problem) -> tuple[Array, Array, bool]:
         return np.broadcast_to(norms, steps), np.array(rhos), False
     # a_i(x + e_i, t + 1) - a_i(x, t) is a change in space at t + 1, and a change in time. Those in time add up to 0.
     changes, divergence = np.zeros((steps, problem.lattice.size)), np.zeros(steps)
-    for (_, factors), waves in zip(modes, series, strict=True):
+    for (_, factors, error), waves in zip(modes, series, strict=True):
         in_space, spread = _differences(problem, waves)
         sizes = np.abs(problem.lattice.slopes) @ [part.size + part.error for part in waves]
-        changes += np.outer(np.abs(factors[1:]), in_space) + np.outer(np.abs(np.diff(factors)), sizes)
-        divergence += np.abs(factors[1:]) * spread
+        changes += np.outer(np.abs(factors[1:]) + error, in_space) + np.outer(
+            np.abs(np.diff(factors)) + 2 * error, sizes
+        )
+        divergence += (np.abs(factors[1:]) + error) * spread
     return (*_from_bounds(problem, changes, divergence, math.inf), True)
 
 

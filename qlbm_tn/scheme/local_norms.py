@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula, tiles
+from qlbm_tn.problem.sources import Formula, Source, tiles
+from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import Array
@@ -65,7 +66,7 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
     def fluid(nodes: Sequence[Array]) -> Array:
         found = np.ones((), dtype=bool)
         for entry in problem.obstacle if moving else ():  # at rest, an obstacle only reverses equal populations
-            found = found & (entry.compact(nodes) <= 0)
+            found = found & ~entry.positive(nodes)
         return found
 
     here, weights, open_here = xp.empty((lattice.size, *shape)), xp.empty((lattice.size, *shape)), fluid(mesh)
@@ -99,17 +100,36 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
     return here.reshape(lattice.size, -1), weights.reshape(lattice.size, -1)
 
 
+def _velocity_errors(problem: Problem, mesh: Sequence[Array], step: int) -> list[float]:
+    """How far the values of each component may be off, at this step and the next."""
+
+    def error(source: Source) -> float:
+        if source.error < MOST_ERROR:
+            return source.error
+        places = ([*mesh, np.array(time)][: len(source.shape)] for time in (step, step + 1))
+        return max(float(source.measured(nodes).errors.max()) for nodes in places)
+
+    return [
+        0.0 if span.uniform else error(part)
+        for part, span in zip(problem.velocity, problem.velocity_ranges, strict=True)
+    ]
+
+
 def from_nodes(problem: Problem, nodes: Iterable[Sequence[Array]], step: int = 0) -> tuple[float, float]:
     """The logarithms of the norm of a step and of rho_h: the exact maxima over the given nodes."""
     kappa, squared_norm, squared_rho = contraction(problem), 1.0, 1.0
+    errors = np.zeros(len(problem.shape))
     for mesh in nodes:
+        errors = np.maximum(errors, _velocity_errors(problem, mesh, step))
         coefficients, weights = _weights(problem, mesh, step)
         squared_rho = max(squared_rho, float(weights.max()))
         if kappa > 0:
             squared_norm = _largest_root(coefficients, 1 / (weights + 1e-30), kappa, squared_norm, squared_rho)
     if kappa <= 0:
         squared_norm = squared_rho * (1 - kappa)
-    margin = 1e-15 / float(coefficient_ranges(problem)[0].min())
+    margin = (1e-15 + 4 * float((abs(problem.lattice.slopes) @ errors).max())) / float(
+        coefficient_ranges(problem)[0].min()
+    )
     return math.log(squared_norm) / 2 + margin, math.log(squared_rho) / 2 + margin
 
 

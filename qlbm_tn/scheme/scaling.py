@@ -1,9 +1,11 @@
 """The diagonals of W and B-hat: a power of a_i(x) times a power of a_i(x + e_i)."""
 
+import dataclasses
+
 import numpy as np
 
 from qlbm_tn.expression.series import Series, closed_form
-from qlbm_tn.loading.bounded import BoundedField
+from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.loading.sampling import sampled_field
 from qlbm_tn.loading.waves import series_field
 from qlbm_tn.problem.problem import Problem
@@ -46,7 +48,9 @@ class Powers:
             a, b = (lattice.moving_weight + slope * source.at(place) for place in (nodes, moved))
             return a**here * b**there
 
-        return sampled_field(Function(source.key, problem.shape, values), self._tolerance, pointwise=True)
+        field = sampled_field(Function(source.key, problem.shape, values), self._tolerance, pointwise=True)
+        inherited = 2 * abs(slope) * source.error / float(self._low[direction]) * field.size.largest
+        return dataclasses.replace(field, error=field.error.plus(Norms.everywhere(inherited, layout)))
 
     def _power(self, coefficient: Series, direction: int, power: float) -> Series | None:
         """By Clenshaw's recurrence on the series. None if it grows too long."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
 from qlbm_tn.expression.separation import separate
 from qlbm_tn.expression.tree import ONE, Node, as_node, total
 from qlbm_tn.problem.problem import Problem
@@ -18,10 +19,11 @@ _MOST_STEPS = 2**24
 class Mode(NamedTuple):
     velocity: list[Source]
     factors: Array  # at the steps from 0 on
+    error: float  # of any factor
 
 
 def modes(problem: Problem) -> list[Mode] | None:
-    """None if time cannot be pulled out of the expressions."""
+    """None if time cannot be pulled out of the expressions, or if float64 cannot hold its factors well."""
     shape, count = problem.shape, len(problem.shape)
     groups: dict[Node, list[list[Node]]] = {ONE: [[] for _ in shape]}
     for axis, source in enumerate(problem.velocity):
@@ -43,8 +45,13 @@ def modes(problem: Problem) -> list[Mode] | None:
             else Formula(source.key, shape, None, total(trees or [as_node(0)]))
             for source, trees in zip(problem.velocity, parts, strict=True)
         ]
-        found.append(Mode(velocity, np.broadcast_to(time.evaluate([times] * (count + 1)), times.shape)))
-    return found if all(np.isfinite(mode.factors).all() for mode in found) else None
+        factors, errors = evaluate(time, [times] * (count + 1), relative=1e-12, most_balls=2**14)
+        found.append(Mode(velocity, np.broadcast_to(factors, times.shape), float(errors.max())))
+    peaks = [float(np.abs(mode.factors).max()) for mode in found]
+    usable = all(
+        peak < 1e100 and mode.error <= 1e-11 * peak + NEGLIGIBLE for mode, peak in zip(found, peaks, strict=True)
+    )
+    return found if usable else None
 
 
 def _in_time(tree: Node, axis: int) -> list[tuple[Node, Node]] | None:

@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qlbm_tn.errors import BudgetError, InputError
+from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.dilated.grover import log10_best_rounds
 from qlbm_tn.problem.methods import METHODS
@@ -64,7 +65,13 @@ def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool 
     settings = require_problem(problem).solver.updated({"epsilon": epsilon})
     problem.scheme.require_within(METHODS["dilated"].features, "dilated")
     plain = dataclasses.replace(
-        settings, epsilon=1e-4, method="auto", encoding="tight", amplification="none", dtype="float64"
+        settings,
+        epsilon=1e-4,
+        method="auto",
+        encoding="tight",
+        amplification="none",
+        dtype="float64",
+        relative_to="input",
     )
     inputs = Inputs(problem, dataclasses.replace(plain, snapshots=(), strict=True))
     growth, notes = inputs.growth, []
@@ -110,7 +117,8 @@ def _decay(inputs: Inputs, simulate: bool | None) -> Mapping[str, Figure]:
         with contextlib.nullcontext() if simulate else contextlib.suppress(BudgetError, InputError):
             chosen = plan(problem, **dataclasses.asdict(inputs.settings))
             if simulate or (chosen.seconds or 0.0) < _INSTANT:
-                result = chosen.run()
+                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # judged below
+                    result = chosen.run()
                 g, phi = (part.norm() / inputs.reference_norm for part in (result.amplitudes(), result.phi))
                 squares = {"tight": g**2, "paper": problem.omega * g**2 + (1 - problem.omega) * phi**2}
                 if g > 10 * result.error_bound:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.blas import share_cores
-from qlbm_tn.errors import BudgetError, Error, InputError
+from qlbm_tn.errors import AccuracyWarning, BudgetError, Error, InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.simulation import simulate
 from qlbm_tn.studies.table import OUTCOMES, Row
@@ -36,15 +36,17 @@ def _warm_up(method: str, device: str, dtype: str, axes: int) -> None:
 
 def _run_one(case: Mapping[str, Any], folder: Path) -> Row:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(record=True, action="always") as said:
             problem = Problem.from_dict(case, folder)
-            _warm_up(problem.solver.method, problem.solver.device, problem.solver.dtype, len(problem.shape))
-            result, message = simulate(problem, strict=True), ""
+            with warnings.catch_warnings(action="ignore"):
+                _warm_up(problem.solver.method, problem.solver.device, problem.solver.dtype, len(problem.shape))
+            result, status = simulate(problem, strict=True), "ok"
+        message = " ".join(str(one.message) for one in said if issubclass(one.category, AccuracyWarning))
     except BudgetError as error:
-        result, message = error.result, str(error)
+        result, status, message = error.result, "over budget", str(error)
     except Exception as error:  # it becomes this run's row, and the others go on
         return _failure(error)
-    summary = result.summary() | {"status": "over budget" if message else "ok", "largest_bond": result.max_bond}
+    summary = result.summary() | {"status": status, "largest_bond": result.max_bond}
     return {name: summary[name] for name in OUTCOMES} | {
         "method_used": result.method,
         "device_used": result.device,

@@ -2,13 +2,14 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import hashlib
 import itertools
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.problem.entries import locate
+from qlbm_tn.problem.entries import locate, named_files
 from qlbm_tn.problem.problem import KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.studies.runners import on_cluster, on_processes
 from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, write_rows
 from qlbm_tn.support.values import plain, read_count, read_table, refusal, spelling, suggestion
-from qlbm_tn.writers.atomic import require_writable
+from qlbm_tn.writers.atomic import require_not_input, require_writable
 
 MOST_RUNS = 100_000
 # A longer table is rewritten only as often as keeps its cost to this share of the time.
@@ -38,6 +39,7 @@ class Study:
 
     keys: tuple[str, ...]
     rows: list[Row]
+    files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)  # that the runs were read from
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Time, bond dimension and error bound against the first key, with a line for each value of the others."""
@@ -46,6 +48,7 @@ class Study:
 
         figure = study_figure(self.keys, [row for row in self.rows if row["status"] == "ok"])
         if path is not None:
+            require_not_input(path, self.files)
             save_figure(figure, path)
         return figure
 
@@ -70,17 +73,6 @@ def _varied(case: Mapping[str, Any], choice: Mapping[str, Any]) -> dict[str, Any
                 f'the key "{key}" leads to nothing in the case. Write it as in "initial.0.sigma".'
             ) from None
     return varied
-
-
-def _files(value: Any) -> Iterator[str]:
-    """The paths that a case names."""
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            named = spelling(key, ["path"]) and isinstance(item, str | os.PathLike)
-            yield from [os.fspath(item)] if named else _files(item)
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _files(item)
 
 
 def _digest(folder: Path, name: str) -> str | None:
@@ -118,6 +110,20 @@ def _read_choices(over: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
+def plan_sweep(
+    case: Problem | Mapping[str, Any] | str | os.PathLike[str], over: Mapping[str, Iterable[Any]]
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]], tuple[Path, ...]]:
+    """The values of each run, its case, and all the files that those are read from."""
+    folder, files = Path(), [*case.files] if isinstance(case, Problem) else []
+    if isinstance(case, str | os.PathLike):
+        folder, files, case = Path(case).parent, [Path(case)], read_case(Path(case), KEYS)
+    base = case.to_dict() if isinstance(case, Problem) else dict(read_table("the case", case, KEYS, ["shape"]))
+    choices = _read_choices(over)
+    cases = [_varied(base, choice) for choice in choices]
+    files += [locate(folder, name) for name in dict.fromkeys(named_files([base, *cases]))]
+    return choices, cases, tuple(file.absolute() for file in files)
+
+
 def sweep(
     case: Problem | Mapping[str, Any] | str | os.PathLike[str],
     over: Mapping[str, Iterable[Any]],
@@ -133,19 +139,16 @@ def sweep(
     or one of its files has changed.
     """
     folder = Path(case).parent if isinstance(case, str | os.PathLike) else Path()
-    if isinstance(case, str | os.PathLike):
-        case = read_case(Path(case), KEYS)
-    base = case.to_dict() if isinstance(case, Problem) else dict(read_table("the case", case, KEYS, ["shape"]))
-    choices, count = _read_choices(over), read_count("workers", workers, 1)
-    cases = [_varied(base, choice) for choice in choices]
+    (choices, cases, files), count = plan_sweep(case, over), read_count("workers", workers, 1)
     digest = functools.cache(functools.partial(_digest, folder))
     names = [
-        _fingerprint({"case": one, "choice": choice} | {f"file {name}": digest(name) for name in _files(one)})
+        _fingerprint({"case": one, "choice": choice} | {f"file {name}": digest(name) for name in named_files(one)})
         for one, choice in zip(cases, choices, strict=True)
     ]
     header = [*choices[0], *_COLUMNS]
     if out is not None:
         require_writable(out)
+        require_not_input(out, files)
     rows = {} if out is None else read_rows(Path(out), header)
     pending = {
         name: one
@@ -178,4 +181,4 @@ def sweep(
                     callback(rows[name])
         finally:
             write()
-    return Study(tuple(choices[0]), [rows[name] for name in names])
+    return Study(tuple(choices[0]), [rows[name] for name in names], files)

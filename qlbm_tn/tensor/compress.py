@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from qlbm_tn.backends.linalg import share, split_svd, triangle
 from qlbm_tn.backends.sweep_lapack import truncate_rightwards
 from qlbm_tn.support.arrays import namespace
@@ -70,3 +72,37 @@ def from_vector(vector: Array, sizes: Sequence[int], tolerance: float) -> Approx
         cores.append(basis.reshape(-1, size, basis.shape[1]))
     cores.append(rest.reshape(-1, sizes[-1], 1))
     return Approximation(MPS(cores, exponent), times_power_of_two(dropped + rounding, exponent))
+
+
+def from_vector_allowance(sizes: Sequence[int], tolerance: float) -> float:
+    """The largest error that ``from_vector`` reports, relative to the norm, whatever the vector is."""
+    rows = [min(math.prod(sizes[:site]), math.prod(sizes[site:])) * size for site, size in enumerate(sizes[:-1])]
+    return tolerance + sum(4 * UNIT_ROUNDOFF + 2 * FACTORISATION * allowance(count) for count in rows)
+
+
+def term_norm(state: MPS) -> float:
+    """The size of the terms of ``state`` over its norm: 1 for orthonormal cores, and large where terms cancel.
+
+    The rounding of a pass over the state is relative to its terms. At a site, a term is one entry of the core, between
+    the part of the chain that ends in its left channel and the part that begins in its right one.
+    """
+    state = state.to_host()
+    lefts, rights = _channel_norms(state), _channel_norms(state.mirrored())[::-1]
+    (whole,), exponent = lefts[-1]
+    largest = 0.0
+    for core, (left, left_exponent), (right, right_exponent) in zip(state.cores, lefts, rights[1:], strict=False):
+        terms = norm(left[:, None, None] * core * right)
+        if terms and not whole:
+            return math.inf
+        largest = max(largest, terms and times_power_of_two(terms / whole, left_exponent + right_exponent - exponent))
+    return max(largest, 1.0)
+
+
+def _channel_norms(state: MPS) -> list[tuple[Array, int]]:
+    """For each bond, the norm of what lies left of each channel, as mantissas and their power of two."""
+    carry, found = np.ones((1, 1)), [(np.ones(1), 0)]
+    for core in state.cores:
+        joined, shift = split_scale(np.tensordot(carry, core, 1))
+        carry = triangle(joined.reshape(-1, core.shape[2]))
+        found.append((np.hypot.reduce(abs(carry), axis=0), found[-1][1] + shift))
+    return found

@@ -138,9 +138,19 @@ class Spectrum:
         return difference.norm() + error + 2 * orthonormalisation_allowance(difference)
 
 
+def _sides(band: Band) -> list[int]:
+    """Of the coarse grid on which the modes are sampled."""
+    return [min(n, 1 << count.bit_length()) for n, count in zip(band.shape, band.counts, strict=True)]
+
+
+def synthesis_bytes(band: Band, fields: int) -> int:
+    """The memory that ``synthesise`` takes for its samples: three complex arrays, and a real one."""
+    return 56 * fields * math.prod(_sides(band))
+
+
 def synthesise(coefficients: Array, band: Band, tolerance: float) -> Approximation:
     """The real part of the fields ``coefficients[centre, mode]`` as an MPS, within about the absolute ``tolerance``."""
-    sides = [min(n, 1 << count.bit_length()) for n, count in zip(band.shape, band.counts, strict=True)]
+    sides = _sides(band)
     padded = resized(coefficients.reshape(-1, *band.counts), sides)
     tensor = np.moveaxis(np.fft.ifftn(padded, axes=range(1, padded.ndim), norm="ortho").real, 0, -1)
     weight, exponent = math.frexp(norm(coefficients))

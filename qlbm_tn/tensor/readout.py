@@ -11,10 +11,14 @@ from qlbm_tn.backends import device_holder
 from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.support.arrays import on_device
 from qlbm_tn.support.floats import Array, scale, split_scale
+from qlbm_tn.tensor.compress import add, compress
+from qlbm_tn.tensor.convolution import shift
 from qlbm_tn.tensor.indicator import box, masked
 from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.polynomials import Piece, piecewise_arm
+from qlbm_tn.tensor.simplify import merge_repeats
 
 _CHUNK = 2**15
 
@@ -94,6 +98,18 @@ def coarsen(state: MPS, layout: Layout, levels: Sequence[int]) -> tuple[MPS, Lay
             last = box(coarse, [nodes[-1:] if other == axis else nodes for other, nodes in enumerate(whole)])
             averages = averages + masked(averages, last, coarse) * (2**level / held - 1)
     return averages, coarse
+
+
+def rolled(state: MPS, layout: Layout, cuts: Sequence[int]) -> MPS:
+    """The field on a grid that begins at the node ``cuts``, and wraps round."""
+    for axis in np.flatnonzero(cuts).tolist():
+        cut, length, parts = cuts[axis], layout.shape[axis], []
+        for nodes, offset in ((range(cut, length), -cut), (range(cut), length - cut)):
+            part = box(layout, [nodes if other == axis else range(n) for other, n in enumerate(layout.shape)])
+            moved = shift(layout, [offset * (other == axis) for other in range(len(cuts))])
+            parts.append(compress(merge_repeats(moved @ MPO.diagonal(part)) @ state, 0.0))
+        state = add(parts, 0.0).state
+    return state
 
 
 def support(state: MPS, layout: Layout, threshold: float) -> list[range]:

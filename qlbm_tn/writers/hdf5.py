@@ -1,5 +1,6 @@
 """Nested plain values as an HDF5 file with a checksum on everything."""
 
+import io
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -12,9 +13,12 @@ from qlbm_tn.writers.atomic import replacing
 
 def write_hdf5(path: str | os.PathLike[str], tree: Mapping[str, Any]) -> None:
     """A mapping becomes a group, a key that begins with "@" an attribute, and any other value a dataset."""
-    # From HDF5 1.10 on, the file's own bookkeeping has checksums too.
-    with replacing(path) as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:
+    # HDF5 crashes the process when a write fails under it, so it only ever writes to memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:  # from 1.10 on, its own bookkeeping has checksums too
         _fill(file, tree)
+    with replacing(path) as raw:
+        raw.write(image.getbuffer())
 
 
 def _fill(group: Any, tree: Mapping[str, Any]) -> None:

@@ -3,20 +3,18 @@
 import base64
 import zlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from typing import BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
 
 from qlbm_tn.support.floats import Array
-from qlbm_tn.writers.atomic import replacing
 
 _BLOCK = 2**20
 
 
-def _write(root: ElementTree.Element, path: Path) -> None:
-    with replacing(path) as file:
-        ElementTree.ElementTree(root).write(file, "utf-8", xml_declaration=True)
+def _write(root: ElementTree.Element, file: BinaryIO) -> None:
+    ElementTree.ElementTree(root).write(file, "utf-8", xml_declaration=True)
 
 
 def _encoded(values: Array) -> str:
@@ -27,7 +25,7 @@ def _encoded(values: Array) -> str:
     return (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
 
 
-def write_image(path: Path, fields: Mapping[str, Array], origin: Sequence[float], spacing: Sequence[float]) -> None:
+def write_image(file: BinaryIO, fields: Mapping[str, Array], origin: Sequence[float], spacing: Sequence[float]) -> None:
     shape, missing = next(iter(fields.values())).shape, 3 - len(origin)
     extent = " ".join(f"0 {length - 1}" for length in (*shape, *[1] * missing))
     root = ElementTree.Element("VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian")
@@ -38,12 +36,12 @@ def write_image(path: Path, fields: Mapping[str, Array], origin: Sequence[float]
     points = ElementTree.SubElement(ElementTree.SubElement(image, "Piece", Extent=extent), "PointData", Scalars="phi")
     for name, values in fields.items():
         ElementTree.SubElement(points, "DataArray", type="Float64", Name=name, format="binary").text = _encoded(values)
-    _write(root, path)
+    _write(root, file)
 
 
-def write_collection(path: Path, files: Mapping[float, str]) -> None:
+def write_collection(file: BinaryIO, files: Mapping[float, str]) -> None:
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
     collection = ElementTree.SubElement(root, "Collection")
     for time, name in files.items():
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
-    _write(root, path)
+    _write(root, file)

@@ -9,6 +9,7 @@ from PIL import Image
 
 import qlbm_tn as qt
 from qlbm_tn.cli.main import command
+from qlbm_tn.run.outcome import Outcome
 
 
 @pytest.fixture(autouse=True)
@@ -79,8 +80,7 @@ def test_a_missed_budget_exits_with_3_and_keeps_what_was_computed():
 
 def test_a_folder_that_vanishes_during_the_run_does_not_lose_the_result(tmp_path, monkeypatch):
     (tmp_path / "out").mkdir()
-    summary = qt.Result.summary
-    monkeypatch.setattr(qt.Result, "summary", lambda self: shutil.rmtree("out") or summary(self))
+    monkeypatch.setattr(Outcome, "settled", lambda self: shutil.rmtree("out") or self.result)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     done = call("run hill-1d --out out/run.h5 --json")
     assert done.exit_code == 2

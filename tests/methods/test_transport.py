@@ -7,7 +7,7 @@ import scipy.special
 import qlbm_tn as qt
 import reference
 import transport
-from qlbm_tn.scheme.growth import growth_by_step
+from qlbm_tn.scheme.growth import step_bounds, step_growth
 
 HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 
@@ -31,8 +31,10 @@ def test_the_bound_holds_with_every_feature_mixed(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_the_growth_factor_bounds_the_norm_of_the_step_and_is_exact_for_bgk(seed):
     case, setup = transport.random_setup(seed, most_nodes=6, most_steps=4)
-    growth, by_step = growth_by_step(qt.Problem.from_dict(case))
-    bound, norm = np.exp(growth.log_step_norm if by_step is None else by_step[0]), max(1, setup.step_norm())
+    log_norms, growth = step_bounds(qt.Problem.from_dict(case))
+    first = np.exp(np.ravel(log_norms)[0])
+    bound, norm = max(1, first), max(1, setup.step_norm())
+    assert setup.step_norm() <= first + 1e-13
     assert growth.proved
     assert norm <= bound + 1e-13
     if "magic" not in case and (any(np.any(u) for u in setup.velocity(0)) or "obstacle" not in case):
@@ -43,11 +45,11 @@ def test_the_growth_factor_bounds_the_norm_of_the_step_and_is_exact_for_bgk(seed
 def test_growth_from_fourier_modes_bounds_that_from_the_nodes(lattice, monkeypatch):
     velocity = ["0.1*sin(2*pi*y/Ny)*cos(t/5)", "0.02 + 0.05*sin(2*pi*x/Nx - t/9)*cos(2*pi*y/Ny)"]
     for problem in (qt.Problem([24, 20], 0.8, 30, u, lattice=lattice) for u in (velocity, reference.VORTEX)):
-        scanned = growth_by_step(problem)[0]
+        scanned = step_growth(problem)
         with monkeypatch.context() as patch:
             patch.setattr("qlbm_tn.scheme.growth.SCAN_LIMIT", 0)
             patch.setattr("qlbm_tn.scheme.growth.QUICK_SCAN", 0)
-            bounded = growth_by_step(problem)[0]
+            bounded = step_growth(problem)
         assert bounded.proved
         assert scanned.log_step_norm < bounded.log_step_norm < 8 * scanned.log_step_norm
         assert scanned.log_rho <= bounded.log_rho + 1e-12

@@ -48,7 +48,9 @@ def test_arrays_are_stored_and_functions_are_only_named(tmp_path):
     assert qt.simulate(loaded.problem.replace(velocity=[breeze, 0])).distance(result) < 1e-13
 
 
-@pytest.mark.parametrize("name", ["format-1-march.h5", "format-1-dense.h5", "format-1-leap.h5"])
+@pytest.mark.parametrize(
+    "name", [f"format-{version}-{method}.h5" for version in (1, 2) for method in ("march", "dense", "leap")]
+)
 def test_files_of_every_released_format_open(name):
     loaded = qt.load(FIXTURES / name)
     for step, snapshot in ((6, loaded), (3, loaded.snapshots[3])):

@@ -8,7 +8,7 @@ import pytest
 import qlbm_tn as qt
 import transport
 from qlbm_tn.problem.boundary import FACE_RULES, FaceRule
-from qlbm_tn.scheme.growth import growth_by_step
+from qlbm_tn.scheme.growth import step_growth
 
 # (reflected, copied, injected)
 NEW = {"sticky": (0.5, 0, 0), "leaky": (0, 0.7, 0), "void": (0, 0, 0), "feed": (0.9, 0, 6.0), "jet": (0, 0, 1.0)}
@@ -51,7 +51,7 @@ def test_a_new_rule_reaches_the_mpos_the_dense_kernels_and_the_growth_bound(monk
         result = qt.simulate(problem, 1e-8, method)
         error = np.linalg.norm(result.phi.to_numpy() - setup.populations(6).sum(axis=0))
         assert error <= result.error_bound * result.reference_norm <= 1e-8 * result.reference_norm
-    assert np.exp(growth_by_step(problem)[0].log_step_norm) == pytest.approx(max(1, setup.step_norm()), abs=1e-9)
+    assert np.exp(step_growth(problem).log_step_norm) == pytest.approx(max(1, setup.step_norm()), abs=1e-9)
 
 
 @pytest.mark.parametrize("parts", [{"reflected": 1.5}, {"reflected": 0.5, "copied": 0.5}, {"wraps": True, "copied": 1}])

@@ -1,9 +1,13 @@
 """The Numba options of the CPU kernels."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
+
+from qlbm_tn.backends.cpu.caching import warn_of_cache
+from qlbm_tn.errors import Error
 
 # Sums may be reordered and fused so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -13,11 +17,27 @@ unsigned: Any = numba.uint64
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A function of arrays, compiled on first call and kept in Numba's cache if one can be written."""
+    """A function of arrays, compiled on first call and kept in Numba's cache if that can be written."""
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
+        warn_of_cache("Numba finds no folder for them")
         return numba.njit(nogil=True, **_OPTIONS)(function)
+    if cache := getattr(compiled, "_cache", None):  # Numba lets a full disk end the call that was compiled
+        cache.save_overload = functools.partial(_save_or_warn, cache.save_overload)
+    return compiled
+
+
+def _save_or_warn(save: Callable[..., None], *arguments: Any) -> None:
+    try:
+        save(*arguments)
+    except OSError as error:
+        warn_of_cache(str(error.strerror))
+
+
+def require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise Error("Numba is switched off by NUMBA_DISABLE_JIT, and the sweeps cannot run uncompiled. Unset it.")
 
 
 def _types(letters: str) -> list[Any]:

@@ -18,6 +18,8 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from qlbm_tn.backends.cpu.caching import warn_of_cache
+
 _HERE = Path(__file__).parent
 _C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset", "sqrt")
 _CALL_DEPTH = 8
@@ -68,14 +70,15 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, code: bytes) -> None:
-    """A folder that cannot be written only means compiling again next time."""
     temporary = path.with_suffix(f".{secrets.token_hex(6)}")
-    with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            temporary.write_bytes(hashlib.sha256(code).digest() + code)
-            temporary.replace(path)
-        finally:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+        temporary.replace(path)
+    except OSError as error:
+        warn_of_cache(f"{path.parent}: {error.strerror}")
+    finally:
+        with contextlib.suppress(OSError):
             temporary.unlink(missing_ok=True)
 
 
@@ -113,8 +116,9 @@ def load(module: str, name: str, arguments: str) -> Any:
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *(kinds[letter] for letter in arguments))
     code = _read(path)
     if code is None:
-        from qlbm_tn.backends.cpu.jit import callback
+        from qlbm_tn.backends.cpu.jit import callback, require_compiler
 
+        require_compiler()
         compiled = callback(getattr(importlib.import_module(f"{__package__}.{module}"), name), arguments)
         code = _machine_code(compiled, symbol)
         if code is None:

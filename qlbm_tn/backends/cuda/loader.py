@@ -32,8 +32,11 @@ def open_device(index: int | None) -> tuple[Any, int]:
     """CuPy and the device's number, once a product, a QR and a kernel have run on it. It becomes the current one."""
     try:
         cupy = importlib.import_module("cupy")
-    except ImportError as error:
+    except Exception as error:  # whatever else goes by that name may fail in any way
         raise DeviceError(f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}.") from None
+    if not hasattr(cupy, "ndarray"):
+        place = getattr(cupy, "__file__", None) or next(iter(getattr(cupy, "__path__", ())), "it")
+        raise DeviceError(f"the module cupy is not CuPy: it comes from {place}. Rename that. {_INSTALL}.")
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:

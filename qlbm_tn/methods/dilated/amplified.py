@@ -130,7 +130,7 @@ def _mode_by_mode(problem: Problem, amplifier: Amplifier) -> tuple[Callable[[Arr
     lift = np.vstack([math.sqrt(omega) * np.eye(lattice.size), math.sqrt(1 - omega) * root])
     lines = [*map(np.fft.fftfreq, problem.shape[:-1]), np.fft.rfftfreq(problem.shape[-1])]
     phases = np.exp(-2j * np.pi * np.stack(np.meshgrid(*lines, indexing="ij"), -1) @ lattice.directions.T)
-    matrices = _transformed(amplifier, *np.linalg.svd((lift * phases[..., None, :]) @ lift.T))
+    matrices = _transformed(amplifier, *svd((lift * phases[..., None, :]) @ lift.T))
 
     def apply(psi: Array) -> Array:
         modes = matrices @ np.fft.rfftn(np.moveaxis(psi, 0, -1), axes=axes)[..., None]

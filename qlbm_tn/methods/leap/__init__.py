@@ -6,25 +6,27 @@ import math
 from collections.abc import Callable
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError as InputError
 from qlbm_tn.errors import NotApplicableError as NotApplicableError
+from qlbm_tn.errors import UncertifiableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.leap.forming import formed_state
 from qlbm_tn.methods.leap.smooth import SmoothLeap
 from qlbm_tn.methods.leap.uniform import UniformLeap
 from qlbm_tn.results.result import Result as Result
-from qlbm_tn.run.budget import miss as miss
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.outcome import miss as miss
 from qlbm_tn.run.route import Route, States
 
 
 def prepare(inputs: Inputs) -> Route:
     """Raises ``InputError``, with the reason, where no route applies."""
     if inputs.settings.epsilon < (floor := 8 * march.rounding_per_step(inputs)):
-        raise InputError(
+        raise UncertifiableError(
             f"epsilon = {inputs.settings.epsilon:g} is below what float64 can certify: a leap on this grid is allowed "
-            f"{floor:.1e} for rounding. Use a larger epsilon."
+            f"{floor:.1e} for rounding. Use a larger epsilon.",
+            floor,
         )
     if not inputs.reference_norm:
         route = Route(_zeros, 0.0)

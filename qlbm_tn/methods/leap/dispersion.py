@@ -10,7 +10,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from qlbm_tn.expression.enclosure import exact, value_at
+from qlbm_tn.expression.enclosure import exact
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
@@ -26,8 +27,8 @@ def _exact_velocity(problem: Problem, rounded: Sequence[float]) -> list[Fraction
     """To 256 bits where it is a formula, because the drift u t magnifies its rounding."""
     speeds = []
     for source, speed in zip(problem.velocity, rounded, strict=True):
-        if isinstance(source, Formula) and not source.tree.axes:
-            mantissa, exponent = value_at(source.tree, ()).mid().man_exp()
+        if isinstance(source, Formula):
+            mantissa, exponent = value_at(source.tree, [0] * len(source.shape)).mid().man_exp()
             speeds.append(int(mantissa) * Fraction(2) ** max(int(exponent), -2000))
         else:
             speeds.append(Fraction(speed))

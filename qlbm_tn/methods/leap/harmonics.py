@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.expression.enclosure import exact, value_at
+from qlbm_tn.errors import InputError
+from qlbm_tn.expression.enclosure import exact, magnitude
+from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.separation import separate
-from qlbm_tn.expression.series import TURN, closed_form
+from qlbm_tn.expression.series import closed_form, whole_turns
 from qlbm_tn.expression.tree import PI, call, coordinate, total
 from qlbm_tn.loading.piecewise import piecewise_field
 from qlbm_tn.problem.sources import Formula, Source, probes, tiles
@@ -17,6 +19,8 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 MOST_TERMS = 1200
 _MOST_SAMPLES = 512
 _ROUGH = 1e-11
+# The terms of a velocity that add up to more than this cancel, and their rounding would show.
+_LARGE = 100.0
 _SHORT_LINE = 2**16
 
 
@@ -53,8 +57,11 @@ class Harmonics(NamedTuple):
 @exact()
 def harmonics(source: Source) -> Harmonics | None:
     """None if the component is not smooth and periodic enough for ``MOST_TERMS`` terms."""
-    found = _closed(source) or _separated(source) or _sampled(source)
-    return found if found and len(found.values) <= MOST_TERMS and found.error <= _ROUGH else None
+    found = (route(source) for route in (_closed, _separated, _sampled))
+    return next(
+        (one for one in found if one and len(one.values) <= MOST_TERMS and one.error <= _ROUGH and one.size < _LARGE),
+        None,
+    )
 
 
 def _closed(source: Source) -> Harmonics | None:
@@ -62,11 +69,13 @@ def _closed(source: Source) -> Harmonics | None:
     if not series or not series.periodic:
         return None
     frequencies = [
-        [(k * n // TURN + n // 2) % n - n // 2 for (k, _), n in zip(key, source.shape, strict=True)]
+        [(whole_turns(k, n) + n // 2) % n - n // 2 for (k, _), n in zip(key, source.shape, strict=True)]
         for key in series.terms
     ]
     values = np.array([*map(complex, series.terms.values())], dtype=complex)
-    return Harmonics(np.array(frequencies, dtype=np.int64).reshape(-1, len(source.shape)), values, series.error)
+    return Harmonics(
+        np.array(frequencies, dtype=np.int64).reshape(-1, len(source.shape)), values, series.error + 1e-31 * series.size
+    )
 
 
 def _separated(source: Source) -> Harmonics | None:
@@ -77,10 +86,19 @@ def _separated(source: Source) -> Harmonics | None:
         return None
     parts = []
     for term in terms:
-        part = Harmonics(np.zeros((1, 0), dtype=np.int64), np.array([complex(value_at(term.constant, ()))]), 0.0)
+        constant = value_at(term.constant, ())
+        if not magnitude(constant) < 1e100:
+            return None
+        part = Harmonics(
+            np.zeros((1, 0), dtype=np.int64), np.array([complex(constant)]), magnitude(constant - float(constant))
+        )
         for tree, length in zip(term.factors, shape, strict=True):
             line = Formula(source.key, (length,), None, tree.on_first_axis())
-            if not (factor := _closed(line) or _sampled(line)):
+            try:
+                factor = _closed(line) or _sampled(line)
+            except InputError:  # the whole may be finite where one factor is not
+                return None
+            if not factor or not factor.size < 1e60:
                 return None
             old, new = np.indices((len(part.values), len(factor.values))).reshape(2, -1)
             error = part.error * (factor.size + factor.error) + part.size * factor.error
@@ -104,7 +122,8 @@ def _sampled(source: Source) -> Harmonics | None:
     found = Harmonics((places + np.array(sides) // 2) % sides - np.array(sides) // 2, spectrum[tuple(places.T)], 0.0)
 
     def largest_gap(mesh: tuple[Array, ...]) -> float:
-        return float(np.abs(found.on_mesh(mesh, shape) - source.at(mesh)).max()) + 8 * UNIT_ROUNDOFF * found.size
+        values, errors = source.measured(mesh, 8 * UNIT_ROUNDOFF)
+        return float((np.abs(found.on_mesh(mesh, shape) - values) + errors).max()) + 8 * UNIT_ROUNDOFF * found.size
 
     if (seen := largest_gap(probes(shape))) > _ROUGH:
         return None

@@ -19,7 +19,6 @@ from qlbm_tn.methods.leap.spectral import Defect, Modes, SpectralStep
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, exp
@@ -162,15 +161,7 @@ class SmoothLeap:
         h, error = step.weighted(state)
         field, dropped = synthesise(h, step.outer, _CONVERSION * inputs.settings.epsilon)
         formed = formed_state(ledger, time, field, bound + error + dropped)
-        formed = formed._replace(dropped=formed.dropped + dropped)
-        # phi is the part of g along q, and on a large grid little else is left.
-        least, most = float(np.linalg.norm(state.phi)), step.size(state)
-        if not least or most - least >= 1e-3 * inputs.settings.epsilon:
-            return formed
-        size = inputs.reference_norm * least
-        return formed._replace(
-            log10_probability=lambda last: log10_success_probability(inputs, inputs.norms, last, size)
-        )
+        return formed._replace(dropped=formed.dropped + dropped)
 
     def _passing(self, ledger: Ledger, time: int, step: SpectralStep, state: Modes, bound: float) -> Reached:
         def snapshot() -> Snapshot:

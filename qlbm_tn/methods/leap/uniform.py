@@ -18,7 +18,7 @@ from qlbm_tn.run.route import Route, States
 from qlbm_tn.support.floats import norm
 from qlbm_tn.tensor.compress import Approximation
 from qlbm_tn.tensor.convolution import convolution, shift
-from qlbm_tn.tensor.fourier import Band, Spectrum, synthesise
+from qlbm_tn.tensor.fourier import Band, Spectrum, synthesis_bytes, synthesise
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.product import DeviceState, Multiplier
 from qlbm_tn.tensor.simplify import merge_repeats
@@ -48,7 +48,11 @@ class UniformLeap:
     def route(self) -> Route:
         sizes = [way.band.size for way in self._ways.values()] or [0]
         seconds = sum(0.3 + _SECONDS_A_MODE * size for size in sizes)
-        if max(sizes) * _BYTES_A_MODE <= self._inputs.settings.max_memory * 2**30:
+        directions = self._inputs.problem.lattice.size
+        needed = [
+            max(_BYTES_A_MODE * way.band.size, synthesis_bytes(way.band, directions)) for way in self._ways.values()
+        ]
+        if max(needed, default=0) <= self._inputs.settings.max_memory * 2**30:
             return Route(self._states, seconds)
         reason = f"the response is still rough, and its {max(sizes):.2g} Fourier modes do not fit in max_memory"
         return Route(self._states, seconds, reason, fits_at_first=False)

@@ -1,0 +1,58 @@
+"""A user's fields on a plain array of the whole grid, for the dense method."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.loading.fields import ZERO_NORM
+from qlbm_tn.loading.sampling import tile_values
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import Samples, Source, combined, mesh, tiles
+from qlbm_tn.support.arrays import to_host
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm
+
+
+def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance: float) -> tuple[Array, float]:
+    """The sum, and the 2-norm of its error, which aims at ``tolerance`` times the norm of each entry."""
+    total, error, parts = xp.zeros(shape), 0.0, combined(entries)
+    for entry in parts:
+        if isinstance(entry, Samples):
+            total += xp.asarray(entry.given) if xp is not np else to_host(entry.given)
+            error += (len(parts) - 1) * UNIT_ROUNDOFF * norm(entry.given) if len(parts) > 1 else 0.0
+            continue
+        own = 0.0
+        for tile in tiles(shape):
+            values, evaluation = tile_values(entry, tile, tolerance)
+            total[_slices(tile)] += xp.asarray(values)
+            adding = (len(parts) - 1) * UNIT_ROUNDOFF * norm(values) if len(parts) > 1 else 0.0
+            own = math.hypot(own, evaluation + adding)
+        error += own
+    return (total, error) if error + norm(total) > ZERO_NORM else (0 * total, 0.0)
+
+
+def solid_nodes(problem: Problem, xp: Any) -> Array | None:
+    """True inside any obstacle. None if there is no obstacle."""
+    if not problem.obstacle:
+        return None
+    solid = np.zeros(problem.shape, bool)
+    for entry, tile in itertools.product(problem.obstacle, tiles(problem.shape)):
+        solid[_slices(tile)] |= entry.positive(tile)
+    return xp.asarray(solid)
+
+
+def velocity_at(problem: Problem, step: int, xp: Any) -> tuple[list[Array], list[float]]:
+    """Each component, as an array that broadcasts to the grid, and its largest error."""
+    nodes, parts, errors = mesh([0] * len(problem.shape), problem.shape), [], []
+    for source in problem.frozen(step).velocity:
+        stays = isinstance(source, Samples) and xp is not np
+        values, error = (source.resident(nodes), np.zeros(())) if stays else source.measured(nodes)
+        parts.append(xp.asarray(values))
+        errors.append(float(error.max()))
+    return parts, errors
+
+
+def _slices(tile: Sequence[Array]) -> tuple[slice, ...]:
+    return tuple(slice(axis.flat[0], axis.flat[-1] + 1) for axis in tile)

@@ -1,0 +1,98 @@
+"""Finding out that a scheme is unstable, where no proof bounds its growth."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from qlbm_tn.backends import get_backend
+from qlbm_tn.errors import InputError
+from qlbm_tn.loading.arrays import solid_nodes, velocity_at
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import probes
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.norms import InputNorms
+from qlbm_tn.scheme.dense_step import dense_step
+from qlbm_tn.scheme.flow import coefficient_ranges
+
+# An error that grows this many times more than the flow could pile mass up comes from an instability.
+_BEYOND_PILING = 10.0
+_WAVES = 2**12
+# Noise is marched on grids of up to so many nodes, for at least so many steps and node updates, and on while it grows.
+_NOISE_NODES, _NOISE_STEPS, _NOISE_UPDATES = 2**18, 2**12, 2**25
+
+
+def piling_limit(problem: Problem) -> float:
+    """Where no population turns negative, mass is conserved, and it cannot pile up beyond one node."""
+    return math.sqrt(math.prod(problem.shape) / float(coefficient_ranges(problem)[0].min()))
+
+
+def _unstable(problem: Problem, evidence: str) -> InputError:
+    remedy = "a magic nearer to 1/4, " * bool(problem.magic) + "a larger tau or a smaller velocity"
+    inflow = ", and let no flow enter through an outflow face" * bool(problem.scheme.copying_axes)
+    return InputError(f"the scheme is unstable: {evidence}. Use {remedy}{inflow}.")
+
+
+def require_stable(inputs: Inputs) -> float:
+    """Raise ``InputError`` for a scheme that is found to be unstable. Returns the largest growth that was seen."""
+    problem = inputs.problem
+    small = math.prod(problem.shape) <= _NOISE_NODES
+    if problem.magic and (not small or (problem.uniform_velocity and problem.periodic)):
+        digits = _log_wave_growth(problem) * problem.steps / math.log(10)
+        if digits > 2:
+            raise _unstable(problem, f"its collision makes a wave grow by a factor of 10^{digits:.3g} over the run")
+    return _noise_growth(problem) if small else 1.0
+
+
+def _log_wave_growth(problem: Problem) -> float:
+    """Von Neumann's analysis: the largest growth of any wave in one step, at the most extreme velocities."""
+    lattice, relaxation = problem.lattice, problem.scheme.relaxation
+    sides = [min(length, round(_WAVES ** (1 / len(problem.shape)))) for length in problem.shape]
+    lines = [2 * np.pi * (np.arange(side) * (n // side)) / n for side, n in zip(sides, problem.shape, strict=True)]
+    phases = np.exp(-1j * np.stack(np.meshgrid(*lines), -1).reshape(-1, len(sides)) @ lattice.directions.T)
+    largest = 0.0
+    for velocity in _extreme_velocities(problem):
+        balance = np.outer(lattice.equilibrium(velocity), np.ones(lattice.size))
+        collision = balance + relaxation @ (np.eye(lattice.size) - balance)
+        largest = max(largest, float(np.abs(np.linalg.eigvals(phases[:, :, None] * collision)).max()))
+    return math.log(largest) - problem.decay if largest > 1 + 1e-7 else 0.0  # eigenvalues are no better than that
+
+
+def _extreme_velocities(problem: Problem) -> set[tuple[float, ...]]:
+    """Of those at a few nodes: the fastest, and the fastest along each axis."""
+    nodes = probes(problem.shape)
+    parts = np.array([source.at(nodes).ravel() for source in problem.frozen(0).velocity])
+    return {tuple(parts[:, np.argmax(sizes)].tolist()) for sizes in (*abs(parts), np.hypot.reduce(parts))}
+
+
+def _noise_growth(problem: Problem) -> float:
+    """March noise on a plain array, with nothing injected, and watch its norm."""
+    nodes, solid = math.prod(problem.shape), solid_nodes(problem, np)
+    noise = np.random.default_rng(0).standard_normal((problem.lattice.size, *problem.shape))
+    noise = noise * (True if solid is None else ~solid) / math.sqrt(noise.size)
+    step = dense_step(problem.scheme, solid)
+    step = step._replace(face_terms=step.face_terms * [1, 0])
+    least_steps = min(_NOISE_STEPS, _NOISE_UPDATES // nodes) // (1 if problem.steady else 4)
+    largest, limit, lately = 1.0, _BEYOND_PILING * piling_limit(problem), math.inf
+    with contextlib.closing(get_backend("cpu").dense_lattice(step, noise, velocity_at(problem, 0, np)[0])) as grid:
+        for time in range(1, problem.steps + 1):
+            size = math.sqrt(grid.step(None if problem.steady else velocity_at(problem, time, np)[0])[1])
+            if not size <= limit:
+                raise _unstable(problem, f"in a trial, noise grew {size:.3g} times within {time} steps")
+            largest = max(largest, size)
+            if time % least_steps == 0 and size < 2 * lately:
+                break
+            lately = size if time % least_steps in (0, least_steps // 2) else lately
+    return largest
+
+
+class GrowthWatch:
+    """Stops a run whose own field shows an instability that the trials missed."""
+
+    def __init__(self, inputs: Inputs, norms: InputNorms) -> None:
+        self._problem, self._norms = inputs.problem, norms
+        self._limit = _BEYOND_PILING * piling_limit(inputs.problem)
+
+    def check(self, step: int, size: float) -> None:
+        if not size <= self._limit * self._norms.most(step):
+            raise _unstable(self._problem, f"by step {step}, the field has grown far beyond all that has entered")

@@ -1,0 +1,109 @@
+"""Boxes, spheres and points, and the one rule for which nodes they hold.
+
+A node lies on an edge if the rounding of the written numbers could put it there. So a sphere with centre 10.2 and
+radius 0.8 holds node 11, on every route and in any units.
+"""
+
+import bisect
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.expression.evaluation import Measured
+from qlbm_tn.expression.tree import BLUR, Node, as_node, call, coordinate, total, was_rounded
+from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.support.floats import Array
+
+
+def _blur(place: float) -> float:
+    """How far a position may lie from the one that was meant, also after a change of units."""
+    return BLUR * (abs(place) + 1) * was_rounded(place)
+
+
+def _first_node(edge: float, length: int) -> int:
+    """The first at or beyond ``edge``."""
+    return min(max(math.ceil(Fraction(edge) - Fraction(_blur(edge))), 0), length)
+
+
+def _between(axis: int, nodes: range) -> Node:
+    """1 on ``nodes``. Each edge goes half-way between two nodes, where no rounding can move one across it."""
+    rise, fall = (call("sign", coordinate(axis) - (edge - 0.5)) for edge in (nodes.start, nodes.stop))
+    return (rise - fall) / 2
+
+
+class Box(Formula):
+    """``window`` holds its nodes on each axis."""
+
+    def __init__(self, key: str, shape: tuple[int, ...], given: dict[str, Any]) -> None:
+        sides = zip(given["lo"], given["hi"], shape, strict=True)
+        self.window = [range(_first_node(low, length), _first_node(high, length)) for low, high, length in sides]
+        inside = functools.reduce(operator.mul, itertools.starmap(_between, enumerate(self.window)))
+        super().__init__(key, shape, given, as_node(given["amplitude"]) * inside)
+
+
+class Sphere(Source):
+    def holds(self, coordinates: Sequence[Array]) -> Array:
+        gaps = (
+            np.maximum(abs(np.asarray(c, np.longdouble) - middle) - _blur(middle), 0)
+            for c, middle in zip(coordinates, self.given["center"], strict=True)
+        )
+        radius = self.given["radius"]
+        reach = np.longdouble(radius) * (1 + np.longdouble(BLUR) * was_rounded(radius))
+        with np.errstate(over="ignore"):
+            return np.asarray(sum(gap * gap for gap in gaps) <= reach * reach)
+
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
+        return Measured(self.holds(coordinates) * self.given["amplitude"], np.zeros(()))
+
+    @functools.cached_property
+    def window(self) -> list[range]:
+        """On each axis, the nodes that it reaches. They are those on the line through the node nearest its centre."""
+        places = zip(self.given["center"], self.shape, strict=True)
+        nearest = [min(max(round(middle), 0), length - 1) for middle, length in places]
+
+        def holds(axis: int, node: int) -> bool:
+            return bool(self.holds([np.array(node if other == axis else c) for other, c in enumerate(nearest)]))
+
+        def reached(axis: int) -> range:
+            below, above = range(nearest[axis] + 1), range(nearest[axis], self.shape[axis])
+            first = bisect.bisect(below, False, key=lambda node: holds(axis, node))
+            return range(first, above.start + bisect.bisect(above, False, key=lambda node: not holds(axis, node)))
+
+        return [*map(reached, range(len(nearest)))]
+
+
+def point(key: str, center: Sequence[float], shape: tuple[int, ...], wraps: Sequence[bool]) -> Node:
+    """A unit amount, shared linearly among the nearest nodes. A share beyond a closed face stays on the last node."""
+    factors = []
+    for axis, (place, length) in enumerate(zip(center, shape, strict=True)):
+        if not wraps[axis] and not -0.5 - _blur(place) <= place <= length - 0.5 + _blur(place):
+            raise InputError(f"{key}.center lies outside the grid on the axis {'xyz'[axis]}. Move it inside.")
+        below, shares = math.floor(place), []
+        for node, share in ((below, 1 - (place - below)), (below + 1, place - below)):
+            node = node % length if wraps[axis] else min(max(node, 0), length - 1)
+            shares += [_between(axis, range(node, node + 1)) * share] * bool(share)
+        factors.append(total(shares))
+    return functools.reduce(operator.mul, factors)
+
+
+def misses_every_node(entry: Source) -> bool:
+    """Whether it is a shape that was meant to hold something, and falls between the nodes or outside the grid."""
+    given = entry.given
+    if not isinstance(given, dict) or not given["amplitude"]:
+        return False
+    if isinstance(entry, Box | Sphere):
+        return not all(entry.window)
+    if given["kind"] != "gaussian":
+        return False
+    gaps = [
+        place - round(place) if given["periodic"] or 0 <= place <= length - 1 else max(-place, place - length + 1)
+        for place, length in zip(given["center"], entry.shape, strict=True)
+    ]
+    return math.hypot(*gaps) > 4 * given["sigma"]
