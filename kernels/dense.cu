@@ -26,11 +26,11 @@ extern "C" __global__ void collide(
 }
 
 // table holds the shape, the faces' ranks and the moves, always for three axes. A face of rank 0 wraps, one of rank 1
-// copies, and any other reflects. face_terms holds the part that each face copies or reflects, and what it injects.
-// Each block adds up phi and its square.
+// copies, and any other reflects: at rank 2 in the ratio of the a_i. face_terms holds the part that each face copies or
+// reflects, and what it injects. The slopes follow the weights. Each block adds up phi and its square.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) pull(
-    const Real* collided, Real* f, const bool* solid, Index has_solid, const Index* table, const double* weights,
-    const double* face_terms, Index count, Index nodes, double* sums) {
+    const Real* collided, Real* f, const Real* velocity, const bool* solid, Index has_solid, const Index* table,
+    const double* weights, const double* face_terms, Index count, Index axes, Index nodes, double* sums) {
     __shared__ double partial[MOST_THREADS];
     const Index *shape = table, *ranks = table + 3, *moves = table + 9;
     double mass = 0.0, squares = 0.0;
@@ -54,6 +54,12 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) pull(
             }
             const bool bounces = top > 1 || (top == 0 && has_solid && solid[origin]);
             Real value = bounces ? collided[opposite(j) * nodes + node] : collided[j * nodes + origin];
+            if (top == 2) {
+                double drift = 0.0;
+                for (Index axis = 0; axis < axes; ++axis)
+                    drift += weights[count + j * axes + axis] * velocity[axis * nodes + node];
+                reflected *= (weights[j] + drift) / (weights[j] - drift);
+            }
             if (top > 1) value = (weights[j] * injected + reflected * value) / deciding;
             if (top == 1) value *= copied;
             if (has_solid && solid[node]) value = 0;

@@ -8,10 +8,13 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from qlbm_tn.errors import InputError, UncertifiableError
 from qlbm_tn.planning import Choice, choose
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
+from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.checkpoint import Checkpoints
 from qlbm_tn.run.driver import Recorder, drive
@@ -25,10 +28,32 @@ _MOST_ATTEMPTS = 4
 def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = None) -> Inputs:
     if settings.relative_to == "input":
         return Inputs(problem, settings, earlier)
-    working = settings.epsilon / 4
+    working = settings.epsilon / 4 * _likely_gain(Inputs(problem, settings, earlier))
     if earlier and "working_epsilon" in earlier.details:
         working = earlier.details["working_epsilon"] * settings.epsilon / earlier.settings.epsilon
     return Inputs(problem, settings, earlier, working)
+
+
+def _likely_gain(inputs: Inputs) -> float:
+    """A cautious guess of the final norm over the reference norm. What enters adds up until it leaves or decays."""
+    problem = inputs.problem
+    if not inputs.driven or inputs.settings.method == "dense" or not inputs.reference_norm:
+        return 1.0
+    speeds = [max(-span.low, span.high) for span in problem.velocity_ranges]
+    lifetime, filled = min(problem.steps, 1 / (problem.decay or 1e-300)), 0.0
+    for length, speed, norms in zip(problem.shape, speeds, np.reshape(problem.scheme.face_norms, (-1, 2)), strict=True):
+        depth = min(math.sqrt(problem.diffusivity * lifetime) + speed * lifetime / 2, length)
+        filled = math.hypot(filled, math.hypot(*norms) * math.sqrt(depth / 2))
+    built = 0.0
+    if size := inputs.source.state.norm():
+        width = max(abs(MpsField(inputs.source.state, inputs.layout).sum()) / size, 1.0) ** (2 / len(speeds))
+        travelled = max(speeds) * lifetime + math.sqrt(8 * problem.diffusivity * lifetime)
+        built = size * min(lifetime, lifetime * max(problem.shape) / travelled) / math.sqrt(1 + travelled / width)
+    return max(
+        math.hypot(inputs.norms.initial * math.exp(-problem.decay * problem.steps), filled, built)
+        / inputs.reference_norm,
+        1e-3,
+    )
 
 
 class Attempts(NamedTuple):

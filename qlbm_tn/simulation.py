@@ -93,7 +93,9 @@ def plan_resuming(
         raise refusal(
             "steps", case.steps, f"the run is already at step {earlier.step}. Give the total number of steps."
         )
-    if earlier.method == "leap":  # it costs no more from the start, and has the whole budget there
+    if (
+        earlier.method == "leap" and not earlier.tensors
+    ):  # it is finished or quick, and has its whole budget at the start
         return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
     if not METHODS[earlier.method].resumable or options.get("method") not in (None, earlier.method):
         raise InputError(f'a run of method "{earlier.method}" cannot be resumed that way. Run the case again.')

@@ -17,14 +17,19 @@ class Entry(NamedTuple):
 
 
 def evaluate(text, shape):
-    """Numbers are the floats that were written, and all else is exact to 120 digits."""
+    """Numbers are the floats that were written, and all else is exact. What may be zero gets 700 digits."""
     code = compile(NUMBER.sub(lambda m: f"mpf({float(m[0])!r})", text).replace("^", "**"), "formula", "eval")
     names = {name: getattr(mpmath, name) for name in [*FUNCTIONS, "mpf", "pi"]}
+
+    def at(node, digits):
+        with mpmath.workdps(digits):
+            return eval(code, names | dict(zip("xyz", map(mpmath.mpf, node), strict=False)))
+
     values = np.empty(shape, np.longdouble)
-    with mpmath.workdps(120):
-        for node in np.ndindex(*shape):
-            value = eval(code, names | dict(zip("xyz", map(mpmath.mpf, node), strict=False)))
-            values[node] = np.longdouble(mpmath.nstr(value, 25)) if abs(value) > mpmath.mpf("1e-4000") else 0
+    for node in np.ndindex(*shape):
+        value = at(node, 120)
+        value = value if abs(value - at(node, 80)) <= 1e-25 * abs(value) else at(node, 700)
+        values[node] = np.longdouble(mpmath.nstr(value, 25)) if abs(value) > mpmath.mpf("1e-4000") else 0
     return values
 
 

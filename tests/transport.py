@@ -25,6 +25,8 @@ class Setup:
     source: object = 0.0
     decay: float = 0.0
     magic: float | None = None
+    steady: bool = False  # then the a_i are only worked out once
+    known: object = None
 
     def __post_init__(self):
         moves, weights, self.inverse_speed = LATTICES[self.lattice]
@@ -34,13 +36,16 @@ class Setup:
         self.solid = np.broadcast_to(self.solid, self.phi.shape)
 
     def coefficients(self, step):
-        u = np.array([np.broadcast_to(part, self.phi.shape) for part in self.velocity(step)], np.longdouble)
-        return np.array(
+        if self.steady and self.known is not None:
+            return self.known
+        u = np.array([np.broadcast_to(part, self.phi.shape) for part in self.velocity(step)], self.weights.dtype)
+        self.known = np.array(
             [
                 w * (1 + self.inverse_speed * np.tensordot(e, u, 1))
                 for e, w in zip(self.moves, self.weights, strict=True)
             ]
         )
+        return self.known
 
     def upstream(self, values, move, beyond=None):
         """``values`` at x - move. Past a face that is not periodic it is ``beyond(rule)``, or else the last node's."""
@@ -54,10 +59,11 @@ class Setup:
         return values
 
     def step(self, f, time, driven=True):
-        excess = f - self.coefficients(time) * f.sum(axis=0)
+        a = self.coefficients(time)
+        excess = f - a * f.sum(axis=0)
         even_tau = self.tau if self.magic is None else 0.5 + self.magic / (self.tau - 0.5)
         even, odd = (excess + excess[self.opposite]) / 2, (excess - excess[self.opposite]) / 2
-        star = np.exp(-np.longdouble(self.decay)) * (f - even / even_tau - odd / self.tau)
+        star = np.exp(-self.weights.dtype.type(self.decay)) * (f - even / even_tau - odd / self.tau)
         star = (
             star + driven * np.multiply.outer(self.weights, np.broadcast_to(self.source, self.phi.shape))
         ) * ~self.solid
@@ -65,14 +71,18 @@ class Setup:
         for j, move in enumerate(self.moves):
             back, blocked = star[self.opposite[j]], self.upstream(self.solid, move, lambda rule: rule == "wall")
             walled, total, count = blocked.copy(), np.zeros(self.phi.shape), np.zeros(self.phi.shape)
+            opened, closed = np.zeros((2, *self.phi.shape), bool)
             for axis, side in itertools.product(range(self.phi.ndim), (0, 1)):
                 rule, at = self.faces[axis][side], (slice(None),) * axis + (-side,)
                 if move[axis] == 1 - 2 * side and rule == "wall":
-                    walled[at] = True
+                    walled[at] = closed[at] = True
+                elif move[axis] == 1 - 2 * side and rule == "open":
+                    opened[at] = True
                 elif move[axis] == 1 - 2 * side and not isinstance(rule, str):
                     total[at] += rule
                     count[at] += 1
             pulled = np.where(walled, back, self.upstream(star[j], move))
+            pulled = np.where(opened & ~closed, back * a[j] / a[self.opposite[j]], pulled)
             new[j] = np.where(count, 2 * self.weights[j] * driven * total / np.maximum(count, 1) - back, pulled)
         return new * ~self.solid
 
@@ -89,7 +99,7 @@ class Setup:
         return np.linalg.norm(np.array(columns, float), 2)
 
 
-def random_setup(seed, most_nodes=24, most_steps=25):
+def random_setup(seed, most_nodes=24, most_steps=25, leaving="outflow"):
     """The keys of a case that mixes every feature, and the same case for the reference."""
     rng = np.random.default_rng(seed)
     lattice = str(rng.choice(["D1Q3", "D2Q5", "D2Q5", "D2Q9", "D3Q7"]))
@@ -139,7 +149,7 @@ def random_setup(seed, most_nodes=24, most_steps=25):
     options = {}
 
     def face():
-        return [lambda: "wall", lambda: "outflow", lambda: round(float(rng.uniform(-1, 1)), 2)][rng.integers(3)]()
+        return [lambda: "wall", lambda: leaving, lambda: round(float(rng.uniform(-1, 1)), 2)][rng.integers(3)]()
 
     faces = [("periodic", "periodic") if rng.random() < 0.4 else (face(), face()) for _ in shape]
     rules = [[rule if isinstance(rule, str) else {"value": rule} for rule in pair] for pair in faces]

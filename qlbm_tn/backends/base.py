@@ -59,7 +59,7 @@ class DenseStep(NamedTuple):
     slopes: Array  # a_i = weights[i] + slopes[i] . u
     mixing: tuple[float, float]  # what a collision keeps of a population's own excess, and of its opposite's
     keep: float  # what decay leaves
-    face_ranks: Array  # (axis, side): 0 where a face wraps, 1 where it copies, and more where it reflects
+    face_ranks: Array  # (axis, side): 0 wraps, 1 copies, 2 reflects in the ratio of the a_i, and more just reflects
     face_terms: Array  # (axis, side, 2): the part that is copied or reflected, and the amount injected over w_j
     solid: Array | None
     source: Array | None

@@ -129,7 +129,7 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
         check_outputs([file], {"--plot": outputs.plot, "--animate": outputs.animate})
         outputs.check(earlier.problem.files)
         outputs.choose_scratch(file)
-        kept = True if earlier.method == "leap" else outputs.checkpoint or outputs.scratch
+        kept = outputs.checkpoint or outputs.scratch
         _carry_out(functools.partial(plan_resuming, earlier, steps, checkpoint=kept, **options), outputs, paint, False)
 
 

@@ -40,7 +40,7 @@ def magnitude(ball: Any) -> float:
     return 0.0 if ball.is_zero() else float(ball.abs_upper()) * (1 + 2.0**-51) + 5e-324
 
 
-def span(first: int, last: int) -> Any:
+def span(first: float, last: float) -> Any:
     """A ball round the coordinates ``first`` to ``last``."""
     return arb((first + last) / 2, (last - first) / 2)
 
@@ -58,8 +58,13 @@ def enclose(node: Node, coordinates: Sequence[Any] = ()) -> Any:
 
 def taylor(node: Node, centre: Any, scale: float, terms: int) -> list[Any] | None:
     """The first coefficients in t of f(centre + scale t), or None if f may not be smooth on ``centre``."""
+    return taylor_along(node, [centre], 0, scale, terms)
+
+
+def taylor_along(node: Node, box: Sequence[Any], axis: int, scale: float, terms: int) -> list[Any] | None:
+    """As ``taylor``, along one axis of a box of balls."""
     try:
-        result = _evaluate(node, [arb_series([centre, scale], prec=terms)])
+        result = _evaluate(node, [*box[:axis], arb_series([box[axis], scale], prec=terms), *box[axis + 1 :]])
     except (ValueError, ZeroDivisionError):
         return None
     found = result.coeffs() if isinstance(result, arb_series) else [result]

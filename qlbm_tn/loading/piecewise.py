@@ -56,11 +56,17 @@ def _fit(tree: Node, start: int, size: int) -> _Block:
     return _Block(Piece(start, size, rounded), error, max(floor, 0.0))
 
 
-@exact()
 def piecewise_field(tree: Node, length: int, tolerance: float | None) -> BoundedField | None:
+    """The ``taylor_blocks`` as an MPS."""
+    blocks = taylor_blocks(tree, length, tolerance)
+    return _assemble(blocks, length, (tolerance or 0.0) / 2) if blocks else None
+
+
+@exact()
+def taylor_blocks(tree: Node, length: int, tolerance: float | None, most: int = _MOST_BLOCKS) -> list[_Block] | None:
     """Within the absolute ``tolerance`` at every node or, given None, to rounding in the 2-norm.
 
-    Returns None if that takes too many blocks.
+    Returns None if that takes more than ``most`` blocks.
     """
     sizes = [1 << bit for bit in reversed(range(length.bit_length())) if length >> bit & 1]
     blocks = [_fit(tree, length & -2 * size, size) for size in sizes]
@@ -77,7 +83,7 @@ def piecewise_field(tree: Node, length: int, tolerance: float | None) -> Bounded
             error * (block.piece.size > 1 or error == math.inf) for block, error in zip(blocks, errors, strict=True)
         ]
         if max(errors) <= max(allowed, NEGLIGIBLE):
-            return _assemble(blocks, length, (tolerance or 0.0) / 2)
+            return blocks
         # Until the bulk of the function is found its size is unknown, so only the worst blocks are halved.
         worst = max(errors) * 1e-6
         refined = []
@@ -86,7 +92,7 @@ def piecewise_field(tree: Node, length: int, tolerance: float | None) -> Bounded
             split = error > allowed and error >= worst
             refined += [_fit(tree, start, half), _fit(tree, start + half, half)] if split else [block]
         blocks = refined
-        if len(blocks) > _MOST_BLOCKS:
+        if len(blocks) > most:
             return None
 
 

@@ -26,6 +26,7 @@ from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.scheme.dense_step import dense_step
 from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, exp, norm, scale, times_power_of_two
 from qlbm_tn.support.memory import require_memory
 
@@ -80,10 +81,15 @@ class _DenseRun:
         if self._outer_decay:
             scheme = dataclasses.replace(scheme, decay=0.0, features=scheme.features - {Feature.DECAY})
         low, high = coefficient_ranges(problem)
+        # A balanced face divides by an a_i, and may then multiply every error of the step.
+        balanced = any(face.law.balanced for pair in scheme.boundary for face in pair)
+        self._face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
         self._compression = compression_allowance(shape, low, high)
         self._least, self._sensitivity = float(low.min()), np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
         # A source enters g with the weights w_i / sqrt(a_i), and a face may then copy it.
-        self._source_error = source_error and 2 * norm(problem.lattice.weights / low**0.5) * source_error / reference
+        self._source_error = (
+            source_error and 2 * self._face_gain * norm(problem.lattice.weights / low**0.5) * source_error / reference
+        )
         self._grows = self._open_budget()
         step = dense_step(scheme, solid, source, self._exponent)
         self._grid = backend.dense_lattice(step, scale(f, -self._exponent), self._velocity)
@@ -96,7 +102,8 @@ class _DenseRun:
             * (24 + 2 / math.sqrt(self._least))
             * (2 if self._ledger.inputs.scheme.beyond(EVERY_LATTICE) else 1)
         )
-        return arithmetic + 4 * float(self._sensitivity @ self._velocity_errors)
+        velocity = 4 * float(self._sensitivity @ self._velocity_errors)
+        return (arithmetic + velocity) * self._face_gain
 
     def _open_budget(self) -> Magnification:
         ledger, inputs = self._ledger, self._ledger.inputs

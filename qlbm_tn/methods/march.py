@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.support.memory import machine_memory
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
@@ -89,7 +89,7 @@ class March:
         self.budget = ledger.budget = Budget(
             settings, problem.steps, grows.log_growth, rounding * factor, inputs.reserve, alternating
         )
-        unit, steps = inputs.reference_norm / factor, self._steps([Adder(*injection)] if injection else [])
+        unit, steps = inputs.reference_norm / factor, self._steps(injection, tolerance)
         if earlier := inputs.earlier:
             moved = earlier.populations.weighted()[0].error
             moved += 2 * orthonormalisation_allowance(earlier.state) * start.norm
@@ -109,12 +109,15 @@ class March:
         reweighted = np.diag(earlier.state_weights / inputs.flow.weights)
         return DeviceState.load(backend, earlier.state.map_site(inputs.layout.centre, reweighted))
 
-    def _steps(self, added: Sequence[Adder]) -> Iterator[Step]:
-        inputs = self._ledger.inputs
-        for step in inputs.dynamics.steps(inputs.first_step):
+    def _steps(self, injection: Approximation | None, tolerance: float) -> Iterator[Step]:
+        inputs, added = self._ledger.inputs, injection and Adder(*injection)
+        varies = inputs.dynamics.injection_varies
+        for time, step in enumerate(inputs.dynamics.steps(inputs.first_step), inputs.first_step):
             if step.sampled:
                 self._ledger.add_caveats(*(f"{key} was only sampled at some steps" for key in step.sampled))
-            yield step._replace(factors=[*step.factors, *added]) if added else step
+            if varies and (injection := inputs.dynamics.injection(inputs.source, tolerance, time)):
+                added = Adder(*injection)
+            yield step._replace(factors=[*step.factors, added]) if added else step
 
     def reached(self, state: DeviceState, dropped: float) -> Reached:
         """What the stepper has just given, for the driver."""

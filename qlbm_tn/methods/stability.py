@@ -14,6 +14,7 @@ from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.norms import InputNorms
 from qlbm_tn.scheme.dense_step import dense_step
 from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.open_faces import largest_ratio
 
 # An error that grows this many times more than the flow could pile mass up comes from an instability.
 _BEYOND_PILING = 10.0
@@ -29,7 +30,9 @@ def piling_limit(problem: Problem) -> float:
 
 def _unstable(problem: Problem, evidence: str) -> InputError:
     remedy = "a magic nearer to 1/4, " * bool(problem.magic) + "a larger tau or a smaller velocity"
-    inflow = ", and let no flow enter through an outflow face" * bool(problem.scheme.copying_axes)
+    inflow = ", and let no flow enter through an outflow or open face" * (
+        bool(problem.scheme.copying_axes) or largest_ratio(problem) > 1
+    )
     return InputError(f"the scheme is unstable: {evidence}. Use {remedy}{inflow}.")
 
 

@@ -15,8 +15,9 @@ class FaceRule:
 
         reflected * (its own population opposite to j) + copied * (its own population j) + injected * w_j * value
 
-    with the populations taken after collision. A rule that injects is written ``{ name = value }`` in a case, and
-    any other as its name.
+    with the populations taken after collision. If the rule is ``balanced``, the reflected part is also multiplied by
+    a_j over the a of the opposite direction, so that an equilibrium passes the face unchanged. A rule that injects is
+    written ``{ name = value }`` in a case, and any other as its name.
     """
 
     name: str
@@ -24,11 +25,14 @@ class FaceRule:
     reflected: float = 0.0
     copied: float = 0.0
     injected: float = 0.0
+    balanced: bool = False
 
     def __post_init__(self) -> None:
         # The growth bounds need each population to come from one other, and no face to amplify it.
         if self.wraps + bool(self.copied) + self.local > 1 or max(abs(self.reflected), abs(self.copied)) > 1:
             raise ValueError(f"the face rule {self.name} must either wrap, copy or reflect, by a factor of at most 1.")
+        if self.balanced and (self.injected or not self.reflected):
+            raise ValueError(f"the face rule {self.name} must either reflect without injecting, or not be balanced.")
 
     @property
     def local(self) -> bool:
@@ -38,7 +42,7 @@ class FaceRule:
     @property
     def rank(self) -> int:
         """Where a diagonal direction crosses two faces, the rule of higher rank decides."""
-        return 0 if self.wraps else 3 if self.injected else 2 if self.reflected else 1
+        return 0 if self.wraps else 4 if self.injected else 2 if self.balanced else 3 if self.reflected else 1
 
 
 FACE_RULES = {
@@ -47,6 +51,8 @@ FACE_RULES = {
         FaceRule("periodic", wraps=True),
         FaceRule("wall", reflected=1.0),
         FaceRule("outflow", copied=1.0),
+        FaceRule("open", reflected=1.0, balanced=True),
+        FaceRule("zero-gradient", reflected=1.0, balanced=True),
         FaceRule("value", reflected=-1.0, injected=2.0),
     )
 }
@@ -72,12 +78,14 @@ class Face(NamedTuple):
 Boundary: TypeAlias = tuple[tuple[Face, Face], ...]  # the low and the high face of each axis
 
 
-def across(faces: Sequence[Face]) -> tuple[float, float]:
-    """The reflected part, and the injected amount over w_j, where one population crosses all these reflecting faces."""
+def across(faces: Sequence[Face]) -> tuple[float, float, bool]:
+    """Where one population crosses all these reflecting faces: the reflected part, the injected amount over w_j, and
+    whether the reflection is balanced.
+    """
     top = max(face.law.rank for face in faces)
     deciding = [face for face in faces if face.law.rank == top]
-    reflected = sum(face.law.reflected for face in deciding)
-    return reflected / len(deciding), sum(face.law.injected * face.value for face in deciding) / len(deciding)
+    reflected = sum(face.law.reflected for face in deciding) / len(deciding)
+    return reflected, sum(face.law.injected * face.value for face in deciding) / len(deciding), deciding[0].law.balanced
 
 
 def read_boundary(table: Any, dimensions: int) -> Boundary:

@@ -33,7 +33,12 @@ METHODS = {
     method.name: method
     for method in (
         Method("march", EVERY_FEATURE, "qlbm_tn.methods.march:prepare", resumable=True, float32=True),
-        Method("leap", frozenset({Feature.D2Q9, Feature.D3Q7}), "qlbm_tn.methods.leap:prepare"),
+        Method(
+            "leap",
+            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9},
+            "qlbm_tn.methods.leap:prepare",
+            resumable=True,
+        ),
         Method("dilated", EVERY_LATTICE, "qlbm_tn.methods.dilated:prepare", float32=True, result_type="DilatedResult"),
         Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
         Method("dense", EVERY_FEATURE, "qlbm_tn.methods.dense:prepare", resumable=True),

@@ -252,7 +252,7 @@ class Problem:
             Feature.ANY_LENGTH: any(length & (length - 1) for length in self.shape),
             Feature.D2Q9: self.lattice.name == "D2Q9",
             Feature.D3Q7: self.lattice.name == "D3Q7",
-            Feature.VARYING_BEYOND_D2Q5: self.lattice.size > 5 and not self.uniform_velocity,
+            Feature.VARYING_D2Q9: self.lattice.name == "D2Q9" and not self.uniform_velocity,
         }
         features = frozenset(feature for feature, found in present.items() if found)
         return Scheme(self.shape, self.lattice, self.omega, self.even_omega, self.decay, self.boundary, features)

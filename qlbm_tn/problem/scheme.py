@@ -27,11 +27,11 @@ class Feature(enum.Enum):
     ANY_LENGTH = "an axis that is not a power of two"
     D2Q9 = "the lattice D2Q9"
     D3Q7 = "the lattice D3Q7"
-    VARYING_BEYOND_D2Q5 = "a non-uniform flow on D2Q9 or D3Q7"
+    VARYING_D2Q9 = "a non-uniform flow on D2Q9"
 
 
 EVERY_FEATURE = frozenset(Feature)
-EVERY_LATTICE = frozenset({Feature.D2Q9, Feature.D3Q7, Feature.VARYING_BEYOND_D2Q5})
+EVERY_LATTICE = frozenset({Feature.D2Q9, Feature.D3Q7, Feature.VARYING_D2Q9})
 
 
 class Crossing(NamedTuple):
@@ -41,6 +41,7 @@ class Crossing(NamedTuple):
     nodes: list[range]
     reflected: float
     injected: float  # over w_j
+    balanced: bool
 
 
 class Upstream(NamedTuple):

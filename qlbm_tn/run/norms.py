@@ -7,6 +7,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.open_faces import largest_ratio
 
 # A level falls no faster than this, so that a state fits in a float before and after a step.
 _FASTEST_DECAY = 600.0
@@ -29,7 +30,7 @@ class InputNorms:
         reference = math.hypot(initial, later)
         require_in_range(reference, "initial, with any source and fixed value," if source or any(faces) else "initial")
         spread = math.sqrt(float((problem.lattice.weights / coefficient_ranges(problem)[0]).max()))
-        return InputNorms(initial, reference, 2 * spread * (source + sum(faces)), later)
+        return InputNorms(initial, reference, 2 * spread * (largest_ratio(problem) * source + sum(faces)), later)
 
     def most(self, step: int) -> float:
         """A bound on |g| at ``step``, were there no growth."""

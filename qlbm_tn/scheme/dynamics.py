@@ -15,6 +15,7 @@ from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.flow import Flow, cheapest
+from qlbm_tn.scheme.open_faces import Balancing, balancing, largest_ratio
 from qlbm_tn.scheme.streaming import injected, transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor import indicator
@@ -39,13 +40,34 @@ class Dynamics:
     def __init__(self, problem: Problem, flow: Flow, fluid: MPS | None, tolerance: float, backend: Backend) -> None:
         self._problem, self._flow, self._fluid = problem, flow, fluid
         self._tolerance, self._backend = tolerance, backend
-        self._moves, self.gain = transport(problem.scheme, fluid)
+        self._moves, gain = transport(problem.scheme, fluid)
+        self.gain = gain * largest_ratio(problem)
 
     @functools.cached_property
     def _streaming(self) -> list[Multiplier]:
         return multipliers([simplify(operator) for operator in self._moves])
 
-    def injection(self, source: LoadedField, tolerance: float) -> Approximation | None:
+    @functools.cached_property
+    def _first_balancing(self) -> Balancing | None:
+        return balancing(self._problem.frozen(0), self._tolerance)
+
+    def _with_transport(self, collision: Step, time: int) -> Step:
+        """The whole step that starts at ``time``."""
+        problem, flow, scaling = self._problem, self._flow, self._first_balancing
+        if scaling and time and not problem.steady:
+            scaling = balancing(problem.frozen(time), self._tolerance)
+        if not scaling:
+            return collision._replace(factors=[*collision.factors, *self._streaming])
+        collision_norm = 1 + 2 * float(np.linalg.norm(flow.high / flow.weights))
+        factors = [*collision.factors, Multiplier(simplify(scaling.operator)), *self._streaming]
+        return Step(factors, collision.defect + collision_norm * scaling.error, collision.sampled + scaling.sampled)
+
+    @property
+    def injection_varies(self) -> bool:
+        """Whether a balanced face passes on a part of the source that changes with time."""
+        return bool(self._problem.source and not self._problem.steady and self._first_balancing)
+
+    def injection(self, source: LoadedField, tolerance: float, time: int = 0) -> Approximation | None:
         """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
         flow, layout, weights = self._flow, self._flow.layout, self._problem.lattice.weights
         terms = injected(self._problem.scheme, flow.weights)
@@ -55,8 +77,11 @@ class Dynamics:
         if size := source.state.norm():
             amounts = weights / flow.weights
             spread = source.state.map_site(layout.centre, amounts[:, None])
-            moved = apply_in_turn(self._streaming, DeviceState.load(self._backend, spread), tolerance, None)
-            given = (source.error + orthonormalisation_allowance(spread) * size) * float(np.linalg.norm(amounts))
+            factors, defect, _ = self._with_transport(Step([], 0.0), time)
+            moved = apply_in_turn(factors, DeviceState.load(self._backend, spread), tolerance, None)
+            given = (source.error + (orthonormalisation_allowance(spread) + defect) * size) * float(
+                np.linalg.norm(amounts)
+            )
             parts.append(Approximation(moved.state.to_mps(), self.gain * (given + moved.dropped + moved.rounding)))
         return add(parts, 0.0) if parts else None
 
@@ -64,19 +89,19 @@ class Dynamics:
         """Without the injection, from the step that starts at time ``first`` to the last."""
         problem, flow = self._problem, self._flow
         if problem.steady:
-            collision = flow.collision(problem)
-            if len(self._moves) == 1:
-                factors = multipliers(cheapest(collision, self._moves[0]))
+            collision, defect = flow.collision(problem), flow.collision_defect(problem)
+            if len(self._moves) == 1 and not self._first_balancing:
+                step = Step(multipliers(cheapest(collision, self._moves[0])), defect)
             else:
-                factors = [*multipliers([simplify(collision)]), *self._streaming]
-            return itertools.repeat(Step(factors, flow.collision_defect(problem)), problem.steps - first)
-        modes = unsteady.modes(problem)
-        return self._combined(modes, first) if modes else map(self._rebuilt, range(first, problem.steps))
+                step = self._with_transport(Step(multipliers([simplify(collision)]), defect), 0)
+            return itertools.repeat(step, problem.steps - first)
+        modes, times = unsteady.modes(problem), range(first, problem.steps)
+        return map(self._with_transport, self._combined(modes, first) if modes else map(self._rebuilt, times), times)
 
     def _rebuilt(self, time: int) -> Step:
         flow = Flow.load(self._problem.frozen(time), self._tolerance)
         collision = multipliers([simplify(flow.collision(self._problem))])
-        return Step([*collision, *self._streaming], flow.collision_defect(self._problem), flow.estimated)
+        return Step(collision, flow.collision_defect(self._problem), flow.estimated)
 
     def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
         """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
@@ -104,4 +129,4 @@ class Dynamics:
         defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
         for time in range(first, problem.steps):
             weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])
-            yield Step([stack.combined(layout.centre, weights), *self._streaming], defect, tuple(sorted(sampled)))
+            yield Step([stack.combined(layout.centre, weights)], defect, tuple(sorted(sampled)))

@@ -21,6 +21,7 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.link_changes import link_changes, outward_range
 from qlbm_tn.scheme.local_norms import contraction, from_nodes, meshes, representatives
 from qlbm_tn.support.floats import Array
 
@@ -28,6 +29,9 @@ _LATTICE_POINTS = 2**16
 _MOST_LATTICE_TERMS = 256
 # Visiting the nodes of one step costs at least as much as this many nodes do.
 _VISIT = 2**12
+_MANY_STEPS = 10**11
+# Where the logarithm of the growth over a whole run is below this, no tighter proof is sought.
+_NEGLIGIBLE = 1e-3
 
 
 class Growth(NamedTuple):
@@ -50,53 +54,76 @@ def step_growth(problem: Problem) -> Growth:
     return step_bounds(problem).growth
 
 
-def step_bounds(problem: Problem) -> StepBounds:
+def step_bounds(problem: Problem, share: float = 1.0) -> StepBounds:
+    """With a ``share`` below 1, they hold even if a collision damps only that part of what it does."""
+    kappa = min(contraction(problem), share * contraction(problem))
     if problem.steady or not problem.steps:
-        norm, rho, proved = _steady(problem.frozen(0))
-        return StepBounds(norm - problem.decay, Growth(max(norm - problem.decay, 0.0), rho, proved))
-    norms, rhos, proved = _unsteady(problem)
-    norms = norms - problem.decay
-    return StepBounds(norms, Growth(float(np.maximum(norms, 0.0).mean()), float(rhos.mean()), proved))
+        found = _steady(problem.frozen(0), kappa)
+    elif problem.steps <= unsteady.MOST_STEPS and (each := _unsteady(problem, kappa)):
+        norms = each[0] - problem.decay
+        return StepBounds(norms, Growth(float(np.maximum(norms, 0.0).mean()), float(each[1].mean())))
+    else:
+        times = [problem.steps * k // 16 for k in range(16)]
+        found = _smooth(problem, kappa) or Growth(
+            *np.mean([from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0).tolist(),
+            proved=False,
+        )
+    log_norm = found.log_step_norm - problem.decay
+    return StepBounds(log_norm, found._replace(log_step_norm=max(log_norm, 0.0)))
 
 
-def _steady(problem: Problem) -> Growth:
-    sources, kappa = problem.velocity, contraction(problem)
+def _steady(problem: Problem, kappa: float) -> Growth:
+    sources = problem.velocity
     if (
         kappa > 0
         and not problem.scheme.copying_axes
-        and all(_unchanged(problem, moves) for moves in problem.lattice.directions)
+        and all(_never_gains(problem, moves) for moves in problem.lattice.directions)
     ):
         return Growth(0.0, 0.0)
     nodes = math.prod(representatives(problem))
-    if nodes <= QUICK_SCAN:
-        return Growth(*from_nodes(problem, meshes(problem)))
+    # Over very many steps, the rounding of a scan would be all the growth that it finds.
+    if nodes <= QUICK_SCAN and problem.steps < _MANY_STEPS:
+        return Growth(*from_nodes(problem, kappa, meshes(problem)))
     if problem.periodic and (waves := _waves(sources)):
         changes, divergence = _differences(problem, waves)
-        norm, rho = _from_bounds(problem, changes, divergence, _rho_of_waves(problem, waves))
+        norm, rho = _from_bounds(problem, kappa, changes, divergence, _rho_of_waves(problem, waves))
         return Growth(float(norm), float(rho))
+    found = [smooth] if (smooth := _smooth(problem, kappa)) else []
+    if smooth and smooth.log_step_norm * problem.steps < _NEGLIGIBLE:
+        return smooth
     if nodes <= SCAN_LIMIT or any(isinstance(source, Samples) for source in sources):
-        return Growth(*from_nodes(problem, meshes(problem)))
-    if problem.periodic and not problem.lattice.diagonal_weight:
+        found.append(Growth(*from_nodes(problem, kappa, meshes(problem))))
+    elif problem.periodic and not problem.lattice.diagonal_weight:
         along = problem.lattice.directions[1::2]
-        steps = [0.0 if _unchanged(problem, along[k]) else _step_bound(source, k) for k, source in enumerate(sources)]
+        steps = [0.0 if _never_gains(problem, along[k]) else _step_bound(source, k) for k, source in enumerate(sources)]
         if math.isfinite(sum(steps)):
             changes = np.abs(problem.lattice.slopes) @ steps
-            norm, rho = _from_bounds(problem, changes, changes.sum(), math.inf)
-            return Growth(float(norm), float(rho))
-    return Growth(*from_nodes(problem, [probes(problem.shape)]), proved=False)
+            found.append(Growth(*map(float, _from_bounds(problem, kappa, changes, changes.sum(), math.inf))))
+    if not found:
+        return Growth(*from_nodes(problem, kappa, [probes(problem.shape)]), proved=False)
+    return Growth(min(one.log_step_norm for one in found), min(one.log_rho for one in found))
 
 
-def _unsteady(problem: Problem) -> tuple[Array, Array, bool]:
+def _smooth(problem: Problem, kappa: float) -> Growth | None:
+    links = link_changes(problem)
+    if links is None:
+        return None
+    low = coefficient_ranges(problem)[0]
+    if not (links.changes < low / 2).all():
+        return None
+    return Growth(*map(float, _sufficient(kappa, low - links.changes, *links, math.inf)))
+
+
+def _unsteady(problem: Problem, kappa: float) -> tuple[Array, Array] | None:
+    """The two logarithms for each step, if they can be proved one by one."""
     steps = problem.steps
     if steps * max(math.prod(representatives(problem)), _VISIT) <= SCAN_LIMIT // 2:
-        norms, rhos = np.array([from_nodes(problem, meshes(problem), step) for step in range(steps)]).T
-        return norms, rhos, True
+        norms, rhos = np.array([from_nodes(problem, kappa, meshes(problem), step) for step in range(steps)]).T
+        return norms, rhos
     modes = unsteady.modes(problem) if problem.periodic else None
     series = [waves for mode in modes or () if (waves := _waves(mode.velocity))]
     if not modes or len(series) < len(modes):
-        sampled = [from_nodes(problem, [probes(problem.shape)], steps * k // 16) for k in range(16)]
-        norms, rhos = np.mean(sampled, axis=0)
-        return np.broadcast_to(norms, steps), np.array(rhos), False
+        return None
     # a_i(x + e_i, t + 1) - a_i(x, t) is a change in space at t + 1, and a change in time. Those in time add up to 0.
     changes, divergence = np.zeros((steps, problem.lattice.size)), np.zeros(steps)
     for (_, factors, error), waves in zip(modes, series, strict=True):
@@ -106,18 +133,27 @@ def _unsteady(problem: Problem) -> tuple[Array, Array, bool]:
             np.abs(np.diff(factors)) + 2 * error, sizes
         )
         divergence += (np.abs(factors[1:]) + error) * spread
-    return (*_from_bounds(problem, changes, divergence, math.inf), True)
+    return _from_bounds(problem, kappa, changes, divergence, math.inf)
 
 
-def _unchanged(problem: Problem, moves: Array) -> bool:
-    """Whether a population meets the same a_i all along its path, as it does in uniform and shear flow."""
+def _never_gains(problem: Problem, moves: Array) -> bool:
+    """Whether a population keeps its a_i all along its path, as in uniform and shear flow, and no face adds to its g.
+
+    A face does not where the flow enters through it or, if it is balanced, where the flow leaves.
+    """
     axes = set(np.flatnonzero(moves).tolist())
     reflects = bool(problem.obstacle) or any(face.reflects for axis in axes for face in problem.boundary[axis])
     for axis in axes:
         source, span = problem.velocity[axis], problem.velocity_ranges[axis]
-        level = span.uniform or (isinstance(source, Formula) and not axes & source.tree.axes)
-        if not level or (reflects and not (span.uniform and span.low == 0)):
+        if not (span.uniform or (isinstance(source, Formula) and not axes & source.tree.axes)):
             return False
+        if reflects and not (span.uniform and span.low == 0):
+            if problem.obstacle or len(axes) > 1:
+                return False
+            side = int(moves[axis] > 0)
+            least, most = outward_range(problem, axis, side)
+            if least < 0 if problem.boundary[axis][side].law.balanced else most > 0:
+                return False
     return True
 
 
@@ -173,10 +209,16 @@ def _step_bound(source: Source, axis: int) -> float:
     )
 
 
-def _from_bounds(problem: Problem, changes: Array, divergence: Array | float, rho: float) -> tuple[Array, Array]:
+def _from_bounds(
+    problem: Problem, kappa: float, changes: Array, divergence: Array | float, rho: float
+) -> tuple[Array, Array]:
     """From bounds on the change of each a_i over its link, on the last axis, and on their sum at a node."""
     low, high = coefficient_ranges(problem)
-    change, kappa = np.minimum(changes, high - low), contraction(problem)
+    return _sufficient(kappa, low, np.minimum(changes, high - low), divergence, rho)
+
+
+def _sufficient(kappa: float, low: Array, change: Array, divergence: Array | float, rho: float) -> tuple[Array, Array]:
+    """The least norm that meets the sufficient condition, and rho_h, for a_i that stay above ``low``."""
     log_rho = np.minimum(rho, np.log1p((change / low).max(axis=-1)) / 2)
     spread, excess = (change**2 / low).sum(axis=-1), np.zeros_like(log_rho)
     for _ in range(50):

@@ -72,11 +72,14 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
     here, weights, open_here = xp.empty((lattice.size, *shape)), xp.empty((lattice.size, *shape)), fluid(mesh)
     for direction, moves in enumerate(lattice.directions):
         here[direction] = own = coefficient(direction, mesh, step)
-        reflected: Any = np.zeros(())  # the square of the part that turns round
+        reflected: Any = xp.zeros(())  # the square of the part that turns round
         for crossing in crossings:
             if crossing.direction == lattice.opposite[direction]:
                 inside = [(c >= part.start) & (c < part.stop) for c, part in zip(mesh, crossing.nodes, strict=True)]
-                reflected = reflected + crossing.reflected**2 * functools.reduce(np.logical_and, inside)
+                part = xp.asarray(crossing.reflected**2 * functools.reduce(np.logical_and, inside))
+                if crossing.balanced:
+                    part = part * (coefficient(crossing.direction, mesh, step) / own) ** 2
+                reflected = reflected + part
         leaves, stays = {}, {}
         for axis in np.flatnonzero(moves).tolist():
             behind, ahead = (scheme.upstream(axis, sign * moves[axis]) for sign in (1, -1))
@@ -92,10 +95,10 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
             arrives, free = np.ones(()), fluid(there)
             for axis, gone in leaves.items():
                 arrives = arrives * (stays[axis] if axis in copied else ~gone)
-            reflected = reflected if copied else reflected + arrives * ~free
+            reflected = reflected if copied else reflected + xp.asarray(arrives * ~free)
             total = total + xp.asarray(arrives * free) / coefficient(direction, there, step + 1)
         if reflected.any():
-            total = total + xp.asarray(reflected) / coefficient(lattice.opposite[direction], mesh, step + 1)
+            total = total + reflected / coefficient(lattice.opposite[direction], mesh, step + 1)
         weights[direction] = own * total * xp.asarray(open_here)
     return here.reshape(lattice.size, -1), weights.reshape(lattice.size, -1)
 
@@ -115,9 +118,9 @@ def _velocity_errors(problem: Problem, mesh: Sequence[Array], step: int) -> list
     ]
 
 
-def from_nodes(problem: Problem, nodes: Iterable[Sequence[Array]], step: int = 0) -> tuple[float, float]:
+def from_nodes(problem: Problem, kappa: float, nodes: Iterable[Sequence[Array]], step: int = 0) -> tuple[float, float]:
     """The logarithms of the norm of a step and of rho_h: the exact maxima over the given nodes."""
-    kappa, squared_norm, squared_rho = contraction(problem), 1.0, 1.0
+    squared_norm, squared_rho = 1.0, 1.0
     errors = np.zeros(len(problem.shape))
     for mesh in nodes:
         errors = np.maximum(errors, _velocity_errors(problem, mesh, step))
@@ -127,7 +130,7 @@ def from_nodes(problem: Problem, nodes: Iterable[Sequence[Array]], step: int = 0
             squared_norm = _largest_root(coefficients, 1 / (weights + 1e-30), kappa, squared_norm, squared_rho)
     if kappa <= 0:
         squared_norm = squared_rho * (1 - kappa)
-    margin = (1e-15 + 4 * float((abs(problem.lattice.slopes) @ errors).max())) / float(
+    margin = (1e-15 + 8 * float((abs(problem.lattice.slopes) @ errors).max())) / float(
         coefficient_ranges(problem)[0].min()
     )
     return math.log(squared_norm) / 2 + margin, math.log(squared_rho) / 2 + margin

@@ -82,7 +82,7 @@ def streaming(scheme: Scheme, directions: Sequence[Array] | Array | None = None,
     entries: list[tuple[int, int, float, Sequence[int | range]]] = [
         (block, block, 1.0, [*map(int, move)]) for block, move in enumerate(moves)
     ]
-    for direction, nodes, reflected, _ in scheme.crossings() if faces else ():
+    for direction, nodes, reflected, *_ in scheme.crossings() if faces else ():
         kept = [0 if len(part) == length else part for part, length in zip(nodes, scheme.shape, strict=True)]
         entries.append((direction, scheme.lattice.opposite[direction], reflected, kept))
 
@@ -122,6 +122,6 @@ def injected(scheme: Scheme, weights: Array) -> list[MPS]:
     layout, amounts = Layout(scheme.shape), np.diag(scheme.lattice.weights / weights)
     return [
         indicator.box(layout, nodes).map_site(layout.centre, amounts[:, direction, None]) * amount
-        for direction, nodes, _, amount in scheme.crossings()
+        for direction, nodes, _, amount, _ in scheme.crossings()
         if amount and all(nodes)
     ]

@@ -13,7 +13,7 @@ from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.support.floats import Array
 
 _MOST_MODES = 32
-_MOST_STEPS = 2**24
+MOST_STEPS = 2**24
 
 
 class Mode(NamedTuple):
@@ -35,7 +35,7 @@ def modes(problem: Problem) -> list[Mode] | None:
             return None
         for space, time in terms:
             groups.setdefault(time, [[] for _ in shape])[axis].append(space)
-    if len(groups) > _MOST_MODES or problem.steps > _MOST_STEPS:
+    if len(groups) > _MOST_MODES or problem.steps > MOST_STEPS:
         return None
     found, times = [], np.arange(problem.steps + 1)
     for time, parts in groups.items():

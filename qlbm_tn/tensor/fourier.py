@@ -4,13 +4,13 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.linalg import share, split_svd
-from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
-from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
+from qlbm_tn.support.floats import Array, allowance, norm
+from qlbm_tn.tensor.arms import Separated, joined
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mps import MPS
 
@@ -71,16 +71,6 @@ def resized(values: Array, counts: Sequence[int]) -> Array:
     return result
 
 
-def _orthonormal(arm: Arm) -> tuple[Arm, Array]:
-    """An arm whose channels are orthonormal functions, and the matrix that restores the given ones."""
-    cores, carry = [], arm.start[None]
-    for core in arm.cores:
-        joined = np.tensordot(carry, core, 1)
-        basis, carry = np.linalg.qr(joined.reshape(-1, core.shape[2]))
-        cores.append(basis.reshape(len(joined), 2, -1))
-    return Arm(np.ones(1), cores), carry
-
-
 def _transform(arm: Arm, frequencies: Array) -> Array:
     """(mode, channel)."""
     rows = np.broadcast_to(arm.start + 0j, (len(frequencies), len(arm.start)))
@@ -95,14 +85,7 @@ class Spectrum:
 
     def __init__(self, state: MPS, layout: Layout) -> None:
         self._layout = layout
-        arms, centre = layout.split(state.to_host().left_orthonormal())
-        self._arms = []
-        for axis, arm in enumerate(arms):
-            orthonormal, carry = _orthonormal(arm)
-            self._arms.append(orthonormal)
-            centre = np.moveaxis(np.tensordot(carry, centre, (1, axis)), 0, axis)
-        self._centre = centre[..., 0] / norm(centre)
-        self.rounding = orthonormalisation_allowance(state) * (2 + math.sqrt(state.max_bond))
+        self._arms, self._centre, self.rounding = Separated.of(state, layout)
 
     def coefficients(self, band: Band) -> Array:
         """In C order, within ``rounding`` in the 2-norm."""
@@ -153,48 +136,23 @@ def synthesise(coefficients: Array, band: Band, tolerance: float) -> Approximati
     sides = _sides(band)
     padded = resized(coefficients.reshape(-1, *band.counts), sides)
     tensor = np.moveaxis(np.fft.ifftn(padded, axes=range(1, padded.ndim), norm="ortho").real, 0, -1)
-    weight, exponent = math.frexp(norm(coefficients))
-    tensor, layout = scale(tensor, -exponent), Layout(band.shape)
-    arms, error = [], 4 * allowance(math.prod(sides).bit_length()) * weight
-    for axis, bits in enumerate(layout.bits):
-        moved = np.moveaxis(tensor, axis, 0)
-        arm, rest, lost = _refine(moved.reshape(len(moved), -1), bits, math.ldexp(tolerance, -exponent) / len(sides))
-        tensor = np.moveaxis(rest.reshape(-1, *moved.shape[1:]), 0, axis)
-        arms.append(arm)
-        error += lost
-    state = MPS(layout.assemble(arms, tensor), exponent)
-    if len(arms) < 3:
-        return Approximation(state, math.ldexp(error, exponent))
-    state, dropped = compress(state, 0.0)  # the bonds of y are products of two ranks
-    return Approximation(state, math.ldexp(error, exponent) + dropped)
+    layout = Layout(band.shape)
+    state, error = joined(tensor, [*map(_BandLimited, sides, layout.bits)], layout, tolerance)
+    return Approximation(state, error + 4 * allowance(math.prod(sides).bit_length()) * norm(coefficients))
 
 
-def _refine(samples: Array, bits: int, tolerance: float) -> tuple[Arm, Array, float]:
-    """Columns of band-limited samples as an orthonormal arm of ``bits`` bits times a matrix, and the error.
+class _BandLimited(NamedTuple):
+    """The ``Halving`` of evenly spaced samples. A finer bit shifts them by a fraction of their spacing."""
 
-    A finer bit shifts the samples by a fraction of their spacing. That is unitary, so every cut below has
-    orthonormal environments although the fine grid is never formed.
-    """
-    count, weight = len(samples), float(np.linalg.norm(samples))
-    dropped = rounding = 0.0
+    samples: int
+    bits: int
 
-    def cut(matrix: Array, cuts_left: int) -> tuple[Array, Array]:
-        nonlocal dropped, rounding
-        limit = max(share(tolerance, dropped, cuts_left), 8 * UNIT_ROUNDOFF * weight)
-        basis, rest, lost = split_svd(matrix.T, limit)
-        dropped = math.hypot(dropped, lost)
-        rounding += FACTORISATION * allowance(sum(matrix.shape)) * weight
-        return rest.T, basis.T
+    def expanded(self, coefficients: Array) -> Array:
+        return coefficients
 
-    left, columns = cut(samples, bits + 1)
-    cores = []
-    for bit in range(bits):
-        if count << bit < 1 << bits:
-            turn = np.exp(2j * np.pi * np.arange(count // 2 + 1) / 2 ** (bits - bit))[:, None]
-            pair = np.hstack([left, np.fft.irfft(np.fft.rfft(left, axis=0) * turn, count, axis=0)]) / math.sqrt(2)
-        else:
-            pair = left.reshape(len(left) // 2, -1)
-        left, core = cut(pair, bits - bit)
-        cores.append(core.reshape(len(core), 2, -1))
-    arm, carry = _orthonormal(Arm(left[0], cores[::-1]))
-    return arm, carry @ columns, dropped + 1.25 * rounding
+    def halved(self, columns: Array, bit: int) -> Array:
+        if self.samples << bit >= 1 << self.bits:
+            return columns.reshape(len(columns) // 2, -1)
+        turn = np.exp(2j * np.pi * np.arange(self.samples // 2 + 1) / 2 ** (self.bits - bit))[:, None]
+        shifted = np.fft.irfft(np.fft.rfft(columns, axis=0) * turn, self.samples, axis=0)
+        return np.hstack([columns, shifted]) / math.sqrt(2)

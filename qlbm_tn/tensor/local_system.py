@@ -13,13 +13,12 @@ import numpy as np
 
 from qlbm_tn.support.arrays import namespace, to_host
 from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.krylov import gmres
 
 _DIRECT = 256
 # At a bit of time, GMRES needs about as many iterations as there are blocks of time, and a restart loses them.
 _FIRST_CYCLE, _RESTART = 18, 240
 _CYCLES = 3
-# The small least-squares problem is solved on the host, once for this many iterations.
-_BETWEEN_READS = 6
 # Eigenvectors whose inverse has larger entries than this are not used.
 _WORST_BASIS = 1e7
 
@@ -122,7 +121,7 @@ def solve_local(operator: LocalOperator, x: Array, residual: Array, tolerance: f
             return precondition(vector.reshape(-1, x.shape[2])).reshape(x.shape)
 
         length = _RESTART if cycle else _FIRST_CYCLE
-        change = _gmres(operator, step, residual.ravel(), tolerance, length)
+        change = gmres(operator, step, residual.ravel(), tolerance, length)
         left_over = residual - operator(change)
         new_size = float(xp.linalg.norm(left_over))
         rates[choice] = (new_size / size) ** (1 / length)
@@ -141,25 +140,3 @@ def _inverse(matrix: Array) -> Array:
     except np.linalg.LinAlgError:
         return xp.eye(len(matrix))
     return inverse if float(xp.abs(inverse).max()) * float(xp.abs(matrix).max()) < 1e14 else xp.eye(len(matrix))
-
-
-def _gmres(
-    operator: LocalOperator, precondition: Callable[[Array], Array], target: Array, tolerance: float, length: int
-) -> Array:
-    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
-    xp = namespace(target)
-    basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
-    size = float(xp.linalg.norm(target))
-    basis[0] = target / size
-    for count in range(1, length + 1):
-        vector, known = operator(precondition(basis[count - 1])).ravel(), basis[:count]
-        hessenberg[:count, count - 1] = along = (known @ vector.conj()).conj()
-        vector = vector - along @ known  # one pass of Gram-Schmidt is enough for the two digits that are asked for
-        hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
-        basis[count] = vector / (norm + 1e-300)
-        if count % _BETWEEN_READS == 0:
-            small, first = to_host(hessenberg[: count + 1, :count]), size * np.eye(1, count + 1)[0]
-            weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
-            if np.linalg.norm(small @ weights - first) <= tolerance:
-                break
-    return precondition(xp.asarray(weights) @ known)

@@ -42,7 +42,16 @@ def _collide(
 
 @kernel
 def _pull(
-    collided: Array, f: Array, solid: Array, shape: Array, moves: Array, weights: Array, ranks: Array, terms: Array
+    collided: Array,
+    f: Array,
+    velocity: Array,
+    solid: Array,
+    shape: Array,
+    moves: Array,
+    weights: Array,
+    slopes: Array,
+    ranks: Array,
+    terms: Array,
 ) -> tuple[float, float]:
     """``shape``, ``moves``, ``ranks`` and ``terms`` always have three axes. An empty ``solid`` is none."""
     count, nodes = f.shape
@@ -77,6 +86,11 @@ def _pull(
             if len(solid) and solid[node]:
                 value = 0.0
             elif top > 1:
+                if top == 2:
+                    drift = 0.0
+                    for axis in range(len(velocity)):
+                        drift += slopes[j, axis] * velocity[axis, node]
+                    reflected *= (weights[j] + drift) / (weights[j] - drift)
                 value = (weights[j] * injected + reflected * back) / deciding
             elif top == 1:
                 value = copied * collided[j, origin]
@@ -117,9 +131,12 @@ class GeneralLattice:
         _collide(
             self._f, self._collided, velocity, self._source, scheme.weights, scheme.slopes, *scheme.mixing, scheme.keep
         )
+        sums = _pull(
+            self._collided, self._f, velocity, self._solid, shape, moves, scheme.weights, scheme.slopes, ranks, terms
+        )
         if next_velocity is not None:
             self._use(next_velocity)
-        return _pull(self._collided, self._f, self._solid, shape, moves, scheme.weights, ranks, terms)
+        return sums
 
     def populations(self) -> Array:
         return self._f.reshape(-1, *self._scheme.shape).copy()

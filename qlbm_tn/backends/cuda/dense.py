@@ -48,7 +48,7 @@ class DeviceLattice:
         sizes = count, len(scheme.shape), nodes
         launch("dense", "collide", blocks, self._f, self._collided, self._velocity, *source, self._numbers, *sizes)
         faces = self._solid, int(scheme.solid is not None), self._table, self._numbers, self._terms
-        launch("dense", "pull", blocks, self._collided, self._f, *faces, count, nodes, self._sums)
+        launch("dense", "pull", blocks, self._collided, self._f, self._velocity, *faces, *sizes, self._sums)
         if next_velocity is not None:
             self._use(next_velocity)
         mass, squares = self._sums.get().sum(axis=0).tolist()

@@ -1,23 +1,20 @@
 """method="leap": many steps at once, at a cost that hardly depends on their number."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import InputError as InputError
-from qlbm_tn.errors import NotApplicableError as NotApplicableError
-from qlbm_tn.errors import UncertifiableError
+from qlbm_tn.errors import NotApplicableError, UncertifiableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.leap.forming import formed_state
-from qlbm_tn.methods.leap.smooth import SmoothLeap
 from qlbm_tn.methods.leap.uniform import UniformLeap
-from qlbm_tn.results.result import Result as Result
+from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.outcome import miss as miss
 from qlbm_tn.run.route import Route, States
+
+_OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
 
 
 def prepare(inputs: Inputs) -> Route:
@@ -30,21 +27,30 @@ def prepare(inputs: Inputs) -> Route:
         )
     if not inputs.reference_norm:
         route = Route(_zeros, 0.0)
+    elif not (beyond := inputs.scheme.beyond(_OF_UNIFORM_ROUTES)) and inputs.problem.uniform_velocity:
+        route = UniformLeap(inputs).route()
+    elif inputs.scheme.has(Feature.D2Q9):
+        raise NotApplicableError(
+            "leap", f"on D2Q9 it does not support {' or '.join(beyond)}", 'Use "march" or "dense".'
+        )
     else:
-        route = (UniformLeap if inputs.problem.uniform_velocity else SmoothLeap)(inputs).route()
+        from qlbm_tn.methods.leap.slabs import SlabLeap  # it needs SciPy, whose import takes longer than a uniform leap
+
+        with blas.one_thread():
+            route = SlabLeap(inputs).route()
     return route._replace(states=functools.partial(_states, route.states))
 
 
 def _zeros(ledger: Ledger) -> States:
     inputs = ledger.inputs
-    for step in sorted({*inputs.settings.snapshots, inputs.problem.steps} - {0}):
+    for step in sorted({0, *inputs.settings.snapshots, inputs.problem.steps}):
         yield formed_state(ledger, step, inputs.start.state, 0.0)
 
 
 def _states(later: Callable[[Ledger], States], ledger: Ledger) -> States:
     inputs, widest = ledger.inputs, 0
     with blas.one_thread():
-        for state in itertools.chain([formed_state(ledger, 0, *inputs.start)], later(ledger)):
+        for state in later(ledger):
             widest = max(widest, state.bond)
             yield state
     ledger.shortfall = ledger.shortfall or _shortfall(inputs, widest)

@@ -1,42 +1,56 @@
 """How many steps a leap takes at once."""
 
-SHORTEST_SLAB = 32
-# The successes in a row after which a longer slab is tried: at first, at least, and at most while slabs are in use.
-_FIRST_WAIT, _SHORT_WAIT, _LONG_WAIT = 32, 8, 64
-# A slab may not be so long that an error could grow by more than exp of this across it.
-_MOST_LOG_GROWTH = 0.5
+import numpy as np
+
+from qlbm_tn.methods.leap.slab import SHORTEST_SLAB, STAGES
+from qlbm_tn.support.floats import Array
+
+# A slab aims to use this part of what it is allowed, so that few have to be taken again.
+_AIM = 0.25
+# It does so if the last coefficient of its path is about this part of it.
+_LAST_TERM = 0.01
+# While a slab changes the field by this part of it, the solver's iterations rise faster than the length beyond so many.
+_MOVING, _ITERATIONS = 0.02, 44
+_FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 
 
 class Pace:
-    """The ``length`` of the next stretch of steps: 1, or a slab of ``SHORTEST_SLAB`` steps times a power of two.
+    """The length of the next slab, which follows the ``load`` of the last: its error in time over what was allowed.
 
-    A failure halves it, down to single steps. It doubles after an easy success, or after a run of other successes. A
-    length that fails at its first try doubles the run that the next try has to wait for.
+    Where even the ``shortest`` slab fails, single steps are taken, and twice as many after each further failure.
     """
 
-    def __init__(self, log_growth: float) -> None:
-        self.length, self._log_growth = 1, log_growth
-        self._successes, self._wait = 0, _FIRST_WAIT
+    def __init__(self, length: int = SHORTEST_SLAB) -> None:
+        self.length, self._single_steps, self._wait, self._failed = length, _FIRST_WAIT, _FIRST_WAIT, False
 
-    def fail(self) -> None:
-        if not self._successes:
+    def next_length(self, steps_left: int, shortest: int, longest: float) -> int:
+        if self._single_steps or min(steps_left, longest) < shortest:
+            return 1
+        length = int(min(max(self.length, shortest), longest))
+        if steps_left < max(1.15 * length, length + shortest) and not (self._failed and length < steps_left):
+            return steps_left
+        return max(min(length, (steps_left + 1) // 2), shortest)
+
+    def fail(self, length: int, load: float, shortest: int) -> None:
+        order = 3 if self._failed else STAGES - 2  # near an edge in time the error falls more slowly
+        self.length, self._failed = int(length * min(max((_AIM / load) ** (1 / order), 0.1), 0.75)), True
+        if length <= shortest:
             self._wait *= 2
-        self._successes = 0
-        if self.length > SHORTEST_SLAB:
-            self.length, self._wait = self.length // 2, min(self._wait, _LONG_WAIT)
-        else:
-            self.length, self._wait = 1, max(self._wait, _FIRST_WAIT)
+            self._single_steps = self._wait
 
-    def succeed(self, steps_left: int, easy: bool, still: bool) -> None:
-        """A slab is ``easy`` if one of twice the length should pass too, and ``still`` if the state hardly moved."""
-        self._successes += 1
-        longer = max(2 * self.length, SHORTEST_SLAB)
-        if easy and still:
-            leaps = (factor * self.length for factor in (16, 8, 4))
-            longer = next((length for length in leaps if self._suits(length, steps_left)), longer)
-        if (easy or self._successes >= self._wait) and self._suits(longer, steps_left):
-            self._wait = _SHORT_WAIT if easy or self.length == 1 else self._wait
-            self.length, self._successes = longer, 0
-
-    def _suits(self, length: int, steps_left: int) -> bool:
-        return length < 2 * steps_left and self._log_growth * length < _MOST_LOG_GROWTH
+    def succeed(self, start: int, length: int, load: float, terms: Array, iterations: int) -> None:
+        """``terms`` are the norms of the path's coefficients, each over what the slab was allowed."""
+        if length == 1:
+            self._single_steps = max(self._single_steps - 1, 0)
+            return
+        factor = min((_AIM / max(load, 1e-30)) ** (1 / (STAGES - 1)), 4.0)
+        if load < _AIM / 10 and length < 4 * start:  # the time scale of an edge that diffuses grows with its age
+            factor *= (1 + length / start) ** 0.75
+        if load < _AIM / 4:  # so small an error is partly that of the solver, and the path itself says more
+            safe = (_LAST_TERM / np.maximum(terms[1:], 1e-30)) ** (1 / np.arange(1, STAGES))
+            factor = max(factor, min(float(safe.max()), _MOST_FACTOR))
+        if terms[1] > _MOVING * terms[0]:
+            factor = min(
+                factor, max(_ITERATIONS / max(iterations, 1), 0.5) ** (0.5 if iterations > _ITERATIONS else 1.5)
+            )
+        self.length, self._failed = int(length * (min(factor, 1.2) if self._failed else factor)), False

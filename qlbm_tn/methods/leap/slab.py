@@ -1,55 +1,68 @@
-"""Many steps as one polynomial in time, collocated at Radau points: the paper's L Psi = F on a slab of steps."""
+"""Many steps as one polynomial in time: the paper's L Psi = F on a slab of steps, by a discontinuous Galerkin method.
+
+The polynomial may jump at the start of the slab. That jump is charged, and it absorbs whatever relaxes faster than the
+slab can follow. For a long slab the method is that of Radau.
+"""
+
+import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
 
-from qlbm_tn.methods.leap.spectral import Defect, Modes, SpectralStep
-from qlbm_tn.support.floats import Array
+from qlbm_tn.loading.lines import Line
+from qlbm_tn.methods.leap.bases.axis import Basis, Projected
+from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.discrete import gram, gram_difference
 
-DEGREE = 8
+STAGES = 10
+SHORTEST_SLAB = 32
 
 
-class Slab:
-    """Paths over ``length`` steps, as Chebyshev series in 2 s / length - 1. Making one costs four factorisations."""
+class TimeModes(NamedTuple):
+    """The eigenvalues of a slab's matrix, one of each conjugate pair. A real path is Re(``back`` ``forth`` path)."""
 
-    def __init__(self, step: SpectralStep, length: int) -> None:
-        self.step, self.length = step, length
-        unit, spacing = np.eye(DEGREE + 1), 2 / length
-        derivative = np.vstack([chebyshev.chebder(unit), np.zeros(DEGREE + 1)])
-        self._difference, term = 0 * unit, unit
-        for order in range(1, DEGREE + 1):  # Taylor's series, which ends, and does not cancel
-            term = derivative @ term * (spacing / order)
-            self._difference += term
+    shifts: Array
+    forth: Array
+    back: Array
 
-        radau = legendre.legroots(unit[DEGREE] - unit[DEGREE - 1])
-        at_nodes = chebyshev.chebvander(-1 + (radau + 1) * (1 - spacing / 2), DEGREE)
-        from_start = np.vstack([-((-1.0) ** np.arange(1, DEGREE + 1)), np.eye(DEGREE)])  # these vanish at s = 0
-        project = np.linalg.solve(at_nodes @ from_start, at_nodes)
-        shifts, vectors = np.linalg.eig(project @ self._difference @ from_start)
-        upper = shifts.imag >= 0  # for real fields, each of the others gives the mirror image of its conjugate
-        self._gather = -np.linalg.solve(vectors, project)[upper]
-        self._scatter = (from_start @ vectors)[:, upper] * np.where(shifts[upper].imag > 0, 1.0, 0.5)
-        self._solvers = [step.resolvent(shift) for shift in shifts[upper]]
 
-    def path(self, start: Modes, aim: float) -> tuple[Modes, Defect]:
-        """The path from ``start``, and its defect at any step. It is refined if rounding keeps that above ``aim``."""
-        constant = Modes(start.phi[None], start.rest[None])
-        correction = self._correction(self.step.residual(constant, np.zeros((1, 1)))[0])
-        for coefficients, first in zip(correction, start, strict=True):
-            coefficients[0] += first
-        residual, defect = self.step.residual(correction, self._difference)
-        if aim < defect.inside < 1e-8 / self.length:
-            correction = Modes(*map(np.add, correction, self._correction(residual)))
-            defect = self.step.residual(correction, self._difference)[1]
-        return correction, defect
+class Slab(Basis):
+    """The steps from ``start`` on. A path holds the coefficients of Gram polynomials, so its norm is a mean over them.
 
-    def _correction(self, residual: Array) -> Modes:
-        loads = np.tensordot(self._gather[:, : len(residual)], residual, 1)
-        solved = zip(*(solve(load) for solve, load in zip(self._solvers, loads, strict=True)), strict=True)
-        halves = [np.tensordot(self._scatter, np.array(parts), 1) for parts in solved]
-        bands = self.step.band, self.step.outer
-        return Modes(*(half + half.take(band.opposite, -1).conj() for half, band in zip(halves, bands, strict=True)))
+    A slab of one step has the state itself as its path.
+    """
 
-    def at(self, path: Modes, steps: int) -> Modes:
-        weights = chebyshev.chebvander(2 * steps / self.length - 1, DEGREE)[0]
-        return Modes(*(np.tensordot(weights, part, 1) for part in path))
+    def __init__(self, start: int, length: int) -> None:
+        super().__init__()
+        self.start, self.length, self.breaks = start, length, np.array([start, start + length])
+        self.size = self.terms = STAGES if length > 1 else 1
+        self.noise, self.complete = allowance(STAGES**2), length == 1
+        self.difference, self.first = gram_difference(length, self.size), self.after(0)
+
+    def after(self, steps: int) -> Array:
+        """The polynomials, this many steps into the slab."""
+        return gram(self.length, self.size, np.array(float(steps)))
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        return gram(self.length, self.size, anchors - self.start + offsets) / math.sqrt(self.length)
+
+    def _times(self, line: Line) -> Projected:
+        return super()._times(line) if self.length > 1 else Projected(line.at(self.breaks[:1], np.zeros(1))[None], None)
+
+    @property
+    def peak(self) -> float:
+        """A bound on a path at any step, over its norm. On a long slab it follows from Markov's inequality."""
+        return math.sqrt(self.length) if self.length < 2**16 else 1.2 * STAGES
+
+    @functools.cached_property
+    def matrix(self) -> Array:
+        """The change over a step, with the jump at the start spread over the slab."""
+        return self.difference + np.outer(self.first, self.first) / self.length
+
+    @functools.cached_property
+    def modes(self) -> TimeModes:
+        shifts, vectors = np.linalg.eig(self.matrix * self.length)
+        upper = shifts.imag >= 0
+        back = vectors[:, upper] * np.where(shifts[upper].imag > 0, 2.0, 1.0)
+        return TimeModes(shifts[upper] / self.length, np.linalg.inv(vectors)[upper], back)

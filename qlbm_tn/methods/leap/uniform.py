@@ -117,6 +117,7 @@ class UniformLeap:
         ways = self._ways.values()
         ledger.details["route"] = "modes" if all(way.origin is None for way in ways) else "window"
         ledger.details["modes"] = max((way.band.size for way in ways), default=0)
+        yield formed_state(ledger, 0, *self._inputs.start)
         response: Response | None = None
         for step, (band, origin) in self._ways.items():
             # Bands narrow as time goes on, so the response of an earlier step often serves.

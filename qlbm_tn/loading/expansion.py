@@ -1,0 +1,125 @@
+"""A coefficient, such as a velocity component, as a short sum of products of functions of one coordinate."""
+
+import math
+import weakref
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends.linalg import svd
+from qlbm_tn.expression.enclosure import exact, magnitude
+from qlbm_tn.expression.points import value_at
+from qlbm_tn.expression.separation import separate
+from qlbm_tn.expression.tree import Node
+from qlbm_tn.loading.interpolation import interpolant
+from qlbm_tn.loading.lines import Line, line_of
+from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+
+MOST_PRODUCTS = 160
+# The products of a formula that add up to more than this cancel, and their rounding would show.
+_LARGE = 100.0
+# The products of an interpolant that are below this part of it are left out.
+_LEAST = 1e-14
+
+
+class Product(NamedTuple):
+    scale: float
+    lines: dict[int, Line]  # by axis, with time after those of the grid. The product is constant along the others.
+
+    @property
+    def largest(self) -> float:
+        return abs(self.scale) * math.prod(line.largest for line in self.lines.values())
+
+    def doubt(self, rounded: bool) -> float:
+        """What the errors of its lines add up to, or else their rounding."""
+        shares = [(line.rounding if rounded else line.error) / line.largest for line in self.lines.values()]
+        return self.largest * math.expm1(sum(shares))
+
+
+class Expansion(NamedTuple):
+    products: list[Product]
+    error: float  # at any node and step
+    proved: bool = True
+
+    @property
+    def largest(self) -> float:
+        return sum(product.largest for product in self.products)
+
+    @property
+    def evaluation_error(self) -> float:
+        """``error``, with the rounding of the values of its lines."""
+        return self.error + sum(product.doubt(rounded=True) for product in self.products)
+
+
+_KNOWN: weakref.WeakKeyDictionary[Source, Expansion | None] = weakref.WeakKeyDictionary()
+
+
+def expand(source: Source) -> Expansion | None:
+    """To about rounding. None if that takes more than ``MOST_PRODUCTS`` products, or if they are too rough."""
+    if source not in _KNOWN:
+        _KNOWN[source] = (_separated(source) if isinstance(source, Formula) else None) or _interpolated(source)
+    return _KNOWN[source]
+
+
+@exact()
+def _separated(source: Formula) -> Expansion | None:
+    terms = separate(source.tree, len(source.shape))
+    if terms is None:
+        return None
+    constants: dict[tuple[Node, ...], list[Node]] = {}
+    for constant, factors in terms:
+        constants.setdefault(factors, []).append(constant)
+    products, error = [], 0.0
+    for factors, parts in constants.items():
+        found = {
+            axis: line_of(tree.on_first_axis(), source.shape[axis]) for axis, tree in enumerate(factors) if tree.axes
+        }
+        lines = {axis: line for axis, line in found.items() if line and 1e-100 < line.largest < 1e100}
+        ball = sum(value_at(part, ()) for part in parts[1:]) + value_at(parts[0], ())
+        if len(lines) < len(found) or not magnitude(ball) < 1e100:
+            return None
+        error += Product(magnitude(ball - float(ball)), lines).largest + Product(float(ball), lines).doubt(
+            rounded=False
+        )
+        products += [Product(float(ball), lines)] * bool(float(ball))
+    expansion = Expansion(products, error)
+    return expansion if len(products) <= MOST_PRODUCTS and expansion.largest < _LARGE else None
+
+
+def _interpolated(source: Source) -> Expansion | None:
+    found = interpolant(source)
+    if found is None:
+        return None
+    tensor = found.coefficients
+    size = float(abs(tensor).max())
+    products, rest = [], tensor.copy()
+    for scale, vectors in _outer_products(tensor, _LEAST * float(np.linalg.norm(tensor))):
+        if len(products) == MOST_PRODUCTS:
+            return None
+        rest -= scale * math.prod(np.ix_(*vectors))
+        lines = {}
+        for axis, vector in enumerate(vectors):
+            length = source.shape[axis]
+            if axis in found.series:
+                lines[axis] = Line(np.array([0, length]), vector[None]).trimmed()
+            elif len(vector) > 1:
+                lines[axis] = Line(np.arange(length + 1), vector[:, None])
+            else:
+                scale *= float(vector[0])
+        products.append(Product(scale, lines))
+    error = found.error + float(abs(rest).sum(axis=tuple(found.series)).max()) + 8 * UNIT_ROUNDOFF * size
+    return Expansion(products, error + sum(product.doubt(rounded=False) for product in products), found.proved)
+
+
+def _outer_products(tensor: Array, least: float) -> Iterator[tuple[float, list[Array]]]:
+    """Terms that add up to ``tensor``, by one SVD inside another, leaving out those of a norm below ``least``."""
+    if tensor.ndim == 1:
+        if (size := float(np.linalg.norm(tensor))) > least:
+            yield size, [tensor / size]
+        return
+    left, values, right = svd(tensor.reshape(len(tensor), -1))
+    for rank in np.flatnonzero(values > least):
+        for scale, others in _outer_products(values[rank] * right[rank].reshape(tensor.shape[1:]), least):
+            yield scale, [left[:, rank], *others]

@@ -1,0 +1,1 @@
+"""The bases that a leap gives its axes, and how they adapt."""

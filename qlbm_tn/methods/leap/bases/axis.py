@@ -1,0 +1,212 @@
+"""What every basis of an axis offers. Its functions are orthonormal over the nodes, and polynomials on its cells.
+
+An operator on the axis becomes a matrix in the basis and a ``Leak``, which is all that the matrix leaves out.
+"""
+
+import functools
+import math
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends.linalg import triangle
+from qlbm_tn.loading.lines import Line
+from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.discrete import Rule, rule
+from qlbm_tn.tensor.mosaic import Mosaic
+
+
+class Leak:
+    """A map from coefficients to weighted values at Gauss points, which lie in these ``cells`` of ``count``."""
+
+    def __init__(self, rows: Array, cells: Array, count: int) -> None:
+        self._rows, self._cells, self._count = rows, cells, count
+
+    @functools.cached_property
+    def factor(self) -> Array:
+        """A small matrix whose images have the same norms."""
+        return triangle(self._rows)
+
+    def gram(self, weights: Array, columns: slice) -> Array:
+        """The matrix of the squared norm of the images under these ``columns``, with a weight for each cell."""
+        rows = self._rows[:, columns] * np.sqrt(weights[self._cells])[:, None]
+        return rows.T @ rows
+
+    def squares(self, columns: Array) -> Array:
+        """The squared norm of the images of ``columns`` on each cell."""
+        return np.bincount(self._cells, ((self._rows @ columns) ** 2).sum(axis=1), self._count)
+
+
+class Projected(NamedTuple):
+    matrix: Array
+    leak: Leak | None
+
+
+class Differences(NamedTuple):
+    """(g(x - 1) - 2 g(x) + g(x + 1)) / 2 and (g(x - 1) - g(x + 1)) / 2, side by side.
+
+    Beyond a face, g repeats its last value. An axis with faces has two more columns, for an amount on its first node
+    and on its last. ``rounding`` bounds the error of each column, and so for the others of that name.
+    """
+
+    matrix: Array
+    rounding: Array
+    leak: Leak | None = None
+    mean: Array | None = None  # the row that gives the constant part of the leak
+    flux: Leak | None = None  # the running sum of the rest
+    flux_rounding: Array | None = None
+
+
+class Basis:
+    """``size`` functions, each a polynomial of ``terms`` terms between ``breaks``, to rounding.
+
+    ``noise`` bounds the rounding of their values, relative to their norm.
+    """
+
+    breaks: Array
+    terms: int
+    size: int
+    noise: float
+    complete = False
+
+    def __init__(self) -> None:
+        self._products: weakref.WeakKeyDictionary[Line, Projected] = weakref.WeakKeyDictionary()
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        """(point, function)."""
+        raise NotImplementedError
+
+    def weighted(self, points: Rule) -> Array:
+        return self.at(points.anchors, points.offsets) * points.roots[:, None]
+
+    def cells(self, anchors: Array) -> Array:
+        return np.searchsorted(self.breaks, anchors, "right") - 1
+
+    def leak(self, rows: Array, points: Rule) -> Leak:
+        return Leak(rows, self.cells(points.anchors), len(self.breaks) - 1)
+
+    def rule_with(self, breaks: Array, points: int) -> Rule:
+        """On its own cells, divided further at ``breaks``."""
+        return rule(np.union1d(self.breaks, np.clip(breaks, self.breaks[0], self.breaks[-1])), points)
+
+    def projected(self, columns: Array, points: Rule, own: Array) -> Projected:
+        """Functions given at ``points``, where the basis has the weighted values ``own``."""
+        matrix = own.T @ columns
+        return Projected(matrix, None if self.complete else self.leak(columns - own @ matrix, points))
+
+    def times(self, line: Line) -> Projected:
+        """Multiplication by a function."""
+        if line not in self._products:
+            self._products[line] = self._times(line)
+        return self._products[line]
+
+    def _times(self, line: Line) -> Projected:
+        points = self.rule_with(line.breaks, self.terms + line.terms - 1)
+        own = self.weighted(points)
+        return self.projected(line.at(points.anchors, points.offsets)[:, None] * own, points, own)
+
+
+class Axis(Basis):
+    """A basis on the nodes of one axis of the grid. It holds the constant function."""
+
+    def __init__(self, length: int, wraps: bool) -> None:
+        super().__init__()
+        self.length, self.wraps = length, wraps
+
+    @property
+    def differences(self) -> Differences:
+        raise NotImplementedError
+
+    @property
+    def description(self) -> Array:
+        """Whole numbers from which ``choice.described`` makes it again."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def ends(self) -> Array:
+        """(side, function): the values on the first node and on the last."""
+        return self.at(np.array([0, self.length - 1]), np.zeros(2))
+
+    @property
+    def end_rounding(self) -> Array:
+        return allowance(self.size) * abs(self.ends)
+
+    @functools.cached_property
+    def one(self) -> Array:
+        """The coefficients of the constant 1."""
+        points = rule(self.breaks, self.terms)
+        return points.roots @ self.weighted(points)
+
+    @functools.cached_property
+    def mosaic(self) -> Mosaic:
+        return Mosaic(self.breaks, self.terms)
+
+    def taking(self, other: "Axis") -> Projected:
+        """The functions of another basis on the same axis."""
+        points = self.rule_with(other.breaks, max(self.terms, other.terms))
+        return self.projected(other.weighted(points), points, self.weighted(points))
+
+
+class Nodes(Axis):
+    """One function for each node, which leaves nothing out."""
+
+    terms, noise, complete = 1, 0.0, True
+
+    def __init__(self, length: int, wraps: bool) -> None:
+        super().__init__(length, wraps)
+        self.size, self.breaks = length, np.arange(length + 1)
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        return 1.0 * (np.rint(anchors + offsets)[:, None] == np.arange(self.size))
+
+    def _times(self, line: Line) -> Projected:
+        return Projected(np.diag(line.at(self.breaks[:-1], np.zeros(self.size))), None)
+
+    @property
+    def description(self) -> Array:
+        return np.array([-1])
+
+    @functools.cached_property
+    def differences(self) -> Differences:
+        same = np.eye(self.size)
+        behind, ahead = (
+            same.take(self.breaks[:-1] + move, 0, mode="wrap" if self.wraps else "clip") for move in (-1, 1)
+        )
+        matrix = np.hstack([(behind + ahead) / 2 - same, (behind - ahead) / 2, *[self.ends.T] * (not self.wraps)])
+        return Differences(matrix, np.full(matrix.shape[1], 2 * allowance(4)))
+
+
+class Waves(Axis):
+    """The constant, then the cosine and the sine of each frequency up to ``reach``, on a periodic axis."""
+
+    # On a cell that spans 8 radians of the fastest wave, polynomials of these many terms are within rounding of it.
+    terms = 24
+
+    def __init__(self, length: int, reach: int) -> None:
+        super().__init__(length, wraps=True)
+        self.reach, self.size, self.noise = reach, 2 * reach + 1, allowance(2 * reach + 400)
+        cell = 1 << max(int(8 * length / (2 * np.pi * reach)).bit_length() - 1, 0)
+        self.breaks = np.append(np.arange(0, length, cell), length)
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        frequencies = np.arange(1, self.reach + 1)
+        turns = (np.outer(anchors, frequencies) % self.length + np.outer(offsets, frequencies)) / self.length
+        waves = np.exp(2j * np.pi * turns).view(float) * math.sqrt(2 / self.length)
+        return np.hstack([np.full((len(anchors), 1), self.length**-0.5), waves])
+
+    @functools.cached_property
+    def one(self) -> Array:
+        return np.eye(1, self.size)[0] * math.sqrt(self.length)
+
+    @property
+    def description(self) -> Array:
+        return np.array([self.reach])
+
+    @functools.cached_property
+    def differences(self) -> Differences:
+        angles = 2 * np.pi * np.arange(1, self.reach + 1) / self.length
+        second = np.diag(np.repeat(-2 * np.sin(angles / 2) ** 2, 2))
+        first = np.kron(np.diag(np.sin(angles)), [[0, -1], [1, 0]])
+        matrix = np.hstack([np.pad(part, (1, 0)) for part in (second, first)])
+        return Differences(matrix, 2 * allowance(4) * np.linalg.norm(matrix, axis=0))

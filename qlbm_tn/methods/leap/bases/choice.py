@@ -1,0 +1,119 @@
+"""Which basis an axis gets, and which it gets next.
+
+A periodic axis starts with waves, and turns to splines when it needs so many that its detail is probably local. An axis
+with faces starts with splines. Either gives way to the nodes themselves once it has nearly as many functions.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.methods.leap.bases.axis import Axis, Nodes, Waves
+from qlbm_tn.methods.leap.bases.knots import moved_knots
+from qlbm_tn.methods.leap.bases.splines import DEGREE, Splines
+from qlbm_tn.support.floats import Array
+
+MOST_REACH = 72
+_FIRST_REACH, _FIRST_CELLS = 8, 16
+_SHORTEST = 32
+_NEARLY_ALL = 0.75
+_MOST_FITS = 60
+
+
+class Misfit(NamedTuple):
+    """How well a basis serves, in units of what is allowed.
+
+    ``squares`` is the squared error on each of its cells, and ``sizes`` the norm of the coefficients of each function.
+    """
+
+    squares: Array
+    sizes: Array
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(float(self.squares.sum()))
+
+
+class Limits(NamedTuple):
+    """The most functions that fit in memory, and the highest frequency before waves give way to splines."""
+
+    size: int
+    reach: int = MOST_REACH
+
+
+class TooLargeError(Exception):
+    """The basis that is needed would not fit in memory."""
+
+
+@functools.lru_cache(maxsize=8)
+def _waves(length: int, reach: int) -> Axis:
+    return Waves(length, reach)
+
+
+def described(length: int, wraps: bool, description: Array) -> Axis:
+    """The axis that has this ``description``."""
+    if len(description) > 1:
+        return Splines(description, wraps)
+    return Nodes(length, wraps) if description[0] < 0 else _waves(length, int(description[0]))
+
+
+def _even_breaks(length: int, cells: int) -> Array:
+    grain = 1 << max((length // (8 * cells)).bit_length() - 1, 0)
+    return np.unique(np.append(np.arange(cells) * length // cells // grain * grain, length))
+
+
+def _built(length: int, wraps: bool, description: Array, limits: Limits) -> Axis:
+    size = 2 * int(description[0]) + 1 if len(description) == 1 else len(description) - 1 + DEGREE * (not wraps)
+    if length <= _SHORTEST or size > _NEARLY_ALL * length:
+        description, size = np.array([-1]), length
+    if size > limits.size:
+        raise TooLargeError
+    return described(length, wraps, description)
+
+
+def first_axis(length: int, wraps: bool, limits: Limits) -> Axis:
+    return _built(length, wraps, np.array([_FIRST_REACH]) if wraps else _even_breaks(length, _FIRST_CELLS), limits)
+
+
+def _next_reach(misfit: Misfit, target: float) -> int:
+    """Where the spectrum, continued at its present slope, would leave the error ``target``."""
+    powers = (misfit.sizes[1:] ** 2).reshape(-1, 2).sum(axis=1)
+    tails, reach = np.sqrt(np.cumsum(powers[::-1])[::-1]) + 1e-17 * np.linalg.norm(misfit.sizes) + 1e-300, len(powers)
+    edge = tails[-min(2, reach)]
+    if misfit.error <= target:
+        enough = np.flatnonzero(tails * misfit.error <= target * edge)
+        return min(max(int(enough[0]) + 2, 2), reach) if len(enough) else reach
+    span = max(reach // 3, 1)
+    slope = math.log(tails[max(reach - 2 - span, 0)] / edge) / span
+    more = math.log(misfit.error / target) / max(slope, 1e-3)
+    return reach + math.ceil(min(max(more, reach / 8 + 1), reach + 4))
+
+
+def adapted(axis: Axis, misfit: Misfit, target: float, limits: Limits, coarsen: bool = False) -> Axis:
+    """A basis whose error should be ``target``. With ``coarsen`` it may be coarser in places."""
+    length, wraps = axis.length, axis.wraps
+    if isinstance(axis, Waves):
+        reach = _next_reach(misfit, target)
+        if reach <= limits.reach or 2 * reach > _NEARLY_ALL * length:
+            return _built(length, wraps, np.array([reach if coarsen else max(reach, axis.reach)]), limits)
+        return _built(length, wraps, _even_breaks(length, 2 * axis.reach), limits)
+    if axis.complete:
+        return axis
+    return _built(length, wraps, moved_knots(axis.breaks, wraps, np.sqrt(misfit.squares), target, coarsen), limits)
+
+
+def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: Limits, coarsen: bool = False) -> Axis:
+    """``axis``, refined until the errors of all ``needs`` together are within 1, or stop falling."""
+    for attempt in range(_MOST_FITS):
+        if axis.complete or not needs:
+            break
+        parts = [need(axis) for need in needs]
+        worst = max(parts, key=lambda part: part.error)
+        misfit = worst._replace(squares=np.sum([part.squares for part in parts], axis=0))
+        if misfit.error <= 1:
+            break
+        axis = adapted(axis, misfit, 0.4, limits, coarsen and attempt < _MOST_FITS // 2)
+    return axis

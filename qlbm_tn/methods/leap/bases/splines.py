@@ -1,0 +1,155 @@
+"""Splines of degree 9 with whole numbers as knots, as the basis of an axis.
+
+Differences come from the Taylor coefficients of the pieces, so nothing cancels however long a cell is. The B-splines
+are made orthonormal from the widest to the narrowest. A wide function then has no part on a fine scale, whose rounding
+would swamp it.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from qlbm_tn.methods.leap.bases.axis import Axis, Differences
+from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.discrete import Rule, rule, running_sum
+
+DEGREE = 9
+# With knots on these nodes next to a face, there would be more splines than nodes to tell them apart.
+_NOT_KNOTS = DEGREE // 2
+_POWERS = np.arange(DEGREE + 1)
+_BINOMIALS = np.array([[math.comb(power, order) for power in _POWERS] for order in _POWERS], float)
+
+
+def _pieces(knots: Array) -> Array:
+    """(cell, power, spline): the recurrence of Cox and de Boor on polynomials in a variable from -1 to 1.
+
+    ``knots`` goes on for ``DEGREE`` knots past each end.
+    """
+    windows = np.lib.stride_tricks.sliding_window_view(knots, 2 * DEGREE + 2)
+    left, right = windows[:, [DEGREE]], windows[:, [DEGREE + 1]]
+    places = (2 * (windows - left) - (right - left)) / (right - left)
+    splines = np.broadcast_to(np.eye(DEGREE + 1, 1), (len(windows), DEGREE + 1, 1))
+    for degree in range(1, DEGREE + 1):
+        starts, stops = places[:, None, DEGREE + 1 - degree : DEGREE + 1], places[:, None, DEGREE + 1 :][..., :degree]
+        shares = splines / (stops - starts)
+        raised = np.roll(shares, 1, axis=1)
+        splines = np.zeros((len(windows), DEGREE + 1, degree + 1))
+        splines[..., 1:] += raised - starts * shares
+        splines[..., :-1] += stops * shares - raised
+    return splines
+
+
+class Splines(Axis):
+    """``breaks`` runs from 0 to the length. The last node of an axis with faces is the end of its last piece."""
+
+    terms = DEGREE + 1
+
+    def __init__(self, breaks: Array, wraps: bool) -> None:
+        length = int(breaks[-1])
+        super().__init__(length, wraps)
+        self.breaks = breaks
+        if wraps:
+            laps, places = np.divmod(np.arange(-DEGREE, len(breaks) + DEGREE), len(breaks) - 1)
+            self._knots, extended, self.size = breaks, breaks[places] + laps * length, len(breaks) - 1
+        else:
+            self._knots = np.r_[0, breaks[(breaks > _NOT_KNOTS) & (breaks < length - 1 - _NOT_KNOTS)], length - 1]
+            extended, self.size = np.pad(self._knots, DEGREE, "edge"), len(self._knots) - 1 + DEGREE
+        self._pieces = _pieces(extended)
+
+        points = rule(breaks, self.terms)
+        values = self._splines(*self._powers(points.anchors, points.offsets), points.roots)
+        widest_first = np.argsort(extended[: self.size] - extended[DEGREE + 1 :][: self.size], kind="stable")
+        self._mixing = np.eye(self.size)[:, widest_first]  # (B-spline, function)
+        for _ in range(2):  # Cholesky's factor squares the condition number, which a second pass makes up for
+            sampled = values @ self._mixing
+            factor = np.linalg.cholesky(sampled.T @ sampled)
+            self._mixing = np.ascontiguousarray(scipy.linalg.solve_triangular(factor, self._mixing.T, lower=True).T)
+        self._term_norms = np.linalg.norm(abs(values) @ abs(self._mixing), axis=0)
+        self.noise = allowance(self.size) + allowance(4 * self.terms) * float(self._term_norms.max())
+
+    @property
+    def description(self) -> Array:
+        return self.breaks
+
+    def _place(self, anchors: Array, offsets: Array, side: Any = "right") -> tuple[Array, Array, Array]:
+        """The piece of each point, its variable there, and the change of that over one node."""
+        pieces = np.clip(np.searchsorted(self._knots, anchors, side) - 1, 0, len(self._knots) - 2)
+        spacing = 2 / np.diff(self._knots)[pieces]
+        return pieces, (anchors - self._knots[pieces] + offsets) * spacing - 1, spacing
+
+    def _powers(self, anchors: Array, offsets: Array) -> tuple[Array, Array]:
+        pieces, xi, _ = self._place(anchors, offsets)
+        return pieces, np.vander(xi, self.terms, increasing=True)
+
+    def _splines(self, pieces: Array, powers: Array, scales: Array | float = 1.0) -> Any:
+        """A sparse (point, B-spline), for weights ``powers`` on the coefficients of each point's piece."""
+        entries = np.einsum("np,nps->ns", powers * np.reshape(scales, (-1, 1)), self._pieces[pieces])
+        columns = (pieces[:, None] + _POWERS) % self.size
+        parts = entries.ravel(), columns.ravel(), np.arange(len(pieces) + 1) * self.terms
+        return scipy.sparse.csr_array(parts, shape=(len(pieces), self.size))
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        return self._splines(*self._powers(anchors, offsets)) @ self._mixing
+
+    @functools.cached_property
+    def end_rounding(self) -> Array:
+        return 2 * allowance(self.size) * abs(self._mixing[[0, -1]])
+
+    def _one_sided(self, points: Rule, move: int) -> tuple[Any, Any]:
+        """g(x + move) - g(x) as two terms: that of the slope, and the rest. Both are 0 at a face."""
+        anchors = (
+            np.where(points.anchors == 0, self.length, points.anchors) if move < 0 and self.wraps else points.anchors
+        )
+        pieces, xi, spacing = self._place(anchors, points.offsets, "right" if move > 0 else "left")
+        inside = self.wraps | (anchors != (self.length - 1 if move > 0 else 0))
+        taylor = _BINOMIALS * np.vander(xi, self.terms, increasing=True)[:, np.maximum(_POWERS - _POWERS[:, None], 0)]
+        taylor *= np.vander(move * spacing, self.terms, increasing=True)[:, :, None]
+        slope, rest = (
+            self._splines(pieces, part, points.roots * inside) for part in (taylor[:, 1], taylor[:, 2:].sum(1))
+        )
+        return slope, rest
+
+    @functools.cached_property
+    def differences(self) -> Differences:
+        # A knot is a cell of its own, since its two neighbours lie on different pieces.
+        edges = np.unique(np.clip(np.concatenate([self.breaks, self.breaks + 1, [self.length - 1]]), 0, self.length))
+        points = rule(edges, self.terms + 1)
+        (back, behind), (forth, ahead) = self._one_sided(points, -1), self._one_sided(points, 1)
+        at_ends = np.array([points.anchors == node for node in (0, self.length - 1)][: 2 * (not self.wraps)])
+        at_ends = at_ends.reshape(-1, len(points.roots)).T * 1.0
+        slopes = scipy.sparse.diags_array(at_ends.sum(axis=1)) @ (back + forth)  # elsewhere they cancel
+        second, first = (behind + ahead + slopes) / 2, (behind - ahead + back - forth) / 2
+        columns = np.hstack([second @ self._mixing, first @ self._mixing, at_ends])
+        terms = [np.linalg.norm(abs(part) @ abs(self._mixing), axis=0) for part in (second, first)]
+
+        own = self.weighted(points)
+        matrix = own.T @ columns
+        left = columns - own @ matrix
+        sizes = np.concatenate([*terms, np.ones(at_ends.shape[1])])
+        sizes += np.linalg.norm(self._term_norms[:, None] * matrix, axis=0)
+        constant = points.roots / math.sqrt(self.length)
+        mean = constant @ left
+        balanced = left - np.outer(constant, mean)
+        return Differences(
+            matrix,
+            allowance(4 * self.terms) * sizes + allowance(self.size) * np.linalg.norm(columns, axis=0),
+            self.leak(left, points),
+            mean[None],
+            self.leak(self._running_sums(balanced, points, edges), points),
+            allowance(len(left)) * math.sqrt(self.length) * (points.roots @ abs(balanced)),
+        )
+
+    def _running_sums(self, columns: Array, points: Rule, edges: Array) -> Array:
+        """Of weighted columns that add up to 0. On a periodic axis any constant may be added, so their mean goes."""
+        roots = points.roots[:, None]
+        values, sums = columns / roots, np.empty_like(columns)
+        firsts = np.searchsorted(points.anchors, edges)
+        totals = np.add.reduceat(columns * roots, firsts[:-1])
+        cells = zip(firsts[:-1], firsts[1:], np.diff(edges).tolist(), np.cumsum(totals, axis=0) - totals, strict=True)
+        for first, last, count, before in cells:
+            sums[first:last] = running_sum(count, self.terms + 1) @ values[first:last] + before
+        return roots * (sums - points.roots**2 @ sums / self.length if self.wraps else sums)

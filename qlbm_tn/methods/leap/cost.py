@@ -1,0 +1,44 @@
+"""Rough estimates of how large the bases of a leap will grow, and of how long it will take."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qlbm_tn.methods.leap.bases.axis import Axis, Waves
+from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.slab import SHORTEST_SLAB
+
+# The seconds of a slab: whatever its size, and for each multiplication of one matrix along every axis.
+_A_SLAB, _A_PRODUCT = 0.03, 1e-7
+# The functions that a spline needs for each doubling of the distance from a face.
+_AN_OCTAVE = 3
+
+
+def _speeds(model: Model) -> list[float]:
+    return [max(-span.low, span.high) for span in model.problem.velocity_ranges]
+
+
+def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
+    """Shear draws a field out into filaments, until diffusion stops it. A face with a value needs graded knots."""
+    problem = model.problem
+    strain = math.pi * sum((span.high - span.low) / max(problem.shape) for span in problem.velocity_ranges)
+    sizes = []
+    for basis, faces in zip(axes, model.faces, strict=True):
+        finest = basis.length * math.sqrt(12 * strain / problem.diffusivity) / math.pi
+        drawn_out = min(basis.size + 40 * strain * problem.steps, finest)
+        graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected) for face in faces)
+        sizes.append(min(max(basis.size, drawn_out) + graded, basis.length))
+    return sizes
+
+
+def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float]) -> float:
+    """A slab moves the field by a few times its finest scale, which grows as it diffuses."""
+    problem = model.problem
+    spread, slabs = 2 * problem.diffusivity * problem.steps, 2 + math.log2(problem.steps + 1) / 3
+    for basis, speed in zip(axes, _speeds(model), strict=True):
+        finest = basis.length / basis.size if isinstance(basis, Waves) else float(np.diff(basis.breaks).min())
+        slabs += speed * (math.sqrt(4 * finest**2 + spread) - 2 * finest) / problem.diffusivity / 4
+    products = 2 + sum(len(part.products) for part in model.velocity)
+    each = _A_SLAB + _A_PRODUCT * products / 4 * (math.prod(sizes) * sum(sizes) + max(sizes) ** 3 / 4)
+    return 1.0 + min(slabs, problem.steps / SHORTEST_SLAB) * each

@@ -1,0 +1,34 @@
+"""What the bases of a leap take of max_memory, estimated before anything is allocated."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qlbm_tn.methods.leap.bases.axis import Axis
+from qlbm_tn.methods.leap.bases.choice import Limits, TooLargeError
+from qlbm_tn.methods.leap.slab import STAGES
+from qlbm_tn.methods.leap.solver import RESTART
+
+# For each square of the size of an axis: its values at Gauss points, and the complex matrices of a short slab.
+_AXIS_BYTES = 2400
+# The copies of a path that the solver and the residual hold at once.
+_PATHS = 8
+
+
+class Memory(NamedTuple):
+    """``reach`` is the highest frequency before waves give way to splines."""
+
+    gibibytes: float
+    reach: int
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(int(math.sqrt(self.gibibytes * 2**30 / _AXIS_BYTES)), self.reach)
+
+    def holds(self, sizes: Sequence[float]) -> bool:
+        centre = 8 * STAGES * (RESTART + _PATHS * (2 * len(sizes) + 1)) * math.prod(sizes)
+        return centre + _AXIS_BYTES * sum(size * size for size in sizes) <= self.gibibytes * 2**30
+
+    def require(self, axes: Sequence[Axis]) -> None:
+        if not self.holds([basis.size for basis in axes]):
+            raise TooLargeError

@@ -1,0 +1,138 @@
+"""A problem as a leap sees it: the numbers of its step, and its coefficients as sums of products."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.errors import NotApplicableError
+from qlbm_tn.expression.series import closed_form, whole_turns
+from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, expand
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.open_faces import ratio_less_one
+from qlbm_tn.support.floats import Array
+
+
+class FaceTerm(NamedTuple):
+    """What enters through a face, less the population that the face's node itself sends that way.
+
+    In the node's own s and J after collision, that is ``of_sum * s + of_current * J + injected``. At a balanced face,
+    ``reflected / 2 * excess * (s + outward * J)`` comes on top.
+    """
+
+    outward: int
+    of_sum: float
+    of_current: float
+    injected: float
+    reflected: float
+    excess: Expansion | None
+
+
+class Bandwidth(NamedTuple):
+    """The velocity is within ``error`` of waves of up to this frequency along an axis."""
+
+    reach: int
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """``decay`` is that which the step holds. Where nothing enters, it is left out, and only scales the result."""
+
+    problem: Problem
+    decay: float
+    velocity: list[Expansion]
+    faces: list[list[FaceTerm]]  # none for a periodic axis
+    bandwidths: list[Bandwidth | None]
+    least: float  # no a_i is below this
+    sampled: tuple[str, ...]  # the components of the velocity whose expansion is not proved
+
+    @staticmethod
+    def of(problem: Problem, driven: bool, unit: float) -> "Model":
+        """For a field in this ``unit``. Raises ``InputError`` if the velocity is too rough."""
+        velocity = [*map(_expanded, problem.velocity)]
+        faces = [
+            [] if low.law.wraps else [_face_term(problem, axis, side, unit) for side in (0, 1)]
+            for axis, (low, _) in enumerate(problem.boundary)
+        ]
+        sampled = tuple(
+            source.key
+            for source, own, pair in zip(problem.velocity, velocity, faces, strict=True)
+            if not all(part.proved for part in (own, *(face.excess for face in pair if face.excess)))
+        )
+        bandwidths = [
+            _bandwidth(source, axis) if problem.steady else None for axis, source in enumerate(problem.velocity)
+        ]
+        least = float(coefficient_ranges(problem)[0][1:].min())
+        return Model(problem, problem.decay * driven, velocity, faces, bandwidths, least, sampled)
+
+    @property
+    def keep(self) -> float:
+        """What decay leaves in a step."""
+        return math.exp(-self.decay)
+
+    @property
+    def pair_weight(self) -> float:
+        """The weights of two opposite directions together."""
+        return 2 * self.problem.lattice.moving_weight
+
+    @property
+    def per_pair(self) -> float:
+        """Two opposite populations with a sum s and a difference j have at most this times |(s, j)| as their g."""
+        return 1 / math.sqrt(2 * self.least)
+
+    @property
+    def per_rest(self) -> float:
+        """The same for the population at rest."""
+        return 1 / math.sqrt(self.problem.lattice.rest_weight)
+
+    def speeds(self, axis: int, breaks: Array) -> Array:
+        """Roughly the largest speed along an axis, on each of the cells between ``breaks``."""
+        span, nodes = self.problem.velocity_ranges[axis], np.minimum(breaks, breaks[-1] - 1)
+        total = np.zeros(len(breaks))
+        for product in self.velocity[axis].products:
+            line = product.lines.get(axis)
+            total += product.largest * (abs(line.at(nodes, 0.0 * nodes)) / line.largest if line else 1.0)
+        return np.minimum(np.maximum(total[:-1], total[1:]), max(-span.low, span.high))
+
+    def size(self, norms: list[float]) -> float:
+        """A bound on |g|, from the norms of phi, each m and each j."""
+        return norms[0] + self.off_equilibrium(norms)
+
+    def off_equilibrium(self, norms: list[float]) -> float:
+        """A bound on the part of g that is not at equilibrium, from the same norms."""
+        count = len(self.velocity)
+        sums = norms[1 : 1 + count]
+        currents = [j + u.largest * norms[0] for j, u in zip(norms[1 + count :], self.velocity, strict=True)]
+        return math.hypot(self.per_pair * math.hypot(*sums, *currents), self.per_rest * sum(sums))
+
+
+def _expanded(source: Source) -> Expansion:
+    if (found := expand(source)) is None:
+        reason = f"{source.key} is too rough for {MOST_PRODUCTS} products of smooth functions of one coordinate"
+        raise NotApplicableError("leap", reason)
+    return found
+
+
+def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
+    face, outward, excess = problem.boundary[axis][side], 2 * side - 1, None
+    law, span = face.law, problem.velocity_ranges[axis]
+    if law.balanced and (span.low or span.high):
+        source, inherited = ratio_less_one(problem, 1 + 2 * axis + side, {axis: side * (problem.shape[axis] - 1)})
+        excess = _expanded(source)
+        excess = excess._replace(error=excess.error + inherited)
+    injected = law.injected * problem.lattice.moving_weight * (face.value and face.value / unit)
+    of_sum, of_current = (law.reflected + law.copied - 1) / 2, outward * (law.reflected - law.copied + 1) / 2
+    return FaceTerm(outward, of_sum, of_current, injected, law.reflected, excess)
+
+
+def _bandwidth(source: Source, axis: int) -> Bandwidth | None:
+    series = closed_form(source.tree, source.shape) if isinstance(source, Formula) else None
+    if not series or not series.periodic:
+        return None
+    length = source.shape[axis]
+    turns = [whole_turns(key[axis][0], length) for key in series.terms]
+    return Bandwidth(max((min(k, length - k) for k in turns), default=0), series.error + 1e-31 * series.size)

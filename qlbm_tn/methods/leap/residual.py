@@ -1,0 +1,151 @@
+"""Bounds on the residual f(t + 1) - B f(t) of a path on the whole grid, sorted by what could reduce them.
+
+The solver is not trusted: whatever path it gives is measured here. docs/leap.md derives each charge.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.methods.leap.account import Allowance, Charge, added
+from qlbm_tn.methods.leap.bases.axis import Waves
+from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.methods.leap.step import ROUNDING, TIME, Collided, Step, locating
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
+from qlbm_tn.tensor.kronecker import along, frobenius, slice_norms
+
+
+class Part(NamedTuple):
+    """As a ``LeftOut``, with the cheapest way to book it."""
+
+    cause: int
+    charge: Charge
+    where: Callable[[], Array] | None = None
+
+
+def _rounded(errors: Array, field: Array, axis: int) -> float:
+    """The rounding of a matrix along ``axis``, whose columns have these independent errors."""
+    return float(np.linalg.norm(errors * slice_norms(field, axis)))
+
+
+class Residual:
+    """Of ``path`` on ``slab``. ``inside`` is its part within the bases."""
+
+    def __init__(self, step: Step, slab: Slab, allowed: Allowance, path: Array, inside: Array) -> None:
+        self._step, self._model, self._slab, self._allowed = step, step.model, slab, allowed
+        self._path, self._inside = path, inside
+
+    def parts(self) -> Iterator[Part]:
+        step, model, slab, count = self._step, self._model, self._slab, len(self._step.axes)
+        sizes, inside = ([*map(frobenius, fields)] for fields in (self._path, self._inside))
+        # The difference in time leaves the constant polynomial out. A single step rounds its sum.
+        moving = [frobenius(field[1:]) for field in self._path] if slab.length > 1 else sizes
+        in_time = slab.noise * float(np.linalg.norm(slab.difference, 2)) if slab.length > 1 else UNIT_ROUNDOFF
+        sums = [
+            in_time * moved + 8 * UNIT_ROUNDOFF * size * bool(k)
+            for k, (moved, size) in enumerate(zip(moving, sizes, strict=True))
+        ]
+        source = 0.0 if step.source is None else frobenius(step.source)
+        sums[0] += 4 * UNIT_ROUNDOFF * (-math.expm1(-model.decay) * sizes[0] + source)
+        for cause, norms in ((TIME, inside), (ROUNDING, sums)):
+            others = model.off_equilibrium([*norms[: 1 + count], *[0.0] * count])
+            yield self._part(cause, [Charge(norms[0], others)])
+            for axis in range(count):
+                yield self._part(cause, self._current(axis, Charge(before=model.per_pair * norms[1 + count + axis])))
+        losses = step.damped(self._path[0], slab)
+        for axis in range(count):
+            collided = step.collided(self._path, axis, slab)
+            yield from self._collision(axis, sizes[0], sizes[1 + count + axis])
+            yield from self._streaming(axis, collided, losses.get(axis))
+            yield from self._faces(axis, collided)
+
+    def _part(self, cause: int, options: list[Charge], where: Callable[[], Array] | None = None) -> Part:
+        return Part(cause, self._allowed.cheapest(options), where)
+
+    def _current(self, axis: int, charge: Charge, rough: float = 0.0) -> list[Charge]:
+        """The ways to book an error in the j or the J of an axis.
+
+        If it consists of slow waves, but for a part ``rough``, the path can be corrected by the j that would balance
+        it. What is left is its change along the axis and in time.
+        """
+        basis, band, slab = self._step.axes[axis], self._model.bandwidths[axis], self._slab
+        if not (band and isinstance(basis, Waves) and slab.length > 1):
+            return [charge]
+        corrector = (charge.before + charge.after + rough) / (1 - self._model.keep * self._model.problem.omega)
+        wavenumber = 2 * np.pi * (basis.reach + band.reach) / basis.length
+        ends = slab.peak + max(slab.peak, float(np.linalg.norm(slab.after(slab.length))))
+        rate = wavenumber + float(np.linalg.norm(slab.difference, 2)) + ends / self._allowed.remembered
+        return [charge, Charge(rate * corrector, after=rough)]
+
+    def _collision(self, axis: int, phi_size: float, j_size: float) -> Iterator[Part]:
+        """J is not quite what a collision gives, since u phi leaves the bases."""
+        model, band = self._model, self._model.bandwidths[axis]
+        weight = model.per_pair * model.keep / model.problem.tau
+        for cause, size, where in self._step.left_out(model.velocity[axis], self._path[0], self._slab):
+            size += 4 * UNIT_ROUNDOFF * j_size * model.problem.tau * (cause == ROUNDING)
+            rough = weight * band.error * phi_size if band and cause == ROUNDING else 0.0
+            yield self._part(cause, self._current(axis, Charge(after=weight * size), rough), where)
+
+    def _as_flux(self, mass: float, flux: float) -> Charge:
+        """A change of mass with this norm, which is the divergence of a flux with that norm."""
+        moved = self._model.per_pair * flux + self._model.per_rest * mass / 2
+        return Charge(0.0, moved, moved)
+
+    def _streaming(self, axis: int, collided: Collided, loss: Array | None) -> Iterator[Part]:
+        step, model, place = self._step, self._model, axis + 1
+        differences, (of_sums, of_currents) = step.axes[axis].differences, step.stacked(collided, axis)
+        rounding, turned = (_rounded(differences.rounding, stack, place) for stack in (of_sums, of_currents))
+        off_equilibrium = Charge(rounding, 2 * (model.per_pair + model.per_rest) * rounding)
+        yield self._part(ROUNDING, [off_equilibrium])
+        yield self._part(ROUNDING, self._current(axis, Charge(before=model.per_pair * turned)))
+        if not (differences.leak and differences.flux):
+            return
+        assert differences.mean is not None and differences.flux_rounding is not None
+        mass, current, flux, mean = (
+            frobenius(along(step.placed(matrix), stack, place))
+            for matrix, stack in (
+                (differences.leak.factor, of_sums),
+                (differences.leak.factor, of_currents),
+                (differences.flux.factor, of_sums),
+                (differences.mean, of_sums),
+            )
+        )
+        flux += _rounded(differences.flux_rounding, of_sums, place)
+        linear, spread = Charge(mass), added([Charge(mean), self._as_flux(mass, flux)])
+        charge = self._allowed.cheapest([linear, spread])
+        yield Part(place, charge, locating(differences.flux if charge == spread else differences.leak, of_sums, place))
+        if loss is not None:
+            lost = frobenius(loss) + _rounded(
+                allowance(len(step.dampers[axis])) * np.linalg.norm(step.dampers[axis], axis=0), self._path[0], place
+            )
+            yield self._part(place, [Charge(lost, lost * model.per_rest)], locating(differences.leak, of_sums, place))
+        for size, stack in ((mass, of_sums), (current, of_currents)):
+            yield self._part(place, [Charge(before=model.per_pair * size)], locating(differences.leak, stack, place))
+
+    def _at_face(self, axis: int, size: float) -> list[Charge]:
+        """The ways to book an error in what enters through a face. A flux can spread it over many nodes."""
+        problem = self._model.problem
+        reach = min(
+            problem.shape[axis],
+            math.ceil(2 * math.sqrt(problem.diffusivity * min(problem.steps, self._allowed.stability.halving))),
+        )
+        own = Charge(before=size / math.sqrt(self._model.least))
+        spread = [Charge(size / math.sqrt(reach)), self._as_flux(size, size * math.sqrt(reach / 3)), own]
+        return [own._replace(linear=size), added(spread)]
+
+    def _faces(self, axis: int, collided: Collided) -> Iterator[Part]:
+        step, basis = self._step, self._step.axes[axis]
+        others = [other for other in step.axes if other is not basis]
+        for side, face in enumerate(self._model.faces[axis]):
+            sums, currents = (_rounded(basis.end_rounding[side], field, axis + 1) for field in collided[:2])
+            excess = face.excess.largest if face.excess else 0.0
+            rounding = (abs(face.of_sum) + excess) * sums + (abs(face.of_current) + excess) * currents
+            noise = sum(other.noise for other in others) + 4 * UNIT_ROUNDOFF
+            rounding += abs(face.injected) * math.sqrt(math.prod(self._model.problem.shape) / basis.length) * noise
+            yield self._part(ROUNDING, self._at_face(axis, rounding))
+            if face.excess:
+                leaving = step.on_face(collided.sums + face.outward * collided.currents, axis, side)
+                for cause, size, where in step.left_out(face.excess, leaving, self._slab):
+                    yield self._part(cause, self._at_face(axis, abs(face.reflected) / 2 * size), where)

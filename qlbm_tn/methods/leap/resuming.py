@@ -1,0 +1,44 @@
+"""The position of a leap as tensors of its result, so that a run that was stopped can go on."""
+
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.methods.leap.account import Spent
+from qlbm_tn.methods.leap.bases.choice import described
+from qlbm_tn.methods.leap.trajectory import Position
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.support.arrays import to_host
+from qlbm_tn.tensor.mps import MPS
+
+
+def keep(ledger: Ledger, position: Position) -> None:
+    """A finished run keeps nothing, as it has no budget left to go on with."""
+    arrays = {"coefficients": to_host(position.state), "account": np.array([*position.spent, position.slab_length])}
+    arrays |= {f"basis_{axis}": basis.description for axis, basis in enumerate(position.axes)}
+    unfinished = position.time < ledger.inputs.problem.steps
+    ledger.tensors = {name: MPS([array.reshape(1, -1, 1)]) for name, array in arrays.items() if unfinished}
+
+
+def restored(ledger: Ledger) -> Position:
+    inputs, earlier = ledger.inputs, ledger.inputs.earlier
+    assert earlier is not None
+    ledger.inherit(inputs.reference_norm)
+    arrays, scale = (
+        {name: state.to_numpy() for name, state in earlier.tensors.items()},
+        earlier.reference_norm / inputs.reference_norm,
+    )
+    axes = [
+        described(length, low.law.wraps, arrays[f"basis_{axis}"].astype(np.int64))
+        for axis, (length, (low, _)) in enumerate(zip(inputs.problem.shape, inputs.problem.boundary, strict=True))
+    ]
+    state = arrays["coefficients"].reshape(-1, *(basis.size for basis in axes)) * scale
+    linear, before, after = (arrays["account"][:3] * scale).tolist()
+    # Another machine may round the bases differently.
+    linear += 8 * sum(basis.noise + 1e-16 for basis in axes) * float(np.linalg.norm(state))
+    return Position(earlier.step, axes, state, Spent(linear, before, after), int(arrays["account"][3]))
+
+
+def earlier_counts(inputs: Inputs) -> dict[str, Any]:
+    return inputs.earlier.details if inputs.earlier else {}

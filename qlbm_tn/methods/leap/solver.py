@@ -1,0 +1,156 @@
+"""The path of a slab. The m and j of each axis are eliminated with matrices of that axis, and GMRES solves for phi.
+
+Nothing here has to be exact, since the residual of the path is measured afterwards.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.methods.leap.preconditioner import Preconditioner
+from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.tensor.kronecker import along, frobenius
+from qlbm_tn.tensor.krylov import gmres
+
+RESTART = 42
+_MOST_CYCLES = 16
+# The reduction that one cycle can reach with a single pass of Gram-Schmidt.
+_DEEPEST = 1e-7
+# While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
+_SLOW = 0.1
+
+
+class Elimination(NamedTuple):
+    """For one axis: from (phi, u phi), or from the loads on (m, j), to the mass that a node gains, or to (m, j).
+
+    Each is one matrix, or one for each of a slab's ``TimeModes``.
+    """
+
+    gain: Array
+    gain_of_load: Array
+    pair: Array
+    pair_of_load: Array
+
+
+def _eliminated(step: Step, axis: int, shift: complex) -> Elimination:
+    """At a balanced face, the excess is taken to act on an equilibrium. The cycles of the solver correct that."""
+    model, problem, basis = step.model, step.model.problem, step.axes[axis]
+    size, matrix, keep = basis.size, basis.differences.matrix, model.keep
+    second, first = matrix[:, :size], matrix[:, size : 2 * size]
+    streaming, carried = np.block([[second, first], [first, second]]), np.zeros((2 * size, 2 * size))
+    for face, end in zip(model.faces[axis], basis.ends, strict=False):
+        column = np.concatenate([end, -face.outward * end])
+        streaming += np.outer(column, np.concatenate([face.of_sum * end, face.of_current * end]))
+        if face.excess:
+            carried[:, size:] -= keep * face.reflected * face.outward * np.outer(column, end)
+    kept = np.repeat([keep * problem.even_omega, keep * problem.omega], size)
+    driving = streaming * np.repeat([keep * model.pair_weight, keep / problem.tau], size) + carried
+    local = np.repeat([(math.expm1(-model.decay) - shift) * model.pair_weight, keep / problem.tau], size)
+    pair_of_load = np.linalg.inv(np.diag(1 + shift - kept) - streaming * kept)
+    gain_of_load, forcing = streaming[:size] * kept @ pair_of_load, driving + np.diag(local)
+    gain = driving[:size] + gain_of_load @ forcing
+    gain[:, :size] -= step.dampers.get(axis, 0.0)
+    return Elimination(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
+
+
+class Solved(NamedTuple):
+    path: Array
+    inside: Array  # its residual within the bases
+    jump: Array  # from the state before to its start
+    iterations: int = 0
+
+
+class SlabSolver:
+    """For one ``Step``."""
+
+    def __init__(self, step: Step) -> None:
+        self._step, self._iterations = step, 0
+
+    @functools.cached_property
+    def _settled(self) -> list[Elimination]:
+        return [_eliminated(self._step, axis, 0.0) for axis in range(len(self._step.axes))]
+
+    @functools.cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self._step, [part.gain for part in self._settled])
+
+    def _eliminations(self, slab: Slab) -> list[Elimination]:
+        step, problem = self._step, self._step.model.problem
+        omegas = [problem.omega, problem.even_omega]
+        if min(np.diff(basis.breaks).min() for basis in step.axes) <= 2:  # a wave of two nodes turns their signs
+            omegas = [*map(abs, omegas)]
+        if abs(slab.modes.shifts).max() <= _SLOW * (1 - max(*omegas, 0.0)):
+            return [Elimination(*map(step.placed, part)) for part in self._settled]
+        each = [[_eliminated(step, axis, shift) for shift in slab.modes.shifts] for axis in range(len(step.axes))]
+        return [Elimination(*(step.xp.asarray(np.array(part)) for part in zip(*modes, strict=True))) for modes in each]
+
+    def solve(self, slab: Slab, start: Array, aim: float, guess: Array | None = None) -> Solved:
+        """From the state ``start``. What is left unsolved should add no more than ``aim`` to the bound."""
+        step, xp = self._step, self._step.xp
+        if guess is None:
+            guess = xp.zeros((len(start), slab.size, *start.shape[1:]))
+            guess[:, 0] = start
+        difference, first = xp.asarray(slab.difference), xp.asarray(slab.first)
+        eliminations, path, best, least = self._eliminations(slab), guess, None, math.inf
+        self._iterations = 0
+        aim = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start))
+        for _ in range(_MOST_CYCLES):
+            jump = along(first[None], path, 1) - start[:, None]
+            solved = Solved(path, along(difference, path, 1) - step.increment(path, slab), jump[:, 0])
+            unsolved = solved.inside + along(first[:, None] / slab.length, jump, 1)
+            cost = slab.length * frobenius(unsolved[0]) + 4 * math.sqrt(slab.length) * frobenius(unsolved[1:])
+            stalled = not cost < least / 2
+            if best is None or cost < least:
+                best, least = solved, cost
+            if stalled or cost <= max(aim, frobenius(jump) / 4):
+                break
+            path = path - self._correction(slab, eliminations, unsolved, aim / slab.length)
+        assert best is not None
+        return best._replace(iterations=self._iterations)
+
+    def _across(self, matrix: Array, fields: Sequence[Array], axis: int, slab: Slab) -> Array:
+        """A matrix of an ``Elimination`` on two fields of a path."""
+        xp = self._step.xp
+        stack = xp.concatenate(fields, axis + 1)
+        if matrix.ndim == 2:
+            return along(matrix, stack, axis + 1)
+        modes = along(xp.asarray(slab.modes.forth), stack, 0)
+        images = xp.stack([along(own, mode, axis) for own, mode in zip(matrix, modes, strict=True)])
+        return xp.ascontiguousarray(along(xp.asarray(slab.modes.back), images, 0).real)
+
+    def _correction(self, slab: Slab, eliminations: Sequence[Elimination], load: Array, tolerance: float) -> Array:
+        step, model, xp, count = self._step, self._step.model, self._step.xp, len(eliminations)
+        in_time = xp.asarray(slab.matrix - math.expm1(-model.decay) * np.eye(slab.size))
+        loads = [(load[1 + axis] + model.pair_weight * load[0], load[1 + count + axis]) for axis in range(count)]
+
+        def drivers(phi: Array, axis: int) -> tuple[Array, Array]:
+            return phi, step.times(model.velocity[axis], phi, slab)
+
+        def operator(phi: Array) -> Array:
+            self._iterations += 1
+            image = along(in_time, phi, 0)
+            for axis, part in enumerate(eliminations):
+                image = image - self._across(part.gain, drivers(phi, axis), axis, slab)
+            return image
+
+        target = load[0]
+        for axis, part in enumerate(eliminations):
+            target = target + self._across(part.gain_of_load, loads[axis], axis, slab)
+        phi, size = xp.zeros_like(target), frobenius(target)
+        if size:
+            inverse = self._preconditioner.on(slab)
+            aim = min(max(tolerance / 2, _DEEPEST * size), size / 10)
+            phi = gmres(operator, lambda vector: inverse(vector.reshape(target.shape)), target.ravel(), aim, RESTART)
+        correction = xp.zeros_like(load)
+        correction[0] = phi
+        for axis, part in enumerate(eliminations):
+            pair = self._across(part.pair, drivers(phi, axis), axis, slab)
+            pair = (pair + self._across(part.pair_of_load, loads[axis], axis, slab)).swapaxes(0, axis + 1)
+            for half, field in enumerate((1 + axis, 1 + count + axis)):
+                correction[field] = pair[half * len(pair) // 2 : (half + 1) * len(pair) // 2].swapaxes(0, axis + 1)
+        return correction

@@ -1,0 +1,176 @@
+"""One step of the LBM on the coefficients of a field in the bases of its axes.
+
+A state is an array [field, x, y, z]. Its fields are phi, then for each axis m = f+ + f- - 2 w phi, then for each axis
+j = f+ - f-. Every term of a step is then as small as the field is smooth, and so is its rounding. A path has the
+polynomials of a slab as one more axis, after the first.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlbm_tn.loading.expansion import Expansion
+from qlbm_tn.methods.leap.bases.axis import Axis, Leak, Projected
+from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched
+
+# The cause of an error is one of these, or 1 more than the number of the axis whose basis leaves it out.
+ROUNDING, TIME = -1, 0
+
+
+# The cell Peclet number from which the solver damps the shortest waves of a spline, and how strongly.
+_UNDAMPED_PECLET, _DAMPING = 30.0, 0.3
+
+
+class LeftOut(NamedTuple):
+    """``where`` gives numbers for the cells of the cause's basis, in proportion to the squared error on each."""
+
+    cause: int
+    size: float
+    where: Callable[[], Array] | None
+
+
+def locating(leak: Leak, field: Array, axis: int) -> Callable[[], Array]:
+    return lambda: leak.squares(sketched(field, axis))
+
+
+class Collided(NamedTuple):
+    """For one axis, the sum s and the difference J of its two populations after collision, and each face's term."""
+
+    sums: Array
+    currents: Array
+    faces: list[Array]
+
+
+class Step:
+    """``source`` holds the coefficients of the source, if there is one. Arrays are those of ``xp``."""
+
+    def __init__(self, model: Model, axes: Sequence[Axis], source: Array | None, xp: Any) -> None:
+        self.model, self.axes, self.xp = model, list(axes), xp
+        self.source = None if source is None else xp.asarray(source)
+        self._placed: dict[int, tuple[Array, Array]] = {}
+
+    def placed(self, matrix: Array) -> Array:
+        """A matrix of the host on the device, where it is kept."""
+        if self.xp is np:
+            return matrix
+        if id(matrix) not in self._placed:
+            self._placed[id(matrix)] = matrix, self.xp.asarray(matrix)
+        return self._placed[id(matrix)][1]
+
+    def factors(self, coefficient: Expansion, slab: Slab) -> list[dict[int, Projected]]:
+        """For each product, the multiplications along the axes of one field of a path. Axis 0 is time."""
+        bases = [slab, *self.axes]
+        return [
+            {
+                place: bases[place].times(line)
+                for axis, line in product.lines.items()
+                for place in [(axis + 1) % len(bases)]
+            }
+            for product in coefficient.products
+        ]
+
+    def times(self, coefficient: Expansion, field: Array, slab: Slab) -> Array:
+        """The projection of a coefficient times one field of a path."""
+        total = self.xp.zeros_like(field)
+        for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
+            matrices = {axis: self.placed(factor.matrix) for axis, factor in factors.items()}
+            total += product.scale * along_each(matrices, field)
+        return total
+
+    def left_out(self, coefficient: Expansion, field: Array, slab: Slab) -> Iterator[LeftOut]:
+        """The errors of ``times``."""
+        for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
+            for (place, factor), line in zip(factors.items(), product.lines.values(), strict=True):
+                if factor.leak:
+                    leaked = frobenius(along(self.placed(factor.leak.factor), field, place))
+                    yield LeftOut(place, leaked * product.largest / line.largest, locating(factor.leak, field, place))
+        bases = [*self.axes, slab]
+        noise = sum(
+            product.largest * sum(2 * bases[axis].noise + allowance(bases[axis].size) for axis in product.lines)
+            for product in coefficient.products
+        )
+        error = coefficient.evaluation_error + noise + allowance(len(coefficient.products)) * coefficient.largest
+        yield LeftOut(ROUNDING, error * frobenius(field), None)
+
+    def at_equilibrium(self, phi: Array, time: int) -> Array:
+        currents = [self.times(part, phi[None], Slab(time, 1))[0] for part in self.model.velocity]
+        return self.xp.stack([phi, *[self.xp.zeros_like(phi)] * len(currents), *currents])
+
+    def on_face(self, field: Array, axis: int, side: int) -> Array:
+        return along(self.placed(self.axes[axis].ends)[side : side + 1], field, axis + 1)
+
+    @functools.cached_property
+    def dampers(self) -> dict[int, Array]:
+        """By axis, a loss of phi that is no part of the LBM, and is charged as an error.
+
+        The shortest waves of a spline run against the flow, and would pile up at an inlet where diffusion is too weak
+        to damp them. Their slopes leave the basis, so this loss is in proportion to that leak.
+        """
+        problem, found = self.model.problem, {}
+        for axis, basis in enumerate(self.axes):
+            sweeping = (
+                self.model.speeds(axis, basis.breaks) * np.diff(basis.breaks) - _UNDAMPED_PECLET * problem.diffusivity
+            )
+            if (leak := basis.differences.leak) and sweeping.max() > 0:
+                found[axis] = leak.gram(_DAMPING * np.maximum(sweeping, 0), slice(basis.size, 2 * basis.size))
+        return found
+
+    def damped(self, phi: Array, slab: Slab) -> dict[int, Array]:
+        """The losses of the phi of a path. A single step has none."""
+        dampers = self.dampers.items() if slab.length > 1 else ()
+        return {axis: along(self.placed(matrix), phi, axis + 1) for axis, matrix in dampers}
+
+    @functools.cached_property
+    def _faces_of_ones(self) -> list[Array]:
+        ones = [[np.ones(1) if other is own else other.one for other in self.axes] for own in self.axes]
+        return [self.xp.asarray(math.prod(np.ix_(*parts))) for parts in ones]
+
+    def collided(self, path: Array, axis: int, slab: Slab) -> Collided:
+        model, problem, count = self.model, self.model.problem, len(self.axes)
+        phi, m, j = path[0], path[1 + axis], path[1 + count + axis]
+        sums = model.keep * model.pair_weight * phi + model.keep * problem.even_omega * m
+        if self.source is not None:
+            sums[0] += model.pair_weight * self.source
+        currents = model.keep * problem.omega * j + model.keep / problem.tau * self.times(
+            model.velocity[axis], phi, slab
+        )
+        terms = []
+        for side, face in enumerate(model.faces[axis]):
+            own_sum, own_current = self.on_face(sums, axis, side), self.on_face(currents, axis, side)
+            term = face.of_sum * own_sum + face.of_current * own_current
+            term[0] += face.injected * self._faces_of_ones[axis]
+            if face.excess:
+                term += face.reflected / 2 * self.times(face.excess, own_sum + face.outward * own_current, slab)
+            terms.append(term)
+        return Collided(sums, currents, terms)
+
+    def stacked(self, collided: Collided, axis: int) -> tuple[Array, Array]:
+        """What the ``Differences`` of an axis act on, to give the change of f+ + f- and that of f+ - f-."""
+        sums, currents, faces = collided
+        signed = [faces[0], -faces[1]] if faces else []
+        return self.xp.concatenate([sums, currents, *faces], axis + 1), self.xp.concatenate(
+            [currents, sums, *signed], axis + 1
+        )
+
+    def increment(self, path: Array, slab: Slab) -> Array:
+        """The projection of what a step adds to the path, less what is ``damped``."""
+        model, count, change = self.model, len(self.axes), self.xp.zeros_like(path)
+        for axis, basis in enumerate(self.axes):
+            collided, matrix = self.collided(path, axis, slab), self.placed(basis.differences.matrix)
+            gained, turned = (along(matrix, stack, axis + 1) for stack in self.stacked(collided, axis))
+            change[0] += gained
+            change[1 + axis] = gained + (model.keep * model.problem.even_omega - 1) * path[1 + axis]
+            change[1 + count + axis] = turned + (collided.currents - path[1 + count + axis])
+        for loss in self.damped(path[0], slab).values():
+            change[0] += -loss
+        change[1 : 1 + count] += -model.pair_weight * change[0]
+        change[0] += math.expm1(-model.decay) * path[0]
+        if self.source is not None:
+            change[0, 0] += self.source
+        return change

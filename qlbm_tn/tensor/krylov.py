@@ -1,0 +1,37 @@
+"""GMRES on the host or on a device."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.floats import Array
+
+# The residual is only looked at after this many iterations, as that waits for the device.
+_BETWEEN_READS = 6
+
+
+def gmres(
+    operator: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    target: Array,
+    tolerance: float,
+    length: int,
+) -> Array:
+    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
+    xp = namespace(target)
+    basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
+    size = float(xp.linalg.norm(target))
+    basis[0] = target / size
+    for count in range(1, length + 1):
+        vector, known = operator(precondition(basis[count - 1])).ravel(), basis[:count]
+        hessenberg[:count, count - 1] = along = (known @ vector.conj()).conj()
+        vector = vector - along @ known  # one pass of Gram-Schmidt is enough for the few digits of a cycle
+        hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
+        basis[count] = vector / (norm + 1e-300)
+        if count % _BETWEEN_READS == 0 or count == length:
+            small, first = to_host(hessenberg[: count + 1, :count]), size * np.eye(1, count + 1)[0]
+            weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
+            if np.linalg.norm(small @ weights - first) <= tolerance:
+                break
+    return precondition(xp.asarray(weights) @ known)
