@@ -54,9 +54,20 @@ def step_growth(problem: Problem) -> Growth:
     return step_bounds(problem).growth
 
 
-def step_bounds(problem: Problem, share: float = 1.0) -> StepBounds:
-    """With a ``share`` below 1, they hold even if a collision damps only that part of what it does."""
-    kappa = min(contraction(problem), share * contraction(problem))
+def half_damped_growth(problem: Problem) -> float:
+    """A bound on the logarithm of the norm of any step without its decay, if a collision damped half as much."""
+    kappa = contraction(problem) / 2
+    if (smooth := _smooth(problem, kappa)) and smooth.log_step_norm * problem.steps < 0.5:
+        return smooth.log_step_norm
+    bounds = _step_bounds(problem, kappa)
+    return float(np.max(bounds.log_norms)) + problem.decay if bounds.growth.proved else math.inf
+
+
+def step_bounds(problem: Problem) -> StepBounds:
+    return _step_bounds(problem, contraction(problem))
+
+
+def _step_bounds(problem: Problem, kappa: float) -> StepBounds:
     if problem.steady or not problem.steps:
         found = _steady(problem.frozen(0), kappa)
     elif problem.steps <= unsteady.MOST_STEPS and (each := _unsteady(problem, kappa)):

@@ -12,7 +12,7 @@ from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.support.floats import exp
 
 # Of the budget, for the errors that add in squares.
-_SQUARES_SHARE = 0.3
+_SQUARES_SHARE = 0.4
 
 
 class Charge(NamedTuple):

@@ -42,3 +42,9 @@ def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float])
     products = 2 + sum(len(part.products) for part in model.velocity)
     each = _A_SLAB + _A_PRODUCT * products / 4 * (math.prod(sizes) * sum(sizes) + max(sizes) ** 3 / 4)
     return 1.0 + min(slabs, problem.steps / SHORTEST_SLAB) * each
+
+
+def steps_for_a_slab(sizes: Sequence[int], iterations: int) -> int:
+    """The single steps that take as long as a slab with so many iterations. Work is counted in a step's fixed cost."""
+    work, setting_up = 4e-7 * math.prod(sizes) * sum(sizes), 3e-6 * sum(size**3 for size in sizes)
+    return int((12 + iterations / 3 + work * (40 + 5 * iterations) + setting_up) / (1 + work))

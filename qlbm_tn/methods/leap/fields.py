@@ -55,13 +55,14 @@ class GivenField:
         matrix = own.T @ values
         squares = remainders + np.bincount(mosaic.blocks, (((values - own @ matrix) @ self._weights[axis]) ** 2).sum(1))
         squares = np.bincount(basis.cells(mosaic.starts), squares) * self.size**2
-        return matrix, Misfit(squares, np.linalg.norm(matrix @ self._weights[axis], axis=1))
+        columns = matrix @ self._weights[axis] * self.size
+        return matrix, Misfit(squares, basis.roughness(columns), np.linalg.norm(columns, axis=1))
 
     def misfit(self, axis: int, tolerance: float, basis: Axis) -> Misfit:
         """In units of ``tolerance``."""
         misfit = self._along(axis, basis)[1]
         tolerance = max(tolerance, _ABOVE_ROUNDING * (basis.noise + self._separated.rounding) * self.size)
-        return misfit._replace(squares=misfit.squares / tolerance**2)
+        return misfit.over(tolerance)
 
     def projected(self, axes: Sequence[Axis]) -> Projection:
         matrices, misfits = zip(*(self._along(axis, basis) for axis, basis in enumerate(axes)), strict=True)
@@ -83,7 +84,10 @@ class CarriedState:
         (matrix, leak), lines = self._taken(axis, basis), self._sketch(axis)
         least = max(_ABOVE_ROUNDING * (basis.noise + self._axes[axis].noise) * frobenius(lines), 1e-150)
         squares = leak.squares(lines) if leak else np.zeros(len(basis.breaks) - 1)
-        return Misfit(squares / np.maximum(tolerances, least) ** 2, np.linalg.norm(matrix @ lines, axis=1))
+        columns = matrix @ lines
+        return Misfit(squares, basis.roughness(columns), np.linalg.norm(columns, axis=1)).over(
+            np.maximum(tolerances, least)
+        )
 
     def matrices(self, axes: Sequence[Axis]) -> dict[int, Array]:
         """For each axis that changes, from the old coefficients to the new."""

@@ -35,6 +35,7 @@ class Bandwidth(NamedTuple):
     """The velocity is within ``error`` of waves of up to this frequency along an axis."""
 
     reach: int
+    widest: int  # along any axis
     error: float
 
 
@@ -133,6 +134,6 @@ def _bandwidth(source: Source, axis: int) -> Bandwidth | None:
     series = closed_form(source.tree, source.shape) if isinstance(source, Formula) else None
     if not series or not series.periodic:
         return None
-    length = source.shape[axis]
-    turns = [whole_turns(key[axis][0], length) for key in series.terms]
-    return Bandwidth(max((min(k, length - k) for k in turns), default=0), series.error + 1e-31 * series.size)
+    turns = np.array([[whole_turns(k, n) for (k, _), n in zip(key, source.shape, strict=True)] for key in series.terms])
+    reaches = np.minimum(turns, source.shape - turns).max(axis=0) if series.terms else np.zeros(len(source.shape))
+    return Bandwidth(int(reaches[axis]), int(reaches.max()), series.error + 1e-31 * series.size)

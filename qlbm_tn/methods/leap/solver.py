@@ -5,13 +5,14 @@ Nothing here has to be exact, since the residual of the path is measured afterwa
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.methods.leap.preconditioner import Preconditioner
 from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.methods.leap.sparse_inverse import SparseInverse, pays
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along, frobenius
@@ -58,6 +59,17 @@ def _eliminated(step: Step, axis: int, shift: complex) -> Elimination:
     return Elimination(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
 
 
+def _iterated(
+    inverse: Callable[[Array], Array], tolerance: float, exact: bool, operator: Callable[[Array], Array], target: Array
+) -> Array:
+    """One cycle of GMRES. An ``exact`` inverse needs none."""
+    size = frobenius(target)
+    if exact or not size:
+        return inverse(target)
+    aim = min(max(tolerance / 2, _DEEPEST * size), size / 10)
+    return gmres(operator, lambda vector: inverse(vector.reshape(target.shape)), target.ravel(), aim, RESTART)
+
+
 class Solved(NamedTuple):
     path: Array
     inside: Array  # its residual within the bases
@@ -79,6 +91,10 @@ class SlabSolver:
     def _preconditioner(self) -> Preconditioner:
         return Preconditioner(self._step, [part.gain for part in self._settled])
 
+    @functools.cached_property
+    def _sparse_inverse(self) -> SparseInverse:
+        return SparseInverse(self._step, [part.gain for part in self._settled])
+
     def _eliminations(self, slab: Slab) -> list[Elimination]:
         step, problem = self._step, self._step.model.problem
         omegas = [problem.omega, problem.even_omega]
@@ -97,7 +113,8 @@ class SlabSolver:
             guess[:, 0] = start
         difference, first = xp.asarray(slab.difference), xp.asarray(slab.first)
         eliminations, path, best, least = self._eliminations(slab), guess, None, math.inf
-        self._iterations = 0
+        self._iterations, exact = 0, pays(step, slab)
+        inverse = functools.cache(lambda: (self._sparse_inverse if exact else self._preconditioner).on(slab))
         aim = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start))
         for _ in range(_MOST_CYCLES):
             jump = along(first[None], path, 1) - start[:, None]
@@ -109,7 +126,9 @@ class SlabSolver:
                 best, least = solved, cost
             if stalled or cost <= max(aim, frobenius(jump) / 4):
                 break
-            path = path - self._correction(slab, eliminations, unsolved, aim / slab.length)
+            path = path - self._correction(
+                slab, eliminations, unsolved, functools.partial(_iterated, inverse(), aim / slab.length, exact)
+            )
         assert best is not None
         return best._replace(iterations=self._iterations)
 
@@ -123,7 +142,13 @@ class SlabSolver:
         images = xp.stack([along(own, mode, axis) for own, mode in zip(matrix, modes, strict=True)])
         return xp.ascontiguousarray(along(xp.asarray(slab.modes.back), images, 0).real)
 
-    def _correction(self, slab: Slab, eliminations: Sequence[Elimination], load: Array, tolerance: float) -> Array:
+    def _correction(
+        self,
+        slab: Slab,
+        eliminations: Sequence[Elimination],
+        load: Array,
+        solved: Callable[[Callable[[Array], Array], Array], Array],
+    ) -> Array:
         step, model, xp, count = self._step, self._step.model, self._step.xp, len(eliminations)
         in_time = xp.asarray(slab.matrix - math.expm1(-model.decay) * np.eye(slab.size))
         loads = [(load[1 + axis] + model.pair_weight * load[0], load[1 + count + axis]) for axis in range(count)]
@@ -141,11 +166,7 @@ class SlabSolver:
         target = load[0]
         for axis, part in enumerate(eliminations):
             target = target + self._across(part.gain_of_load, loads[axis], axis, slab)
-        phi, size = xp.zeros_like(target), frobenius(target)
-        if size:
-            inverse = self._preconditioner.on(slab)
-            aim = min(max(tolerance / 2, _DEEPEST * size), size / 10)
-            phi = gmres(operator, lambda vector: inverse(vector.reshape(target.shape)), target.ravel(), aim, RESTART)
+        phi = solved(operator, target)
         correction = xp.zeros_like(load)
         correction[0] = phi
         for axis, part in enumerate(eliminations):

@@ -7,18 +7,13 @@ import numpy as np
 from qlbm_tn.methods.leap.account import Stability
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.scheme.flow import coefficient_ranges
-from qlbm_tn.scheme.growth import StepBounds, step_bounds
+from qlbm_tn.scheme.growth import StepBounds, half_damped_growth
 from qlbm_tn.scheme.local_norms import contraction
 from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.floats import exp
 
 # Errors are only summed in squares while that lets them grow by no more than this times as much over the whole run.
 _MOST_EXTRA_GROWTH = 30.0
-
-
-def _log_growth(model: Model, bounds: StepBounds) -> float:
-    """Of any one step, with the decay that the model holds."""
-    return float(np.max(bounds.log_norms)) + (model.problem.decay - model.decay)
 
 
 def _streaming_norm(model: Model) -> float:
@@ -38,15 +33,15 @@ def _halving_by_decay(log_growth: float) -> float:
 
 
 def proved_stability(model: Model, bounds: StepBounds) -> Stability:
-    problem, growth = model.problem, _log_growth(model, bounds)
-    kappa, halving = contraction(problem), _halving_by_decay(growth)
-    if kappa > 0 and not problem.scheme.copying_axes and (halved := step_bounds(problem, 0.5)).growth.proved:
-        damped = max(_log_growth(model, halved), growth)
+    problem, kappa = model.problem, contraction(model.problem)
+    growth = float(np.max(bounds.log_norms)) + (problem.decay - model.decay)
+    if kappa > 0 and not problem.scheme.copying_axes:
+        undecayed = max(half_damped_growth(problem), 0.0)
+        damped = max(undecayed - model.decay, growth)
         if (max(damped, 0.0) - max(growth, 0.0)) * problem.steps <= math.log(_MOST_EXTRA_GROWTH):
-            gains = _gains(kappa, damped + model.decay)
-            halving = min(_halving_by_decay(damped), _halving_by_faces(model, kappa, damped + model.decay))
-            return Stability(growth, damped, gains, halving, _streaming_norm(model))
-    return Stability(growth, growth, None, halving, _streaming_norm(model))
+            halving = min(_halving_by_decay(damped), _halving_by_faces(model, kappa, undecayed))
+            return Stability(growth, damped, _gains(kappa, undecayed), halving, _streaming_norm(model))
+    return Stability(growth, growth, None, _halving_by_decay(growth), _streaming_norm(model))
 
 
 def estimated_stability(model: Model) -> Stability:

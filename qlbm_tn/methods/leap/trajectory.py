@@ -14,6 +14,7 @@ import numpy as np
 from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, added
 from qlbm_tn.methods.leap.bases.axis import Axis
 from qlbm_tn.methods.leap.bases.choice import Misfit, TooLargeError, adapted, first_axis, fitted
+from qlbm_tn.methods.leap.cost import steps_for_a_slab
 from qlbm_tn.methods.leap.fields import CarriedState, GivenField
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
@@ -23,10 +24,10 @@ from qlbm_tn.methods.leap.slab import SHORTEST_SLAB, Slab
 from qlbm_tn.methods.leap.solver import SlabSolver
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
 from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.kronecker import along, along_each, frobenius, slice_norms
+from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched, slice_norms
 
 # Parts of a slab's allowance: the most for time and for space, and what a new basis aims at.
-_FOR_TIME, _FOR_SPACE, _SPACE_AIM = 0.6, 0.4, 0.05
+_FOR_TIME, _FOR_SPACE, _SPACE_AIM = 0.6, 0.5, 0.08
 # The same for moving the state to new bases, and for what the solver leaves.
 _FOR_MOVING, _FOR_SOLVING = 0.02, 0.01
 _WORTH_COARSENING = 0.82
@@ -67,18 +68,14 @@ class _Trial(NamedTuple):
     def space_loads(self) -> list[float]:
         return [self.load(place) for place in range(1, self.path.ndim - 1)]
 
-    def misfit(self, axis: int, cells: int) -> Misfit:
-        """The load of an axis, shared among its cells."""
-        squares = np.zeros(cells)
-        for part in self.parts:
-            if (
-                part.cause == axis + 1
-                and part.where
-                and (load := self.allowed.load(part.charge)) > 1e-3 * self.load(part.cause)
-            ):
-                shares = part.where()
+    def squared_loads(self, axis: int, cells: int) -> Array:
+        """The squared load of an axis, shared among its cells."""
+        squares, whole = np.zeros(cells), self.load(axis + 1)
+        for cause, charge, where in self.parts:
+            if cause == axis + 1 and where and (load := self.allowed.load(charge)) > 1e-3 * whole:
+                shares = where()
                 squares += load**2 * shares / (shares.sum() or 1.0)
-        return Misfit(squares * self.load(axis + 1) ** 2 / (squares.sum() or 1.0), slice_norms(self.path[0], axis + 1))
+        return squares * whole**2 / (squares.sum() or 1.0)
 
 
 class Trajectory:
@@ -89,7 +86,7 @@ class Trajectory:
     ) -> None:
         self._model, self._source, self._memory, self._account, self._xp = model, source, memory, account, xp
         self._time, self._state, self._pace = start.time, xp.asarray(start.state), Pace(start.slab_length)
-        self._review_at = 0
+        self._review_at, self._iterations = 0, 0
         self.counts = {"modes": 0, "slabs": 0, "plain_steps": 0, "repeated": 0, "bases": 0, "iterations": 0}
         self._use(start.axes)
 
@@ -111,9 +108,7 @@ class Trajectory:
                 self._review(trial)
 
     def _shortest(self) -> int:
-        """Setting a slab up costs the cube of the size of an axis, which on a line is worth many single steps."""
-        sizes = [basis.size for basis in self._step.axes]
-        return max(SHORTEST_SLAB, max(sizes) ** 3 // (math.prod(sizes) * sum(sizes) + 40_000))
+        return max(SHORTEST_SLAB, steps_for_a_slab([basis.size for basis in self._step.axes], self._iterations))
 
     def _accepted(self) -> _Trial:
         steps_left, guess = self._model.problem.steps - self._time, None
@@ -142,6 +137,7 @@ class Trajectory:
         else:
             path, inside, gap, iterations = self._solver.solve(slab, self._state, _FOR_SOLVING * allowed.linear, guess)
             self.counts["iterations"] += iterations
+            self._iterations = iterations
             following, jump = None, model.size([*map(frobenius, gap)])
         parts = [*Residual(step, slab, allowed, path, inside).parts(), *self._source_parts()]
         if slab.length > 1:  # the polynomials are evaluated at both ends
@@ -162,9 +158,8 @@ class Trajectory:
     def _booked(self, trial: _Trial) -> Stretch:
         slab, account, axes, xp = trial.slab, self._account, self._step.axes, self._xp
         terms = slice_norms(trial.path[0], 0) / trial.allowed.linear
-        self._pace.succeed(
-            slab.start, slab.length, trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0), terms
-        )
+        load = trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0)
+        self._pace.succeed(slab.start, slab.length, load, terms, trial.iterations)
         charge, before, length = added(part.charge for part in trial.parts), account.spent, self._pace.length
 
         def at(steps: int) -> Position:
@@ -187,7 +182,10 @@ class Trajectory:
         basis = self._step.axes[axis]
         if basis.complete:
             return first_axis(basis.length, basis.wraps, self._memory.limits) if coarsen else basis
-        return adapted(basis, trial.misfit(axis, len(basis.breaks) - 1), self._aim(trial), self._memory.limits, coarsen)
+        aim, lines = self._aim(trial), sketched(self._state[0], axis)
+        rough = basis.roughness(lines) * (aim / self._tolerances(trial, axis, basis.breaks)) ** 2
+        misfit = Misfit(trial.squared_loads(axis, len(rough)), rough, slice_norms(trial.path[0], axis + 1))
+        return adapted(basis, misfit, aim, self._memory.limits, coarsen)
 
     def _refined(self, trial: _Trial, coarsen: bool) -> dict[int, Axis]:
         failing = [axis for axis, load in enumerate(trial.space_loads) if load > 3 * self._aim(trial)]

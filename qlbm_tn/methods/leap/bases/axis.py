@@ -147,6 +147,13 @@ class Axis(Basis):
         points = self.rule_with(other.breaks, max(self.terms, other.terms))
         return self.projected(other.weighted(points), points, self.weighted(points))
 
+    def roughness(self, columns: Array) -> Array:
+        """For these coefficients, an estimate of the squared error on each cell, from their highest derivative alone.
+
+        Cells of one node show no error, so this is what tells how far they may grow.
+        """
+        return np.zeros(len(self.breaks) - 1)
+
 
 class Nodes(Axis):
     """One function for each node, which leaves nothing out."""

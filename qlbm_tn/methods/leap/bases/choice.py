@@ -16,7 +16,7 @@ from qlbm_tn.methods.leap.bases.knots import moved_knots
 from qlbm_tn.methods.leap.bases.splines import DEGREE, Splines
 from qlbm_tn.support.floats import Array
 
-MOST_REACH = 72
+MOST_REACH = 96
 _FIRST_REACH, _FIRST_CELLS = 8, 16
 _SHORTEST = 32
 _NEARLY_ALL = 0.75
@@ -26,11 +26,16 @@ _MOST_FITS = 60
 class Misfit(NamedTuple):
     """How well a basis serves, in units of what is allowed.
 
-    ``squares`` is the squared error on each of its cells, and ``sizes`` the norm of the coefficients of each function.
+    ``squares`` is the squared error on each of its cells, ``rough`` the estimate of that by ``Axis.roughness``, and
+    ``sizes`` the norm of the coefficients of each function.
     """
 
     squares: Array
+    rough: Array
     sizes: Array
+
+    def over(self, tolerances: Array | float) -> "Misfit":
+        return Misfit(self.squares / tolerances**2, self.rough / tolerances**2, self.sizes)
 
     @property
     def error(self) -> float:
@@ -102,7 +107,10 @@ def adapted(axis: Axis, misfit: Misfit, target: float, limits: Limits, coarsen: 
         return _built(length, wraps, _even_breaks(length, 2 * axis.reach), limits)
     if axis.complete:
         return axis
-    return _built(length, wraps, moved_knots(axis.breaks, wraps, np.sqrt(misfit.squares), target, coarsen), limits)
+    breaks = moved_knots(
+        axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None
+    )
+    return _built(length, wraps, breaks, limits)
 
 
 def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: Limits, coarsen: bool = False) -> Axis:
@@ -112,7 +120,9 @@ def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: Limits
             break
         parts = [need(axis) for need in needs]
         worst = max(parts, key=lambda part: part.error)
-        misfit = worst._replace(squares=np.sum([part.squares for part in parts], axis=0))
+        misfit = Misfit(
+            np.sum([part.squares for part in parts], 0), np.sum([part.rough for part in parts], 0), worst.sizes
+        )
         if misfit.error <= 1:
             break
         axis = adapted(axis, misfit, 0.4, limits, coarsen and attempt < _MOST_FITS // 2)

@@ -9,6 +9,8 @@ from qlbm_tn.support.floats import Array
 _GRADING = 0.35
 _FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 8
 _FEWEST_CELLS = 4
+# The estimate from the highest derivative falls short for the shortest waves.
+_ROUGH_MARGIN = 3.0
 
 
 def _envelope(errors: Array, fading: float, wraps: bool) -> Array:
@@ -17,16 +19,20 @@ def _envelope(errors: Array, fading: float, wraps: bool) -> Array:
     return np.asarray((errors * fading ** (np.minimum(gaps, len(errors) - gaps) if wraps else gaps)).max(axis=1))
 
 
+def _evening(errors: Array, target: float, wraps: bool) -> Array:
+    """The factors on the sizes of the cells that would give them all the same error, by the order of the spline."""
+    each = target / np.sqrt(len(errors))
+    ratios = (each / np.maximum(_envelope(errors, 0.5, wraps), 1e-30 * each)) ** (1 / (DEGREE + 0.5))
+    return np.asarray(np.clip(ratios, _FINEST_RATIO, _COARSEST_RATIO))
+
+
 def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
-    """The new size of each cell over its present one, so that all have the same error.
+    """The new size of each cell over its present one.
 
     A spline spreads an error over its neighbours, so a cell is not refined for what it has from a worse one. Where a
     few cells hold nearly all of the error, the field has an edge there, and they shrink faster.
     """
-    each = target / np.sqrt(len(errors))
-    ratios = (each / np.maximum(_envelope(errors, 0.5, wraps), 1e-30 * each)) ** (1 / (DEGREE + 0.5))
-    ratios = np.clip(ratios, _FINEST_RATIO, _COARSEST_RATIO)
-    own = errors * (sizes > 1)
+    ratios, own = _evening(errors, target, wraps), errors * (sizes > 1)
     ratios[(own < _envelope(own, 0.8, wraps) / 2) & (ratios < 1)] = 1.0
     if np.linalg.norm(errors) > target and own.any():
         worst = own > 0.7 * own.max()
@@ -36,12 +42,16 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     return ratios
 
 
-def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, coarsen: bool) -> Array:
-    """Breaks for which the errors should have the norm ``target``. Without ``coarsen`` no cell grows."""
+def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None) -> Array:
+    """Breaks for which the errors should have the norm ``target``.
+
+    A cell grows only as far as ``rough``, a second estimate of the errors, also allows. Without that, none grows.
+    """
     length, sizes = int(breaks[-1]), np.diff(breaks)
-    ratios = _ratios(sizes, errors, target, wraps)
-    wanted = np.clip(sizes * (ratios if coarsen else np.minimum(ratios, 1)), 0.5, length / _FEWEST_CELLS)
-    wanted[(sizes == 1) & (wanted <= 1)] = 0.8  # so that rounding skips none of these nodes
+    most = 1.0 if rough is None else np.maximum(_evening(_ROUGH_MARGIN * rough, target, wraps), 1.0)
+    wanted = np.clip(sizes * np.minimum(_ratios(sizes, errors, target, wraps), most), 0.5, length / _FEWEST_CELLS)
+    # Rounding would make a size of 1.2 into some cells of 2, and could skip a node even at a size of 1.
+    wanted = np.where(wanted < 4, np.where(wanted < 2, np.minimum(wanted, 0.8), np.floor(wanted)), wanted)
     middles = breaks[:-1] + sizes / 2
     gaps = abs(middles - middles[:, None])
     wanted = (wanted + _GRADING * (np.minimum(gaps, length - gaps) if wraps else gaps)).min(axis=1)

@@ -95,6 +95,19 @@ class Splines(Axis):
     def at(self, anchors: Array, offsets: Array) -> Array:
         return self._splines(*self._powers(anchors, offsets)) @ self._mixing
 
+    def roughness(self, columns: Array) -> Array:
+        pieces, widths = np.arange(len(self._knots) - 1), np.diff(self._knots).astype(float)
+        last_power = np.broadcast_to(np.eye(self.terms)[DEGREE], (len(pieces), self.terms))
+        highest = self._splines(pieces, last_power, math.factorial(DEGREE) * (2 / widths) ** DEGREE) @ (
+            self._mixing @ columns
+        )
+        following = np.linalg.norm(highest - np.roll(highest, 1, axis=0), axis=1) / ((widths + np.roll(widths, 1)) / 2)
+        following[0] *= self.wraps
+        own, sizes = self._place(self.breaks[:-1], np.zeros(1))[0], np.diff(self.breaks).astype(float)
+        return (
+            2 * sizes * (np.maximum(following, np.roll(following, -1))[own] * (sizes / (2 * np.pi)) ** self.terms) ** 2
+        )
+
     @functools.cached_property
     def end_rounding(self) -> Array:
         return 2 * allowance(self.size) * abs(self._mixing[[0, -1]])
