@@ -94,7 +94,8 @@ def _interpolated(source: Source) -> Expansion | None:
         return None
     tensor = found.coefficients
     size = float(abs(tensor).max())
-    products, rest = [], tensor.copy()
+    products: list[Product] = []
+    rest = tensor.copy()
     for scale, vectors in _outer_products(tensor, _LEAST * float(np.linalg.norm(tensor))):
         if len(products) == MOST_PRODUCTS:
             return None

@@ -75,10 +75,7 @@ def _step_bounds(problem: Problem, kappa: float) -> StepBounds:
         return StepBounds(norms, Growth(float(np.maximum(norms, 0.0).mean()), float(each[1].mean())))
     else:
         times = [problem.steps * k // 16 for k in range(16)]
-        found = _smooth(problem, kappa) or Growth(
-            *np.mean([from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0).tolist(),
-            proved=False,
-        )
+        found = _smooth(problem, kappa) or _sampled(problem, kappa, times)
     log_norm = found.log_step_norm - problem.decay
     return StepBounds(log_norm, found._replace(log_step_norm=max(log_norm, 0.0)))
 
@@ -109,9 +106,10 @@ def _steady(problem: Problem, kappa: float) -> Growth:
         steps = [0.0 if _never_gains(problem, along[k]) else _step_bound(source, k) for k, source in enumerate(sources)]
         if math.isfinite(sum(steps)):
             changes = np.abs(problem.lattice.slopes) @ steps
-            found.append(Growth(*map(float, _from_bounds(problem, kappa, changes, changes.sum(), math.inf))))
+            norm, rho = _from_bounds(problem, kappa, changes, changes.sum(), math.inf)
+            found.append(Growth(float(norm), float(rho)))
     if not found:
-        return Growth(*from_nodes(problem, kappa, [probes(problem.shape)]), proved=False)
+        return _sampled(problem, kappa, [0])
     return Growth(min(one.log_step_norm for one in found), min(one.log_rho for one in found))
 
 
@@ -122,7 +120,13 @@ def _smooth(problem: Problem, kappa: float) -> Growth | None:
     low = coefficient_ranges(problem)[0]
     if not (links.changes < low / 2).all():
         return None
-    return Growth(*map(float, _sufficient(kappa, low - links.changes, *links, math.inf)))
+    norm, rho = _sufficient(kappa, low - links.changes, *links, math.inf)
+    return Growth(float(norm), float(rho))
+
+
+def _sampled(problem: Problem, kappa: float, times: Sequence[int]) -> Growth:
+    norm, rho = np.mean([from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0).tolist()
+    return Growth(norm, rho, proved=False)
 
 
 def _unsteady(problem: Problem, kappa: float) -> tuple[Array, Array] | None:

@@ -40,7 +40,7 @@ class LocalOperator(NamedTuple):
         mixed = self.core.transpose(1, 3, 0, 2).reshape(-1, channels * size) @ joined
         return mixed.reshape(rows, out, -1, x.shape[2])
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, /) -> Array:
         half = self.half(x)
         rows, out = half.shape[:2]
         return (half.reshape(rows * out, -1) @ self.right.reshape(len(self.right), -1).T).reshape(rows, out, -1)

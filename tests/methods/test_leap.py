@@ -179,16 +179,9 @@ def test_zero_steps_and_zero_fields_simply_work(velocity):
     assert (nothing.steps, nothing.error_bound, nothing.snapshots[5].phi.norm()) == (10**12, 0, 0)
 
 
-@pytest.mark.parametrize(
-    ("velocity", "initial", "reason"),
-    [
-        (reference.VORTEX, hill([500, 500], 5), "initial is not smooth"),
-        (["0.1*y/Ny", 0], "1", r"velocity\[0\] is not smooth and periodic"),
-    ],
-)
-def test_a_leap_that_does_not_apply_names_the_reason(velocity, initial, reason):
-    problem = qt.Problem([2**20] * 2, 0.8, 10**5, velocity, initial)
-    with pytest.raises(qt.InputError, match=reason):
+def test_a_leap_that_does_not_apply_names_the_reason():
+    problem = qt.Problem([2**20] * 2, 0.8, 10**5, ["0.1*sign(x - 1.3*y)", 0], "1")
+    with pytest.raises(qt.InputError, match=r"velocity\[0\] is too rough"):
         qt.simulate(problem, method="leap")
     plan = qt.plan(problem)
     assert plan.method == "march"

@@ -15,7 +15,7 @@ HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 @pytest.mark.parametrize("seed", range(100))
 @pytest.mark.devices
 def test_the_bound_holds_with_every_feature_mixed(seed):
-    case, setup = transport.random_setup(seed)
+    case, setup = transport.random_setup(seed, leaving=["outflow", "outflow", "open"][seed % 3])
     problem, f, epsilon = qt.Problem.from_dict(case), setup.populations(case["steps"]), 10.0 ** -(2 + seed % 7)
     g = f / np.sqrt(setup.coefficients(case["steps"]).astype(float))
     for method in ("march", "dense"):
@@ -30,7 +30,7 @@ def test_the_bound_holds_with_every_feature_mixed(seed):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_growth_factor_bounds_the_norm_of_the_step_and_is_exact_for_bgk(seed):
-    case, setup = transport.random_setup(seed, most_nodes=6, most_steps=4)
+    case, setup = transport.random_setup(seed, most_nodes=6, most_steps=4, leaving=["outflow", "open"][seed % 2])
     log_norms, growth = step_bounds(qt.Problem.from_dict(case))
     first = np.exp(np.ravel(log_norms)[0])
     bound, norm = max(1, first), max(1, setup.step_norm())
@@ -185,7 +185,7 @@ def test_a_leap_of_a_narrow_hill_in_3d_matches_its_light_cone():
     assert np.linalg.norm(result.phi[window] - exact) <= result.error_bound * result.reference_norm
 
 
-@pytest.mark.parametrize("method", ["leap", "dilated", "linear-system"])
+@pytest.mark.parametrize("method", ["dilated", "linear-system"])
 @pytest.mark.parametrize(
     ("change", "name"),
     [

@@ -54,9 +54,9 @@ class GivenField:
         (values, remainders), own = self._pieces(axis, basis.terms).on(mosaic), basis.weighted(mosaic.rule)
         matrix = own.T @ values
         squares = remainders + np.bincount(mosaic.blocks, (((values - own @ matrix) @ self._weights[axis]) ** 2).sum(1))
-        squares = np.bincount(basis.cells(mosaic.starts), squares) * self.size**2
+        in_cells = np.bincount(basis.cells(mosaic.starts), squares) * self.size**2
         columns = matrix @ self._weights[axis] * self.size
-        return matrix, Misfit(squares, basis.roughness(columns), np.linalg.norm(columns, axis=1))
+        return matrix, Misfit(in_cells, basis.roughness(columns), np.linalg.norm(columns, axis=1))
 
     def misfit(self, axis: int, tolerance: float, basis: Axis) -> Misfit:
         """In units of ``tolerance``."""

@@ -52,7 +52,7 @@ class SparseInverse:
                 ]
                 factors[axis] = scale * gain[:, len(gain) :] @ _sparse(factors[axis])
                 terms.append(factors)
-        self._matrix = sum(functools.reduce(scipy.sparse.kron, map(_sparse, factors)).tocsc() for factors in terms)
+        self._matrix: Any = sum(functools.reduce(scipy.sparse.kron, map(_sparse, factors)).tocsc() for factors in terms)
         self._decay = np.expm1(-step.model.decay)
 
     def on(self, slab: Slab) -> Callable[[Array], Array]:

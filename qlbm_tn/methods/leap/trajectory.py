@@ -194,10 +194,8 @@ class Trajectory:
     def _review(self, trial: _Trial) -> None:
         if trial.slab.length == 1 and self._time < max(self._review_at, SHORTEST_SLAB):
             return
-        due, self._review_at = (
-            self._time >= self._review_at,
-            max(self._review_at, 2 * self._time * (self._time >= self._review_at)),
-        )
+        if due := self._time >= self._review_at:
+            self._review_at = 2 * self._time
         proposed, carried = {}, CarriedState(self._state, self._step.axes, self._model)
         try:
             for axis, (basis, load) in enumerate(zip(self._step.axes, trial.space_loads, strict=True)):
