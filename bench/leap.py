@@ -1,9 +1,13 @@
 """The leap: its cost against the number of steps, and beside a march.
 
-python bench/leap.py
+python bench/leap.py [--endurance]
 """
 
+import signal
 import statistics
+import sys
+import time
+from unittest import mock
 
 import qlbm_tn as qt
 from common import FLOWS, describe_machine, hill, run_case, step_seconds
@@ -17,8 +21,29 @@ def report(name: str, problem: qt.Problem, epsilon: float) -> float:
     return seconds
 
 
+def endurance(seconds: float = 300.0) -> None:
+    """How far the vortex gets in this time and 4 GB, while its filaments keep sharpening."""
+    problem, start = hill(20, "vortex", 12 * 2**20), time.perf_counter()
+
+    def watch(_: qt.Progress) -> None:
+        if time.perf_counter() - start > seconds:
+            signal.raise_signal(signal.SIGINT)
+
+    try:
+        result = qt.simulate(problem, 1e-5, "leap", callback=watch, max_memory=4e9 / 2**30)
+    except (qt.BudgetError, qt.Interrupted) as stop:
+        assert isinstance(stop.result, qt.Result)
+        result = stop.result
+    print(
+        f"{result.step / 2**20:.2f} N steps in {result.seconds:.0f} s, bound {result.error_bound:.1e}, {result.details}"
+    )
+
+
 def main() -> None:
     print(describe_machine("scipy"))
+    if "--endurance" in sys.argv:
+        endurance()
+        return
     for label, sigma in (("sigma 5", 5.0), ("sigma N/20", None)):
         short, long = (
             report(f"uniform, 2^30 x 2^30, {label}, 10^{power} steps", hill(30, "uniform", 10**power, sigma), 1e-6)
@@ -30,6 +55,8 @@ def main() -> None:
 
     vortex, sample = hill(20, "vortex", 2**21), 2000
     leap = report("vortex, 2^20 x 2^20, sigma N/20, 2^21 steps", vortex, 1e-5)
+    with mock.patch("qlbm_tn.methods.leap.solver.pays", return_value=False):
+        print(f"    {report('the same, without the sparse factorisation', vortex, 1e-5) / leap:.1f} times as long")
     # The first steps of the march are its cheapest, and they get the share of the budget that they would have.
     step = step_seconds(vortex.replace(steps=sample), 1e-5 * sample / vortex.steps)[0]
     print(

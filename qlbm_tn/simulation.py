@@ -93,9 +93,8 @@ def plan_resuming(
         raise refusal(
             "steps", case.steps, f"the run is already at step {earlier.step}. Give the total number of steps."
         )
-    if (
-        earlier.method == "leap" and not earlier.tensors
-    ):  # it is finished or quick, and has its whole budget at the start
+    # A leap that kept no bases is finished or quick, and has its whole budget if it starts again.
+    if earlier.method == "leap" and not earlier.tensors:
         return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
     if not METHODS[earlier.method].resumable or options.get("method") not in (None, earlier.method):
         raise InputError(f'a run of method "{earlier.method}" cannot be resumed that way. Run the case again.')
@@ -138,7 +137,7 @@ def simulate(
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
-        max_memory: the GiB that the Fourier modes of a leap may fill (3).
+        max_memory: the GiB that a leap or the linear solver may fill (3).
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.

@@ -121,7 +121,7 @@ def solve_local(operator: LocalOperator, x: Array, residual: Array, tolerance: f
             return precondition(vector.reshape(-1, x.shape[2])).reshape(x.shape)
 
         length = _RESTART if cycle else _FIRST_CYCLE
-        change = gmres(operator, step, residual.ravel(), tolerance, length)
+        change = gmres(operator.__call__, step, residual.ravel(), tolerance, length)
         left_over = residual - operator(change)
         new_size = float(xp.linalg.norm(left_over))
         rates[choice] = (new_size / size) ** (1 / length)

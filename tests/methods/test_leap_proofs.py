@@ -20,7 +20,7 @@ def on_nodes(basis):
     return basis.at(np.arange(basis.length), np.zeros(basis.length))
 
 
-@pytest.mark.parametrize("basis", [Splines(BREAKS, False), Splines(BREAKS, True), Waves(401, 20)], ids=repr)
+@pytest.mark.parametrize("basis", [Splines(BREAKS, False), Splines(BREAKS, True), Waves(401, 20)])
 def test_a_basis_is_orthonormal_and_its_leaks_are_all_that_its_matrices_leave_out(basis):
     values, nodes, mode = on_nodes(basis), np.arange(basis.length), "wrap" if basis.wraps else "clip"
     assert np.abs(values.T @ values - np.eye(basis.size)).max() <= basis.noise
