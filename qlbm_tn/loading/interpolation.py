@@ -67,11 +67,12 @@ def interpolant(source: Source) -> Interpolant | None:
         coefficients, size = along_each(fits, values), float(abs(values).max())
         noise = max(_SETTLED * size, float(errors.max()))
         rough = [axis for axis in terms if abs(coefficients.take(range(-4, 0), axis)).max() > noise]
-        if not rough:
+        if rough:
+            terms |= {axis: 2 * terms[axis] for axis in rough}
+            continue
+        found = Interpolant(coefficients, frozenset(terms), float(errors.max()), True)
+        if not (terms and isinstance(source, Formula)):
             break
-        terms |= {axis: 2 * terms[axis] for axis in rough}
-    found = Interpolant(coefficients, frozenset(terms), float(errors.max()), True)
-    if terms and isinstance(source, Formula):
         misfit = float(abs(along_each(matrices, coefficients) - values).max()) + 8 * UNIT_ROUNDOFF * size
         norms = {axis: _projection_norm(fit, shape[axis]) for axis, fit in fits.items()}
         whole = math.prod(norms.values())
@@ -79,6 +80,11 @@ def interpolant(source: Source) -> Interpolant | None:
         error = whole * (misfit + found.error) + whole / min(norms.values()) * tails
         if error <= _ROUGH * size:
             return found._replace(error=error)
+        # Jackson's bound falls quickly with more terms, which is worth trying where no visit can take its place.
+        doubled = 2 ** len(terms) * values.size <= 4 * _MOST_SAMPLES and 2 * max(terms.values()) <= _MOST_TERMS
+        if source.scannable or not doubled or not tails < 1e-3 * size:
+            break
+        terms = {axis: 2 * count for axis, count in terms.items()}
     return _checked(source, found, size) if terms else found
 
 

@@ -97,7 +97,7 @@ def _steady(problem: Problem, kappa: float) -> Growth:
         norm, rho = _from_bounds(problem, kappa, changes, divergence, _rho_of_waves(problem, waves))
         return Growth(float(norm), float(rho))
     found = [smooth] if (smooth := _smooth(problem, kappa)) else []
-    if smooth and smooth.log_step_norm * problem.steps < _NEGLIGIBLE:
+    if smooth and smooth.log_step_norm * max(problem.steps, 1) < _NEGLIGIBLE:
         return smooth
     if nodes <= SCAN_LIMIT or any(isinstance(source, Samples) for source in sources):
         found.append(Growth(*from_nodes(problem, kappa, meshes(problem))))

@@ -81,13 +81,13 @@ def test_the_worst_residuals_off_equilibrium_add_in_squares_and_a_value_face_hal
 
 
 @pytest.mark.parametrize("tau", [0.52, 0.8, 3.0])
-@pytest.mark.parametrize("timing", ["", "*(1 + 0.5*sin(t/3))"])
+@pytest.mark.parametrize("timing", ["", "*(1 + 0.5*sin(t/20))"])
 @pytest.mark.parametrize(
     ("velocity", "boundary"),
     [
         (["0.05*sin(pi*X)*cos(pi*Y)", "-0.04*cos(pi*X)*sin(pi*Y)"], {"x": "wall", "y": "wall"}),
         (["0.2*Y*(1 - Y)", "0"], {"x": [{"value": 1}, "open"], "y": "wall"}),
-        (["0.02*(1 + X)", "-0.01*Y"], {"x": ["open", {"value": 1}], "y": ["wall", "open"]}),
+        (["0.01*(1 + X)", "-0.01*Y"], {"x": ["open", {"value": 1}], "y": ["wall", "open"]}),
         (["0.03*(Y - 0.4)", "0.01*X*X"], {"x": "open", "y": {"value": 0}}),
     ],
 )

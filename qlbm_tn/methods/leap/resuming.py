@@ -15,7 +15,10 @@ from qlbm_tn.tensor.mps import MPS
 
 def keep(ledger: Ledger, position: Position) -> None:
     """A finished run keeps nothing, as it has no budget left to go on with."""
-    arrays = {"coefficients": to_host(position.state), "account": np.array([*position.spent, position.slab_length])}
+    arrays = {
+        "coefficients": to_host(position.state),
+        "account": np.array([*position.spent, min(position.slab_length, 2**62)], float),
+    }
     arrays |= {f"basis_{axis}": basis.description for axis, basis in enumerate(position.axes)}
     unfinished = position.time < ledger.inputs.problem.steps
     ledger.tensors = {name: MPS([array.reshape(1, -1, 1)]) for name, array in arrays.items() if unfinished}

@@ -15,7 +15,7 @@ from qlbm_tn.methods import magnification
 from qlbm_tn.methods.leap import resuming
 from qlbm_tn.methods.leap.account import Account, Spent, Stability
 from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import MOST_REACH, TooLargeError, first_axis, fitted
+from qlbm_tn.methods.leap.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, first_axis, fitted
 from qlbm_tn.methods.leap.cost import expected_seconds, expected_sizes
 from qlbm_tn.methods.leap.fields import GivenField, as_mps
 from qlbm_tn.methods.leap.forming import formed_state, log_level
@@ -23,7 +23,7 @@ from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB, Slab
 from qlbm_tn.methods.leap.stability import estimated_stability, proved_stability
-from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.methods.leap.step import ROUNDING, Step
 from qlbm_tn.methods.leap.trajectory import Position, Trajectory
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.problem.sources import Formula
@@ -33,7 +33,7 @@ from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.support.arrays import to_host
-from qlbm_tn.tensor.kronecker import along_each, frobenius
+from qlbm_tn.tensor.kronecker import along_each, frobenius, slice_norms
 
 # Parts of epsilon: for the trajectory, and for turning a state into an MPS. And of the former, for its first state.
 _TRAJECTORY, _CONVERSION, _START = 0.8, 0.15, 0.002
@@ -66,7 +66,24 @@ class SlabLeap:
             needs = [functools.partial(field.misfit, axis, tolerance) for field, tolerance in tolerances if field]
             axes.append(fitted(first_axis(length, low.law.wraps, limits), needs, limits, coarsen=True))
         self._memory.require(axes)
+        while initial and (finer := self._holding_currents(initial, axes, 5 * _START * budget)):
+            axes = [finer.get(axis, basis) for axis, basis in enumerate(axes)]
+            self._memory.require(axes)
         return axes
+
+    def _holding_currents(self, initial: GivenField, axes: list[Axis], tolerance: float) -> dict[int, Axis]:
+        """Finer bases for the axes along which u phi, the first j, leaves these by more than ``tolerance``."""
+        step, phi, finer = Step(self._model, axes, None, np), initial.projected(axes).coefficients, {}
+        leaks = [leak for part in self._model.velocity for leak in step.left_out(part, phi[None], Slab(0, 1))]
+        allowed = max(tolerance / self._model.per_pair, 4 * sum(size for cause, size, _ in leaks if cause == ROUNDING))
+        for axis, basis in enumerate(axes):
+            own = [(size, where) for cause, size, where in leaks if cause == axis + 1 and where]
+            if (load := sum(size for size, _ in own) / allowed) > 1:
+                squares = np.sum([size * (shares := where()) / (shares.sum() or 1.0) for size, where in own], axis=0)
+                misfit = Misfit(squares * load**2 / squares.sum(), squares, slice_norms(phi, axis))
+                if (following := adapted(basis, misfit, 0.4, self._memory.limits)).size > basis.size:
+                    finer[axis] = following
+        return finer
 
     def route(self) -> Route:
         sizes = expected_sizes(self._model, self._axes)

@@ -192,7 +192,7 @@ class Waves(Axis):
 
     def __init__(self, length: int, reach: int) -> None:
         super().__init__(length, wraps=True)
-        self.reach, self.size, self.noise = reach, 2 * reach + 1, allowance(2 * reach + 400)
+        self.reach, self.size, self.noise = reach, 2 * reach + 1, 2 * allowance(2 * reach + 400)
         cell = 1 << max(int(8 * length / (2 * np.pi * reach)).bit_length() - 1, 0)
         self.breaks = np.append(np.arange(0, length, cell), length)
 
