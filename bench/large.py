@@ -115,7 +115,7 @@ def report_sizes() -> None:
     figure, names, all_bits = (
         Figure(figsize=(11, 3.6), layout="constrained"),
         ("cavity", "plume", "stirred"),
-        range(8, 21, 2),
+        range(10, 21, 2),
     )
     for name, axes in zip(names, figure.subplots(1, 3, sharey=True), strict=True):
         leaps = {bits: run(case_at(name, bits), "--method", "leap")[0] for bits in all_bits}

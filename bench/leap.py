@@ -3,7 +3,7 @@
 python bench/leap.py [--endurance]
 """
 
-import signal
+import contextlib
 import statistics
 import sys
 import time
@@ -23,20 +23,18 @@ def report(name: str, problem: qt.Problem, epsilon: float) -> float:
 
 def endurance(seconds: float = 300.0) -> None:
     """How far the vortex gets in this time and 4 GB, while its filaments keep sharpening."""
-    problem, start = hill(20, "vortex", 12 * 2**20), time.perf_counter()
+    problem, start, reached = hill(20, "vortex", 12 * 2**20), time.perf_counter(), []
 
-    def watch(_: qt.Progress) -> None:
-        if time.perf_counter() - start > seconds:
-            signal.raise_signal(signal.SIGINT)
+    def watch(progress: qt.Progress[qt.Snapshot]) -> None:
+        if (spent := time.perf_counter() - start) > seconds:
+            raise TimeoutError
+        reached.append(
+            f"{progress.step / 2**20:.2f} N steps in {spent:.0f} s, with the bound {progress.error_bound:.1e}"
+        )
 
-    try:
-        result = qt.simulate(problem, 1e-5, "leap", callback=watch, max_memory=4e9 / 2**30)
-    except (qt.BudgetError, qt.Interrupted) as stop:
-        assert isinstance(stop.result, qt.Result)
-        result = stop.result
-    print(
-        f"{result.step / 2**20:.2f} N steps in {result.seconds:.0f} s, bound {result.error_bound:.1e}, {result.details}"
-    )
+    with contextlib.suppress(TimeoutError, qt.BudgetError):
+        qt.simulate(problem, 1e-5, "leap", callback=watch, max_memory=4e9 / 2**30)
+    print(reached[-1])
 
 
 def main() -> None:

@@ -1,74 +1,57 @@
-// The classical scheme on any lattice: collide into a buffer, then pull from it. Arrays are [direction, node].
+// The classical scheme on any lattice, in one pass over memory. DenseStep in backends/base.py describes the arguments.
 
-#define EACH_NODE(node) \
-    for (Index node = (Index)blockIdx.x * blockDim.x + threadIdx.x; node < nodes; node += (Index)gridDim.x * blockDim.x)
+#define EACH_OF(item, count) \
+    for (Index item = (Index)blockIdx.x * blockDim.x + threadIdx.x; item < (count); item += (Index)gridDim.x * blockDim.x)
 
-__device__ inline Index opposite(Index i) { return i == 0 ? 0 : i % 2 ? i + 1 : i - 1; }
+#define LINES 6
+#define MOST_DIRECTIONS 9
 
-// numbers holds the weights, the slopes [direction, axis], what is kept of a population's own excess over equilibrium
-// and of its opposite's, and what decay leaves.
-extern "C" __global__ void collide(
-    const Real* f, Real* collided, const Real* velocity, const Real* source, Index has_source, const double* numbers,
-    Index count, Index axes, Index nodes) {
-    const double *weights = numbers, *slopes = numbers + count, *rates = slopes + count * axes;
-    EACH_NODE(node) {
-        Real phi = 0;
-        for (Index i = 0; i < count; ++i) phi += f[i * nodes + node];
-        for (Index i = 0; i < count; ++i) {
-            Real drift = 0;
-            for (Index axis = 0; axis < axes; ++axis) drift += slopes[i * axes + axis] * velocity[axis * nodes + node];
-            const Real balanced = (weights[i] + drift) * phi, own = f[i * nodes + node] - balanced;
-            const Real other = f[opposite(i) * nodes + node] - (weights[i] - drift) * phi;
-            const Real added = has_source ? weights[i] * source[node] : 0;
-            collided[i * nodes + node] = rates[2] * (balanced + rates[0] * own + rates[1] * other) + added;
-        }
-    }
+extern "C" __global__ void follow_links(
+    double* buffer, const Index* targets, const Index* origins, const double* gains, const double* amounts, Index links) {
+    EACH_OF(link, links) buffer[targets[link]] += gains[link] * buffer[origins[link]] + amounts[link];
 }
 
-// table holds the shape, the faces' ranks and the moves, always for three axes. A face of rank 0 wraps, one of rank 1
-// copies, and any other reflects: at rank 2 in the ratio of the a_i. face_terms holds the part that each face copies or
-// reflects, and what it injects. The slopes follow the weights. Each block adds up phi and its square.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) pull(
-    const Real* collided, Real* f, const Real* velocity, const bool* solid, Index has_solid, const Index* table,
-    const double* weights, const double* face_terms, Index count, Index axes, Index nodes, double* sums) {
+// Loops of a fixed length, with a test inside, keep the populations and the lines in registers.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS) stream_and_collide(
+    const double* before, double* after, const Index* offsets, const bool* fluid, const double* numbers,
+    const Index* lines, const double* fields, const double* factors, double* sums, Index count, Index cells, Index stride,
+    Index field_count) {
     __shared__ double partial[MOST_THREADS];
-    const Index *shape = table, *ranks = table + 3, *moves = table + 9;
-    double mass = 0.0, squares = 0.0;
-    EACH_NODE(node) {
-        const Index place[3] = {node / (shape[1] * shape[2]), node / shape[2] % shape[1], node % shape[2]};
-        double phi = 0.0;
-        for (Index j = 0; j < count; ++j) {
-            Index origin = 0, top = 0, deciding = 0;
-            double copied = 1.0, reflected = 0.0, injected = 0.0;
+    const double keep = numbers[0], *table = numbers + 1 + LINES;
+    double mass = 0.0, squares = 0.0, weighted = 0.0;
+    EACH_OF(cell, cells) {
+        if (!fluid[cell]) {
+            for (Index i = 0; i < count; ++i) after[i * stride + cell] = 0.0;
+            continue;
+        }
+        double line[LINES], f[MOST_DIRECTIONS], phi = 0.0;
 #pragma unroll
-            for (int axis = 0; axis < 3; ++axis) {
-                Index at = place[axis] - moves[3 * j + axis];
-                if (at < 0 || at >= shape[axis]) {
-                    const Index face = 2 * axis + (at >= 0), rank = ranks[face];
-                    at = rank ? place[axis] : at < 0 ? shape[axis] - 1 : 0;
-                    if (rank == 1) copied *= face_terms[2 * face];
-                    if (rank > top) top = rank, deciding = 0, reflected = injected = 0.0;
-                    if (rank == top) ++deciding, reflected += face_terms[2 * face], injected += face_terms[2 * face + 1];
-                }
-                origin = origin * shape[axis] + at;
-            }
-            const bool bounces = top > 1 || (top == 0 && has_solid && solid[origin]);
-            Real value = bounces ? collided[opposite(j) * nodes + node] : collided[j * nodes + origin];
-            if (top == 2) {
-                double drift = 0.0;
-                for (Index axis = 0; axis < axes; ++axis)
-                    drift += weights[count + j * axes + axis] * velocity[axis * nodes + node];
-                reflected *= (weights[j] + drift) / (weights[j] - drift);
-            }
-            if (top > 1) value = (weights[j] * injected + reflected * value) / deciding;
-            if (top == 1) value *= copied;
-            if (has_solid && solid[node]) value = 0;
-            f[j * nodes + node] = value;
-            phi += value;
+        for (int k = 0; k < LINES; ++k) line[k] = numbers[1 + k];
+        for (Index field = 0; field < field_count; ++field) {
+            const double value = factors[field] * fields[field * cells + cell];
+#pragma unroll
+            for (int k = 0; k < LINES; ++k) line[k] += lines[field] == k ? value : 0.0;
+        }
+#pragma unroll
+        for (int i = 0; i < MOST_DIRECTIONS; ++i) {
+            f[i] = i < count ? before[i * stride + cell - offsets[i]] : 0.0;
+            phi += f[i];
+            if (i < count) weighted += f[i] * f[i] * table[5 * i + 1];
         }
         mass += phi, squares += phi * phi;
+        const double own = line[4], opposite = line[5];
+        const double shared = keep * (1 - own - opposite) * phi + line[3], carried = keep * (1 - own + opposite) * phi;
+#pragma unroll
+        for (int i = 0; i < MOST_DIRECTIONS; ++i) {
+            if (i >= count) break;
+            const double* row = table + 5 * i;
+            const double drift = row[2] * line[0] + row[3] * line[1] + row[4] * line[2];
+            const double kept = own * f[i] + opposite * f[i == 0 ? 0 : i % 2 ? i + 1 : i - 1];
+            after[i * stride + cell] = keep * kept + row[0] * shared + drift * carried;
+        }
     }
     mass = block_sum(mass, partial);
     squares = block_sum(squares, partial);
-    if (threadIdx.x == 0) sums[2 * blockIdx.x] = mass, sums[2 * blockIdx.x + 1] = squares;
+    weighted = block_sum(weighted, partial);
+    if (threadIdx.x == 0) sums[3 * blockIdx.x] = mass, sums[3 * blockIdx.x + 1] = squares, sums[3 * blockIdx.x + 2] = weighted;
 }

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from qlbm_tn.results.history import History
     from qlbm_tn.results.linear import LinearSystemResult
     from qlbm_tn.results.opening import load
+    from qlbm_tn.results.probes import Probes
     from qlbm_tn.results.result import Result
     from qlbm_tn.results.snapshot import Amplitudes, Snapshot
     from qlbm_tn.run.observer import Progress
@@ -71,6 +72,7 @@ _HOMES = {
     "Operators": "scheme.operators",
     "Oracle": "quantum.gates",
     "Plan": "planning",
+    "Probes": "results.probes",
     "Problem": "problem.problem",
     "Progress": "run.observer",
     "Resources": "studies.costs",
@@ -131,6 +133,7 @@ __all__ = [
     "Oracle",
     "PerformanceWarning",
     "Plan",
+    "Probes",
     "Problem",
     "Progress",
     "Resources",

@@ -4,14 +4,14 @@ The norm of the result is not known beforehand. So an attempt works to a budget 
 corrects that budget by the norm that was found.
 """
 
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from qlbm_tn.errors import InputError, UncertifiableError
-from qlbm_tn.planning import Choice, choose
+from qlbm_tn.handover import Referee
+from qlbm_tn.planning import Choice, choose, prepared
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import MpsField
@@ -20,6 +20,7 @@ from qlbm_tn.run.checkpoint import Checkpoints
 from qlbm_tn.run.driver import Recorder, drive
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Callback, Ledger
+from qlbm_tn.run.norms import as_value
 from qlbm_tn.run.outcome import Outcome
 
 _MOST_ATTEMPTS = 4
@@ -41,14 +42,20 @@ def _likely_gain(inputs: Inputs) -> float:
         return 1.0
     speeds = [max(-span.low, span.high) for span in problem.velocity_ranges]
     lifetime, filled = min(problem.steps, 1 / (problem.decay or 1e-300)), 0.0
-    for length, speed, norms in zip(problem.shape, speeds, np.reshape(problem.scheme.face_norms, (-1, 2)), strict=True):
-        depth = min(math.sqrt(problem.diffusivity * lifetime) + speed * lifetime / 2, length)
-        filled = math.hypot(filled, math.hypot(*norms) * math.sqrt(depth / 2))
-    built = 0.0
-    if size := inputs.source.state.norm():
-        width = max(abs(MpsField(inputs.source.state, inputs.layout).sum()) / size, 1.0) ** (2 / len(speeds))
-        travelled = max(speeds) * lifetime + math.sqrt(8 * problem.diffusivity * lifetime)
-        built = size * min(lifetime, lifetime * max(problem.shape) / travelled) / math.sqrt(1 + travelled / width)
+    built, crossing = 0.0, max(problem.shape) / (max(speeds) + math.sqrt(8 * problem.diffusivity / lifetime))
+    for one, field in inputs.loaded_drives:
+        size, active = one.peak * field.state.norm() * as_value(problem, one), min(len(one.during), lifetime)
+        if one.place == "source" and size:
+            spread = abs(MpsField(field.state, inputs.layout).sum()) / field.state.norm()
+            width = max(spread, 1.0) ** (2 / len(speeds))
+            travelled = max(speeds) * lifetime + math.sqrt(8 * problem.diffusivity * lifetime)
+            built = math.hypot(built, size * min(active, crossing) / math.sqrt(1 + travelled / width))
+        elif isinstance(one.place, tuple):
+            (axis, side), reach = one.place, math.sqrt(problem.diffusivity * lifetime)
+            depth, law = min(reach + speeds[axis] * lifetime / 2, problem.shape[axis]), problem.boundary[axis][side].law
+            if law.conducts:  # the face's value builds up until the flow, diffusion or the face itself takes it away
+                size /= 3 * (speeds[axis] + problem.diffusivity / min(reach, problem.shape[axis])) + law.conductance
+            filled = math.hypot(filled, size * math.sqrt(depth / 2))
     return max(
         math.hypot(inputs.norms.initial * math.exp(-problem.decay * problem.steps), filled, built)
         / inputs.reference_norm,
@@ -71,13 +78,44 @@ class Attempts(NamedTuple):
             return self.chosen(_raised(inputs, error))
 
     def run(self, inputs: Inputs, choice: Choice, spent: float = 0.0) -> Outcome:
-        """One attempt, after ``spent`` seconds."""
-        ledger = Ledger(inputs, self.callback)
-        recorder = Recorder(ledger, choice.method, choice.reason, spent)
+        """One attempt, after ``spent`` seconds. Under "auto", other methods may take it over."""
+        referee, free = (
+            Referee(inputs, choice.method.name),
+            inputs.settings.method == "auto" and inputs.settings.dtype == "float64",
+        )
         try:
-            return drive(ledger, choice.route, recorder, self.checkpoints if choice.method.resumable else None)
+            outcome, turns = self._turn(inputs, choice, spent, referee if free else None), []
         except UncertifiableError as error:
             return self.run(*self.chosen(_raised(inputs, error)), spent)
+        while (result := outcome.result).step < inputs.problem.steps:
+            if not referee.verdict and result.details.get("outgrew_memory"):
+                referee.stopped_short(result.step, asked_for=not free)
+            if not referee.verdict:
+                break
+            name, why = referee.verdict
+            turns.append({"step": result.step, "from": result.method, "to": name})
+            outcome = self._taken_over(inputs, result, name, f"{why}, so it was handed over", referee if free else None)
+            outcome.result.details["handovers"] = turns
+            referee.verdict = referee.verdict if free else None
+        return outcome
+
+    def _turn(self, inputs: Inputs, choice: Choice, spent: float, referee: Referee | None) -> Outcome:
+        ledger = Ledger(inputs, self.callback)
+        recorder = Recorder(ledger, choice.method, choice.reason, spent)
+        if referee:
+            referee.begin(choice.method.name)
+        checkpoints = self.checkpoints if choice.method.resumable else None
+        return drive(ledger, choice.route, recorder, checkpoints, referee.gives_up if referee else None)
+
+    def _taken_over(self, inputs: Inputs, result: Result, name: str, reason: str, referee: Referee | None) -> Outcome:
+        """It starts again if it cannot go on within the budget, or would inherit a bound that is only an estimate."""
+        if result.certified:
+            with contextlib.suppress(InputError):
+                following = inputs.continuing(result)
+                choice = prepared(name, following)._replace(reason=reason)
+                if choice.route.fits_at_first:
+                    return self._turn(following, choice, 0.0, referee)
+        return self._turn(inputs, prepared(name, inputs)._replace(reason=reason), result.seconds, referee)
 
     def improved(self, inputs: Inputs, outcome: Outcome) -> Outcome:
         """``outcome`` if it met its budget, and otherwise the best of further attempts from the start."""

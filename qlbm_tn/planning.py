@@ -1,28 +1,31 @@
-"""Choosing a method: the one that was asked for, or a march or a leap from rough estimates of their cost."""
+"""Choosing a method: the one that was asked for, or the quickest by rough estimates of their cost."""
 
+import math
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from qlbm_tn.errors import InputError, NotApplicableError
-from qlbm_tn.methods import march
+from qlbm_tn.methods import dense, march
 from qlbm_tn.problem.methods import METHODS, Method, named
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.budget import rounding_floor
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.route import Route
 
-# No leap is quicker than this, so a shorter march needs no comparison.
-_BRIEF = 1.0
-_DAY = 86400.0
+# No other method gains much on a march that is shorter than this, and no leap on a dense run that is.
+BRIEF = 1.0
+DAY = 86400.0
+_NAMES = {"march": "a march", "leap": "a leap", "dense": "a dense run"}
+_NO_MARCH = "No march can take so many steps. Raise max_memory or epsilon, or take tau further from 1/2."
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What will run and why. ``seconds`` is an estimate, good to a factor of ten, or None where there is none.
+    """What will run and why. ``seconds`` is an estimate, usually within a factor of five.
 
-    ``run()`` carries it out, as often as it is called.
+    ``run()`` carries it out, as often as it is called. Under "auto" it may hand over to another method on the way.
     """
 
     method: str
@@ -32,7 +35,7 @@ class Plan:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("years", 365 * _DAY), ("days", _DAY), ("hours", 3600), ("minutes", 60)):
+    for unit, size in (("years", 365 * DAY), ("days", DAY), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
@@ -44,7 +47,7 @@ class Choice(NamedTuple):
     reason: str = "it was asked for"
 
 
-def _prepared(name: str, inputs: Inputs) -> Choice:
+def prepared(name: str, inputs: Inputs) -> Choice:
     """Refuses, from the registry, a method that lacks what the run needs."""
     method = METHODS[name]
     inputs.scheme.require_within(method.features, name)
@@ -60,37 +63,70 @@ def choose(inputs: Inputs) -> Choice:
     ):
         able = named(lambda method: method.float32)
         raise InputError(f'dtype = "{settings.dtype}" is for the methods {able}, with encoding "tight".')
-    return _march_or_leap(inputs) if asked in ("auto", "leap") else _prepared(asked, inputs)
+    if asked in ("auto", "leap") and settings.dtype != "float64":
+        return prepared("march", inputs)._replace(reason=f"only a march runs in {settings.dtype}")
+    if asked == "auto":
+        return _quickest(inputs)
+    if asked == "leap":
+        return _leap_or_stand_in(inputs)
+    return _marching(inputs) if asked == "march" else prepared(asked, inputs)
 
 
-def _march_or_leap(inputs: Inputs) -> Choice:
-    settings, free = inputs.settings, inputs.settings.method == "auto"
-    marching, march_seconds = _prepared("march", inputs), march.seconds(inputs)
-    certifiable = settings.epsilon >= rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
-    if settings.dtype != "float64":
-        return marching._replace(reason=f"only a march runs in {settings.dtype}")
-    if free and march_seconds < _BRIEF and certifiable:
-        return marching._replace(reason="the run is short")
-    try:
-        leaping = _prepared("leap", inputs)
-    except NotApplicableError as error:
-        if not free:
-            raise
-        return marching._replace(reason=f"a leap does not apply: {error.reason}")
-    route, bearable = leaping.route, certifiable and march_seconds < _DAY
-    if route.outgrows and not route.fits_at_first:
-        if not (certifiable if free else bearable):
-            remedy = "No march can take so many steps. Raise max_memory or epsilon, or take tau further from 1/2."
-            raise NotApplicableError(settings.method, route.outgrows, remedy)
-        return marching._replace(reason=route.outgrows)
-    if not free:
+def can_march(inputs: Inputs) -> bool:
+    return inputs.settings.epsilon >= rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
+
+
+def can_go_dense(inputs: Inputs) -> bool:
+    """Whether a dense run may stand in for an MPS."""
+    return not inputs.settings.max_bond and inputs.settings.encoding == "tight" and dense.fits(inputs)
+
+
+def _marching(inputs: Inputs, reason: str = "it was asked for") -> Choice:
+    choice = prepared("march", inputs)
+    seconds = march.seconds(inputs) if can_march(inputs) else choice.route.seconds
+    return Choice(choice.method, choice.route._replace(seconds=seconds), reason)
+
+
+def _leap_or_stand_in(inputs: Inputs) -> Choice:
+    """A leap that does not even fit at its start is marched, if that is bearable."""
+    leaping = prepared("leap", inputs)
+    if leaping.route.fits_at_first or not leaping.route.outgrows:
         return leaping
-    if not certifiable:
-        return leaping._replace(reason="rounding over so many single steps would exceed epsilon")
-    leap_seconds = route.seconds or 0.0
-    compared = f"a leap should take about {duration(leap_seconds)}, and a march about {duration(march_seconds)}"
-    if march_seconds <= leap_seconds:
-        return marching._replace(reason=compared)
-    if route.outgrows and bearable:
-        return marching._replace(reason=route.outgrows)
-    return leaping._replace(reason=compared)
+    if can_march(inputs) and march.least_seconds(inputs) < DAY:
+        return _marching(inputs, leaping.route.outgrows)
+    raise NotApplicableError("leap", leaping.route.outgrows, _NO_MARCH)
+
+
+def _quickest(inputs: Inputs) -> Choice:
+    """Each estimate is only refined while it could still win, since that takes time too."""
+    seconds = {"dense": dense.seconds(inputs)} if can_go_dense(inputs) else {}
+    rival, unfit = seconds.get("dense", math.inf), ""
+    if can_march(inputs):
+        seconds["march"] = march.least_seconds(inputs)
+        if seconds["march"] < max(min(rival, DAY), BRIEF):
+            seconds["march"] = march.seconds(inputs)
+        if seconds["march"] < BRIEF:
+            return _marching(inputs, "the run is short")
+    leaping = None
+    if rival > BRIEF:
+        try:
+            leaping = prepared("leap", inputs)
+        except NotApplicableError as error:
+            unfit = f"a leap does not apply: {error.reason}"
+    if leaping and (route := leaping.route).outgrows:
+        if not (route.fits_at_first or seconds):
+            raise NotApplicableError("auto", route.outgrows, _NO_MARCH)
+        if not route.fits_at_first or min(seconds.values(), default=math.inf) < DAY:
+            leaping, unfit = None, route.outgrows
+    if leaping:
+        if not seconds:
+            return leaping._replace(reason="rounding over so many single steps would exceed epsilon")
+        seconds["leap"] = leaping.route.seconds or 0.0
+    if len(seconds) < 2 and "dense" not in seconds:
+        return _marching(inputs, unfit)
+    first, *others = sorted(seconds, key=seconds.__getitem__)
+    compared = f"{_NAMES[first]} should take about {duration(seconds[first])}"
+    compared += "".join(f", and {_NAMES[name]} about {duration(seconds[name])}" for name in others)
+    if first == "march":
+        return _marching(inputs, unfit or compared)
+    return (leaping if leaping and first == "leap" else prepared("dense", inputs))._replace(reason=compared)

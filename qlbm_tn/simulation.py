@@ -1,14 +1,16 @@
 """The one entry point: check the settings, choose a method and a device, and run."""
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Iterable
 from typing import Any
 
 from qlbm_tn.attempts import Attempts, first_inputs
-from qlbm_tn.errors import BudgetError, InputError
+from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
 from qlbm_tn.methods import batch
 from qlbm_tn.planning import Plan
+from qlbm_tn.problem.advice import flow_doubts
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.results.result import Result
@@ -16,6 +18,7 @@ from qlbm_tn.run.checkpoint import Checkpoints
 from qlbm_tn.run.driver import blas_threads
 from qlbm_tn.run.ledger import Callback
 from qlbm_tn.run.observer import require_callback
+from qlbm_tn.run.progress_bar import ProgressBar
 from qlbm_tn.support.values import refusal
 from qlbm_tn.writers.atomic import Destination, require_not_input
 
@@ -36,6 +39,8 @@ def plan(
     require_callback(callback)
     solver = earlier.settings if earlier else require_problem(problem).solver
     inputs, choice = Attempts().chosen(first_inputs(require_problem(problem), solver.updated(settings), earlier))
+    for doubt in () if earlier else flow_doubts(problem):
+        warn(doubt, AccuracyWarning)
     checkpoints = None
     if checkpoint and (choice.method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
         checkpoints = Checkpoints.read(choice.method, None if checkpoint is True else checkpoint, checkpoint_every)
@@ -124,6 +129,8 @@ def simulate(
     amplification: str | bool | None = None,
     dtype: str | None = None,
     relative_to: str | None = None,
+    probes: Iterable[Any] | None = None,
+    progress: bool = False,
     callback: Callback | None = None,
     checkpoint: Destination | bool | None = None,
     checkpoint_every: float = CHECKPOINT_SECONDS,
@@ -132,7 +139,8 @@ def simulate(
 
     Args:
         epsilon: the budget for ``error_bound`` (1e-6).
-        method: "march", "leap", "dilated", "linear-system", "dense", or "auto" for the quicker of the first two.
+        method: "march", "leap", "dilated", "linear-system", "dense", or "auto" for the quickest of
+            march, leap and dense.
         device: "cpu", "cuda", "cuda:N", or "auto" for the GPU where it should win.
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
@@ -143,24 +151,29 @@ def simulate(
         dtype: "float64", or "float32" for the steps that a GPU takes.
         relative_to: "input", for an epsilon that bounds ``error_bound``, or "result", for one that bounds the last
             step's ``relative_error_bound``.
+        probes: places at which the field is recorded in ``Result.probes``, in the case's own units.
+        progress: whether to draw a progress bar on standard error.
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
             which then raise ``Interrupted``. With True nothing is written, and ``Interrupted`` holds the state.
     """
-    return plan(
-        problem,
-        callback=callback,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        epsilon=epsilon,
-        method=method,
-        device=device,
-        max_bond=max_bond,
-        strict=strict,
-        snapshots=snapshots,
-        max_memory=max_memory,
-        encoding=encoding,
-        amplification=amplification,
-        dtype=dtype,
-        relative_to=relative_to,
-    ).run()
+    require_callback(callback)
+    with ProgressBar(callback) if progress else contextlib.nullcontext(callback) as shown:
+        return plan(
+            problem,
+            callback=shown,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            epsilon=epsilon,
+            method=method,
+            device=device,
+            max_bond=max_bond,
+            strict=strict,
+            snapshots=snapshots,
+            max_memory=max_memory,
+            encoding=encoding,
+            amplification=amplification,
+            dtype=dtype,
+            relative_to=relative_to,
+            probes=probes,
+        ).run()

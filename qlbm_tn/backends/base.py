@@ -50,41 +50,65 @@ class Sweeps(NamedTuple):
     seen: tuple[float, float] | None
 
 
-class DenseStep(NamedTuple):
-    """One step of the classical scheme as plain numbers, apart from its state and its velocity."""
+# The numbers that may differ from node to node in a dense step: the velocity's components, the source, and what a
+# collision keeps of a population's own excess over equilibrium and of its opposite's.
+SOURCE_LINE, OWN_LINE, OPPOSITE_LINE, LINES = 3, 4, 5, 6
 
-    shape: tuple[int, ...]
-    moves: Array  # (direction, axis)
+
+class DenseStep(NamedTuple):
+    """One step of the classical scheme, on populations that lie in a flat buffer at ``direction * stride + cell``.
+
+    First each link adds ``gains * buffer[origins] + amounts`` at its target, which is where a node at a face or an
+    obstacle will pull from. Then every fluid cell pulls from ``cell - offsets[direction]``, and collides into the other
+    buffer. All other cells get zeros. A line is its constant plus the ``fields`` of that line, each times a factor.
+    The caller may change ``fields``, ``gains`` and ``amounts`` in place between steps. Those three are on the device.
+    """
+
+    stride: int
+    offsets: Array
+    fluid: Array  # for each cell. Their number is a multiple of 8.
     weights: Array
     slopes: Array  # a_i = weights[i] + slopes[i] . u
-    mixing: tuple[float, float]  # what a collision keeps of a population's own excess, and of its opposite's
+    least: Array  # no a_i is below this
     keep: float  # what decay leaves
-    face_ranks: Array  # (axis, side): 0 wraps, 1 copies, 2 reflects in the ratio of the a_i, and more just reflects
-    face_terms: Array  # (axis, side, 2): the part that is copied or reflected, and the amount injected over w_j
-    solid: Array | None
-    source: Array | None
-    bare: bool  # whether it only relaxes at one rate and streams, on a periodic D1Q3 or D2Q5 grid
+    constants: Array
+    fields: Array  # (field, cell)
+    lines: Array  # of each field
+    owners: Array  # for each link, the cell that pulls its target. They do not fall.
+    targets: Array
+    origins: Array
+    gains: Array
+    amounts: Array
+    transposed: bool = False  # then it takes the transpose of the collision, and adds the source to every direction
 
-    def tables(self) -> tuple[Array, Array, Array, Array]:
-        """The shape, the moves, and the faces' ranks and terms, for three axes. A missing axis has the rank -1."""
-        extra = 3 - len(self.shape)
-        ranks = np.pad(self.face_ranks, ((0, extra), (0, 0)), constant_values=-1).astype(np.int64)
-        terms = np.pad(self.face_terms, ((0, extra), (0, 0), (0, 0)))
-        moves = np.pad(self.moves, ((0, 0), (0, extra))).astype(np.int64)
-        return np.array([*self.shape, *[1] * extra], np.int64), moves, ranks, terms
+    @property
+    def buffer_size(self) -> int:
+        return len(self.weights) * self.stride + int(abs(self.offsets).max())
+
+    @property
+    def numbers(self) -> Array:
+        """What decay leaves, the constants, and for each direction its weight, its least a_i inverted and 3 slopes."""
+        slopes = np.pad(self.slopes, ((0, 0), (0, 3 - self.slopes.shape[1])))
+        return np.r_[self.keep, self.constants, np.column_stack([self.weights, 1 / self.least, slopes]).ravel()]
 
 
-class DenseLattice(Protocol):
-    """Populations on a plain array, advanced by the classical scheme."""
+class DenseKernel(Protocol):
+    """It takes a ``DenseStep`` from one of its two ``buffers`` into the other, and never waits for the device."""
 
-    def step(self, next_velocity: Sequence[Array] | None = None) -> tuple[float, float]:
-        """Advance one step, and take the velocity of the new time. Returns the sum of phi and of its squares."""
+    buffers: tuple[Array, Array]
 
-    def populations(self) -> Array:
-        """A copy of f, indexed ``[direction, x, y, z]``."""
+    def run(self, old: int, factors: Sequence[float], linked: bool) -> None:
+        """From the buffer with the number ``old``. Unless ``linked``, the links are left out."""
+
+    def sums(self) -> Array:
+        """For each run since the last call, of what was pulled: the sums of phi, of phi^2 and of f_i^2 / least[i]."""
 
     def close(self) -> None:
-        """Release threads and buffers."""
+        """Release its threads."""
+
+
+# A kernel's sums must be read at least once in so many runs.
+MOST_RUNS = 256
 
 
 class _Device(Protocol):
@@ -111,8 +135,8 @@ class _Device(Protocol):
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
         """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""
 
-    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
-        """Each component of ``velocity`` broadcasts to the grid."""
+    def dense_kernel(self, step: DenseStep) -> DenseKernel:
+        """Its buffers start as zeros."""
 
 
 class HostBackend(_Device, Protocol):

@@ -5,6 +5,7 @@ import functools
 import itertools
 import json
 import shlex
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ import click
 
 from qlbm_tn.cli.common import check_outputs, read_case, say
 from qlbm_tn.cli.painter import painter
-from qlbm_tn.cli.progress import progress_bar
 from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
@@ -34,7 +34,8 @@ _SHARED = [
     click.option("--dtype", metavar="T", help="float64, or float32 for the steps that a GPU takes."),
     click.option("--max-bond", type=int, help="A cap on the bond dimension."),
     click.option("--out", type=Path, metavar="FILE.h5", help="Save the result."),
-    click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, the bond dimension and the budget."),
+    click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, and the course of the run."),
+    click.option("--streamlines", is_flag=True, help="Draw the flow in that picture too."),
     click.option("--animate", type=Path, metavar="FILE.gif", help="Turn the snapshots into an animation."),
     click.option("--checkpoint", type=Path, metavar="FILE.h5", help="Keep the run here.  [default: beside --out]"),
     click.option("--checkpoint-every", type=float, default=600.0, metavar="SECONDS", show_default=True),
@@ -55,6 +56,7 @@ class _Outputs:
     checkpoint: Path | None
     as_json: bool
     quiet: bool
+    streamlines: bool
     scratch: Path | None = None  # the checkpoint that nobody named, which goes when the run is saved whole
 
     @staticmethod
@@ -93,8 +95,9 @@ class _Outputs:
 @click.option("--amplification", metavar="A", help="none, auto, recurrence or singular-values.")
 @click.option("--max-memory", type=float, metavar="GIB", help="What a leap or the linear solver may fill.")
 @click.option("--frames", type=click.IntRange(2, 1000), help="Keep this many evenly spaced snapshots.")
+@click.option("--probe", "probes", multiple=True, metavar="X,Y", help="Record the field here. It may be repeated.")
 @_shared_options
-def run(case: Path, frames: int | None, **options: Any) -> None:
+def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
     outputs = _Outputs.take(options)
     with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
@@ -110,6 +113,7 @@ def run(case: Path, frames: int | None, **options: Any) -> None:
         kept = (
             outputs.checkpoint or (outputs.scratch if method == "auto" or METHODS[method].resumable else None) or True
         )
+        options["probes"] = [place.split(",") for place in probes] or None
         _carry_out(functools.partial(plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
 
 
@@ -136,9 +140,10 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
 def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
     from qlbm_tn.planning import duration
     from qlbm_tn.results.picture import picture
+    from qlbm_tn.run.progress_bar import ProgressBar
 
     failure: Error | None = None
-    with progress_bar(outputs.quiet) as callback:
+    with contextlib.nullcontext() if outputs.quiet or sys.stderr is None else ProgressBar() as callback:
         chosen = planned(callback=callback)
         if chosen.seconds and chosen.seconds > _LONG:
             notice = f"This {chosen.method} may take {duration(chosen.seconds)}. It runs because {chosen.reason}."
@@ -168,7 +173,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
         if outputs.scratch and not failure:
             outputs.scratch.unlink(missing_ok=True)
         if paint:
-            paint(picture(result, result.history))
+            paint(picture(result, result.history, result.probes, outputs.streamlines))
             say(f"wrote {outputs.plot}")
         if outputs.animate:
             result.animate(outputs.animate)

@@ -26,20 +26,26 @@ def info(file: Path, as_json: bool) -> None:
 @click.option(
     "--out", type=Path, metavar="FILE.png", help="A picture, or FILE.gif for the snapshots.  [default: FILE.png]"
 )
-def plot(file: Path, out: Path | None) -> None:
+@click.option("--streamlines", is_flag=True, help="Draw the flow too.")
+def plot(file: Path, out: Path | None, streamlines: bool) -> None:
     """Draw the result in FILE."""
     from qlbm_tn.results.opening import load
 
     result = load(file)
     out = out or file.with_suffix(".png")
     check_outputs([file, *result.problem.files], {"--out": out})
-    (result.animate if out.suffix.lower() == ".gif" else result.plot)(out)
+    if out.suffix.lower() == ".gif":
+        result.animate(out)
+    else:
+        result.plot(out, streamlines=streamlines)
     say(f"wrote {out}")
 
 
 @click.command()
 @click.argument("file", type=Path)
-@click.option("--out", type=Path, metavar="FILE.pvd", help=".pvd, .vti, .npy or .nc.  [default: FILE.pvd]")
+@click.option(
+    "--out", type=Path, metavar="FILE.pvd", help=".pvd, .vti, .npy, .nc, or .csv for the probes.  [default: FILE.pvd]"
+)
 @click.option("--window", metavar="X0:X1,Y0:Y1", help="The nodes to export. An end may be left out.")
 @click.option("--coarsen", default="1", metavar="N", help="Average blocks of N nodes an axis, or of NX,NY,NZ.")
 @click.option("--populations", is_flag=True, help="Also export each population.")

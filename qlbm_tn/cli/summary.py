@@ -9,6 +9,10 @@ if TYPE_CHECKING:
 
 
 def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for turn in details.get("handovers", ()):
+        yield "handed over", f"from {turn['from']} to {turn['to']} at step {turn['step']}"
+    if "weighted_growth" in details:
+        yield "weighted growth", f"errors grow by a factor of about {details['weighted_growth']:.3g} at most"
     for move in details.get("device_moves", ()):
         yield f"moved to {move['to']}", f"at step {move['step']}: {move['reason']}"
     if "qubits" in details:

@@ -95,3 +95,26 @@ def summands(tree: Node) -> list[Node]:
                 for term in summands(tree.args[place])
             ]
     return [tree]
+
+
+_MOST_IN_TIME = 256
+
+
+def in_time(tree: Node, axis: int) -> list[tuple[Node, Node]] | None:
+    """(function of space, function of time) for each term. The axes of space need not come apart."""
+    if axis not in tree.axes:
+        return [(tree, ONE)]
+    if tree.op in ("add", "mul", "neg"):
+        parts = [found for arg in tree.args if (found := in_time(arg, axis)) is not None]
+        if len(parts) < len(tree.args):
+            return None
+        if tree.op == "mul":
+            pairs = [(a * b, t if s is ONE else s if t is ONE else s * t) for a, s in parts[0] for b, t in parts[1]]
+            return pairs if len(pairs) <= _MOST_IN_TIME else None
+        return [(-space if tree.op == "neg" else space, time) for part in parts for space, time in part]
+    if tree.axes == {axis}:
+        return [(ONE, tree)]
+    if tree.op == "div" and axis not in tree.args[1].axes:
+        return in_time(tree.args[0] * (ONE / tree.args[1]), axis)
+    terms = separate(tree, axis + 1) or ()
+    return [(functools.reduce(Node.__mul__, t.factors[:axis], t.constant), t.factors[axis]) for t in terms] or None

@@ -10,7 +10,7 @@ import numpy as np
 from qlbm_tn.loading.fields import ZERO_NORM
 from qlbm_tn.loading.sampling import tile_values
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Samples, Source, combined, mesh, tiles
+from qlbm_tn.problem.sources import Carried, Samples, Source, combined, mesh, tiles
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm
 
@@ -22,6 +22,10 @@ def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance
         if isinstance(entry, Samples):
             total += xp.asarray(entry.given) if xp is not np else to_host(entry.given)
             error += (len(parts) - 1) * UNIT_ROUNDOFF * norm(entry.given) if len(parts) > 1 else 0.0
+            continue
+        if isinstance(entry, Carried):
+            total += xp.asarray(entry.given.to_numpy())
+            error += entry.given.rounding + len(parts) * UNIT_ROUNDOFF * entry.given.norm()
             continue
         own = 0.0
         for tile in tiles(shape):
@@ -41,6 +45,17 @@ def solid_nodes(problem: Problem, xp: Any) -> Array | None:
     for entry, tile in itertools.product(problem.obstacle, tiles(problem.shape)):
         solid[_slices(tile)] |= entry.positive(tile)
     return xp.asarray(solid)
+
+
+def held_values(problem: Problem) -> Array | None:
+    """What each solid node is held at, by the last entry that holds it, and NaN elsewhere. None if none is held."""
+    holding = [entry for entry in problem.obstacle if "value" in entry.extras]
+    if not holding:
+        return None
+    values = np.full(problem.shape, np.nan)
+    for entry, tile in itertools.product(holding, tiles(problem.shape)):
+        np.copyto(values[_slices(tile)], entry.extras["value"], where=entry.positive(tile))
+    return values
 
 
 def velocity_at(problem: Problem, step: int, xp: Any) -> tuple[list[Array], list[float]]:

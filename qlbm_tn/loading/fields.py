@@ -30,8 +30,8 @@ from qlbm_tn.loading.piecewise import NotFiniteError, piecewise_field
 from qlbm_tn.loading.sampling import located_field, sampled_field
 from qlbm_tn.loading.waves import series_field
 from qlbm_tn.problem.shapes import Sphere
-from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, combined
-from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance
+from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Source, combined
+from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
@@ -101,6 +101,10 @@ def _entry(source: Source, layout: Layout, tolerance: float) -> LoadedField:
 def _routes(source: Source, tolerance: float) -> Iterator[list[BoundedField]]:
     """For each route that applies, terms that add up to the source."""
     layout, built = Layout(source.shape), None
+    if isinstance(source, Carried):
+        state = source.given.masked_state()
+        yield [BoundedField(state, layout, Norms(math.inf, term_norm(state)), Norms(0.0, 0.0))]
+        return
     if isinstance(source, Sphere):
         ball = sphere(source, layout)
         yield [BoundedField(ball, layout, Norms(1.0, ball.norm()), Norms(0.0, 0.0)).scaled(source.given["amplitude"])]

@@ -1,5 +1,6 @@
 """Which nodes are fluid, as an exact MPS."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -51,19 +52,32 @@ def sphere(entry: Sphere, layout: Layout) -> MPS:
     return indicator.box(layout, ranges) if ranges else indicator.points(layout, _nodes_where(entry, entry.holds))
 
 
-def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
-    """0 inside any obstacle, and 1 elsewhere. None if there is no obstacle."""
+def _solids(entries: Sequence[Source], layout: Layout) -> list[MPS]:
+    """Sets of nodes, which may overlap, that together are those of these obstacles."""
     listed, solids = [], []
-    for entry in problem.obstacle:
+    for entry in entries:
         ranges = _box_of(entry)
         if not ranges or math.prod(map(len, ranges)) <= _LISTED_BOX:
             listed.append(_nodes_where(entry, entry.positive))
         elif entry.given["amplitude"] > 0:
             solids.append(indicator.box(layout, ranges))
-    if listed:
-        solids.append(indicator.points(layout, np.concatenate(listed)))
+    return solids + ([indicator.points(layout, np.concatenate(listed))] if listed else [])
+
+
+def held_field(problem: Problem, layout: Layout, unit: bool = False) -> MPS | None:
+    """The value that each solid node is held at or, with ``unit``, 1 where it is held. None if no obstacle is held."""
+    held = None
+    holding = (entry for entry in problem.obstacle if "value" in entry.extras)
+    for value, entries in itertools.groupby(holding, lambda entry: 1.0 if unit else entry.extras["value"]):
+        for solid in _solids(list(entries), layout):
+            held = merge_repeats(solid * value if held is None else held - MPO.diagonal(solid) @ held + solid * value)
+    return held
+
+
+def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
+    """0 inside any obstacle, and 1 elsewhere. None if there is no obstacle."""
     fluid = None
-    for solid in solids:
+    for solid in _solids(problem.obstacle, layout):
         outside = MPS(np.ones((1, size, 1)) for size in solid.sizes) - solid
         fluid = merge_repeats(outside if fluid is None else MPO.diagonal(outside) @ fluid)
     return fluid

@@ -10,7 +10,7 @@ from qlbm_tn.expression.tree import Node
 from qlbm_tn.loading.piecewise import NotFiniteError, taylor_blocks
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 
-_MOST_CELLS = 2**13
+_MOST_CELLS, _JUMP = 2**13, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,12 @@ class Line:
             return self.coefficients[cells, 0]
         xi = (2 * (anchors - self.breaks[cells] + offsets) + 1) / np.diff(self.breaks)[cells] - 1
         return np.einsum("pk,pk->p", chebyshev.chebvander(xi, self.terms - 1), self.coefficients[cells])
+
+    def jumps(self) -> list[int]:
+        """The first nodes of those cells that do not continue the one before."""
+        starts, zeros = self.breaks[1:-1], np.zeros(len(self.breaks) - 2)
+        gaps = abs(self.at(starts, zeros) - self.at(starts - 1, zeros + 1))
+        return starts[gaps > _JUMP * self.largest].tolist()
 
     def trimmed(self) -> "Line":
         """Without the high degrees that are below rounding."""

@@ -55,7 +55,10 @@ def linear_system(problem: Problem) -> LinearSystem:
 
 
 def prepare(inputs: Inputs) -> Route:
-    return Route(_states)
+    """Its bonds grow with the distance that the field travels."""
+    problem = inputs.problem
+    travelled = problem.steps * max(max(-span.low, span.high) for span in problem.velocity_ranges)
+    return Route(_states, 0.1 + 8 * march.least_seconds(inputs) * (1 + (travelled / 400) ** 2))
 
 
 def _states(ledger: Ledger) -> States:

@@ -7,7 +7,11 @@ from typing import NamedTuple
 from qlbm_tn.methods.stability import require_stable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.scheme.dense.grid import stepping_seconds
+from qlbm_tn.scheme.dense.weighted_growth import weighted_growth
+from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import Array
+from qlbm_tn.support.memory import machine_memory
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.mps import MPS
@@ -16,6 +20,7 @@ from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
 _TRIAL_BOND, _TRIAL_TOLERANCE, _MARGIN = 16, 1e-4, 4.0
+_WEIGHTING_BYTES = 120  # for each population
 
 
 class Magnification(NamedTuple):
@@ -29,6 +34,8 @@ class Magnification(NamedTuple):
         if self.caveat:
             ledger.add_caveats(self.caveat)
             ledger.details["estimated_growth"] = self.factor
+        elif self.factor > 1:
+            ledger.details["weighted_growth"] = self.factor
 
 
 def proved(inputs: Inputs, most: float) -> Magnification | None:
@@ -36,6 +43,22 @@ def proved(inputs: Inputs, most: float) -> Magnification | None:
     log_norms, growth = inputs.step_bounds
     useful = growth.proved and growth.log_step_norm * inputs.problem.steps <= math.log(max(most, 1.0))
     return Magnification(log_norms) if useful else None
+
+
+def weighted(inputs: Inputs, most: float, enough: float, seconds: float) -> Magnification | None:
+    """A proof in a weighted norm, if one below ``most`` is found in about ``seconds``.
+
+    The search ends at ``enough``.
+    """
+    problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
+    fits = _WEIGHTING_BYTES * problem.lattice.size * nodes < machine_memory() / 2
+    if not (problem.steady and fits and inputs.growth_may_be_estimated and stepping_seconds(problem) < seconds):
+        return None
+    with activity("weighting the growth of errors"):
+        found = weighted_growth(problem, min(enough, most))
+    if found is None or found.log_total(problem.steps) > math.log(max(most, 1.0)):
+        return None
+    return Magnification(found.log_growth - problem.decay, found.factor)
 
 
 def estimated(inputs: Inputs, guess: Callable[[], float]) -> Magnification:

@@ -10,22 +10,36 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import PerformanceWarning, warn
+from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.methods.stability import GrowthWatch
+from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.run.stepping import Stepper, typical_rounding
+from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gains
+from qlbm_tn.scheme.injection import Injections
+from qlbm_tn.support.activity import activity
 from qlbm_tn.support.memory import machine_memory
-from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
-from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier
+from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.mpo import MPO
+from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
 _A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
+# And for a set-up, to build an operator again at each site, and for the cube of a product of two bonds.
+_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT, _WIDEST_PRODUCT = 0.02, 1.5e-3, 4e-10, 100
+# The weights of a growth bound may take this long, and are good enough at this growth.
+_WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
 _WIDE, _VERY_WIDE = 48, 256
 
 
@@ -35,19 +49,38 @@ def rounding_per_step(inputs: Inputs) -> float:
     return typical_rounding(len(inputs.layout.sites), inputs.settings.dtype) * sweeps
 
 
-def seconds(inputs: Inputs) -> float:
-    """Estimate the time on one core. Bonds grow as a non-uniform flow winds the field up, and the cost with them."""
+def least_seconds(inputs: Inputs) -> float:
+    """A low estimate of the time, for which nothing is loaded. Bonds grow as a non-uniform flow winds the field up."""
     problem = inputs.problem
     per_site = 8e-6
     if not problem.uniform_velocity:
         speed = max(span.high - span.low for span in problem.velocity_ranges)
         per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
     per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
-    return (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+    per_site += 2e-5 * len(inputs.drives) + 4e-5 * bool(inputs.settings.probes) * (1 + 2 * len(closed_faces(problem)))
+    if not problem.steady:
+        per_site += 3e-5 if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else _REBUILDING
+    per_site += _REBUILDING * sum(drive.moving for drive in inputs.drives)
+    return _SETTING_UP + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+
+
+def seconds(inputs: Inputs) -> float:
+    """An estimate that also counts the bonds of the operators and of the fields, which it loads."""
+    problem, sizes = inputs.problem, inputs.layout.sizes(inputs.problem.lattice.size)
+    fields = [inputs.field.state, *(field.state for drive, field in inputs.loaded_drives if drive.place == "source")]
+    varying: list[MPS | MPO] = [inputs.flow.equilibrium, *([inputs.fluid] * 2 if inputs.fluid else [])]
+    varying += [inputs.flow.rates.kept] if inputs.flow.rates else []
+    full = [min(math.prod(sizes[:site]), math.prod(sizes[site:])) for site in range(len(sizes) + 1)]
+    state = np.minimum(np.max([chain.bonds for chain in (*fields, *varying)], axis=0) * 2.0, np.array(full, float))
+    products = [np.minimum(state * chain.bonds, _WIDEST_PRODUCT * state) for chain in varying]
+    each = _A_CUBED_PRODUCT * sum(
+        float((product**2 * np.sqrt(product * state)).sum()) for product in (*products, 3 * state)
+    )
+    return least_seconds(inputs) + (problem.steps - inputs.first_step + 1) * each
 
 
 def prepare(inputs: Inputs) -> Route:
-    return Route(_states, seconds(inputs))
+    return Route(_states, least_seconds(inputs))
 
 
 def _states(ledger: Ledger) -> States:
@@ -70,13 +103,25 @@ class March:
         problem, rounding = inputs.problem, rounding_per_step(inputs)
         require_certifiable(settings.epsilon, problem.steps, rounding, settings.dtype)
         tolerance = 1e-3 * inputs.epsilon_at_start * inputs.norms.later / (problem.steps + 1)
-        injection = inputs.dynamics.injection(inputs.source, tolerance) if inputs.norms.later else None
+        with activity("building the operators"):
+            injections = Injections(
+                problem,
+                inputs.dynamics,
+                inputs.flow,
+                inputs.fluid,
+                inputs.loaded_drives,
+                tolerance,
+                inputs.drive_accuracy,
+            )
         start = self._start()
         most = min(USEFUL_GROWTH, settings.epsilon / (30 * rounding * (problem.steps + 4)))
         grows = magnification.proved(inputs, most)
+        grows = grows or magnification.weighted(
+            inputs, most, _ENOUGH_GROWTH, _WEIGHTING_SECONDS + least_seconds(inputs)
+        )
         if grows is None and inputs.growth_may_be_estimated:
             shapes = [start.to_mps() if inputs.earlier else inputs.start.state]
-            shapes += [injection.state] if injection else []
+            shapes += [injections.constant.state] if injections.constant else []
             grows = magnification.estimated(inputs, functools.partial(magnification.trial, inputs, shapes))
         grows = grows or Magnification(inputs.step_bounds.log_norms)
         self._watch = GrowthWatch(inputs, inputs.norms) if grows.caveat else None
@@ -89,7 +134,7 @@ class March:
         self.budget = ledger.budget = Budget(
             settings, problem.steps, grows.log_growth, rounding * factor, inputs.reserve, alternating
         )
-        unit, steps = inputs.reference_norm / factor, self._steps(injection, tolerance)
+        unit, steps = inputs.reference_norm / factor, self._steps(injections)
         if earlier := inputs.earlier:
             moved = earlier.populations.weighted()[0].error
             moved += 2 * orthonormalisation_allowance(earlier.state) * start.norm
@@ -98,6 +143,8 @@ class March:
         else:
             steps = itertools.chain([Step([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps)
             self.budget.prepay(inputs.loading_error * factor)
+        self._sources: list[tuple[float, LoadedField]] = []  # of the latest step
+        self._before: tuple[DeviceState, float] | None = None  # the state before it, and its bound
         self._probe = inputs.layout.centre, inputs.flow.weights
         self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
 
@@ -109,15 +156,17 @@ class March:
         reweighted = np.diag(earlier.state_weights / inputs.flow.weights)
         return DeviceState.load(backend, earlier.state.map_site(inputs.layout.centre, reweighted))
 
-    def _steps(self, injection: Approximation | None, tolerance: float) -> Iterator[Step]:
-        inputs, added = self._ledger.inputs, injection and Adder(*injection)
-        varies = inputs.dynamics.injection_varies
-        for time, step in enumerate(inputs.dynamics.steps(inputs.first_step), inputs.first_step):
-            if step.sampled:
-                self._ledger.add_caveats(*(f"{key} was only sampled at some steps" for key in step.sampled))
-            if varies and (injection := inputs.dynamics.injection(inputs.source, tolerance, time)):
-                added = Adder(*injection)
-            yield step._replace(factors=[*step.factors, added]) if added else step
+    def _steps(self, injections: Injections) -> Iterator[Step]:
+        inputs = self._ledger.inputs
+        for step, added in zip(
+            inputs.dynamics.steps(inputs.first_step), injections.steps(inputs.first_step), strict=False
+        ):
+            if step.sampled or added.sampled:
+                self._ledger.add_caveats(
+                    *(f"{key} was only sampled at some steps" for key in step.sampled + added.sampled)
+                )
+            self._sources = added.sources
+            yield step._replace(factors=[*step.factors, *added.adders]) if added.adders else step
 
     def reached(self, state: DeviceState, dropped: float) -> Reached:
         """What the stepper has just given, for the driver."""
@@ -127,6 +176,8 @@ class March:
             self._watch.check(step, norm)
         if state.bond >= _WIDE and not state.backend.fused:
             _warn_of_width(ledger, state.bond, step)
+        reading = self._reading(state) if ledger.readings.wanted(step) else None
+        self._before = state, bound
         return Reached(
             step,
             state.bond,
@@ -136,7 +187,31 @@ class March:
             norm,
             lambda: ledger.snapshot(step, state.to_mps(), bound),
             lambda: ledger.snapshot(step, state.moved(get_backend("cpu")).to_mps(), bound),
+            reading=reading,
         )
+
+    @functools.cached_property
+    def _fluxes(self) -> FaceFluxes:
+        return FaceFluxes(self._ledger.inputs.problem, self._ledger.inputs.fluid)
+
+    def _reading(self, state: DeviceState) -> Reading:
+        inputs, h, error = (
+            self._ledger.inputs,
+            state.to_mps().to_host(),
+            self.budget.bound * self._ledger.inputs.reference_norm,
+        )
+        phi, nodes = (
+            MpsPopulations(h, inputs.flow, inputs.fluid).combine(np.ones(len(inputs.flow.low))),
+            inputs.stencils.nodes,
+        )
+        values = inputs.stencils.mixed(phi.at(nodes.reshape(-1, nodes.shape[2])))
+        fluxes = bounds = np.zeros(self._ledger.readings.faces)
+        if self._before and len(fluxes):
+            (before, bound), flow = self._before, inputs.flow_at(self.budget.step - 1)
+            fluxes = self._fluxes.measured(flow, before.to_mps().to_host(), h, self._sources)
+            own = bound * inputs.reference_norm + flow.collision_defect(inputs.problem) * before.norm
+            bounds = flux_gains(inputs.problem) * (own + 3 * error)
+        return Reading(values, error, fluxes, bounds)
 
 
 def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:

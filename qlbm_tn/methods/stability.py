@@ -7,12 +7,14 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
-from qlbm_tn.loading.arrays import solid_nodes, velocity_at
+from qlbm_tn.loading.arrays import held_values, solid_nodes
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import probes
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.norms import InputNorms
-from qlbm_tn.scheme.dense_step import dense_step
+from qlbm_tn.scheme.dense.cells import Cells, find_links
+from qlbm_tn.scheme.dense.grid import DenseGrid
+from qlbm_tn.scheme.dense.terms import FlowTerms
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.scheme.open_faces import largest_ratio
 
@@ -70,16 +72,17 @@ def _extreme_velocities(problem: Problem) -> set[tuple[float, ...]]:
 
 def _noise_growth(problem: Problem) -> float:
     """March noise on a plain array, with nothing injected, and watch its norm."""
-    nodes, solid = math.prod(problem.shape), solid_nodes(problem, np)
+    nodes, cells = math.prod(problem.shape), Cells(problem.scheme, solid_nodes(problem, np))
     noise = np.random.default_rng(0).standard_normal((problem.lattice.size, *problem.shape))
-    noise = noise * (True if solid is None else ~solid) / math.sqrt(noise.size)
-    step = dense_step(problem.scheme, solid)
-    step = step._replace(face_terms=step.face_terms * [1, 0])
+    noise /= math.sqrt(noise.size)
+    links, terms = find_links(problem.scheme, cells, held_values(problem)), FlowTerms(problem, 0, np).terms
+    grid = DenseGrid(get_backend("cpu"), problem, cells, links, terms, noise, math.exp(-problem.decay))
     least_steps = min(_NOISE_STEPS, _NOISE_UPDATES // nodes) // (1 if problem.steady else 4)
     largest, limit, lately = 1.0, _BEYOND_PILING * piling_limit(problem), math.inf
-    with contextlib.closing(get_backend("cpu").dense_lattice(step, noise, velocity_at(problem, 0, np)[0])) as grid:
+    with contextlib.closing(grid):
         for time in range(1, problem.steps + 1):
-            size = math.sqrt(grid.step(None if problem.steady else velocity_at(problem, time, np)[0])[1])
+            grid.step()
+            size = math.sqrt(grid.sums()[-1, 1])
             if not size <= limit:
                 raise _unstable(problem, f"in a trial, noise grew {size:.3g} times within {time} steps")
             largest = max(largest, size)

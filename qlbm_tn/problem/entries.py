@@ -4,9 +4,10 @@ import functools
 import math
 import operator
 import os
+import pkgutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -15,11 +16,21 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE, PI, Node, as_node, call, coordinate, total
 from qlbm_tn.problem.shapes import Box, Sphere, point
-from qlbm_tn.problem.sources import Formula, Function, Samples, Source
+from qlbm_tn.problem.sources import Carried, Formula, Function, Samples, Source
 from qlbm_tn.readers.arrayfiles import read_array
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
-from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_point, read_table, refusal, spelling
+from qlbm_tn.support.values import (
+    Finite,
+    Positive,
+    read,
+    read_choice,
+    read_count,
+    read_point,
+    read_table,
+    refusal,
+    spelling,
+)
 
 _KEYS = {
     "gaussian": (("center", "sigma"), ("periodic",)),
@@ -28,29 +39,39 @@ _KEYS = {
     "point": (("center",), ()),
     "expression": (("expression",), ()),
     "file": (("path",), ("dataset",)),
+    "array": (("array",), ()),
+    "result": (("path",), ()),
 }
+# The further keys that any entry of a field may have.
+_EXTRAS = {"obstacle": ("value",), "source": ("start", "stop")}
+# Results lie above problems, so their reader is named here as the methods are in their registry.
+_RESULT_READER = "qlbm_tn.results.opening:load"
 MAX_ENTRIES = 1000
 
+_Time = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 _Radius = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
 
 
-def read_entries(
-    name: str,
-    value: Any,
-    shape: tuple[int, ...],
-    folder: Path = Path(),
-    lengths: Sequence[float] = (),
-    wraps: Sequence[bool] = (True,) * 3,
-) -> tuple[Source, ...]:
-    """Paths are relative to ``folder``. Given ``lengths``, expressions may name them. ``wraps`` marks periodic axes."""
+class Setting(NamedTuple):
+    """What entries are read against.
+
+    Given ``lengths``, the case is in physical units. ``wraps`` marks periodic axes.
+    """
+
+    shape: tuple[int, ...]
+    steps: int = 0
+    folder: Path = Path()
+    lengths: Sequence[float] = ()
+    wraps: Sequence[bool] = (True,) * 3
+
+
+def read_entries(name: str, value: Any, setting: Setting) -> tuple[Source, ...]:
     if value is None:
         return ()
     entries = value if isinstance(value, list | tuple) else [value]
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"{name} has {len(entries)} entries, and the limit is {MAX_ENTRIES}. Pass an array or a file.")
-    return tuple(
-        _entry(f"{name}[{index}]", entry, shape, folder, lengths, wraps) for index, entry in enumerate(entries)
-    )
+    return tuple(_entry(name, f"{name}[{index}]", entry, setting) for index, entry in enumerate(entries))
 
 
 def locate(folder: Path, name: str) -> Path:
@@ -74,8 +95,7 @@ def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: P
     """The array of a table with a ``path``, times its amplitude."""
     entry = read_table(key, entry, ["kind", "path", "dataset", "amplitude"], ["path"])
     read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
-    name = os.fspath(entry["path"]) if isinstance(entry["path"], os.PathLike) else entry["path"]
-    name = read(f"{key}.path", name, str, "the name of a file")
+    name = _file_name(key, entry)
     dataset = read(f"{key}.dataset", entry["dataset"], str, "the name of an array") if "dataset" in entry else None
     try:
         values = read_array(locate(folder, name), shapes, dataset)
@@ -85,27 +105,63 @@ def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: P
         return values.astype(np.float64) * _amplitude(key, entry)
 
 
+def _file_name(key: str, entry: Mapping[str, Any]) -> str:
+    name = os.fspath(entry["path"]) if isinstance(entry["path"], os.PathLike) else entry["path"]
+    return read(f"{key}.path", name, str, "the name of a file")
+
+
 def _amplitude(key: str, entry: Mapping[str, Any]) -> float:
     return read(f"{key}.amplitude", entry.get("amplitude", 1.0), Finite, "a finite number")
 
 
-def _entry(
-    key: str, entry: Any, shape: tuple[int, ...], folder: Path, lengths: Sequence[float], wraps: Sequence[bool]
-) -> Source:
+def _entry(name: str, key: str, entry: Any, setting: Setting) -> Source:
+    if isinstance(entry, str):
+        entry = {"kind": "expression", "expression": entry}
+    if not isinstance(entry, Mapping):
+        return _from_python(name, key, entry, setting.shape)
+    extras = _EXTRAS.get(name, ())
+    every = dict.fromkeys(word for groups in _KEYS.values() for group in groups for word in group)
+    kind = read_table(key, entry, ["kind", *every, "amplitude", *extras], ["kind"])["kind"]
+    required, optional = _KEYS[kind := read_choice(f"{key}.kind", kind, _KEYS)]
+    scaled = ["amplitude"] * (kind not in ("array", "result"))
+    table = read_table(key, entry, ["kind", *required, *optional, *scaled, *extras], required)
+    found = _of_kind(name, key, kind, {word: item for word, item in table.items() if word not in extras}, setting)
+    found.extras = {word: _extra(f"{key}.{word}", word, table[word], setting) for word in extras if word in table}
+    if found.extras.get("stop", math.inf) < found.extras.get("start", 0):
+        raise refusal(f"{key}.stop", table["stop"], "it lies before start. A source runs for start <= t < stop.")
+    return found
+
+
+def _extra(key: str, word: str, value: Any, setting: Setting) -> float:
+    if word == "value":
+        return read(key, value, Finite, "a finite number")
+    return read(key, value, _Time, "a time, 0 or more") if setting.lengths else read_count(key, value, 0)
+
+
+def _from_python(name: str, key: str, entry: Any, shape: tuple[int, ...]) -> Source:
     if is_array(entry):
         return Samples(key, shape, entry)
     if callable(entry):
         return Function(key, shape, entry)
-    if isinstance(entry, str):
-        entry = {"kind": "expression", "expression": entry}
-    if not isinstance(entry, Mapping):
-        raise refusal(key, entry, "expected a table with a kind, an expression, a NumPy array or a function.")
-    every = dict.fromkeys(name for groups in _KEYS.values() for group in groups for name in group)
-    kind = read_choice(f"{key}.kind", read_table(key, entry, ["kind", *every, "amplitude"], ["kind"])["kind"], _KEYS)
-    required, optional = _KEYS[kind]
-    entry = read_table(key, entry, ["kind", *required, *optional, "amplitude"], required)
+    field = getattr(entry, "phi", entry)
+    if not hasattr(field, "block_average"):
+        raise refusal(key, entry, "expected a table with a kind, an expression, a NumPy array, a function or a result.")
+    if name != "initial":
+        raise InputError(f"{key} is a result, which can only be an entry of initial. Pass phi.to_numpy() instead.")
+    if field.shape != shape:
+        raise InputError(f"{key} is a result of shape {field.shape}, and the case has {shape}. Use the same shape.")
+    return Carried(key, shape, field) if hasattr(field, "state") else Samples(key, shape, field.to_numpy())
+
+
+def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: Setting) -> Source:
+    shape = setting.shape
     if kind == "file":
-        return Samples(key, shape, read_file(key, entry, [shape], folder))
+        return Samples(key, shape, read_file(key, entry, [shape], setting.folder))
+    if kind == "array":
+        return _from_python(name, key, entry["array"], shape)
+    if kind == "result":
+        path = locate(setting.folder, _file_name(key, entry))
+        return _from_python(name, key, pkgutil.resolve_name(_RESULT_READER)(path), shape)
     given: dict[str, Any] = {"kind": kind}
     if kind == "sphere":
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
@@ -118,14 +174,15 @@ def _entry(
         return Box(key, shape, given | {"amplitude": _amplitude(key, entry)})
     if kind == "point":
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
-        tree = point(key, given["center"], shape, wraps)
+        tree = point(key, given["center"], shape, setting.wraps)
     elif kind == "expression":
         given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
-        tree = parse(f"{key}.expression", given["expression"], shape, lengths=lengths)
+        tree = parse(f"{key}.expression", given["expression"], shape, name == "source", setting.lengths)
     else:
         tree = _gaussian(key, entry, shape, given)
     given["amplitude"] = _amplitude(key, entry)
-    return Formula(key, shape, given, as_node(given["amplitude"]) * tree)
+    timed = (setting.steps + 1,) * (len(shape) in tree.axes)
+    return Formula(key, shape + timed, given, as_node(given["amplitude"]) * tree)
 
 
 def _gaussian(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given: dict[str, Any]) -> Node:

@@ -35,7 +35,7 @@ METHODS = {
         Method("march", EVERY_FEATURE, "qlbm_tn.methods.march:prepare", resumable=True, float32=True),
         Method(
             "leap",
-            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9},
+            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_DIFFUSIVITY, Feature.VARYING_D2Q9},
             "qlbm_tn.methods.leap:prepare",
             resumable=True,
         ),

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -10,15 +11,17 @@ from typing import Any
 
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import Boundary, read_boundary
-from qlbm_tn.problem.entries import locate, named_files, read_entries
+from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
+from qlbm_tn.problem.entries import Setting, locate, named_files, read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
+from qlbm_tn.problem.projection import projected
 from qlbm_tn.problem.regime import Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.shapes import misses_every_node
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
-from qlbm_tn.problem.velocity import Range, at_time, read_velocity, survey_flow
+from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
@@ -27,7 +30,7 @@ MAX_AXIS = 2**40
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
     *("shape", "tau", "diffusivity", "steps", *FIELD_KEYS, "boundary", "decay", "lattice", "collision", "magic"),
-    *("length", "time", "units", "solver"),
+    *("project_velocity", "length", "time", "units", "solver"),
 )
 
 
@@ -41,7 +44,8 @@ class Problem:
 
     shape: tuple[int, ...]
     lattice: Lattice
-    tau: float
+    tau: float  # the largest, where the diffusivity varies
+    varying_diffusivity: VaryingDiffusivity | None
     magic: float | None  # of the two-relaxation-time collision
     decay: float
     steps: int
@@ -63,7 +67,7 @@ class Problem:
         velocity: Any = None,
         initial: Any = None,
         *,
-        diffusivity: float | None = None,
+        diffusivity: Any = None,
         boundary: Mapping[str, Any] | None = None,
         obstacle: Any = None,
         source: Any = None,
@@ -71,6 +75,7 @@ class Problem:
         lattice: str | None = None,
         collision: str | None = None,
         magic: float | None = None,
+        project_velocity: bool | None = None,
         length: Any = None,
         time: float | None = None,
         units: Mapping[str, float] | None = None,
@@ -81,16 +86,21 @@ class Problem:
 
     def _read_and_check(self, case: Mapping[str, Any], folder: Path) -> None:
         self._read(case, folder)
-        first_look = probes(self.shape)
-        for entry in (*self.initial, *self.obstacle, *self.source):
+        first_look = functools.cache(probes)
+        profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
+        for entry in (*self.initial, *self.obstacle, *self.source, *profiles):
             if not isinstance(entry, Samples):  # those are checked whole
-                entry.measured(first_look, math.inf)
+                entry.measured(first_look(entry.shape), math.inf)
             if misses_every_node(entry):
                 message = (
                     f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. Check its "
                     'place and its size. For an amount at one place, use kind = "point".'
                 )
                 warn(message, AccuracyWarning)
+        wanted = case.get("project_velocity")
+        if wanted is not None and read("project_velocity", wanted, bool, "true or false"):
+            self.__dict__["_unprojected"] = [source.given for source in self.velocity]
+            self.__dict__["velocity"] = projected(self.velocity, self.obstacle, self.boundary, self.lattice)
         self.__dict__["velocity_ranges"] = survey_flow(self.velocity, self.lattice)
         if case.get("length") is not None:
             for doubt in self.regime.doubts():
@@ -98,15 +108,19 @@ class Problem:
 
     @classmethod
     def restored(
-        cls, case: Mapping[str, Any], velocity_ranges: Sequence[Range], files: Sequence[Path] = ()
+        cls,
+        case: Mapping[str, Any],
+        velocity_ranges: Sequence[Range],
+        files: Sequence[Path] = (),
+        diffusivity_range: Sequence[float] = (),
     ) -> "Problem":
         """The problem of a saved result, from its ``to_dict``. No field is evaluated again."""
         problem = object.__new__(cls)
-        problem._read(case, Path())
+        problem._read(case, Path(), diffusivity_range)
         return problem._varied(velocity_ranges=tuple(velocity_ranges), files=tuple(files))
 
-    def _read(self, given: Mapping[str, Any], folder: Path) -> None:
-        case = dict.fromkeys(KEYS) | dict(given)
+    def _read(self, given: Mapping[str, Any], folder: Path, diffusivity_range: Sequence[float] = ()) -> None:
+        case: dict[str, Any] = dict.fromkeys(KEYS) | dict(given)
         fields = self.__dict__  # the dataclass is frozen
         shape = fields["shape"] = _read_shape(case["shape"])
         lattice = fields["lattice"] = _read_lattice(case["lattice"], len(shape))
@@ -114,18 +128,25 @@ class Problem:
             case = to_lattice_units(case, shape, lattice, folder)
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
+        fields["magic"], fields["varying_diffusivity"] = _read_magic(case["collision"], case["magic"]), None
+        if case["tau"] is None and (field := read_field(case["diffusivity"], shape, folder)):
+            low, case["diffusivity"] = diffusivity_range or value_range(field)
+            if not isinstance(field, Formula) or field.tree.axes:
+                varying = VaryingDiffusivity(field, low, case["diffusivity"], lattice.sound_speed_squared, self.magic)
+                fields["varying_diffusivity"] = varying
+                _read_tau(None, low, lattice)
         fields["tau"] = _read_tau(case["tau"], case["diffusivity"], lattice)
-        fields["magic"] = _read_magic(case["collision"], case["magic"])
         fields["decay"] = read("decay", 0.0 if case["decay"] is None else case["decay"], Finite, "a finite number")
         if self.decay < 0:
             raise refusal("decay", case["decay"], "expected a rate of 0 or more.")
         fields["steps"] = read_count("steps", case["steps"], 0)
         fields["solver"] = Settings().updated({} if case["solver"] is None else case["solver"], "solver.")
-        fields["boundary"] = read_boundary(case["boundary"], len(shape))
+        fields["boundary"] = read_boundary(case["boundary"], shape, self.steps, lattice.sound_speed_squared)
         fields["units"] = None if case["units"] is None else _read_units(case["units"])
         fields["velocity"] = read_velocity(case["velocity"], shape, self.steps, folder)
+        setting = Setting(shape, self.steps, folder, wraps=[low.law.wraps for low, _ in self.boundary])
         for key in FIELD_KEYS[1:]:
-            fields[key] = read_entries(key, case[key], shape, folder, wraps=[low.law.wraps for low, _ in self.boundary])
+            fields[key] = read_entries(key, case[key], setting)
         fields["files"] = tuple(locate(folder, name).resolve() for name in named_files(given))
 
     @classmethod
@@ -146,17 +167,20 @@ class Problem:
         return problem._varied(files=(Path(path).resolve(), *problem.files))
 
     def to_dict(self) -> dict[str, Any]:
-        """The case in lattice units. Arrays and functions appear as they were given, and files as their arrays."""
+        """The case in lattice units. Arrays and functions appear as they were given, and files as their arrays.
+
+        A velocity that was projected appears as the arrays that came of it.
+        """
         solver = {name: value for name, value in dataclasses.asdict(self.solver).items() if value is not None}
         if self.solver.relative_to == "input":  # a sweep's table knows its runs by this dict, with or without the key
             del solver["relative_to"]
-        fields = {
-            key: [copy.deepcopy(s.given) if isinstance(s.given, dict) else s.given for s in getattr(self, key)]
-            for key in FIELD_KEYS
-        }
-        faces = zip("xyz", self.boundary, strict=False)
+        if probed := solver.pop("probes"):
+            solver["probes"] = [*map(list, probed)]
+        fields = {key: [source.entry for source in getattr(self, key)] for key in FIELD_KEYS}
+        varying = self.varying_diffusivity
+        relaxation = {"diffusivity": varying.field.given} if varying else {"tau": self.tau}
         optional = {
-            "boundary": {axis: [low.given, high.given] for axis, (low, high) in faces if not low.law.wraps},
+            "boundary": self._faces,
             "obstacle": fields.pop("obstacle"),
             "source": fields.pop("source"),
             "decay": self.decay,
@@ -165,18 +189,25 @@ class Problem:
             "magic": self.magic,
             "units": self.units and self.units._asdict(),
         }
-        case = {"shape": list(self.shape), "tau": self.tau, "steps": self.steps, **fields}
+        case = {"shape": list(self.shape), **relaxation, "steps": self.steps, **fields}
         case |= {key: value for key, value in optional.items() if value}
         return case | {"solver": {**solver, "snapshots": list(self.solver.snapshots)}}
+
+    @property
+    def _faces(self) -> dict[str, Any]:
+        faces = zip("xyz", self.boundary, strict=False)
+        return {axis: [low.given, high.given] for axis, (low, high) in faces if not low.law.wraps}
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem that differs from this one in the given keys, which are in lattice units."""
         case, changes = self.to_dict(), dict(read_table("the changes", changes, KEYS))
         if "length" in changes or "time" in changes:
             raise InputError("replace works in lattice units. To change length or time, read the case again.")
-        for changed, outdated in (("diffusivity", "tau"), ("collision", "magic")):
+        for changed, outdated in (("diffusivity", "tau"), ("tau", "diffusivity"), ("collision", "magic")):
             if changed in changes:
                 case.pop(outdated, None)
+        if "_unprojected" in self.__dict__:
+            case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
         return changed_problem._varied(files=(*self.files, *changed_problem.files))
 
@@ -188,16 +219,21 @@ class Problem:
     def with_steps(self, steps: int) -> "Problem":
         """Like ``replace(steps=steps)``, without evaluating the initial field again."""
         count = read_count("steps", steps, 0)
+        setting = Setting(self.shape, count, wraps=[low.law.wraps for low, _ in self.boundary])
+        sources = [
+            entry if entry.shape == self.shape else read_entries("source", entry.entry, setting)[0]
+            for entry in self.source
+        ]
+        faces = read_boundary(self._faces, self.shape, count, self.lattice.sound_speed_squared)
+        changed = self._varied(steps=count, source=tuple(sources), boundary=faces)
         if self.steady:
-            return self._varied(steps=count)
+            return changed
         velocity = read_velocity([source.given for source in self.velocity], self.shape, count, Path())
-        return self._varied(steps=count, velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
+        return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
 
     def frozen(self, step: int) -> "Problem":
         """With the flow of this step at all times. It keeps the ranges of the velocity over the whole run."""
-        return (
-            self if self.steady else self._varied(velocity=tuple(at_time(s, self.shape, step) for s in self.velocity))
-        )
+        return self if self.steady else self._varied(velocity=tuple(s.at_time(self.shape, step) for s in self.velocity))
 
     def __repr__(self) -> str:
         return f"Problem(shape={self.shape}, tau={self.tau}, steps={self.steps})"
@@ -210,7 +246,12 @@ class Problem:
     @property
     def even_omega(self) -> float:
         """The same for the mean of two opposite populations. ``omega`` then holds for their difference alone."""
-        return self.omega if self.magic is None else 1 - 1 / (0.5 + self.magic / (self.tau - 0.5))
+        return omegas(self.tau, self.magic)[1]
+
+    @property
+    def taus(self) -> tuple[float, float]:
+        """The least relaxation time on the grid, and the largest."""
+        return self.varying_diffusivity.taus if self.varying_diffusivity else (self.tau, self.tau)
 
     @property
     def diffusivity(self) -> float:
@@ -225,7 +266,8 @@ class Problem:
 
     @property
     def steady(self) -> bool:
-        return not any(isinstance(source, Formula) and source.shape != self.shape for source in self.velocity)
+        """Whether the velocity is the same at every step."""
+        return all(source.shape == self.shape for source in self.velocity)
 
     @property
     def periodic(self) -> bool:
@@ -236,7 +278,7 @@ class Problem:
     def regime(self) -> Regime:
         sizes = [max(-span.low, span.high) for span in self.velocity_ranges]
         speed = math.hypot(*sizes) if self.uniform_velocity else max(sizes)
-        cell = speed / self.diffusivity
+        cell = speed / (self.varying_diffusivity.low if self.varying_diffusivity else self.diffusivity)
         return Regime(self.tau, cell * max(self.shape), cell, speed / math.sqrt(self.lattice.sound_speed_squared))
 
     @property
@@ -249,6 +291,7 @@ class Problem:
             Feature.DECAY: self.decay,
             Feature.TRT: self.magic,
             Feature.UNSTEADY: not self.steady,
+            Feature.VARYING_DIFFUSIVITY: self.varying_diffusivity,
             Feature.ANY_LENGTH: any(length & (length - 1) for length in self.shape),
             Feature.D2Q9: self.lattice.name == "D2Q9",
             Feature.D3Q7: self.lattice.name == "D3Q7",

@@ -2,7 +2,6 @@
 
 import enum
 import itertools
-import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,6 +23,7 @@ class Feature(enum.Enum):
     DECAY = "decay"
     TRT = "the TRT collision"
     UNSTEADY = "a velocity that depends on time"
+    VARYING_DIFFUSIVITY = "a diffusivity that varies"
     ANY_LENGTH = "an axis that is not a power of two"
     D2Q9 = "the lattice D2Q9"
     D3Q7 = "the lattice D3Q7"
@@ -40,7 +40,7 @@ class Crossing(NamedTuple):
     direction: int
     nodes: list[range]
     reflected: float
-    injected: float  # over w_j
+    injected: dict[tuple[int, int], float]  # by axis and side: what that face injects, over w_j and its value
     balanced: bool
 
 
@@ -56,7 +56,8 @@ class Upstream(NamedTuple):
 class Scheme:
     """``omega`` is the part of an excess over equilibrium that survives a collision.
 
-    Under TRT it holds for the difference of two opposite populations, and ``even_omega`` for their mean.
+    Under TRT it holds for the difference of two opposite populations, and ``even_omega`` for their mean. Where the
+    diffusivity varies, both are those of its largest value.
     """
 
     shape: tuple[int, ...]
@@ -96,16 +97,6 @@ class Scheme:
         """The number of axes with a face that copies a population, which then exists twice."""
         return sum(any(face.law.copied for face in pair) for pair in self.boundary)
 
-    @property
-    def face_norms(self) -> list[float]:
-        """For each face, the fixed value that would inject as much, times the root of its number of nodes."""
-        nodes = math.prod(self.shape)
-        return [
-            abs(face.law.injected / 2 * face.value) * math.sqrt(nodes // length)
-            for pair, length in zip(self.boundary, self.shape, strict=True)
-            for face in pair
-        ]
-
     def upstream(self, axis: int, move: int) -> Upstream:
         length = self.shape[axis]
         if move > 0:
@@ -120,4 +111,6 @@ class Scheme:
                 nodes = [*map(range, self.shape)]
                 for axis in axes:
                     nodes[axis] = upstream[axis].edge if axis in crossed else upstream[axis].inner
-                yield Crossing(direction, nodes, *across([upstream[axis].face for axis in crossed]))
+                reflected, shares, balanced = across([upstream[axis].face for axis in crossed])
+                faces = [(axis, int(moves[axis] < 0)) for axis in crossed]
+                yield Crossing(direction, nodes, reflected, dict(zip(faces, shares, strict=True)), balanced)

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 from typing import Annotated, Any
 
 import msgspec
+import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.support.floats import ROUNDOFFS
-from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_table, refusal
+from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_point, read_table, refusal
 
-MOST_SNAPSHOTS = 2**22
+MOST_SNAPSHOTS, MOST_PROBES = 2**22, 1000
 ENCODINGS = ("tight", "paper")
 AMPLIFICATIONS = ("none", "auto", "recurrence", "singular-values")
 
@@ -34,6 +35,7 @@ class Settings:
     amplification: str = "none"
     dtype: str = "float64"
     relative_to: str = "input"
+    probes: tuple[tuple[float, ...], ...] = ()
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """These settings with the checked values of ``table``. A value of None changes nothing."""
@@ -73,9 +75,21 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, Positive, "a number of GiB above 0")
         case "strict":
             return read(key, value, bool, "true or false")
+        case "probes":
+            return _read_probes(key, value)
     if isinstance(value, str | dict) or not isinstance(value, Iterable):
         raise refusal(key, value, "expected a list of steps.")
     steps = value[: MOST_SNAPSHOTS + 1] if isinstance(value, range) else [*itertools.islice(value, MOST_SNAPSHOTS + 1)]
     if len(steps) > MOST_SNAPSHOTS:
         raise InputError(f"{key} lists more than {MOST_SNAPSHOTS:,} steps, and each is kept in memory. Choose fewer.")
     return tuple(sorted({read_count(f"{key}[{index}]", step, 0) for index, step in enumerate(steps)}))
+
+
+def _read_probes(key: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    places = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(places, list | tuple) or len(places) > MOST_PROBES:
+        raise refusal(key, value, f"expected a list of up to {MOST_PROBES} places, such as [[10, 4], [50, 4]].")
+    return tuple(
+        tuple(read_point(f"{key}[{index}]", place, len(place) if isinstance(place, list | tuple | np.ndarray) else 1))
+        for index, place in enumerate(places)
+    )

@@ -1,6 +1,8 @@
 """The forms in which a user gives a field: a formula, an array or a Python function."""
 
+import copy
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -28,10 +30,26 @@ _MOST_BALLS = 2**17
 
 
 class Source:
-    """A real field on a grid. ``key`` names it in errors, and ``given`` is what the case holds for it."""
+    """A real field on a grid. ``key`` names it in errors, and ``given`` is what the case holds for it.
+
+    One that depends on time has the steps as one more axis. ``extras`` are the keys of an entry that say how it is
+    used.
+    """
 
     def __init__(self, key: str, shape: tuple[int, ...], given: Any) -> None:
         self.key, self.shape, self.given = key, shape, given
+        self.extras: dict[str, Any] = {}
+
+    @property
+    def entry(self) -> Any:
+        """``given`` with its ``extras``, as a case would hold it."""
+        if isinstance(self.given, dict):
+            return copy.deepcopy(self.given) | self.extras
+        return {"kind": "array", "array": self.given, **self.extras} if self.extras else self.given
+
+    def at_time(self, shape: tuple[int, ...], step: int) -> "Source":
+        """At one step, on a grid of this shape."""
+        return self
 
     def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         raise NotImplementedError
@@ -89,6 +107,9 @@ class Formula(Source):
         """The shape, with 1 on the axes that it does not depend on."""
         return tuple(length if axis in self.tree.axes else 1 for axis, length in enumerate(self.shape))
 
+    def at_time(self, shape: tuple[int, ...], step: int) -> Source:
+        return self if self.shape == shape else Formula(self.key, shape, self.given, self.tree.fixed(len(shape), step))
+
     @functools.cached_property
     def _scale(self) -> float:
         """A size that it reaches. Values far below that need few digits of their own."""
@@ -125,12 +146,12 @@ class Samples(Source):
         if array.shape != shape:
             raise InputError(f"{key} is an array of shape {array.shape}: expected {shape}, indexed [x, y, z].")
         xp = namespace(array)
-        copy = _real(key, np.ma.filled(array * 1.0, np.nan) if np.ma.is_masked(array) else array).copy()
+        own = _real(key, np.ma.filled(array * 1.0, np.nan) if np.ma.is_masked(array) else array).copy()
         if xp is np:
-            copy.flags.writeable = False
-        super().__init__(key, shape, copy)
-        if not xp.isfinite(copy).all():
-            raise self.not_finite(np.unravel_index(int(xp.isfinite(copy).argmin()), shape))
+            own.flags.writeable = False
+        super().__init__(key, shape, own)
+        if not xp.isfinite(own).all():
+            raise self.not_finite(np.unravel_index(int(xp.isfinite(own).argmin()), shape))
 
     @property
     def scannable(self) -> bool:
@@ -145,6 +166,11 @@ class Samples(Source):
 
 class Function(Source):
     """Called with one float array for each axis. Floats hold every node exactly, and x**2 cannot wrap."""
+
+    def at_time(self, shape: tuple[int, ...], step: int) -> Source:
+        if self.shape == shape:
+            return self
+        return Function(self.key, shape, lambda *nodes: _call(self.given, [*nodes, np.full_like(nodes[0], step)]))
 
     def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         arguments = [c.astype(np.float64) for c in np.broadcast_arrays(*coordinates)]
@@ -166,11 +192,38 @@ class Function(Source):
         return Measured(_real(self.key, values), np.zeros(()))
 
 
+class Carried(Source):
+    """The field of an earlier result, which is held as an MPS."""
+
+    def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
+        nodes = np.stack(np.broadcast_arrays(*coordinates), axis=-1)
+        values = self.given.at(nodes.reshape(-1, len(self.shape))).reshape(nodes.shape[:-1])
+        return Measured(values, np.array(self.given.rounding))
+
+
+def takes_time(function: Callable[..., Any], dimensions: int) -> bool:
+    """Whether it needs one argument more than the grid has axes."""
+    if hasattr(function, "timed"):
+        return bool(function.timed)
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(one.kind in positional and one.default is one.empty for one in parameters) == dimensions + 1
+
+
+def standing_for(original: Callable[..., Any], wrapper: Any, dimensions: int) -> Callable[..., Any]:
+    """``wrapper``, with the name of ``original`` and its need for the time."""
+    wrapper.__name__, wrapper.timed = getattr(original, "__name__", "function"), takes_time(original, dimensions)
+    return wrapper
+
+
 class Unsaved:
     """Stands for a Python function in a case read back from a result file, which never holds code."""
 
-    def __init__(self, name: str) -> None:
-        self.__name__ = name
+    def __init__(self, name: str, timed: bool = False) -> None:
+        self.__name__, self.timed = name, timed
 
     def __call__(self, *coordinates: Array) -> Array:
         raise InputError(

@@ -12,12 +12,14 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse, substitute
-from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.boundary import face_rules, read_transfer
+from qlbm_tn.problem.diffusivity import read_field, value_range
+from qlbm_tn.problem.entries import Setting, read_entries, read_file
 from qlbm_tn.problem.lattice import Lattice
-from qlbm_tn.problem.sources import probes
+from qlbm_tn.problem.sources import probes, standing_for
 from qlbm_tn.problem.velocity import read_velocity, split_velocity
 from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.values import Finite, Positive, plain, read, read_count, read_point, refusal
+from qlbm_tn.support.values import Finite, Positive, is_number, plain, read, read_count, read_point, refusal
 
 # Left to itself, the time step keeps tau and the speed in lattice units below these.
 _TAU, _SPEED = 0.8, 0.1
@@ -51,25 +53,46 @@ class _Scales:
         return factor * (given if is_array(given) and given.ndim else read(key, given, Finite, "a finite number"))
 
     def _function(self, function: Callable[..., Any], factor: float) -> Callable[..., Any]:
-        def on_lattice(*nodes: Any) -> Any:
-            return factor * np.asarray(function(*((node + 0.5) * self.dx for node in nodes)))
+        count = len(self._shape)
 
-        on_lattice.__name__ = getattr(function, "__name__", "function")
-        return on_lattice
+        def on_lattice(*nodes: Any) -> Any:
+            places = [(node + 0.5) * self.dx for node in nodes[:count]]
+            return factor * np.asarray(function(*places, *(step * self.dt for step in nodes[count:])))
+
+        return standing_for(function, on_lattice, count)
+
+    def face(self, key: str, rule: str, numbers: Mapping[str, Any]) -> Any:
+        speed, found = self.dt / self.dx, {}
+        for name, given in numbers.items():
+            if name == "transfer":
+                found[name] = speed * read_transfer(key, given)
+            else:
+                found[name] = self.amount(f"{key}.{name}", given, speed if name == "flux" else 1.0, timed=True)
+        return found or rule
+
+    def amount(self, key: str, given: Any, factor: float, timed: bool = False) -> Any:
+        """As ``field``, where text that is one number stays a number."""
+        if isinstance(given, str) and is_number(given):
+            given = read(key, given, Finite, "a finite number")
+        return self.field(key, given, factor, timed)
 
     def entry(self, key: str, given: Any, factor: float) -> Any:
         if not isinstance(given, Mapping):
-            return self.field(key, given, factor)
+            return self.field(key, given, factor) if is_array(given) or callable(given) else given
         if given["kind"] == "point":  # its amplitude is an amount, which one cell holds
             factor /= self.dx ** len(self._shape)
-        entry = dict(given) | {"amplitude": given["amplitude"] * factor}
+        entry = dict(given)
         for name, value in given.items():
-            if name in ("center", "lo", "hi"):
+            if name in ("amplitude", "array"):
+                entry[name] = self.field(key, value, factor)
+            elif name in ("start", "stop"):
+                entry[name] = math.ceil(min(value / self.dt * (1 - 1e-14), 2**62))
+            elif name in ("center", "lo", "hi"):
                 entry[name] = [place / self.dx - 0.5 for place in value]
             elif name in ("sigma", "radius"):
                 entry[name] = value / self.dx
             elif name == "expression":
-                entry[name] = self.expression(f"{key}.expression", value, 1.0)
+                entry[name] = self.expression(f"{key}.expression", value, 1.0, timed=True)
         return entry
 
 
@@ -94,7 +117,14 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     if case["units"] is not None or (case["steps"] is not None and case["tau"] is not None):
         raise InputError('a case in physical units may set its time step by "steps" or by "tau", and by nothing more.')
     lengths = _read_lengths(case["length"], shape)
-    time, diffusivity = (read(key, case[key], Positive, "a finite number above 0") for key in ("time", "diffusivity"))
+    time, diffusivity = read("time", case["time"], Positive, "a finite number above 0"), case["diffusivity"]
+    trial = _Scales(shape, lengths, time, 64)
+    if isinstance(diffusivity, Mapping):
+        diffusivity = read_file("diffusivity", diffusivity, [shape], folder)
+    if varying := read_field(trial.amount("diffusivity", diffusivity, 1.0), shape, folder):
+        largest = value_range(varying)[1]
+    else:
+        largest = read("diffusivity", diffusivity, Positive, "a finite number above 0")
     parts = split_velocity(case["velocity"], shape, folder)
 
     def velocity(scales: _Scales) -> list[Any]:
@@ -106,8 +136,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
         tau = _TAU if case["tau"] is None else read("tau", case["tau"], Finite, "a finite number above 1/2")
         if tau <= 0.5:
             raise refusal("tau", tau, "it must be above 1/2.")
-        trial = _Scales(shape, lengths, time, 64)
-        needed = time * diffusivity / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
+        needed = time * largest / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
         if case["tau"] is None:
             sources = read_velocity(velocity(trial), shape, 64, folder)
             needed = max(needed, *(64 / _SPEED * float(np.abs(s.compact(probes(s.shape))).max()) for s in sources))
@@ -116,10 +145,19 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
         steps = max(1, math.ceil(needed * (1 - 1e-12)))
 
     scales = _Scales(shape, lengths, time, steps)
-    converted = {"steps": steps, "tau": None, "velocity": velocity(scales), "units": {"dx": scales.dx, "dt": scales.dt}}
-    converted["diffusivity"] = diffusivity * scales.dt / scales.dx / scales.dx
+    converted: dict[str, Any] = {
+        "steps": steps,
+        "tau": None,
+        "velocity": velocity(scales),
+        "units": {"dx": scales.dx, "dt": scales.dt},
+    }
+    converted["diffusivity"] = largest * scales.dt / scales.dx / scales.dx
+    if varying:
+        converted["diffusivity"] = scales.field("diffusivity", diffusivity, scales.dt / scales.dx / scales.dx)
+    faces = zip("xyz", face_rules(case["boundary"], len(shape)), strict=False)
+    converted["boundary"] = {axis: [scales.face(*rule) for rule in pair] for axis, pair in faces}
     converted["decay"] = read("decay", case["decay"] or 0.0, Finite, "a finite number") * scales.dt
     for key, factor in (("initial", 1.0), ("obstacle", 1.0), ("source", scales.dt)):
-        entries = read_entries(key, case[key], shape, folder, lengths)
-        converted[key] = [scales.entry(entry.key, entry.given, factor) for entry in entries]
+        entries = read_entries(key, case[key], Setting(shape, steps, folder, lengths))
+        converted[key] = [scales.entry(entry.key, entry.entry, factor) for entry in entries]
     return case | converted

@@ -17,7 +17,17 @@ from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
 from qlbm_tn.problem.entries import read_file
 from qlbm_tn.problem.lattice import Lattice
-from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Function, Samples, Source, probes, tiles
+from qlbm_tn.problem.sources import (
+    QUICK_SCAN,
+    Formula,
+    Function,
+    Samples,
+    Source,
+    probes,
+    standing_for,
+    takes_time,
+    tiles,
+)
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.support.values import Finite, read, refusal
@@ -52,6 +62,11 @@ class Component(Formula):
     @property
     def error(self) -> float:
         return min(self.rounding, MOST_ERROR)
+
+    def at_time(self, shape: tuple[int, ...], step: int) -> Source:
+        if self.shape == shape:
+            return self
+        return Component(self.key, shape, self.given, self.tree.fixed(len(shape), step), self.rounding)
 
     def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         if self.rounding <= MOST_ERROR:
@@ -95,12 +110,6 @@ def read_velocity(value: Any, shape: tuple[int, ...], steps: int, folder: Path) 
     return tuple(_source(f"velocity[{axis}]", part, shape, steps) for axis, part in enumerate(parts))
 
 
-def at_time(source: Source, shape: tuple[int, ...], step: int) -> Source:
-    if source.shape == shape or not isinstance(source, Component):
-        return source
-    return Component(source.key, shape, source.given, source.tree.fixed(len(shape), step), source.rounding)
-
-
 def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[..., Any]:
     def component(*coordinates: Array) -> Any:
         parts = function(*coordinates)
@@ -110,8 +119,7 @@ def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[
             raise InputError(f"velocity is a function that returned {len(parts)} component(s): expected {count}.")
         return parts[axis]
 
-    component.__name__ = getattr(function, "__name__", "function")
-    return component
+    return standing_for(function, component, count)
 
 
 def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
@@ -121,7 +129,7 @@ def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     if is_array(part) and part.ndim:
         return Samples(key, shape, part)
     if callable(part):
-        return Function(key, shape, part)
+        return Function(key, (*shape, steps + 1) if takes_time(part, len(shape)) else shape, part)
     number = read(key, part, Finite, "a finite number, an expression, a table with a path, an array or a function")
     return Component(key, shape, number, as_node(number))
 

@@ -19,7 +19,7 @@ from qlbm_tn.support.values import read, refusal
 from qlbm_tn.writers import vtk
 from qlbm_tn.writers.atomic import replacing, replacing_together, require_not_input, require_writable
 
-FORMATS = ("pvd", "vti", "npy", "nc")
+FORMATS = ("pvd", "vti", "npy", "nc", "csv")
 
 
 @dataclass(frozen=True)

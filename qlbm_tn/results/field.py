@@ -9,16 +9,19 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
+from qlbm_tn.results.peaks import highest
 from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read_count, refusal
-from qlbm_tn.tensor import readout
+from qlbm_tn.tensor import indicator, readout
+from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 
 # Blocks with less of the norm than this hold rounding noise. Far from a hill, x^2 would magnify it past the signal.
 _NOISE = 1e-13
+_VISITED, _SEEDS = 2**22, 2**10
 _SMALLER = "Read a strided window such as phi[::1024, ::1024], phi.block_average(512), or phi.at(points)."
 
 
@@ -71,6 +74,17 @@ class Field:
         """The sum over all nodes: the mass."""
         zero = np.zeros(len(self.shape), dtype=int)
         return self._moment([range(length) for length in self.shape], zero, zero.tolist())
+
+    def max(self) -> float:
+        """The largest value. Beyond 2^22 nodes an MPS is searched for it, which could miss a narrow and faint peak."""
+        return self._extreme(1.0)
+
+    def min(self) -> float:
+        """The least value, found as for ``max``."""
+        return -self._extreme(-1.0) + 0.0
+
+    def _extreme(self, sign: float) -> float:
+        return float((sign * self.to_numpy()).max())
 
     def at(self, points: Any) -> Array:
         """The values at an (m, d) integer array of nodes. CuPy points give a CuPy array."""
@@ -238,6 +252,21 @@ class MpsField(Field):
     def __init__(self, state: MPS, layout: Layout, fluid: MPS | None = None) -> None:
         super().__init__(layout.shape)
         self.state, self.layout, self._fluid = state, layout, fluid
+
+    def masked_state(self) -> MPS:
+        """``state`` on the host, with the zeros that are read inside obstacles."""
+        state = self.state.to_host()
+        return state if self._fluid is None else indicator.masked(state, self._fluid, self.layout)
+
+    @functools.cached_property
+    def rounding(self) -> float:
+        """A bound on the 2-norm of the errors in the values that are read."""
+        return orthonormalisation_allowance(self.state) * term_norm(self.state.to_host())
+
+    def _extreme(self, sign: float) -> float:
+        if math.prod(self.shape) <= _VISITED:
+            return super()._extreme(sign)
+        return self.norm() and highest(lambda nodes: sign * self.at(nodes), self.shape, self.sample(_SEEDS, 0))
 
     def _read(self, read: Callable[[MPS], Array]) -> Array:
         values = read(self.state)

@@ -16,9 +16,11 @@ from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
 from qlbm_tn.problem.velocity import Range
+from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
 from qlbm_tn.results.kinds import RESULT_TYPES
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
+from qlbm_tn.results.probes import SERIES, Probes
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.storing import FORMAT, FORMAT_VERSION, RECORDED
@@ -44,20 +46,25 @@ def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
     return state
 
 
-def _get_case(file: Any, ranges: Sequence[Range], folder: Path) -> Problem:
+def _get_case(file: Any, record: dict[str, Any], folder: Path) -> Problem:
     def restored(given: Any) -> Any:
         match given:
             case {"dataset": name}:
                 return file[name][()]
             case {"function": name}:
-                return Unsaved(name)
+                return Unsaved(name, given.get("timed", False))
+            case {"field": name}:
+                return MpsField(_get_mps(file[name], layout.sizes()), layout)
+            case {"array": inner}:
+                return given | {"array": restored(inner)}
         return given
 
     case = _get_json(file, "case")
+    layout, ranges = Layout(tuple(case["shape"])), [Range(*span) for span in record["velocity_ranges"]]
     files = dict.fromkeys((folder / name).resolve() for name in _get_json(file, "files")) if "files" in file else {}
-    return Problem.restored(
-        case | {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}, ranges, [*files]
-    )
+    case |= {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}
+    case["diffusivity"] = restored(case.get("diffusivity"))
+    return Problem.restored(case, ranges, [*files], record.get("diffusivity_range", ()))
 
 
 def _get_flow(group: Any, problem: Problem) -> Flow | list[Array]:
@@ -78,7 +85,7 @@ def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, pr
 
 def _read(file: Any, folder: Path) -> Result:
     record = _get_json(file, "record")
-    problem = _get_case(file, [Range(*span) for span in record["velocity_ranges"]], folder)
+    problem = _get_case(file, record, folder)
     settings = Settings().updated(_get_json(file, "settings"))
     flow = _get_flow(file["flow"], problem)
     fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
@@ -101,6 +108,9 @@ def _read(file: Any, folder: Path) -> Result:
         snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
         tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
+        readings=Probes(problem, settings.probes, *(file["readings"][name][()] for name in SERIES))
+        if "readings" in file
+        else None,
     )
 
 

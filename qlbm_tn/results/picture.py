@@ -1,14 +1,25 @@
 """What a plot of a result shows, as a few small arrays."""
 
+import contextlib
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.results.history import History
+from qlbm_tn.results.probes import Probes
 from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.writers.figures import Picture, View
+from qlbm_tn.writers.figures import PHI, Panel, Picture, Scenery, View
 
 _PIXELS = 512
 _POINTS = 2000
+# A run that formed no more MPS than this has no curve of its bond dimension to show.
+_FEW_BONDS = 10
 
 
 def _window(length: int, support: slice) -> range:
@@ -19,7 +30,33 @@ def _window(length: int, support: slice) -> range:
     return range(max(support.start - width // 4, 0), min(support.stop + width // 4, length))
 
 
-def view(snapshot: Snapshot) -> View:
+def _scenery(problem: Problem, windows: Sequence[range], streamlines: bool) -> Scenery:
+    """At the middle of each pixel. Obstacles and the flow are only shown in a plane."""
+    faces = [
+        (axis, side, problem.boundary[axis][side].rule)
+        for axis, side in closed_faces(problem)
+        if axis < 2 and (windows[axis].start == 0, windows[axis].stop == problem.shape[axis])[side]
+    ]
+    solid = flow = None
+    if len(problem.shape) == 2:
+        counts = [min(len(nodes), _PIXELS) for nodes in windows]
+        nodes = np.ix_(
+            *(
+                own.start + ((np.arange(n) + 0.5) * (len(own) / n)).astype(np.int64)
+                for own, n in zip(windows, counts, strict=True)
+            )
+        )
+        with contextlib.suppress(InputError):  # a saved result does not hold Python functions
+            if problem.obstacle:
+                solid = functools.reduce(
+                    np.logical_or, (entry.positive(nodes) for entry in problem.obstacle), np.zeros(counts, bool)
+                )
+            if streamlines and min(counts) > 1:
+                flow = np.array([source.at(nodes) for source in problem.velocity])
+    return Scenery(faces, solid, flow)
+
+
+def view(snapshot: Snapshot, streamlines: bool = False) -> View:
     phi, shape = snapshot.phi, snapshot.problem.shape
     windows = (
         [_window(*pair) for pair in zip(shape, phi.support(), strict=True)] if phi.norm() else [*map(range, shape)]
@@ -31,22 +68,56 @@ def view(snapshot: Snapshot) -> View:
         blocks[2], cuts[2], size = Layout(shape).padded[2], slice(None), f"mean along z of {size}"
     kind = "error bound" if snapshot.certified else "error estimate"
     values = (phi.coarsen(blocks) if max(blocks) > 1 else phi)[tuple(cuts)]
+    shown = [
+        range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)
+    ]
+    units, relative = snapshot.problem.units, snapshot.settings.relative_to == "result"
+    when = f"time {snapshot.step * units.dt:.6g}" if units else f"step {snapshot.step:,}"
+    bound = (
+        f"relative {kind} {snapshot.relative_error_bound:.2g}"
+        if relative and phi.norm()
+        else f"{kind} {snapshot.population_bound:.2g}"
+    )
+    scenery = _scenery(snapshot.problem.frozen(snapshot.step), shown, streamlines)
     return View(
-        f"{size} nodes, step {snapshot.step:,}, {kind} {snapshot.population_bound:.2g}",
-        values.reshape(values.shape[:2]),
-        [range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)],
+        f"{size} nodes, {when}, {bound}", values.reshape(values.shape[:2]), shown, units.dx if units else None, scenery
     )
 
 
-def picture(last: Snapshot, history: History) -> Picture:
-    starts = np.arange(0, len(history), -(-len(history) // _POINTS))
-    epsilon = last.settings.epsilon
+def _thinned(count: int) -> Array:
+    return np.arange(0, count, -(-count // _POINTS))
+
+
+def picture(last: Snapshot, history: History, probes: Probes | None = None, streamlines: bool = False) -> Picture:
+    starts, units, epsilon = _thinned(len(history)), last.problem.units, last.settings.epsilon
     if last.settings.relative_to == "result" and last.reference_norm:  # as a part of the reference norm
         epsilon *= last.phi.norm() / last.reference_norm or 1.0
-    return Picture(
-        view(last),
-        history.step[np.append(starts[1:], len(history)) - 1],
-        np.maximum.reduceat(history.bond, starts),
-        np.maximum.reduceat(history.error_bound, starts) / epsilon,
-        last.settings.epsilon,
+    dt, ends = units.dt if units else 1, np.append(starts[1:], len(history)) - 1
+    times, panels = history.step[ends] * dt, []
+    if probes:
+        rows = np.union1d(_thinned(len(probes.step)), [len(probes.step) - 1])
+        names = [", ".join(f"{c:g}" for c in place) for place in probes.places]
+        panels.append(
+            Panel(f"{PHI} at the probes", probes.time[rows], dict(zip(names, probes.phi[rows].T, strict=True)))
+        )
+        moving = {
+            name: flux
+            for name, flux in zip(probes.face_names, probes.fluxes[rows].T, strict=True)
+            if abs(flux).max() > 1e-9 * abs(probes.fluxes).max()
+        }
+        panels += [Panel("leaves in a step", probes.time[rows], moving)] * bool(moving)
+    elif (formed := (bonds := np.maximum.reduceat(history.bond, starts)) > 0).sum() > _FEW_BONDS:
+        panels.append(Panel("bond dimension", times[formed], {"": bonds[formed]}, floor=0.0))
+    else:
+        panels.append(Panel("mass", times, {"": history.mass[ends]}, floor=0.0 if history.mass.min() >= 0 else None))
+    spent = np.maximum.reduceat(history.error_bound, starts) / epsilon
+    panels.append(
+        Panel(
+            f"bound / epsilon ({last.settings.epsilon:g})",
+            times,
+            {"": spent},
+            floor=0.0,
+            limit=1.0 if spent.max() > 0.01 else None,
+        )
     )
+    return Picture(view(last, streamlines), panels, "time" if units else "step")

@@ -5,10 +5,12 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+from qlbm_tn.errors import InputError
 from qlbm_tn.results import storing
-from qlbm_tn.results.export import Selection, export, to_xarray
+from qlbm_tn.results.export import Selection, export, export_format, to_xarray
 from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
+from qlbm_tn.results.probes import Probes, face_column
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.floats import exp
@@ -40,6 +42,37 @@ class Result(Snapshot):
     details: dict[str, Any]  # plain values that only this method has
     tensors: dict[str, MPS]  # and its further states
     version: str = __version__
+    readings: Probes | None = None  # ``probes`` or, without any, the fluxes of the last step
+
+    @property
+    def probes(self) -> Probes | None:
+        """The series at the places of the setting ``probes``, and those of the faces. None without that setting."""
+        return self.readings if self.settings.probes else None
+
+    def _last_readings(self, axis: str, side: int) -> Probes:
+        face_column(self.problem, axis, side)
+        if not self.readings or self.readings.step[-1] != self.step:
+            raise InputError("this result holds no fluxes: its run was stopped early, or an older release saved it.")
+        return self.readings
+
+    def flux(self, axis: str, side: int) -> float:
+        """What left through a face during the last step. It is negative if more came in.
+
+        Args:
+            axis: "x", "y" or "z".
+            side: 0 for the low face, and 1 for the high one.
+
+        Returns:
+            An amount in the units of ``mass``.
+
+        Raises:
+            InputError: if there is no such face, if it is periodic, or if the run did not finish.
+        """
+        return float(self._last_readings(axis, side).flux(axis, side)[-1])
+
+    def flux_bound(self, axis: str, side: int) -> float:
+        """How far ``flux(axis, side)`` may be from that of the exact LBM."""
+        return float(self._last_readings(axis, side).flux_bound(axis, side)[-1])
 
     @property
     def error_bound(self) -> float:
@@ -107,19 +140,33 @@ class Result(Snapshot):
         """Write an HDF5 file that ``qlbm_tn.load`` reads. An earlier file stays whole until this one is."""
         require_not_input(path, self.problem.files)
         record = {name: getattr(self, name) for name in storing.RECORDED} | {"growth": self.growth._asdict()}
-        storing.save(path, self, record, self.history, self.snapshots, self.tensors)
+        storing.save(path, self, record, self.history, self.snapshots, self.tensors, self.readings)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """A Matplotlib figure of the field, the bond dimension and the spent budget, saved if a path is given."""
-        figure = result_figure(picture(self, self.history))
+    def plot(self, path: str | os.PathLike[str] | None = None, *, streamlines: bool = False) -> Any:
+        """Draw the field with its faces and obstacles, beside the course of the run.
+
+        Args:
+            path: where to save the picture, as .png, .pdf, .svg or .jpg.
+            streamlines: whether to draw the flow over a two-dimensional field.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        figure = result_figure(picture(self, self.history, self.probes, streamlines))
         if path is not None:
             require_not_input(path, self.problem.files)
             save_figure(figure, path)
         return figure
 
     def export(self, path: str | os.PathLike[str], **selection: Any) -> None:
-        """Write .pvd or .vti for ParaView, .npy, or .nc. ``selection`` is as for ``to_xarray``."""
-        export(self._frames, self.method, path, Selection.read(self, **selection))
+        """Write .pvd or .vti for ParaView, .npy, .nc, or .csv for the probes. ``selection`` is as for ``to_xarray``."""
+        if export_format(path) == "csv":
+            if not self.probes:
+                raise InputError(
+                    f'cannot export to {os.fspath(path)}: the run had no "probes". Set some, and run it again.'
+                )
+            return self.probes.to_csv(path)
+        return export(self._frames, self.method, path, Selection.read(self, **selection))
 
     def to_xarray(self, *, window: Any = None, coarsen: Any = 1, populations: bool = False) -> Any:
         """A ``Dataset`` of the snapshots and the last step. ``window`` is a slice of nodes for each axis."""

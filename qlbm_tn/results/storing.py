@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.problem.sources import takes_time
+from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
+from qlbm_tn.results.probes import SERIES, Probes
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
@@ -51,11 +54,21 @@ def _case(problem: Problem) -> Tree:
         if is_array(given):
             tree[name] = given
             return {"dataset": name}
-        return {"function": str(getattr(given, "__name__", type(given).__name__))} if callable(given) else given
+        if isinstance(given, MpsField):
+            tree[name] = _mps(given.masked_state())
+            return {"field": name}
+        if isinstance(given, dict) and "array" in given:
+            return given | {"array": stored(name, given["array"])}
+        if not callable(given):
+            return given
+        timed = {"timed": True} if name.startswith("arrays/velocity") and takes_time(given, len(problem.shape)) else {}
+        return {"function": str(getattr(given, "__name__", type(given).__name__)), **timed}
 
     case = problem.to_dict()
     for key in case.keys() & set(FIELD_KEYS):
         case[key] = [stored(f"arrays/{key}_{index}", given) for index, given in enumerate(case[key])]
+    if "diffusivity" in case:
+        case["diffusivity"] = stored("arrays/diffusivity", case["diffusivity"])
     return tree | {"case": _json(case)}
 
 
@@ -92,9 +105,12 @@ def save(
     history: History,
     snapshots: Mapping[int, Snapshot],
     tensors: Mapping[str, MPS],
+    readings: Probes | None,
 ) -> None:
     from qlbm_tn.writers.hdf5 import write_hdf5  # h5py takes as long to import as a short run does
 
+    if varying := final.problem.varying_diffusivity:
+        record = {**record, "diffusivity_range": [varying.low, varying.high]}
     tree = _case(final.problem) | {
         "@format": np.bytes_(FORMAT),
         "@format_version": FORMAT_VERSION,
@@ -109,4 +125,6 @@ def save(
     }
     if isinstance(final.populations, MpsPopulations) and final.populations.fluid:
         tree["fluid"] = _mps(final.populations.fluid)
+    if readings:
+        tree["readings"] = {name: getattr(readings, name) for name in SERIES}
     write_hdf5(path, tree)

@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+
+import numpy as np
 
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import DeviceMemoryError
@@ -18,6 +20,7 @@ from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.outcome import Outcome
 from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route
 
 _LARGE_ARRAY = 2**22
@@ -38,6 +41,19 @@ class Recorder:
         if state.step > self._inherited:
             bound = state.bound + self._ledger.read_out
             self._ledger.observer.record(*state[:3], bound, state.mass, state.norm, state.snapshot)
+            if reading := state.reading or self._read(state):
+                self._ledger.readings.add(state.step, reading)
+
+    def _read(self, state: Reached) -> Reading | None:
+        """From a state that has been formed, where nothing has crossed a face."""
+        inputs, readings = self._ledger.inputs, self._ledger.readings
+        if not (state.bond and readings.wanted(state.step)) or (
+            readings.faces and state.step and inputs.reference_norm
+        ):
+            return None
+        snapshot, nodes, zeros = state.snapshot(), inputs.stencils.nodes, np.zeros(readings.faces)
+        phi = inputs.stencils.mixed(snapshot.phi.at(nodes.reshape(-1, nodes.shape[2])))
+        return Reading(phi, snapshot.population_bound * snapshot.reference_norm, zeros, zeros)
 
     def result(self) -> Result:
         """The run as it stands."""
@@ -75,6 +91,7 @@ class Recorder:
             seconds=time.perf_counter() - self._started,
             details=ledger.details | ({"device_moves": [*moves]} if moves else {}),
             tensors=dict(ledger.tensors),
+            readings=ledger.readings.series(),
         )
         result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
         return result
@@ -86,16 +103,28 @@ def blas_threads(runs: Iterable[Inputs]) -> AbstractContextManager[None]:
     return contextlib.nullcontext() if large else blas.one_thread(needs_scipy=False)
 
 
-def drive(ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpoints | None = None) -> Outcome:
-    """Take ``route`` to its end."""
+def drive(
+    ledger: Ledger,
+    route: Route,
+    recorder: Recorder,
+    checkpoints: Checkpoints | None = None,
+    gives_up: Callable[[int, float], bool] | None = None,
+) -> Outcome:
+    """Take ``route`` to its end, or until ``gives_up`` says so, given a step and the method's own seconds so far."""
     inputs, saver = ledger.inputs, CheckpointSaver(checkpoints) if checkpoints else None
     with saver.listening() if saver else contextlib.nullcontext(), blas_threads([inputs]):
         try:
             with inputs.backend.guarded(), contextlib.closing(route.states(ledger)) as states:
+                seconds, resumed = 0.0, time.perf_counter()
                 for state in states:
+                    seconds += time.perf_counter() - resumed
                     recorder.record(state)
-                    if saver and state.step < inputs.problem.steps:
-                        saver.save_if_due(recorder.result)
+                    if not state.passed and state.step < inputs.problem.steps:
+                        if saver:
+                            saver.save_if_due(recorder.result)
+                        if gives_up and gives_up(state.step, seconds):
+                            break
+                    resumed = time.perf_counter()
                 return recorder.finished()
         except DeviceMemoryError as error:
             error.result = recorder.rescued()

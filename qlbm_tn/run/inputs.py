@@ -10,6 +10,8 @@ from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import LoadedField, load_field
 from qlbm_tn.loading.geometry import fluid_mask
+from qlbm_tn.problem.drives import Drive, drives
+from qlbm_tn.problem.probing import Stencils
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.scheme import Feature, Scheme
 from qlbm_tn.problem.settings import Settings
@@ -17,10 +19,12 @@ from qlbm_tn.problem.sources import SCAN_LIMIT, Source
 from qlbm_tn.quantum.algorithm import require_encoding
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import READOUT_SHARE
-from qlbm_tn.run.norms import InputNorms, require_no_cancellation
+from qlbm_tn.run.norms import InputNorms, as_value, require_no_cancellation
 from qlbm_tn.scheme.dynamics import Dynamics
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.growth import Growth, StepBounds, step_bounds
+from qlbm_tn.scheme.injection import LoadedDrive, load_drive
+from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Layout
@@ -32,8 +36,10 @@ from qlbm_tn.tensor.simplify import simplify
 USEFUL_GROWTH = 1e5
 # Where growth is only estimated, fields are loaded as if it were this.
 _LIKELY_GROWTH = 100.0
+# A leap reads its probes at this many even intervals.
+_PROBED_STEPS = 128
 # With any of these, the proved growth factor may lie far above the true one.
-_LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Feature.TRT)
+_LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Feature.TRT, Feature.VARYING_DIFFUSIVITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,7 @@ class Inputs:
     def __post_init__(self) -> None:
         self.settings.require_snapshots_within(self.problem.steps)
         require_encoding(self.problem, self.settings)
+        Stencils.of(self.problem, self.settings)
 
     @functools.cached_property
     def settings(self) -> Settings:
@@ -83,7 +90,8 @@ class Inputs:
 
     @functools.cached_property
     def step_bounds(self) -> StepBounds:
-        return step_bounds(self.problem)
+        with activity("bounding the growth of errors"):
+            return step_bounds(self.problem)
 
     @property
     def growth(self) -> Growth:
@@ -108,15 +116,44 @@ class Inputs:
     def field(self) -> LoadedField:
         return load_field(self.problem.initial, self.layout, min(self.epsilon_at_start / 50, 1e-8), self.fluid)
 
-    @functools.cached_property
-    def source(self) -> LoadedField:
-        tolerance = self.epsilon_at_start / (50 * math.sqrt(self.problem.steps + 1))
-        return load_field(self.problem.source, self.layout, min(tolerance, 1e-8), self.fluid)
+    @property
+    def drive_accuracy(self) -> float:
+        return min(self.epsilon_at_start / (50 * math.sqrt(self.problem.steps + 1)), 1e-8)
 
     @functools.cached_property
+    def drives(self) -> list[Drive]:
+        return drives(self.problem)
+
+    @functools.cached_property
+    def loaded_drives(self) -> list[LoadedDrive]:
+        return [load_drive(self.problem, drive, self.fluid, self.drive_accuracy) for drive in self.drives]
+
+    @property
     def driven(self) -> bool:
         """Whether anything enters after step 0."""
-        return self.scheme.has(Feature.SOURCE) or any(self.scheme.face_norms)
+        return bool(self.drives)
+
+    @functools.cached_property
+    def stops(self) -> list[int]:
+        """The steps that even a leap has to stop at."""
+        steps, count = self.problem.steps, _PROBED_STEPS * bool(self.settings.probes)
+        return sorted({*self.settings.snapshots, steps, *(steps * k // count for k in range(count))})
+
+    @functools.cached_property
+    def stencils(self) -> Stencils:
+        return Stencils.of(self.problem, self.settings)
+
+    @property
+    def _sampled(self) -> tuple[str, ...]:
+        keys = (key for _, field in self.loaded_drives for key in field.estimated)
+        return (*(() if self.earlier else self.field.estimated), *keys)
+
+    def continuing(self, earlier: Result) -> "Inputs":
+        """For a method that takes this run over. What does not depend on the start is not worked out again."""
+        following = dataclasses.replace(self, earlier=earlier)
+        shared = ("step_bounds", "fluid", "flow", "drives", "loaded_drives")
+        following.__dict__.update({name: self.__dict__[name] for name in shared if name in self.__dict__})
+        return following
 
     @property
     def earlier_initial_norm(self) -> float | None:
@@ -129,10 +166,11 @@ class Inputs:
         """Of the fields as they were loaded into an MPS."""
         known = self.earlier_initial_norm
         initial, error = (self.field.state.norm(), self.field.error) if known is None else (known, 0.0)
-        norms = InputNorms.of(self.problem, initial, self.source.state.norm() if self.problem.source else 0.0)
-        error += self.source.error if self.problem.steps else 0.0
-        sampled = (() if self.earlier else self.field.estimated) + self.source.estimated
-        if sampled and error > norms.reference:
+        norms = InputNorms.of(
+            self.problem, initial, [(drive, field.state.norm()) for drive, field in self.loaded_drives]
+        )
+        error += sum(drive.peak * field.error * as_value(self.problem, drive) for drive, field in self.loaded_drives)
+        if (sampled := self._sampled) and error > norms.reference:
             raise InputError(
                 f"{sampled[0]} is too rough for an MPS: it has too many nodes to visit, and no interpolation comes "
                 "near it. Use a smoother formula, or a smaller grid."
@@ -187,7 +225,7 @@ class Inputs:
     def caveats(self) -> tuple[str, ...]:
         """Why the error of a loaded field is only an estimate, if it is."""
         limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
-        sampled = (() if self.earlier else self.field.estimated) + self.source.estimated + self.flow.estimated
+        sampled = self._sampled + self.flow.estimated
         return tuple(
             f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in sampled
         )

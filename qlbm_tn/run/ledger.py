@@ -8,6 +8,7 @@ from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.observer import Observer, Progress
+from qlbm_tn.run.readings import Readings
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.mps import MPS
 
@@ -27,6 +28,7 @@ class Ledger:
     def __init__(self, inputs: Inputs, callback: Callback | None = None) -> None:
         self.inputs, self.placement = inputs, inputs.new_placement()
         self.observer = Observer(inputs.problem.steps, inputs.settings.snapshots, callback)
+        self.readings = Readings(inputs.problem, inputs.settings)
         self.budget: Budget | None = None
         self.shortfall: str | None = None
         self.array_read_out: float | None = None
@@ -49,7 +51,12 @@ class Ledger:
         assert earlier is not None
         scale = earlier.reference_norm / reference_norm if reference_norm else 1.0
         self.observer.carry_on(earlier.history, earlier.snapshots, scale)
+        self.readings.carry_on(earlier.readings)
         more = self.details.get("estimated_growth", 1.0) / earlier.details.get("estimated_growth", 1.0)
+        # A bound in the same weighted norm already holds its factor.
+        weighted = self.details.get("weighted_growth", 1.0)
+        if weighted != earlier.details.get("weighted_growth") or earlier.problem.steps != self.inputs.problem.steps:
+            more = max(more, 1.0) * weighted
         return earlier.population_bound * scale * max(more, 1.0)
 
     def snapshot_of(

@@ -1,16 +1,33 @@
 """The size of all that enters a run, to which its errors are relative."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
+from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.scheme.open_faces import largest_ratio
 
 # A level falls no faster than this, so that a state fits in a float before and after a step.
 _FASTEST_DECAY = 600.0
+
+
+def as_value(problem: Problem, drive: Drive) -> float:
+    """What turns the field of a drive into the source, or the fixed value, that counts in the reference norm."""
+    if drive.place == "source":
+        return 1.0
+    if drive.place == "obstacle":
+        return 1 / (2 * problem.lattice.moving_weight)
+    return abs(problem.boundary[drive.place[0]][drive.place[1]].law.injected) / 2
+
+
+def gain(problem: Problem, drive: Drive) -> float:
+    """A bound on what a field of norm 1 adds to |g|."""
+    spread = math.sqrt(float((problem.lattice.weights / coefficient_ranges(problem)[0]).max()))
+    return 2 * spread * as_value(problem, drive) * (largest_ratio(problem) if drive.place == "source" else 1.0)
 
 
 @dataclass(frozen=True)
@@ -23,14 +40,14 @@ class InputNorms:
     later: float  # the part of ``reference`` that enters after step 0
 
     @staticmethod
-    def of(problem: Problem, initial: float, source: float) -> "InputNorms":
-        """From the 2-norms of the initial field and of the source."""
-        faces = problem.scheme.face_norms
-        later = math.sqrt(problem.steps) * math.hypot(source, *faces)
+    def of(problem: Problem, initial: float, drives: Sequence[tuple[Drive, float]]) -> "InputNorms":
+        """From the 2-norms of the initial field and of the field of each drive."""
+        later = math.hypot(
+            *(math.sqrt(len(one.during)) * one.peak * size * as_value(problem, one) for one, size in drives)
+        )
         reference = math.hypot(initial, later)
-        require_in_range(reference, "initial, with any source and fixed value," if source or any(faces) else "initial")
-        spread = math.sqrt(float((problem.lattice.weights / coefficient_ranges(problem)[0]).max()))
-        return InputNorms(initial, reference, 2 * spread * (largest_ratio(problem) * source + sum(faces)), later)
+        require_in_range(reference, "initial, with any source and fixed value," if drives else "initial")
+        return InputNorms(initial, reference, sum(one.peak * size * gain(problem, one) for one, size in drives), later)
 
     def most(self, step: int) -> float:
         """A bound on |g| at ``step``, were there no growth."""

@@ -42,6 +42,11 @@ class Observer(Generic[SnapshotT]):
         self._counts, self._amounts = array.array("q"), array.array("d")
         self.snapshots: dict[int, SnapshotT] = {}
 
+    @property
+    def needs_every_state(self) -> bool:
+        """Whether the callback might ask for a snapshot. One that never does can say so."""
+        return self._callback is not None and getattr(self._callback, "takes_snapshots", True)
+
     def record(
         self,
         step: int,

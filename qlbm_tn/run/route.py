@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.readings import Reading
 
 
 class Reached(NamedTuple):
@@ -15,6 +16,8 @@ class Reached(NamedTuple):
         snapshot: makes the solution at this step. The driver calls it only where that is wanted.
         rescue: the same on the host, for a run whose device has run out of memory.
         log10_probability: of the flagged branch, given the snapshot, if the method has a better way than from |g|.
+        reading: the probes and the faces. Where a method leaves it out, the driver reads the probes from the snapshot.
+        passed: whether the method has already gone on, so that there is no snapshot of this step.
     """
 
     step: int
@@ -26,6 +29,8 @@ class Reached(NamedTuple):
     snapshot: Callable[[], Snapshot]
     rescue: Callable[[], Snapshot] | None = None
     log10_probability: Callable[[Snapshot], float] | None = None
+    reading: Reading | None = None
+    passed: bool = False
 
     @staticmethod
     def of(snapshot: Snapshot, bond: int, dropped: float = 0.0) -> "Reached":

@@ -3,23 +3,23 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.backends.base import Backend
-from qlbm_tn.loading.fields import LoadedField, load_coefficient
+from qlbm_tn.loading.fields import load_coefficient
+from qlbm_tn.loading.geometry import held_field
 from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.flow import Flow, cheapest
 from qlbm_tn.scheme.open_faces import Balancing, balancing, largest_ratio
-from qlbm_tn.scheme.streaming import injected, transport
+from qlbm_tn.scheme.streaming import transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.compress import Approximation, add, orthonormalisation_allowance
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.nodewise import constant, local
 from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, multipliers
@@ -38,9 +38,9 @@ class Dynamics:
     """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
 
     def __init__(self, problem: Problem, flow: Flow, fluid: MPS | None, tolerance: float, backend: Backend) -> None:
-        self._problem, self._flow, self._fluid = problem, flow, fluid
+        self._problem, self._flow = problem, flow
         self._tolerance, self._backend = tolerance, backend
-        self._moves, gain = transport(problem.scheme, fluid)
+        self._moves, gain = transport(problem.scheme, fluid, held_field(problem, flow.layout, unit=True))
         self.gain = gain * largest_ratio(problem)
 
     @functools.cached_property
@@ -63,27 +63,16 @@ class Dynamics:
         return Step(factors, collision.defect + collision_norm * scaling.error, collision.sampled + scaling.sampled)
 
     @property
-    def injection_varies(self) -> bool:
-        """Whether a balanced face passes on a part of the source that changes with time."""
-        return bool(self._problem.source and not self._problem.steady and self._first_balancing)
+    def transport_varies(self) -> bool:
+        """Whether a balanced face passes on a part of a source that changes with time."""
+        return bool(not self._problem.steady and self._first_balancing)
 
-    def injection(self, source: LoadedField, tolerance: float, time: int = 0) -> Approximation | None:
-        """What a source and the fixed values add to h in a step, within about the absolute ``tolerance``."""
-        flow, layout, weights = self._flow, self._flow.layout, self._problem.lattice.weights
-        terms = injected(self._problem.scheme, flow.weights)
-        parts = [
-            Approximation(t if self._fluid is None else indicator.masked(t, self._fluid, layout), 0.0) for t in terms
-        ]
-        if size := source.state.norm():
-            amounts = weights / flow.weights
-            spread = source.state.map_site(layout.centre, amounts[:, None])
-            factors, defect, _ = self._with_transport(Step([], 0.0), time)
-            moved = apply_in_turn(factors, DeviceState.load(self._backend, spread), tolerance, None)
-            given = (source.error + (orthonormalisation_allowance(spread) + defect) * size) * float(
-                np.linalg.norm(amounts)
-            )
-            parts.append(Approximation(moved.state.to_mps(), self.gain * (given + moved.dropped + moved.rounding)))
-        return add(parts, 0.0) if parts else None
+    def transported(self, given: Approximation, tolerance: float, time: int) -> Approximation:
+        """An addition to h after the collision at ``time``, as one after the streaming."""
+        factors, defect, _ = self._with_transport(Step([], 0.0), time)
+        moved = apply_in_turn(factors, DeviceState.load(self._backend, given.state), tolerance, None)
+        error = given.error + (orthonormalisation_allowance(given.state) + defect) * given.state.norm()
+        return Approximation(moved.state.to_mps(), self.gain * (error + moved.dropped + moved.rounding))
 
     def steps(self, first: int = 0) -> Iterator[Step]:
         """Without the injection, from the step that starts at time ``first`` to the last."""
@@ -107,7 +96,7 @@ class Dynamics:
         """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
         problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
         at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
-        parts = [local(layout, math.exp(-problem.decay) * problem.scheme.relaxation) + at_rest.relaxing(problem)]
+        parts = [at_rest.keeping(problem) + at_rest.relaxing(problem)]
         peaks = [float(np.abs(mode.factors).max()) or 1.0 for mode in modes]
         error, sampled = np.zeros(lattice.size), set()
         for mode, peak in zip(modes, peaks, strict=True):

@@ -11,9 +11,11 @@ import numpy as np
 
 from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.loading.sampling import with_scale_at_centre
+from qlbm_tn.problem.diffusivity import omegas
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.velocity import MOST_ERROR
+from qlbm_tn.scheme.rates import Rates, load_rates
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.indicator import without_padding
@@ -48,6 +50,7 @@ class Flow:
     high: Array
     error: Array  # the largest error of each a_i in ``equilibrium``
     estimated: tuple[str, ...] = ()  # the keys of the components whose error is only an estimate
+    rates: Rates | None = None  # where the diffusivity varies
 
     @staticmethod
     def load(problem: Problem, tolerance: float) -> "Flow":
@@ -70,7 +73,9 @@ class Flow:
             error += np.abs(lattice.slopes[:, axis]) * field.error.largest
             if not (field.proved and span.proved):
                 estimated.append(source.key)
-        return Flow(lattice, layout, merge_repeats(equilibrium), low, high, error, tuple(estimated))
+        rates = load_rates(problem.varying_diffusivity, lattice, tolerance) if problem.varying_diffusivity else None
+        estimated += ["diffusivity"] * bool(rates and not rates.proved)
+        return Flow(lattice, layout, merge_repeats(equilibrium), low, high, error, tuple(estimated), rates)
 
     @property
     def uniform(self) -> bool:
@@ -87,7 +92,10 @@ class Flow:
         return float(np.linalg.norm(self.error / self.weights))
 
     def collision_defect(self, problem: Problem) -> float:
-        return math.exp(-problem.decay) * (1 - min(problem.omega, problem.even_omega)) * self.defect
+        defect = (1 - min(min(omegas(tau, problem.magic)) for tau in problem.taus)) * self.defect
+        if self.rates:
+            defect += self.rates.error * (1 + float(np.linalg.norm(self.high / self.weights)) + self.defect)
+        return math.exp(-problem.decay) * defect
 
     def coefficients(self, matrix: Array) -> MPO:
         """The diagonal of a_i, where ``matrix[out, in, i]`` says which block of the operator takes which a_i."""
@@ -100,13 +108,19 @@ class Flow:
 
     def relaxing(self, problem: Problem) -> MPO:
         """The part of a collision, with decay, that is linear in the a_i."""
-        lost = np.exp(-problem.decay) * (np.eye(self.lattice.size) - problem.scheme.relaxation)
-        return self.coefficients((lost / self.weights[:, None])[:, None, :] * self.weights[:, None])
+        same = np.eye(self.lattice.size)
+        lost = np.exp(-problem.decay) * (same if self.rates else same - problem.scheme.relaxation)
+        relaxing = self.coefficients((lost / self.weights[:, None])[:, None, :] * self.weights[:, None])
+        return merge_repeats((local(self.layout, same) - self.rates.kept) @ relaxing) if self.rates else relaxing
+
+    def keeping(self, problem: Problem) -> MPO:
+        """The rest of it."""
+        if self.rates:
+            return local(self.layout, np.exp(-problem.decay) * np.eye(self.lattice.size)) @ self.rates.kept
+        return local(self.layout, np.exp(-problem.decay) * problem.scheme.relaxation)
 
     def collision(self, problem: Problem) -> MPO:
-        return merge_repeats(
-            local(self.layout, np.exp(-problem.decay) * problem.scheme.relaxation) + self.relaxing(problem)
-        )
+        return merge_repeats(self.keeping(problem) + self.relaxing(problem))
 
     def step(self, problem: Problem) -> list[MPO]:
         """One step of h on a periodic grid of powers of two, as factors in the order that they apply."""

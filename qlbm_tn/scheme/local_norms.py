@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.problem.diffusivity import omegas
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source, tiles
 from qlbm_tn.problem.velocity import MOST_ERROR
@@ -23,11 +24,14 @@ from qlbm_tn.support.floats import Array
 def contraction(problem: Problem) -> float:
     """1 - c^2, where c bounds what a collision keeps of the part of g that is not at equilibrium."""
     if problem.magic is None:
-        return (2 - 1 / problem.tau) / problem.tau
+        return min((2 - 1 / tau) / tau for tau in problem.taus)
     low, lattice = coefficient_ranges(problem)[0], problem.lattice
     skew = math.sqrt(float(((2 * lattice.weights - low) / low).max()))
-    mean, half = map(abs, problem.scheme.mixing)
-    return 1 - ((math.hypot(2 * mean, half * (skew - 1 / skew)) + half * (skew + 1 / skew)) / 2) ** 2 * (1 + 1e-14)
+    # The norm is convex in the two rates, so it is largest at a corner of their ranges.
+    corners = itertools.product(*zip(*(omegas(tau, problem.magic) for tau in problem.taus), strict=True))
+    mixings = [(abs(even + odd) / 2, abs(even - odd) / 2) for odd, even in corners]
+    kept = max(math.hypot(2 * mean, half * (skew - 1 / skew)) + half * (skew + 1 / skew) for mean, half in mixings) / 2
+    return 1 - kept**2 * (1 + 1e-14)
 
 
 def representatives(problem: Problem) -> list[int]:

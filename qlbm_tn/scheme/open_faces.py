@@ -14,8 +14,7 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.nodewise import local
+from qlbm_tn.tensor.nodewise import local, widened
 from qlbm_tn.tensor.simplify import merge_repeats
 
 
@@ -78,19 +77,10 @@ def balancing(problem: Problem, tolerance: float) -> Balancing | None:
         fixed = {axis: part.start for axis, part in enumerate(nodes) if part.stop - part.start == 1}
         source, inherited = ratio_less_one(problem, direction, fixed)
         field = load_coefficient(source, tolerance)
-        state = _widened(with_scale_at_centre(field.state.to_host(), field.layout), field.layout, layout)
+        state = widened(with_scale_at_centre(field.state.to_host(), field.layout), field.layout, layout)
         block = np.diag(np.eye(count)[problem.lattice.opposite[direction]])
         change = indicator.as_diagonal(indicator.masked(state, indicator.box(layout, nodes), layout), layout, block)
         operator = merge_repeats(operator + change)
         error = max(error, field.error.largest + inherited + 4 * UNIT_ROUNDOFF * field.size.largest)
         sampled += [source.key] * (not field.proved)
     return Balancing(operator, error, tuple(dict.fromkeys(sampled)))
-
-
-def _widened(state: MPS, thin: Layout, layout: Layout) -> MPS:
-    """A field on ``thin``, repeated along the axes on which that has one node."""
-    own, cores, bond = dict(zip(thin.sites, state.cores, strict=True)), [], 1
-    for site in layout.sites:
-        cores.append(own.get(site, np.repeat(np.eye(bond)[:, None], 2, axis=1)))
-        bond = cores[-1].shape[2]
-    return MPS(cores, state.exponent)

@@ -43,6 +43,8 @@ class Operator(MPO):
 
 
 def require_scaled_form(problem: Problem, what: str) -> None:
+    if problem.varying_diffusivity:
+        raise InputError(f"{what} needs one relaxation time, and the diffusivity varies. Use amplitudes() instead.")
     if problem.tau <= 1:
         raise InputError(
             f"tau = {problem.tau}: {what} exists only for tau > 1, because W is singular at 1 and imaginary below. "

@@ -1,4 +1,4 @@
-"""Streaming on a grid with faces and obstacles, as exact MPOs, and what the faces add to a step.
+"""Streaming on a grid with faces and obstacles, as exact MPOs.
 
 A node pulls f_j from x - e_j. Where that lies beyond a face, the face's rule says what it gets instead.
 """
@@ -98,8 +98,11 @@ def streaming(scheme: Scheme, directions: Sequence[Array] | Array | None = None,
     return merge_repeats(MPO(layout.assemble([arm for arm, _ in shared], centre)))
 
 
-def transport(scheme: Scheme, fluid: MPS | None) -> Transport:
-    """It takes opposite populations to have the same weight wherever one turns into the other."""
+def transport(scheme: Scheme, fluid: MPS | None, held: MPS | None = None) -> Transport:
+    """It takes opposite populations to have the same weight wherever one turns into the other.
+
+    A population also changes its sign where it turns round at a node that is ``held``.
+    """
     count, layout = scheme.lattice.size, Layout(scheme.shape)
     gain = math.sqrt(2 ** min(scheme.copying_axes, 1 + bool(scheme.lattice.diagonal_weight)))
     moves = streaming(scheme)
@@ -108,6 +111,8 @@ def transport(scheme: Scheme, fluid: MPS | None) -> Transport:
     # What streams into an obstacle is turned round, kept in a second set of blocks, and streamed back out.
     kept, turned = np.eye(2 * count, count), np.eye(2 * count, count, -count)[:, scheme.lattice.opposite]
     sorting = indicator.as_diagonal(fluid, layout, kept - turned) + local(layout, turned)
+    if held is not None:
+        sorting = sorting + indicator.as_diagonal(held, layout, -2 * turned)
     back = streaming(scheme, faces=False)
     back = back.with_core(
         layout.centre, np.einsum("aoib,ij->aojb", back.cores[layout.centre], np.eye(count, 2 * count, count))
@@ -115,13 +120,3 @@ def transport(scheme: Scheme, fluid: MPS | None) -> Transport:
     joining = local(layout, kept.T) + back
     factors = [indicator.as_diagonal(fluid, layout, np.eye(count)), moves, sorting, joining]
     return Transport([simplify(factor) for factor in factors], gain * math.sqrt(2))
-
-
-def injected(scheme: Scheme, weights: Array) -> list[MPS]:
-    """Terms that add up to what the faces inject into h in a step, where f_j = weights[j] h_j."""
-    layout, amounts = Layout(scheme.shape), np.diag(scheme.lattice.weights / weights)
-    return [
-        indicator.box(layout, nodes).map_site(layout.centre, amounts[:, direction, None]) * amount
-        for direction, nodes, _, amount, _ in scheme.crossings()
-        if amount and all(nodes)
-    ]

@@ -4,7 +4,7 @@ import math
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import load_field
-from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.entries import Setting, read_entries
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.results.field import Field, MpsField
 from qlbm_tn.support.values import read_count
@@ -32,4 +32,4 @@ def gauss_hill(problem: Problem, step: int | None = None) -> Field:
         amplitude = hill["amplitude"] * (hill["sigma"] / sigma) ** len(problem.shape)
         hills.append(hill | {"center": center, "sigma": sigma, "amplitude": amplitude})
     layout = Layout(problem.shape)
-    return MpsField(load_field(read_entries("initial", hills, problem.shape), layout, 1e-14).state, layout)
+    return MpsField(load_field(read_entries("initial", hills, Setting(problem.shape)), layout, 1e-14).state, layout)

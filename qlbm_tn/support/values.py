@@ -51,6 +51,11 @@ def _unquoted(value: Any) -> Any:
     return {"true": True, "false": False}.get(text, value)
 
 
+def is_number(text: str) -> bool:
+    """Whether it was meant as one number, and not as an expression."""
+    return bool(_DECIMAL.fullmatch(text.replace("\N{MINUS SIGN}", "-")) or _WITH_COMMA.fullmatch(text))
+
+
 def read(key: str, value: object, kind: Any, expected: str) -> Any:
     try:
         return msgspec.convert(value if kind is str else _unquoted(plain(value)), kind)

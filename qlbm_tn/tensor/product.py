@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Backend, Probe, Request, Sweeps
 from qlbm_tn.errors import InputError
-from qlbm_tn.support.floats import Array, norm, times_power_of_two
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Gauged, gauge
 from qlbm_tn.tensor.mpo import MPO
@@ -202,9 +202,19 @@ class Adder:
     REACH = math.sqrt(2)
 
     def __init__(self, state: MPS, error: float) -> None:
-        self._state = state.left_orthonormal()
-        self._error = error + orthonormalisation_allowance(state) * state.norm()
+        self._state, self._size = state.left_orthonormal(), state.norm()
+        self._error = error + orthonormalisation_allowance(state) * self._size
         self.identity = Multiplier(MPO.identity(state.sizes))
+
+    def scaled(self, factor: float, doubt: float = 0.0) -> "Adder":
+        """Times a factor that is known to within ``doubt``."""
+        new, (mantissa, exponent) = copy.copy(self), math.frexp(factor)
+        last = len(self._state) - 1
+        new._state = MPS(
+            self._state.with_core(last, self._state.cores[last] * mantissa).cores, self._state.exponent + exponent
+        )
+        new._error = (abs(factor) + doubt) * self._error + (doubt + UNIT_ROUNDOFF * abs(factor)) * self._size
+        return new
 
     def stacked(self, state: DeviceState) -> DeviceState:
         self._state = state.backend.place(self._state)

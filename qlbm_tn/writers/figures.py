@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import Array
 from qlbm_tn.writers.atomic import replacing
@@ -14,20 +16,38 @@ if TYPE_CHECKING:
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
 BLUE, ORANGE = "#0072b2", "#d55e00"
+PHI = "\N{GREEK SMALL LETTER PHI}"
+# How a face is drawn, by its rule. Any other is orange.
+_FACES = {"wall": ("black", "-"), "open": ("grey", ":"), "zero-gradient": ("grey", ":"), "outflow": ("grey", ":")}
+_MOST_LABELS = 8
+
+
+class Scenery(NamedTuple):
+    faces: list[tuple[int, int, str]]  # the axis, the side and the rule of each that is in view
+    solid: Array | None
+    flow: Array | None  # (component, x, y)
 
 
 class View(NamedTuple):
     title: str
     values: Array  # block averages of phi, indexed [x, y]
     windows: list[range]  # the nodes shown on each axis
+    dx: float | None = None
+    scenery: Scenery = Scenery([], None, None)
+
+
+class Panel(NamedTuple):
+    label: str
+    times: Array
+    curves: dict[str, Array]
+    floor: float | None = None
+    limit: float | None = None  # a level to mark
 
 
 class Picture(NamedTuple):
     field: View
-    step: Array
-    bond: Array
-    spent: Array
-    epsilon: float
+    panels: list[Panel]
+    time_label: str
 
 
 def picture_format(path: str | os.PathLike[str]) -> str:
@@ -43,31 +63,54 @@ def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
         figure.savefig(file, format=ending, dpi=100)
 
 
-def _ends(nodes: range, name: str) -> tuple[float, float, str]:
+def _ends(nodes: range, name: str, dx: float | None) -> tuple[float, float, str]:
     """An axis's limits and label. A narrow window far from 0 is labelled by its offset, which ticks cannot hold."""
     offset = nodes.start if nodes.start > 100 * len(nodes) else 0
-    return (
-        nodes.start - offset - 0.5,
-        nodes.stop - offset - 0.5,
-        f"{name} \N{MINUS SIGN} {offset:,}" if offset else name,
-    )
+    label = f"{name} \N{MINUS SIGN} {f'{offset * dx:.12g}' if dx else f'{offset:,}'}" if offset else name
+    first, last = nodes.start - offset, nodes.stop - offset
+    return (first * dx, last * dx, label) if dx else (first - 0.5, last - 0.5, label)
 
 
 def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None) -> None:
-    left, right, label = _ends(shown.windows[0], "x")
+    left, right, label = _ends(shown.windows[0], "x", shown.dx)
+    for axis, side, rule in shown.scenery.faces:
+        colour, style = _FACES.get(rule, (ORANGE, "-"))
+        axes.spines[(("left", "right"), ("bottom", "top"))[axis][side]].set(color=colour, linestyle=style, linewidth=3)
     if shown.values.ndim == 1:
         width = (right - left) / len(shown.values)
         axes.plot([left + (k + 0.5) * width for k in range(len(shown.values))], shown.values, color=BLUE)
-        axes.set(xlabel=label, ylabel="\N{GREEK SMALL LETTER PHI}", ylim=limits)
+        axes.set(xlabel=label, ylabel=PHI, xlim=(left, right), ylim=limits)
         return
-    bottom, top, other = _ends(shown.windows[1], "y")
-    aspect = "equal" if 0.25 <= (top - bottom) / (right - left) <= 4 else "auto"
-    image = axes.imshow(shown.values.T, origin="lower", extent=(left, right, bottom, top), aspect=aspect)
+    bottom, top, other = _ends(shown.windows[1], "y", shown.dx)
+    placed = {"origin": "lower", "extent": (left, right, bottom, top)}
+    placed["aspect"] = "equal" if 0.25 <= (top - bottom) / (right - left) <= 4 else "auto"
+    image, (_, solid, flow) = axes.imshow(shown.values.T, **placed), shown.scenery
     image.set_clim(limits)
-    axes.set(xlabel=label, ylabel=other)
+    if solid is not None:
+        axes.imshow(np.where(solid.T[..., None], [0.75, 0.75, 0.75, 1.0], 0.0), interpolation="nearest", **placed)
+    if flow is not None and flow.any():
+        middles = [
+            np.linspace(a, b, 2 * n + 1)[1::2]
+            for a, b, n in zip((left, bottom), (right, top), flow.shape[1:], strict=True)
+        ]
+        parts = (np.ma.array(part.T, mask=False if solid is None else solid.T) for part in flow / abs(flow).max())
+        axes.streamplot(*middles, *parts, color="white", linewidth=0.5, density=0.7, arrowsize=0.6)
+    axes.set(xlabel=label, ylabel=other, xlim=(left, right), ylim=(bottom, top))
     bar = axes.inset_axes((1.03, 0, 0.04, 1))
     axes.figure.colorbar(image, cax=bar)
-    bar.set_xlabel("\N{GREEK SMALL LETTER PHI}")
+    bar.set_xlabel(PHI)
+
+
+def _draw_panel(axes: Any, panel: Panel) -> None:
+    for name, values in panel.curves.items():
+        axes.plot(panel.times, values, label=name, marker="o" if len(panel.times) < 4 else None)
+    if "" not in panel.curves and len(panel.curves) <= _MOST_LABELS:
+        axes.legend(fontsize="x-small", frameon=False)
+    if panel.limit:
+        axes.axhline(panel.limit, color="grey", linestyle=":")
+    axes.set_ylabel(panel.label, fontsize="small")
+    if panel.floor is not None:
+        axes.set_ylim(panel.floor, 1.08 * axes.get_ylim()[1])
 
 
 def result_figure(shown: Picture) -> "Figure":
@@ -75,23 +118,13 @@ def result_figure(shown: Picture) -> "Figure":
 
     figure = Figure(figsize=(10.5, 4.6))
     figure.suptitle(shown.field.title, parse_math=False)
-    draw_field(figure.add_axes((0.08, 0.12, 0.38, 0.77)), shown.field)
-    bond, spent = figure.add_axes((0.63, 0.54, 0.35, 0.35)), figure.add_axes((0.63, 0.12, 0.35, 0.35))
-    marker = "o" if len(shown.step) == 1 else None
-    formed = shown.bond > 0
-    if formed.sum() > 20:
-        bond.plot(shown.step[formed], shown.bond[formed], color=BLUE, drawstyle="steps-post")
-    else:
-        bond.plot(shown.step[formed], shown.bond[formed], "o:", color=BLUE)
-    bond.set(ylabel="bond dimension", ylim=(0, 1.1 * shown.bond.max() + 1))
-    bond.tick_params(labelbottom=False)
-    spent.plot(shown.step, shown.spent, color=ORANGE, marker=marker)
-    spent.axhline(1.0, color="grey", linestyle=":")
-    spent.set(xlabel="step", ylabel=f"bound / epsilon ({shown.epsilon:g})")
-    spent.set_ylim(bottom=0)
-    for axes in (bond, spent):
-        axes.locator_params(axis="x", integer=True)
-    bond.locator_params(axis="y", integer=True, nbins=5)
+    draw_field(figure.add_axes((0.07, 0.12, 0.46, 0.77)), shown.field)
+    height = 0.84 / len(shown.panels)
+    for row, panel in enumerate(shown.panels, 1):
+        axes = figure.add_axes((0.69, 0.96 - row * height, 0.29, height - 0.07))
+        _draw_panel(axes, panel)
+        axes.tick_params(labelbottom=row == len(shown.panels))
+    axes.set_xlabel(shown.time_label)
     return figure
 
 

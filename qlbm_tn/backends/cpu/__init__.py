@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseLattice, DenseStep, StateT, Sweep
+from qlbm_tn.backends.base import DenseKernel, DenseStep, StateT, Sweep
 from qlbm_tn.backends.cpu import native
+from qlbm_tn.backends.cpu.dense import ThreadedKernel
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
 
@@ -173,8 +174,5 @@ class CpuBackend:
         ).tolist()
         return total, norm
 
-    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
-        from qlbm_tn.backends.cpu.dense_compiled import CompiledLattice
-        from qlbm_tn.backends.cpu.dense_general import GeneralLattice
-
-        return (CompiledLattice if scheme.bare else GeneralLattice)(scheme, to_host(populations), velocity)
+    def dense_kernel(self, step: DenseStep) -> DenseKernel:
+        return ThreadedKernel(step)

@@ -19,6 +19,7 @@ import llvmlite.binding as llvm
 import platformdirs
 
 from qlbm_tn.backends.cpu.caching import warn_of_cache
+from qlbm_tn.support.activity import activity
 
 _HERE = Path(__file__).parent
 _C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset", "sqrt")
@@ -106,21 +107,25 @@ def _machine_code(callback: Any, symbol: str) -> bytes | None:
 
 
 @functools.cache
-def load(module: str, name: str, arguments: str) -> Any:
+def load(module: str, name: str, arguments: str, *constants: int) -> Any:
     """The function ``name`` of a module of this package, as a C function that returns an integer.
 
-    ``arguments`` has a letter for each: i and d for int64 and float64, I and D for their addresses.
+    ``arguments`` has a letter for each: i and d for int64 and float64, I, D and B for their addresses and those of
+    booleans. Given ``constants``, ``name`` takes them and returns the function.
     """
-    path, symbol = _path(name), f"qlbm_tn_{name}"
-    kinds: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "I": ctypes.c_void_p, "D": ctypes.c_void_p}
+    label = "_".join([name, *map(str, constants)])
+    path, symbol = _path(label), f"qlbm_tn_{label}"
+    kinds: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double} | dict.fromkeys("IDB", ctypes.c_void_p)
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *(kinds[letter] for letter in arguments))
     code = _read(path)
     if code is None:
         from qlbm_tn.backends.cpu.jit import callback, require_compiler
 
         require_compiler()
-        compiled = callback(getattr(importlib.import_module(f"{__package__}.{module}"), name), arguments)
-        code = _machine_code(compiled, symbol)
+        with activity("compiling a kernel, once for this machine"):
+            function = getattr(importlib.import_module(f"{__package__}.{module}"), name)
+            compiled = callback(function(*constants) if constants else function, arguments)
+            code = _machine_code(compiled, symbol)
         if code is None:
             _owners.append(compiled)
             return prototype(compiled.address)

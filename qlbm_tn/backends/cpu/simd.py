@@ -71,6 +71,37 @@ def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_past_caches(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    """At an aligned address, without reading its cache line first. Other threads see it after a ``fence``."""
+
+    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
+        stored = builder.store(v, _address(builder, p, k), align=8 * LANES)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+    return numba.void(pointer, numba.int64, _VECTOR), _emits(generate)
+
+
+@intrinsic
+def fence(typing: Any) -> Any:
+    def generate(builder: Any) -> None:
+        builder.fence("seq_cst")
+
+    return numba.void(), _emits(generate)
+
+
+@intrinsic
+def load_flags(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Booleans, as zeros and ones."""
+
+    def generate(builder: Any, p: Any, k: Any) -> Any:
+        flags = ir.VectorType(ir.IntType(8), LANES)
+        address = builder.bitcast(builder.gep(p, [k]), flags.as_pointer())
+        return builder.uitofp(builder.load(address, align=1, typ=flags), _IR)
+
+    return _VECTOR(pointer, numba.int64), _emits(generate)
+
+
+@intrinsic
 def stack_strip(typing: Any) -> Any:
     """Room for two registers in each of ``STRIP_ROWS`` rows, on the caller's stack."""
 
@@ -128,6 +159,11 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def plus(typing: Any, a: Any, b: Any) -> Any:
     return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fadd(x, y))
+
+
+@intrinsic
+def times(typing: Any, a: Any, b: Any) -> Any:
+    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fmul(x, y))
 
 
 @intrinsic

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseLattice, DenseStep, Request, StateT, Sweeps
+from qlbm_tn.backends.base import DenseKernel, DenseStep, Request, StateT, Sweeps
 from qlbm_tn.backends.cuda import library
-from qlbm_tn.backends.cuda.dense import DeviceLattice
+from qlbm_tn.backends.cuda.dense import DeviceKernel
 from qlbm_tn.backends.cuda.fused import Fused
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
@@ -127,5 +127,5 @@ class CudaBackend:
             self._kernels.launch("points", "values_at", -(-len(part) // THREADS), *arguments)
         return values
 
-    def dense_lattice(self, scheme: DenseStep, populations: Array, velocity: Sequence[Array]) -> DenseLattice:
-        return DeviceLattice(self.xp, self._kernels, scheme, populations, velocity)
+    def dense_kernel(self, step: DenseStep) -> DenseKernel:
+        return DeviceKernel(self.xp, self._kernels, step)

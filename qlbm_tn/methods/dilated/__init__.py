@@ -26,7 +26,10 @@ from qlbm_tn.tensor.mps import MPS as MPS
 
 def prepare(inputs: Inputs) -> Route:
     """Raises ``InputError`` for an amplification that is out of reach."""
-    return Route(_states, None if inputs.settings.amplification == "none" else amplified.seconds(inputs))
+    if inputs.settings.amplification != "none":
+        return Route(_states, amplified.seconds(inputs))
+    # The ancillas add sites, and the roots of a non-uniform flow widen the operator.
+    return Route(_states, march.least_seconds(inputs) * (8 if inputs.problem.uniform_velocity else 100))
 
 
 def _states(ledger: Ledger) -> States:

@@ -13,6 +13,7 @@ from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.route import Route, States
+from qlbm_tn.support.activity import activity
 
 _OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
 
@@ -27,23 +28,41 @@ def prepare(inputs: Inputs) -> Route:
         )
     if not inputs.reference_norm:
         route = Route(_zeros, 0.0)
-    elif not (beyond := inputs.scheme.beyond(_OF_UNIFORM_ROUTES)) and inputs.problem.uniform_velocity:
+    elif (
+        not (beyond := inputs.scheme.beyond(_OF_UNIFORM_ROUTES))
+        and inputs.problem.uniform_velocity
+        and not inputs.earlier
+    ):
         route = UniformLeap(inputs).route()
     elif inputs.scheme.has(Feature.D2Q9):
         raise NotApplicableError(
-            "leap", f"on D2Q9 it does not support {' or '.join(beyond)}", 'Use "march" or "dense".'
+            "leap",
+            f"on D2Q9 it does not support {' or '.join(beyond) or 'going on from an earlier run'}",
+            'Use "march" or "dense".',
         )
     else:
-        from qlbm_tn.methods.leap.slabs import SlabLeap  # it needs SciPy, whose import takes longer than a uniform leap
-
-        with blas.one_thread():
-            route = SlabLeap(inputs).route()
+        route = _by_slabs(inputs)
     return route._replace(states=functools.partial(_states, route.states))
+
+
+def _by_slabs(inputs: Inputs) -> Route:
+    # These need SciPy, whose import takes longer than a uniform leap.
+    from qlbm_tn.methods.leap.bases.choice import TooLargeError
+    from qlbm_tn.methods.leap.slabs import SlabLeap
+
+    try:
+        with blas.one_thread(), activity("fitting the bases of the leap"):
+            return SlabLeap(inputs).route()
+    except TooLargeError:
+        reason = f"initial or source has too much detail for max_memory = {inputs.settings.max_memory:g} GiB"
+        if len(inputs.problem.shape) > 1 or inputs.earlier:
+            raise NotApplicableError("leap", reason) from None
+        return Route(_zeros, None, reason, fits_at_first=False)  # on a line, a march can hold any field
 
 
 def _zeros(ledger: Ledger) -> States:
     inputs = ledger.inputs
-    for step in sorted({0, *inputs.settings.snapshots, inputs.problem.steps}):
+    for step in sorted({0, *inputs.stops}):
         yield formed_state(ledger, step, inputs.start.state, 0.0)
 
 

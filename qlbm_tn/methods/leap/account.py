@@ -4,8 +4,10 @@ A residual that changes the mass of nodes adds to the error step by step. One th
 directions of a node is damped by the next collision, so such residuals add in squares. See docs/leap.md.
 """
 
+import bisect
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from qlbm_tn.methods.leap.slab import Slab
@@ -89,11 +91,16 @@ class Allowance(NamedTuple):
 
 
 class Account:
-    """The errors of one run, which may add up to ``budget`` at its last step."""
+    """The errors of one run, which may add up to ``budget`` at its last step. ``cuts`` are those of its ``Model``."""
 
-    def __init__(self, stability: Stability, budget: float, steps: int, steady: bool, spent: Spent) -> None:
+    def __init__(self, stability: Stability, budget: float, cuts: Sequence[int], steady: bool, spent: Spent) -> None:
         self.stability, self.budget, self.spent = stability, budget, spent
-        self._steps, self._steady = steps, steady
+        self._cuts, self._steps, self._steady = cuts, cuts[-1], steady
+
+    def span(self, time: int) -> range:
+        """From the last cut to the next."""
+        following = min(bisect.bisect(self._cuts, time), len(self._cuts) - 1)
+        return range(self._cuts[following - 1], self._cuts[following])
 
     def _squares(self, spent: Spent) -> float:
         gains = self.stability.gains or (0.0, 0.0)
@@ -114,9 +121,11 @@ class Account:
         return at_end > limit and self._steps - time < self.stability.halving
 
     def allowance(self, slab: Slab) -> Allowance:
-        """Half of what is left is shared by steps, and half by doublings of the time."""
-        time, left = slab.start, self._steps - slab.start
-        share = (slab.length / left + math.log1p(slab.length / (time + 1)) / math.log1p(left / (time + 1))) / 2
+        """Half of what is left is shared by steps, and half by doublings of the time since a cut."""
+        time, left, span = slab.start, self._steps - slab.start, self.span(slab.start)
+        age, later = time - span.start + 1, itertools.pairwise(cut for cut in self._cuts if cut >= span.stop)
+        doublings = math.log1p((span.stop - time) / age) + sum(math.log1p(stop - start) for start, stop in later)
+        share = (slab.length / left + math.log1p(slab.length / age) / doublings) / 2
         growth, damped_growth = (min(factor, 1e30) for factor in self._growth_to_end(time))
         for_squares = _SQUARES_SHARE * self.budget * bool(self.stability.gains)
         # A run that has overspent goes on at a tenth of the rate.

@@ -27,7 +27,7 @@ def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
     for basis, faces in zip(axes, model.faces, strict=True):
         finest = basis.length * math.sqrt(12 * strain / problem.diffusivity) / math.pi
         drawn_out = min(basis.size + 40 * strain * problem.steps, finest)
-        graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected) for face in faces)
+        graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected or face.profile) for face in faces)
         sizes.append(min(max(basis.size, drawn_out) + graded, basis.length))
     return sizes
 
@@ -41,7 +41,7 @@ def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float])
         slabs += speed * (math.sqrt(4 * finest**2 + spread) - 2 * finest) / problem.diffusivity / 4
     products = 2 + sum(len(part.products) for part in model.velocity)
     each = _A_SLAB + _A_PRODUCT * products / 4 * (math.prod(sizes) * sum(sizes) + max(sizes) ** 3 / 4)
-    return 1.0 + min(slabs, problem.steps / SHORTEST_SLAB) * each
+    return (1.0 + min(slabs, problem.steps / SHORTEST_SLAB) * each) * (len(model.cuts) - 1 or 1)
 
 
 def steps_for_a_slab(sizes: Sequence[int], iterations: int) -> int:

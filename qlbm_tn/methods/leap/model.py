@@ -1,6 +1,8 @@
 """A problem as a leap sees it: the numbers of its step, and its coefficients as sums of products."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,19 +10,26 @@ import numpy as np
 
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.series import closed_form, whole_turns
+from qlbm_tn.expression.tree import ONE, power_of_two
 from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, expand
+from qlbm_tn.loading.fields import LoadedField
+from qlbm_tn.loading.lines import Line, line_of
+from qlbm_tn.methods.leap.given import GivenField
+from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.problem.sources import Formula, Source, probes
 from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.injection import LoadedDrive
 from qlbm_tn.scheme.open_faces import ratio_less_one
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.tensor.layout import Layout
 
 
 class FaceTerm(NamedTuple):
     """What enters through a face, less the population that the face's node itself sends that way.
 
     In the node's own s and J after collision, that is ``of_sum * s + of_current * J + injected``. At a balanced face,
-    ``reflected / 2 * excess * (s + outward * J)`` comes on top.
+    ``reflected / 2 * excess * (s + outward * J)`` comes on top. A ``profile`` takes the place of ``injected``.
     """
 
     outward: int
@@ -29,6 +38,20 @@ class FaceTerm(NamedTuple):
     injected: float
     reflected: float
     excess: Expansion | None
+    profile: Expansion | None = None
+
+
+class Pulse(NamedTuple):
+    """A source that is a fixed field, times a function of time if it has one."""
+
+    field: GivenField
+    line: Line | None
+    during: range
+
+
+class MovingSource(NamedTuple):
+    expansion: Expansion
+    during: range
 
 
 class Bandwidth(NamedTuple):
@@ -50,9 +73,11 @@ class Model:
     bandwidths: list[Bandwidth | None]
     least: float  # no a_i is below this
     sampled: tuple[str, ...]  # the components of the velocity whose expansion is not proved
+    pulses: tuple[Pulse, ...] = ()
+    moving: tuple[MovingSource, ...] = ()
 
     @staticmethod
-    def of(problem: Problem, driven: bool, unit: float) -> "Model":
+    def of(problem: Problem, driven: bool, unit: float, drives: Sequence[LoadedDrive] = ()) -> "Model":
         """For a field in this ``unit``. Raises ``InputError`` if the velocity is too rough."""
         velocity = [*map(_expanded, problem.velocity)]
         faces = [
@@ -68,7 +93,41 @@ class Model:
             _bandwidth(source, axis) if problem.steady else None for axis, source in enumerate(problem.velocity)
         ]
         least = float(coefficient_ranges(problem)[0][1:].min())
-        return Model(problem, problem.decay * driven, velocity, faces, bandwidths, least, sampled)
+        sources = [one for one in drives if one.drive.place == "source"]
+        pulses = [_pulse(drive, field, unit) for drive, field in sources if not drive.moving and field.state.norm()]
+        moving = [
+            MovingSource(_amount(entry, 1 / unit), drive.during)
+            for drive, _ in sources
+            if drive.moving
+            for entry in drive.entries
+        ]
+        sampled += ("source",) * (not all(one.expansion.proved for one in moving))
+        sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
+        return Model(
+            problem, problem.decay * driven, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)
+        )
+
+    @functools.cached_property
+    def _lines_in_time(self) -> list[Line]:
+        """Of all that enters."""
+        expansions = [one.expansion for one in self.moving] + [
+            face.profile for pair in self.faces for face in pair if face.profile
+        ]
+        lines = [product.lines.get(len(self.faces)) for expansion in expansions for product in expansion.products]
+        return [line for line in (*lines, *(pulse.line for pulse in self.pulses)) if line]
+
+    @property
+    def steady(self) -> bool:
+        """Whether nothing changes with time between two ``cuts``."""
+        return self.problem.steady and not self._lines_in_time
+
+    @functools.cached_property
+    def cuts(self) -> list[int]:
+        """The first step, the last, and those at which what enters jumps. No slab crosses one."""
+        windows = [one.during for one in self.pulses] + [one.during for one in self.moving]
+        jumps = [step for line in self._lines_in_time for step in line.jumps()]
+        steps = {0, self.problem.steps, *jumps, *(end for one in windows for end in (one.start, one.stop))}
+        return sorted(step for step in steps if step <= self.problem.steps)
 
     @property
     def keep(self) -> float:
@@ -118,6 +177,23 @@ def _expanded(source: Source) -> Expansion:
     return found
 
 
+def _amount(source: Source, factor: float) -> Expansion:
+    """A formula of any size, times ``factor``."""
+    assert isinstance(source, Formula)
+    exponent = math.frexp(float(abs(source.compact(probes(source.shape))).max()))[1]
+    found = _expanded(Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent)))
+    factor = math.ldexp(factor, exponent)
+    products = [product._replace(scale=product.scale * factor) for product in found.products]
+    return Expansion(products, abs(factor) * (found.error + 4 * UNIT_ROUNDOFF * found.largest), found.proved)
+
+
+def _pulse(drive: Drive, field: LoadedField, unit: float) -> Pulse:
+    line = None if drive.factor is ONE else line_of(drive.factor, drive.during.stop)
+    if line is None and drive.factor is not ONE:
+        raise NotApplicableError("leap", f"{drive.entries[0].key} changes too quickly with time")
+    return Pulse(GivenField(field, Layout(drive.shape), unit), line, drive.during)
+
+
 def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
     face, outward, excess = problem.boundary[axis][side], 2 * side - 1, None
     law, span = face.law, problem.velocity_ranges[axis]
@@ -126,8 +202,13 @@ def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
         excess = _expanded(source)
         excess = excess._replace(error=excess.error + inherited)
     injected = law.injected * problem.lattice.moving_weight * (face.value and face.value / unit)
-    of_sum, of_current = (law.reflected + law.copied - 1) / 2, outward * (law.reflected - law.copied + 1) / 2
-    return FaceTerm(outward, of_sum, of_current, injected, law.reflected, excess)
+    profile = (
+        _amount(face.profile, law.injected * problem.lattice.moving_weight / unit)
+        if face.profile and face.injects
+        else None
+    )
+    of_sum, of_current = -law.absorbed / 2, outward * (law.reflected - law.copied + 1) / 2
+    return FaceTerm(outward, of_sum, of_current, injected, law.reflected, excess, profile)
 
 
 def _bandwidth(source: Source, axis: int) -> Bandwidth | None:

@@ -47,13 +47,16 @@ class Residual:
             in_time * moved + 8 * UNIT_ROUNDOFF * size * bool(k)
             for k, (moved, size) in enumerate(zip(moving, sizes, strict=True))
         ]
-        source = 0.0 if step.source is None else frobenius(step.source)
+        source = 0.0 if (entering := step.entering(slab)) is None else frobenius(entering)
         sums[0] += 4 * UNIT_ROUNDOFF * (-math.expm1(-model.decay) * sizes[0] + source)
         for cause, norms in ((TIME, inside), (ROUNDING, sums)):
             others = model.off_equilibrium([*norms[: 1 + count], *[0.0] * count])
             yield self._part(cause, [Charge(norms[0], others)])
             for axis in range(count):
                 yield self._part(cause, self._current(axis, Charge(before=model.per_pair * norms[1 + count + axis])))
+        gain = self._allowed.stability.streaming_norm * math.sqrt(model.problem.lattice.moving_weight / model.least)
+        for cause, size, where in step.left_of_sources(slab):
+            yield Part(cause, Charge(gain * size), where)
         losses = step.damped(self._path[0], slab)
         for axis in range(count):
             collided = step.collided(self._path, axis, slab)
@@ -145,7 +148,5 @@ class Residual:
             noise = sum(other.noise for other in others) + 4 * UNIT_ROUNDOFF
             rounding += abs(face.injected) * math.sqrt(math.prod(self._model.problem.shape) / basis.length) * noise
             yield self._part(ROUNDING, self._at_face(axis, rounding))
-            if face.excess:
-                leaving = step.on_face(collided.sums + face.outward * collided.currents, axis, side)
-                for cause, size, where in step.left_out(face.excess, leaving, self._slab):
-                    yield self._part(cause, self._at_face(axis, abs(face.reflected) / 2 * size), where)
+            for cause, size, where in step.left_at_face(collided, axis, side, self._slab):
+                yield self._part(cause, self._at_face(axis, size), where)

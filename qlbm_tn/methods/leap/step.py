@@ -14,6 +14,7 @@ import numpy as np
 
 from qlbm_tn.loading.expansion import Expansion
 from qlbm_tn.methods.leap.bases.axis import Axis, Leak, Projected
+from qlbm_tn.methods.leap.given import Projection
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.support.floats import Array, allowance
@@ -48,11 +49,11 @@ class Collided(NamedTuple):
 
 
 class Step:
-    """``source`` holds the coefficients of the source, if there is one. Arrays are those of ``xp``."""
+    """Arrays are those of ``xp``."""
 
-    def __init__(self, model: Model, axes: Sequence[Axis], source: Array | None, xp: Any) -> None:
+    def __init__(self, model: Model, axes: Sequence[Axis], xp: Any) -> None:
         self.model, self.axes, self.xp = model, list(axes), xp
-        self.source = None if source is None else xp.asarray(source)
+        self._entering: tuple[Slab, dict[Any, Array | None]] | None = None
         self._placed: dict[int, tuple[Array, Array]] = {}
 
     def placed(self, matrix: Array) -> Array:
@@ -131,12 +132,71 @@ class Step:
         ones = [[np.ones(1) if other is own else other.one for other in self.axes] for own in self.axes]
         return [self.xp.asarray(math.prod(np.ix_(*parts))) for parts in ones]
 
+    @functools.cached_property
+    def projections(self) -> list[Projection]:
+        """Of the field of each pulse."""
+        return [pulse.field.projected(self.axes) for pulse in self.model.pulses]
+
+    def ones(self, slab: Slab, axis: int | None = None) -> Array:
+        """The field that is 1 throughout a slab: on the grid, or on a face of ``axis``."""
+        parts = [np.ones(1) if other == axis else basis.one for other, basis in enumerate(self.axes)]
+        return self.xp.asarray(math.prod(np.ix_(np.eye(slab.size)[0], *parts)))
+
+    def entering(self, slab: Slab, face: tuple[int, int] | None = None) -> Array | None:
+        """On a slab, the projection of the sources, or of the profile of a face. None where there is none."""
+        if self._entering is None or self._entering[0] is not slab:
+            self._entering = slab, {}
+        if face not in (known := self._entering[1]):
+            if face is None:
+                parts = list(self._sources(slab))
+                known[face] = sum(parts[1:], parts[0]) if parts else None
+            else:
+                profile = self.model.faces[face[0]][face[1]].profile
+                known[face] = self.times(profile, self.ones(slab, face[0]), slab) if profile else None
+        return known[face]
+
+    def _sources(self, slab: Slab) -> Iterator[Array]:
+        for pulse, projection in zip(self.model.pulses, self.projections, strict=True):
+            if slab.start in pulse.during:
+                column = slab.times(pulse.line).matrix[:, :1] if pulse.line else np.eye(slab.size, 1)
+                yield along(self.xp.asarray(column), self.placed(projection.coefficients)[None], 0)
+        for expansion, during in self.model.moving:
+            if slab.start in during:
+                yield self.times(expansion, self.ones(slab), slab)
+
+    def left_of_sources(self, slab: Slab) -> Iterator[LeftOut]:
+        """The errors of the projection of the sources."""
+        for (field, line, during), projection in zip(self.model.pulses, self.projections, strict=True):
+            if slab.start not in during:
+                continue
+            doubt = line.error + line.rounding + 2 * slab.noise * line.largest if line else 0.0
+            leak = slab.times(line).leak if line else None
+            leaked = float(np.linalg.norm(leak.factor[:, 0])) if leak else 0.0
+            size = float(np.linalg.norm(slab.times(line).matrix[:, 0])) if line else 1.0
+            yield LeftOut(ROUNDING, size * projection.rounding + doubt * (field.size + projection.rounding), None)
+            yield LeftOut(TIME, leaked * (field.size + projection.rounding), None)
+            for axis, misfit in enumerate(projection.misfits):
+                yield LeftOut(axis + 1, size * misfit.error, functools.partial(np.copy, misfit.squares))
+        for expansion, during in self.model.moving:
+            if slab.start in during:
+                yield from self.left_out(expansion, self.ones(slab), slab)
+
+    def left_at_face(self, collided: Collided, axis: int, side: int, slab: Slab) -> Iterator[LeftOut]:
+        """The errors of a face's term that come from its profile and its ratio of the a_i."""
+        face = self.model.faces[axis][side]
+        if face.profile:
+            yield from self.left_out(face.profile, self.ones(slab, axis), slab)
+        if face.excess:
+            leaving = self.on_face(collided.sums + face.outward * collided.currents, axis, side)
+            for cause, size, where in self.left_out(face.excess, leaving, slab):
+                yield LeftOut(cause, abs(face.reflected) / 2 * size, where)
+
     def collided(self, path: Array, axis: int, slab: Slab) -> Collided:
         model, problem, count = self.model, self.model.problem, len(self.axes)
         phi, m, j = path[0], path[1 + axis], path[1 + count + axis]
         sums = model.keep * model.pair_weight * phi + model.keep * problem.even_omega * m
-        if self.source is not None:
-            sums[0] += model.pair_weight * self.source
+        if (source := self.entering(slab)) is not None:
+            sums += model.pair_weight * source
         currents = model.keep * problem.omega * j + model.keep / problem.tau * self.times(
             model.velocity[axis], phi, slab
         )
@@ -145,6 +205,8 @@ class Step:
             own_sum, own_current = self.on_face(sums, axis, side), self.on_face(currents, axis, side)
             term = face.of_sum * own_sum + face.of_current * own_current
             term[0] += face.injected * self._faces_of_ones[axis]
+            if (profile := self.entering(slab, (axis, side))) is not None:
+                term += profile
             if face.excess:
                 term += face.reflected / 2 * self.times(face.excess, own_sum + face.outward * own_current, slab)
             terms.append(term)
@@ -171,6 +233,6 @@ class Step:
             change[0] += -loss
         change[1 : 1 + count] += -model.pair_weight * change[0]
         change[0] += math.expm1(-model.decay) * path[0]
-        if self.source is not None:
-            change[0, 0] += self.source
+        if (source := self.entering(slab)) is not None:
+            change[0] += source
         return change

@@ -15,7 +15,7 @@ from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, adde
 from qlbm_tn.methods.leap.bases.axis import Axis
 from qlbm_tn.methods.leap.bases.choice import Misfit, TooLargeError, adapted, first_axis, fitted
 from qlbm_tn.methods.leap.cost import steps_for_a_slab
-from qlbm_tn.methods.leap.fields import CarriedState, GivenField
+from qlbm_tn.methods.leap.fields import CarriedState
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.pace import Pace
@@ -81,19 +81,15 @@ class _Trial(NamedTuple):
 class Trajectory:
     """It books its errors in ``account``. ``counts`` says how much work it has done."""
 
-    def __init__(
-        self, model: Model, source: GivenField | None, memory: Memory, account: Account, start: Position, xp: Any
-    ) -> None:
-        self._model, self._source, self._memory, self._account, self._xp = model, source, memory, account, xp
+    def __init__(self, model: Model, memory: Memory, account: Account, start: Position, xp: Any) -> None:
+        self._model, self._memory, self._account, self._xp = model, memory, account, xp
         self._time, self._state, self._pace = start.time, xp.asarray(start.state), Pace(start.slab_length)
         self._review_at, self._iterations = 0, 0
         self.counts = {"modes": 0, "slabs": 0, "plain_steps": 0, "repeated": 0, "bases": 0, "iterations": 0}
         self._use(start.axes)
 
     def _use(self, axes: Sequence[Axis]) -> None:
-        self._projected_source = self._source.projected(axes) if self._source else None
-        source = self._projected_source.coefficients if self._projected_source else None
-        self._step = Step(self._model, axes, source, self._xp)
+        self._step = Step(self._model, axes, self._xp)
         self._solver = SlabSolver(self._step)
         self.counts["bases"] += 1
         self.counts["modes"] = max(self.counts["modes"], math.prod(basis.size for basis in axes))
@@ -104,14 +100,20 @@ class Trajectory:
             trial = self._accepted()
             stretch = self._booked(trial)
             yield stretch
-            if self._time < self._model.problem.steps:
+            if self._time == self._span.start:  # after a jump the field has edges again, as at the start
+                self._pace, self._review_at = Pace(), 0
+            elif self._time < self._model.problem.steps:
                 self._review(trial)
+
+    @property
+    def _span(self) -> range:
+        return self._account.span(self._time)
 
     def _shortest(self) -> int:
         return max(SHORTEST_SLAB, steps_for_a_slab([basis.size for basis in self._step.axes], self._iterations))
 
     def _accepted(self) -> _Trial:
-        steps_left, guess = self._model.problem.steps - self._time, None
+        steps_left, guess = self._span.stop - self._time, None
         length = refinements = hardest = 0
         longest = 0.5 / max(self._account.stability.damped_log_growth, 1e-300)
         while True:
@@ -139,7 +141,7 @@ class Trajectory:
             self.counts["iterations"] += iterations
             self._iterations = iterations
             following, jump = None, model.size([*map(frobenius, gap)])
-        parts = [*Residual(step, slab, allowed, path, inside).parts(), *self._source_parts()]
+        parts = list(Residual(step, slab, allowed, path, inside).parts())
         if slab.length > 1:  # the polynomials are evaluated at both ends
             ends = (
                 2 * slab.noise * model.size([frobenius(field[0]) + slab.size * frobenius(field[1:]) for field in path])
@@ -147,19 +149,11 @@ class Trajectory:
             parts.append(Part(ROUNDING, Charge(ends / allowed.remembered)))
         return _Trial(slab, allowed, path, following, jump, iterations, parts)
 
-    def _source_parts(self) -> Iterator[Part]:
-        if source := self._projected_source:
-            lattice = self._model.problem.lattice
-            gain = self._account.stability.streaming_norm * math.sqrt(lattice.moving_weight / self._model.least)
-            yield Part(ROUNDING, Charge(gain * source.rounding))
-            for axis, misfit in enumerate(source.misfits):
-                yield Part(axis + 1, Charge(gain * misfit.error), functools.partial(np.copy, misfit.squares))
-
     def _booked(self, trial: _Trial) -> Stretch:
         slab, account, axes, xp = trial.slab, self._account, self._step.axes, self._xp
         terms = slice_norms(trial.path[0], 0) / trial.allowed.linear
         load = trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0)
-        self._pace.succeed(slab.start, slab.length, load, terms, trial.iterations)
+        self._pace.succeed(slab.start - self._span.start, slab.length, load, terms, trial.iterations)
         charge, before, length = added(part.charge for part in trial.parts), account.spent, self._pace.length
 
         def at(steps: int) -> Position:
@@ -192,10 +186,10 @@ class Trajectory:
         return {axis: self._adapted(trial, axis, coarsen) for axis in failing}
 
     def _review(self, trial: _Trial) -> None:
-        if trial.slab.length == 1 and self._time < max(self._review_at, SHORTEST_SLAB):
+        if trial.slab.length == 1 and self._time < max(self._review_at, self._span.start + SHORTEST_SLAB):
             return
         if due := self._time >= self._review_at:
-            self._review_at = 2 * self._time
+            self._review_at = 2 * self._time - self._span.start
         proposed, carried = {}, CarriedState(self._state, self._step.axes, self._model)
         try:
             for axis, (basis, load) in enumerate(zip(self._step.axes, trial.space_loads, strict=True)):
@@ -225,10 +219,10 @@ class Trajectory:
         """``basis``, refined until it holds the state and the source."""
         allowed = trial.allowed
         needs = [lambda new: carried.misfit(axis, self._tolerances(trial, axis, new.breaks), new)]
-        if self._source:
-            needs.append(
-                functools.partial(self._source.misfit, axis, self._aim(trial) * allowed.linear / allowed.remembered)
-            )
+        for field, line, during in self._model.pulses:
+            if self._time in during:
+                tolerance = self._aim(trial) * allowed.linear / allowed.remembered / (line.largest if line else 1.0)
+                needs.append(functools.partial(field.misfit, axis, tolerance))
         return fitted(basis, needs, self._memory.limits)
 
     def _change_bases(self, trial: _Trial, carried: CarriedState, proposed: dict[int, Axis]) -> Array:

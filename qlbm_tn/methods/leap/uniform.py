@@ -42,8 +42,7 @@ class UniformLeap:
         self._spectrum = Spectrum(inputs.field.state, inputs.layout)
         self._tail = functools.cache(self._spectrum.tail)
         self._coefficients = functools.lru_cache(maxsize=1)(self._spectrum.coefficients)
-        wanted = sorted({*inputs.settings.snapshots, inputs.problem.steps} - {0})
-        self._ways = {step: self._way(step) for step in wanted}
+        self._ways = {step: self._way(step) for step in inputs.stops if step}
 
     def route(self) -> Route:
         sizes = [way.band.size for way in self._ways.values()] or [0]

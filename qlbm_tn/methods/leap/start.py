@@ -1,0 +1,87 @@
+"""The first bases of a leap and its first position: from the initial field, or from where another method stopped."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qlbm_tn.loading.fields import LoadedField
+from qlbm_tn.methods.leap.account import Spent
+from qlbm_tn.methods.leap.bases.axis import Axis
+from qlbm_tn.methods.leap.bases.choice import Misfit, adapted, first_axis, fitted
+from qlbm_tn.methods.leap.given import GivenField
+from qlbm_tn.methods.leap.memory import Memory
+from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.methods.leap.step import ROUNDING, Step
+from qlbm_tn.methods.leap.trajectory import Position
+from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.support.floats import UNIT_ROUNDOFF
+from qlbm_tn.tensor.kronecker import slice_norms
+
+# Parts of the budget: for the initial field, and for a state that is taken over, whose truncation has left it rough.
+_START, _TAKING_OVER = 0.002, 0.03
+
+# phi at equilibrium, or phi, each m and each j. None stands for zeros.
+Fields = Sequence[GivenField | None]
+
+
+def fields_of(earlier: Snapshot, unit: float) -> tuple[Fields, float]:
+    """With the error of forming them, in the norm of g."""
+    (h, error), weights = earlier.populations.weighted()
+    lattice, layout = earlier.problem.lattice, earlier.layout
+    forth, back = np.eye(lattice.size)[1::2], np.eye(lattice.size)[2::2]
+    rows = [np.ones(lattice.size), *(forth + back - 2 * lattice.moving_weight), *(forth - back)]
+    states = [h.to_host().map_site(layout.centre, (row * weights)[None]) for row in rows]
+    fields = [GivenField(LoadedField(state, 0.0, ()), layout, unit) if state.norm() else None for state in states]
+    return fields, (error + 16 * len(rows) * UNIT_ROUNDOFF / float(weights.min()) * h.norm()) / unit
+
+
+def first_axes(model: Model, fields: Fields, budget: float, memory: Memory) -> list[Axis]:
+    """Raises ``TooLargeError`` if they do not fit."""
+    problem, share, axes = model.problem, _START if len(fields) == 1 else _TAKING_OVER / len(fields), []
+    tolerances = [(field, share * budget) for field in fields if field]
+    tolerances += [
+        (field, 10 * _START * budget / (len(during) + 1) / (line.largest if line else 1.0))
+        for field, line, during in model.pulses
+    ]
+    for axis, (length, (low, _)) in enumerate(zip(problem.shape, problem.boundary, strict=True)):
+        needs = [functools.partial(field.misfit, axis, tolerance) for field, tolerance in tolerances]
+        axes.append(fitted(first_axis(length, low.law.wraps, memory.limits), needs, memory.limits, coarsen=True))
+    memory.require(axes)
+    while (
+        len(fields) == 1
+        and fields[0]
+        and (finer := _holding_currents(model, fields[0], axes, 5 * _START * budget, memory))
+    ):
+        axes = [finer.get(axis, basis) for axis, basis in enumerate(axes)]
+        memory.require(axes)
+    return axes
+
+
+def _holding_currents(
+    model: Model, initial: GivenField, axes: list[Axis], tolerance: float, memory: Memory
+) -> dict[int, Axis]:
+    """Finer bases for the axes along which u phi, the first j, leaves these by more than ``tolerance``."""
+    step, phi, finer = Step(model, axes, np), initial.projected(axes).coefficients, {}
+    leaks = [leak for part in model.velocity for leak in step.left_out(part, phi[None], Slab(0, 1))]
+    allowed = max(tolerance / model.per_pair, 4 * sum(size for cause, size, _ in leaks if cause == ROUNDING))
+    for axis, basis in enumerate(axes):
+        own = [(size, where) for cause, size, where in leaks if cause == axis + 1 and where]
+        if (load := sum(size for size, _ in own) / allowed) > 1:
+            squares = np.sum([size * (shares := where()) / (shares.sum() or 1.0) for size, where in own], axis=0)
+            misfit = Misfit(squares * load**2 / squares.sum(), squares, slice_norms(phi, axis))
+            if (following := adapted(basis, misfit, 0.4, memory.limits)).size > basis.size:
+                finer[axis] = following
+    return finer
+
+
+def first_position(model: Model, fields: Fields, axes: list[Axis], time: int = 0, spent: float = 0.0) -> Position:
+    zeros, projections = np.zeros([basis.size for basis in axes]), [field and field.projected(axes) for field in fields]
+    state = np.array([projection.coefficients if projection else zeros for projection in projections])
+    errors = [projection.error if projection else 0.0 for projection in projections]
+    if len(fields) > 1:
+        return Position(time, axes, state, Spent(spent + model.size(errors)))
+    step = Step(model, axes, np)
+    leaked = sum(size for part in model.velocity for _, size, _ in step.left_out(part, state, Slab(time, 1)))
+    return Position(time, axes, step.at_equilibrium(state[0], time), Spent(spent + errors[0] + model.per_pair * leaked))
