@@ -69,7 +69,7 @@ class DenseStep(NamedTuple):
     fluid: Array  # for each cell. Their number is a multiple of 8.
     weights: Array
     slopes: Array  # a_i = weights[i] + slopes[i] . u
-    least: Array  # no a_i is below this
+    least: Array  # no a_i is below this, which is the same for opposite directions
     keep: float  # what decay leaves
     constants: Array
     fields: Array  # (field, cell)

@@ -13,7 +13,7 @@ from qlbm_tn.backends.cpu import native
 from qlbm_tn.support.floats import Array
 
 # The cells whose links and lines are worked out together.
-BLOCK = 256
+BLOCK = 128
 # Below this many cells for each thread, handing work over costs more than it saves.
 _CELLS_PER_THREAD = 2**16
 # A buffer of more values than this will have left the caches by the next step.
@@ -30,8 +30,13 @@ class ThreadedKernel:
 
     def __init__(self, step: DenseStep) -> None:
         cells, blocks = len(step.fluid), -(-len(step.fluid) // BLOCK)
-        constants = len(step.weights) // 2, step.slopes.shape[1], int(step.transposed)
-        self._kernel = native.load("dense_compiled", "dense_step", "DDiDiiiIBDiDiIDIIIDDi", *constants)
+        constants = (
+            len(step.weights) // 2,
+            step.slopes.shape[1],
+            int(step.transposed),
+            int(step.buffer_size > _CACHED_VALUES),
+        )
+        self._kernel = native.load("dense_compiled", "dense_step", "DDiDiiiIBDiDiIDIIIDD", *constants)
         self.buffers = _aligned_zeros(step.buffer_size), _aligned_zeros(step.buffer_size)
         threads = max(1, min(allowed_threads(), cells // _CELLS_PER_THREAD))
         self._parts = list(pairwise(min(BLOCK * (blocks * k // threads), cells) for k in range(threads + 1)))
@@ -42,7 +47,6 @@ class ThreadedKernel:
         self._held: list[Any] = [
             *(step.stride, step.offsets, step.fluid, step.numbers, len(step.lines), step.fields, cells, step.lines),
             *(self._factors, link_starts, step.targets, step.origins, step.gains, step.amounts),
-            int(step.buffer_size > _CACHED_VALUES),
         ]
         self._arguments = [item if isinstance(item, int) else item.ctypes.data for item in self._held]
         self._addresses = [array.ctypes.data for array in (*self.buffers, self._sums)]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from qlbm_tn.backends.base import LINES, OPPOSITE_LINE, OWN_LINE, SOURCE_LINE
 from qlbm_tn.backends.cpu.dense import BLOCK
+from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.simd import (
     LANES,
     Pointer,
@@ -18,6 +19,7 @@ from qlbm_tn.backends.cpu.simd import (
     load_flags,
     minus,
     plus,
+    prefetch,
     splat,
     stack_strip,
     store,
@@ -25,9 +27,33 @@ from qlbm_tn.backends.cpu.simd import (
     times,
 )
 
+# After the lines, a block's local space holds what every direction of a cell needs.
+_SHARED, _CARRIED, _OWN, _OPPOSITE = (BLOCK * row for row in range(LINES, LINES + 4))
 
-def dense_step(pairs: int, axes: int, transposed: int) -> Callable[..., int]:
-    """For a lattice with so many pairs of opposite directions. As constants, they let the compiler unroll its loops."""
+
+@helper("D(iDiDiIDi)")
+def _line(
+    line: int, local: Pointer, count: int, fields: Pointer, stride: int, lines: Pointer, factors: Pointer, size: int
+) -> Pointer:
+    """Where its values on a block are. A sum of fields is formed in ``local``, which otherwise holds the constant."""
+    found, fresh = at(local, line * BLOCK), True
+    for field in range(count):
+        if lines[field] == line:
+            values, factor = at(fields, field * stride), splat(factors[field])
+            if fresh and factors[field] == 1.0 and (field == count - 1 or lines[field + 1] != line):
+                return values
+            for k in range(0, size, LANES):
+                store(found, k, fma(factor, load(values, k), splat(0.0) if fresh else load(found, k)))
+            fresh = False
+    return found
+
+
+def dense_step(pairs: int, axes: int, transposed: int, large: int) -> Callable[..., int]:
+    """For a lattice with so many pairs of opposite directions, and for a grid that is ``large`` beside the caches.
+
+    As constants, these let the compiler unroll its loops.
+    """
+    put = store_past_caches if large else store
 
     def step(
         old: Pointer,
@@ -42,7 +68,7 @@ def dense_step(pairs: int, axes: int, transposed: int) -> Callable[..., int]:
         numbers: Pointer,
         count: int,
         fields: Pointer,
-        field_stride: int,
+        cells: int,
         lines: Pointer,
         factors: Pointer,
         link_starts: Pointer,
@@ -50,74 +76,69 @@ def dense_step(pairs: int, axes: int, transposed: int) -> Callable[..., int]:
         origins: Pointer,
         gains: Pointer,
         amounts: Pointer,
-        large: int,
     ) -> int:
-        local, table = stack_strip(), at(numbers, 1 + LINES)  # the lines on a block, and the row of each direction
+        local, table = stack_strip(), at(numbers, 1 + LINES)  # the table has a row of 5 for each direction
         for line in range(LINES):
             for k in range(0, min(BLOCK, last - first), LANES):
                 store(local, line * BLOCK + k, splat(numbers[1 + line]))
-        mass = squares = weighted = zero = splat(0.0)
+        keep, rest_weight, one = splat(numbers[0]), splat(table[0]), splat(1.0)
+        mass = squares = weighted = splat(0.0)
         for start in range(first, last, BLOCK):
-            size = min(BLOCK, last - start)
+            size, here, there, block = min(BLOCK, last - start), at(old, start), at(new, start), at(fields, start)
             for link in range(link_starts[start // BLOCK], link_starts[start // BLOCK + 1] if linked else 0):
                 old[targets[link]] += gains[link] * old[origins[link]] + amounts[link]
-            for field in range(count):
-                values, own_line = at(fields, field * field_stride + start), at(local, lines[field] * BLOCK)
-                factor, fresh = splat(factors[field]), field == 0 or lines[field] != lines[field - 1]
-                for k in range(0, size, LANES):
-                    store(own_line, k, fma(factor, load(values, k), zero if fresh else load(own_line, k)))
-            for k in range(0, size, LANES):
-                cell, inside = start + k, load_flags(fluid, start + k)
-                own, opposite = load(local, OWN_LINE * BLOCK + k), load(local, OPPOSITE_LINE * BLOCK + k)
-                even, odd = minus(splat(1.0), plus(own, opposite)), minus(splat(1.0), minus(own, opposite))
-                source, kept = load(local, SOURCE_LINE * BLOCK + k), times(inside, splat(numbers[0]))
-                rest = load(old, cell)
-                phi, size_of_g = rest, times(rest, times(rest, splat(table[1])))
-                relaxed = times(times(even, splat(table[0])), rest)
-                for pair in range(pairs):
-                    i = 2 * pair + 1
-                    forth = load(old, i * stride + cell - offsets[i])
-                    back = load(old, (i + 1) * stride + cell + offsets[i])
-                    phi = plus(phi, plus(forth, back))
-                    size_of_g = fma(forth, times(forth, splat(table[5 * i + 1])), size_of_g)
-                    size_of_g = fma(back, times(back, splat(table[5 * i + 6])), size_of_g)
-                    if transposed:
-                        drift = zero
-                        for axis in range(axes):
-                            drift = fma(splat(table[5 * i + 2 + axis]), load(local, axis * BLOCK + k), drift)
-                        relaxed = fma(times(even, splat(table[5 * i])), plus(forth, back), relaxed)
-                        relaxed = fma(times(odd, drift), minus(forth, back), relaxed)
-                phi = times(phi, inside)
-                mass, squares, weighted = plus(mass, phi), fma(phi, phi, squares), fma(size_of_g, inside, weighted)
+            sources = _line(SOURCE_LINE, local, count, block, cells, lines, factors, size)
+            owns = _line(OWN_LINE, local, count, block, cells, lines, factors, size)
+            opposites = _line(OPPOSITE_LINE, local, count, block, cells, lines, factors, size)
+            ux = _line(0, local, count, block, cells, lines, factors, size)
+            uy = _line(1, local, count, block, cells, lines, factors, size) if axes > 1 else ux
+            uz = _line(2, local, count, block, cells, lines, factors, size) if axes > 2 else ux
 
-                # What each direction gains is ``shared`` times its weight, and ``carried`` times its drift.
-                own, opposite = times(own, kept), times(opposite, kept)
-                shared = fma(times(kept, even), phi, source)
-                carried = times(times(kept, odd), phi)
-                if transposed:
-                    shared = fma(kept, relaxed, source)
-                rest = fma(plus(own, opposite), rest, shared if transposed else times(shared, splat(table[0])))
+            # Each direction gains ``shared`` times its weight, and ``carried`` times its drift.
+            for k in range(0, size, LANES):
+                inside, own, opposite = load_flags(fluid, start + k), load(owns, k), load(opposites, k)
+                even, odd = minus(one, plus(own, opposite)), minus(one, minus(own, opposite))
+                phi = rest = load(here, k)
                 if large:
-                    store_past_caches(new, cell, rest)
-                else:
-                    store(new, cell, rest)
+                    prefetch(here, k + BLOCK)
+                    prefetch(sources, k + BLOCK)
+                size_of_g, relaxed = times(rest, times(rest, splat(table[1]))), times(times(even, rest_weight), rest)
                 for pair in range(pairs):
                     i = 2 * pair + 1
-                    forth = load(old, i * stride + cell - offsets[i])
-                    back = load(old, (i + 1) * stride + cell + offsets[i])
-                    gained, drift = shared if transposed else times(shared, splat(table[5 * i])), zero
-                    for axis in range(axes):
-                        if not transposed and (axis == pair or pair >= axes):
-                            drift = fma(splat(table[5 * i + 2 + axis]), load(local, axis * BLOCK + k), drift)
-                    drift = times(drift, carried)
-                    ahead = fma(own, forth, fma(opposite, back, plus(gained, drift)))
-                    behind = fma(own, back, fma(opposite, forth, minus(gained, drift)))
+                    forth, back = load(here, i * stride + k - offsets[i]), load(here, (i + 1) * stride + k + offsets[i])
+                    phi = plus(phi, plus(forth, back))
+                    size_of_g = fma(fma(forth, forth, times(back, back)), splat(table[5 * i + 1]), size_of_g)
+                    if transposed:
+                        drift = fma(splat(table[5 * i + 3]), load(uy, k), times(splat(table[5 * i + 2]), load(ux, k)))
+                        drift = times(odd, fma(splat(table[5 * i + 4]), load(uz, k), drift))
+                        relaxed = fma(times(even, splat(table[5 * i])), plus(forth, back), relaxed)
+                        relaxed = fma(drift, minus(forth, back), relaxed)
+                phi, kept = times(phi, inside), times(keep, inside)
+                mass, squares, weighted = plus(mass, phi), fma(phi, phi, squares), fma(size_of_g, inside, weighted)
+                shared = fma(kept, relaxed if transposed else times(even, phi), load(sources, k))
+                own, opposite = times(own, kept), times(opposite, kept)
+                store(local, _SHARED + k, shared)
+                store(local, _CARRIED + k, splat(0.0) if transposed else times(times(kept, odd), phi))
+                store(local, _OWN + k, own)
+                store(local, _OPPOSITE + k, opposite)
+                put(there, k, fma(plus(own, opposite), rest, shared if transposed else times(shared, rest_weight)))
+
+            for pair in range(pairs):
+                i = 2 * pair + 1
+                forths, backs = at(here, i * stride - offsets[i]), at(here, (i + 1) * stride + offsets[i])
+                weight, axis = one if transposed else splat(table[5 * i]), pair if pair < axes else 0
+                along, slope, across = (ux, uy, uz)[axis], splat(table[5 * i + 2 + axis]), splat(table[5 * i + 3])
+                for k in range(0, size, LANES):
                     if large:
-                        store_past_caches(new, i * stride + cell, ahead)
-                        store_past_caches(new, (i + 1) * stride + cell, behind)
-                    else:
-                        store(new, i * stride + cell, ahead)
-                        store(new, (i + 1) * stride + cell, behind)
+                        prefetch(forths, k + BLOCK)
+                        prefetch(backs, k + BLOCK)
+                        prefetch(along, k + BLOCK)
+                    drift = times(slope, load(along, k))
+                    drift = times(fma(across, load(uy, k), drift) if pair >= axes else drift, load(local, _CARRIED + k))
+                    forth, back, gained = load(forths, k), load(backs, k), times(weight, load(local, _SHARED + k))
+                    own, opposite = load(local, _OWN + k), load(local, _OPPOSITE + k)
+                    put(there, i * stride + k, fma(own, forth, fma(opposite, back, plus(gained, drift))))
+                    put(there, (i + 1) * stride + k, fma(own, back, fma(opposite, forth, minus(gained, drift))))
         fence()
         sums[0], sums[1], sums[2] = lane_sum(mass), lane_sum(squares), lane_sum(weighted)
         return 0

@@ -62,7 +62,8 @@ class DenseGrid:
         self._balancing, self._steady = [*map(xp.asarray, parts)] if len(chosen) else None, problem.steady
 
         owners, targets, origins = links.owners, links.targets(cells), links.origins
-        least, sign = coefficient_ranges(problem)[0], -1 if transposed else 1
+        low, sign = coefficient_ranges(problem)[0], -1 if transposed else 1
+        least = np.minimum(low, low[lattice.opposite])
         if transposed:
             owners, targets, origins = self._turn_links_round(links, lattice.opposite)
         step = DenseStep(

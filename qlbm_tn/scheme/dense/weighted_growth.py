@@ -23,7 +23,7 @@ from qlbm_tn.support.floats import Array
 
 _NODES_AT_ONCE = 2**13
 # The runs start with this part of the steps, and double until they have the other part.
-_SHORTEST, _LONGEST = 1 / 4, 2
+_SHORTEST, _LONGEST = 1 / 16, 2
 
 
 class WeightedGrowth(NamedTuple):
@@ -135,8 +135,11 @@ def weighted_growth(problem: Problem, enough: float) -> WeightedGrowth | None:
         values = np.ones_like(masses) * fluid
         if backwards:
             values = norm.before_collision(next(backwards, -values)[lattice.opposite]) + fluid
-        if min(masses[:, fluid].min(), values[:, fluid].min()) > 0:
-            found.append(norm.growth(values / np.where(fluid, masses, 1.0), masses))
-            if found[-1].log_total(problem.steps) <= math.log(enough):
-                break
+        if not min(masses[:, fluid].min(), values[:, fluid].min()) > 0:
+            break
+        found.append(norm.growth(values / np.where(fluid, masses, 1.0), masses))
+        # Longer runs make up for a field that is still piling up, but not for a node whose own collision gains.
+        latest, stuck = found[-1], len(found) > 1 and found[-1].log_growth > 0.8 * found[-2].log_growth
+        if stuck or latest.log_total(problem.steps) <= math.log(enough) or latest.log_growth * problem.steps < 0.5:
+            break
     return min(found, key=lambda growth: growth.log_total(problem.steps), default=None)
