@@ -12,7 +12,7 @@ extern "C" __global__ void follow_links(
 }
 
 // Loops of a fixed length, with a test inside, keep the populations and the lines in registers.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) stream_and_collide(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) stream_and_collide(
     const double* before, double* after, const Index* offsets, const bool* fluid, const double* numbers,
     const Index* lines, const double* fields, const double* factors, double* sums, Index count, Index cells, Index stride,
     Index field_count) {

@@ -13,7 +13,8 @@ from qlbm_tn.run.inputs import Inputs
 _WINDOW = 0.1
 # A rival has to promise this many times the speed.
 _MARGIN = 2.0
-# A leap that was asked for is only finished by another method if that takes no longer than this.
+# On a line a leap runs out of room long before the grid does. Even one that was asked for is then finished by a dense
+# run, if that takes no longer than this.
 _STAND_IN_SECONDS = 60.0
 
 
@@ -83,9 +84,9 @@ class Referee:
     def stopped_short(self, step: int, asked_for: bool) -> None:
         """A leap has outgrown its memory at ``step``."""
         self._measured["leap"] = math.inf
-        rival = (
-            self._rival(step, _STAND_IN_SECONDS, ("dense",))
-            if asked_for
-            else self._rival(step, DAY, ("dense", "march"))
-        )
+        rival = None
+        if not asked_for:
+            rival = self._rival(step, DAY, ("dense", "march"))
+        elif len(self._inputs.problem.shape) == 1:
+            rival = self._rival(step, _STAND_IN_SECONDS, ("dense",))
         self.verdict = (rival, f'at step {step}, "leap" outgrew max_memory') if rival else None

@@ -70,7 +70,7 @@ def test_every_import_points_down_and_none_closes_a_circle():
         ("methods.march", "import qlbm_tn", "not below"),
         ("scheme.roots", "from ..run import budget", "not below"),
         ("results.snapshot", "def late():\n    from qlbm_tn.results import result", "a circle"),
-        ("methods.dense", "def late():\n    import cupy", "knows cupy"),
+        ("methods.march", "def late():\n    import cupy", "knows cupy"),
     ],
 )
 def test_an_import_that_breaks_the_rules_is_found(module, line, fault):

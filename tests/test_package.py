@@ -17,7 +17,7 @@ def test_the_public_names_are_pinned():
     names = (
         "AccuracyWarning Amplifier Amplitudes BlockEncoding BudgetError BudgetWarning Circuit Convergence "
         "DeviceError DeviceMemoryError DilatedResult Error Field Gate History InputError Interrupted Layout "
-        "LinearSystemResult MPO MPS Marched Operator Operators Oracle PerformanceWarning Plan Problem Progress "
+        "LinearSystemResult MPO MPS Marched Operator Operators Oracle PerformanceWarning Plan Probes Problem Progress "
         "Resources Result Settings Shift Snapshot Solved Study __version__ amplify amplify_amplitude circuit "
         "convergence encode encode_linear_system example example_names gauss_hill ham_t linear_system load march "
         "paper_encodings plan resources resume simulate simulate_batch solve sweep "

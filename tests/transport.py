@@ -15,18 +15,28 @@ LATTICES = {
 
 
 @dataclass
+class Given:
+    """A face whose ``value``, a function of the step, is held, is a flux, or lies beyond a ``transfer`` coefficient."""
+
+    kind: str
+    value: object
+    transfer: float = 0.0
+
+
+@dataclass
 class Setup:
     lattice: str
     phi: np.ndarray
     tau: float
     velocity: object  # a function of the step
-    faces: list = field(default_factory=list)  # (low, high) for each axis: a word, or a number
+    faces: list = field(default_factory=list)  # (low, high) for each axis: a word, a number or a Given
     solid: object = False
-    source: object = 0.0
+    source: object = 0.0  # or a function of the step
     decay: float = 0.0
     magic: float | None = None
     steady: bool = False  # then the a_i are only worked out once
     known: object = None
+    held: object = np.nan  # the value of each solid node that has one
 
     def __post_init__(self):
         moves, weights, self.inverse_speed = LATTICES[self.lattice]
@@ -64,17 +74,29 @@ class Setup:
         even_tau = self.tau if self.magic is None else 0.5 + self.magic / (self.tau - 0.5)
         even, odd = (excess + excess[self.opposite]) / 2, (excess - excess[self.opposite]) / 2
         star = np.exp(-self.weights.dtype.type(self.decay)) * (f - even / even_tau - odd / self.tau)
-        star = (
-            star + driven * np.multiply.outer(self.weights, np.broadcast_to(self.source, self.phi.shape))
+        source = self.source(time) if callable(self.source) else self.source
+        star = self.star = (
+            star + driven * np.multiply.outer(self.weights, np.broadcast_to(source, self.phi.shape))
         ) * ~self.solid
         new = np.empty_like(f)
         for j, move in enumerate(self.moves):
             back, blocked = star[self.opposite[j]], self.upstream(self.solid, move, lambda rule: rule == "wall")
             walled, total, count = blocked.copy(), np.zeros(self.phi.shape), np.zeros(self.phi.shape)
-            opened, closed = np.zeros((2, *self.phi.shape), bool)
+            opened, closed, conducts, crosses = np.zeros((4, *self.phi.shape), bool)
+            beta, entering = np.zeros((2, *self.phi.shape), self.weights.dtype)
             for axis, side in itertools.product(range(self.phi.ndim), (0, 1)):
                 rule, at = self.faces[axis][side], (slice(None),) * axis + (-side,)
-                if move[axis] == 1 - 2 * side and rule == "wall":
+                crosses[at] |= move[axis] == 1 - 2 * side and rule != "periodic"
+                if move[axis] == 1 - 2 * side and isinstance(rule, Given):
+                    value = np.broadcast_to(rule.value(time), self.phi.shape)[at]
+                    if rule.kind == "value":
+                        total[at] += value
+                        count[at] += 1
+                    else:
+                        conducts[at] = True
+                        beta[at] += rule.transfer * self.inverse_speed
+                        entering[at] += self.inverse_speed * value * (rule.transfer if rule.kind == "transfer" else 1)
+                elif move[axis] == 1 - 2 * side and rule == "wall":
                     walled[at] = closed[at] = True
                 elif move[axis] == 1 - 2 * side and rule == "open":
                     opened[at] = True
@@ -83,6 +105,11 @@ class Setup:
                     count[at] += 1
             pulled = np.where(walled, back, self.upstream(star[j], move))
             pulled = np.where(opened & ~closed, back * a[j] / a[self.opposite[j]], pulled)
+            surface = np.where(crosses, np.nan, self.upstream(np.broadcast_to(self.held, self.phi.shape), move))
+            pulled = np.where(np.isnan(surface), pulled, 2 * self.weights[j] * driven * surface - back)
+            pulled = np.where(
+                conducts, ((1 - beta) * back + 2 * self.weights[j] * driven * entering) / (1 + beta), pulled
+            )
             new[j] = np.where(count, 2 * self.weights[j] * driven * total / np.maximum(count, 1) - back, pulled)
         return new * ~self.solid
 
@@ -91,6 +118,17 @@ class Setup:
         for time in range(steps):
             f = self.step(f, time)
         return f.astype(float)
+
+    def flux(self, after, axis, side):
+        """What left in the last step, which gave ``after``. A population that crosses two faces counts half at each."""
+        at, total = (slice(None),) * axis + (-side,), 0.0
+        for i, move in enumerate(self.moves):
+            faces = np.zeros(self.phi.shape)
+            for other in np.flatnonzero(move):
+                faces[(slice(None),) * other + (-int(move[other] > 0),)] += self.faces[other][0] != "periodic"
+            if move[axis] == 2 * side - 1:
+                total += np.sum((self.star[i] - after[self.opposite[i]])[at] / faces[at])
+        return float(total)
 
     def step_norm(self, time=0):
         before, after = (np.sqrt(self.coefficients(t)) for t in (time, time + 1))

@@ -43,8 +43,9 @@ def test_dense_keeps_to_the_threads_that_it_is_allowed(name, value, helpers, mon
     for other in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
         monkeypatch.delenv(other, raising=False)
     monkeypatch.setenv(name, value)
+    before = threading.active_count()
     qt.simulate(problem, method="dense", device="cpu", callback=lambda _: counts.append(threading.active_count()))
-    assert counts[1] - counts[0] == helpers
+    assert counts[1] - before == helpers
 
 
 def test_dense_hands_over_an_mps_on_request():

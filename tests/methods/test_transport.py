@@ -61,8 +61,11 @@ def test_walls_and_obstacles_conserve_mass_and_an_unproved_growth_is_an_estimate
     problem = qt.Problem([24, 12], 0.8, 300, [0.1, 0.05], HILL, boundary={"x": "wall", "y": "wall"}, obstacle=obstacle)
     result, (x, y) = qt.simulate(problem, 1e-8, method), reference.grid([24, 12])
     assert np.allclose(result.history.mass, result.history.mass[0], rtol=1e-8)
-    assert not result.certified
-    assert "errors are taken to grow" in result.estimates[0]
+    if method == "march":  # its own rounding leaves no room for the weighted bound of a flow that runs into the walls
+        assert not result.certified
+        assert "errors are taken to grow" in result.estimates[0]
+    else:
+        assert result.certified and "weighted_growth" in result.details
     solid = ((x - 16) ** 2 + (y - 6) ** 2 <= 6.25) | ((x >= 2) & (x < 4) & (y < 3))
     setup = transport.Setup(
         "D2Q5", reference.hill([x, y], [9, 5], 3), 0.8, lambda t: [0.1, 0.05], [("wall",) * 2] * 2, solid

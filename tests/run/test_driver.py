@@ -20,6 +20,7 @@ WITH_FEATURE = {
     Feature.DECAY: {"decay": 0.1},
     Feature.TRT: {"collision": "trt"},
     Feature.UNSTEADY: {"velocity": ["0.1*sin(t)", 0]},
+    Feature.VARYING_DIFFUSIVITY: {"diffusivity": "0.1 + x/99"},
     Feature.ANY_LENGTH: {"shape": [8, 3]},
     Feature.D2Q9: {"lattice": "D2Q9"},
     Feature.D3Q7: {"shape": [4, 4, 2], "velocity": [0.1, 0, 0]},
