@@ -16,8 +16,9 @@ import qlbm_tn as qt
 from common import describe_machine, interleaved_seconds
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.blas import allowed_threads
-from qlbm_tn.loading.arrays import solid_nodes, summed, velocity_at
+from qlbm_tn.loading.arrays import summed, velocity_at
 from qlbm_tn.problem.drives import drives
+from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid
 from qlbm_tn.scheme.dense.terms import DriveArrays, FlowTerms
@@ -36,7 +37,7 @@ def case(shape: tuple[int, ...]) -> qt.Problem:
 
 
 def our_grid(problem: qt.Problem) -> DenseGrid:
-    cells = Cells(problem.scheme, solid_nodes(problem, np))
+    cells = Cells(problem)
     links = find_links(problem.scheme, cells)
     added = [DriveArrays(drive, cells, links, np, 1e-8).term(0, problem.steps, 0) for drive in drives(problem)]
     terms = [*FlowTerms(problem, 0, np).terms, *added]
@@ -101,7 +102,7 @@ def lbmpy_steps(problem: qt.Problem) -> tuple[Callable[[], None], Callable[[], A
     assert "omp parallel" in ps.get_code_str(kernel.ast)
     links, solid = (
         LatticeBoltzmannBoundaryHandling(method, data, "old", openmp=True),
-        np.pad(solid_nodes(problem, np), 1, constant_values=True),
+        np.pad(solid_array(problem.obstacle, shape), 1, constant_values=True),
     )
     links.set_boundary(NoSlip(), mask_callback=lambda *_: solid)
 

@@ -68,8 +68,9 @@ class Referee:
             return False
         earlier, self._rate = self._rate, (seconds - self._mark[1]) / (step - self._mark[0])
         self._mark, rate = (step, seconds), min(earlier, self._rate)
-        if self._method == "leap":  # its slabs grow, so its pace says nothing. It may lose as much as it could save.
-            rival, why = self._rival(step, seconds - BRIEF / 2, ("dense",)), f"had taken {duration(seconds)}"
+        if self._method == "leap":  # its slabs grow, so it may first lose as much time as a rival would need
+            most = min(seconds, seconds * (self._steps - step) / step / _MARGIN) - BRIEF / 2
+            rival, why = self._rival(step, most, ("dense",)), f"had taken {duration(seconds)}"
         else:
             rest = rate * (self._steps - step)
             rival = (

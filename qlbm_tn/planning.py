@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from qlbm_tn.errors import InputError, NotApplicableError
-from qlbm_tn.methods import dense, march
+from qlbm_tn.methods import dense, magnification, march
 from qlbm_tn.problem.methods import METHODS, Method, named
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.budget import rounding_floor
-from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.route import Route
 
 # No other method gains much on a march that is shorter than this, and no leap on a dense run that is.
@@ -125,6 +125,10 @@ def _quickest(inputs: Inputs) -> Choice:
     if len(seconds) < 2 and "dense" not in seconds:
         return _marching(inputs, unfit)
     first, *others = sorted(seconds, key=seconds.__getitem__)
+    if first == "leap" and rival < 2 * seconds["leap"] and not magnification.proved(inputs, USEFUL_GROWTH):
+        return prepared("dense", inputs)._replace(
+            reason="it is nearly as quick as a leap, whose bound would be an estimate"
+        )
     compared = f"{_NAMES[first]} should take about {duration(seconds[first])}"
     compared += "".join(f", and {_NAMES[name]} about {duration(seconds[name])}" for name in others)
     if first == "march":

@@ -6,6 +6,7 @@ keeps the matrices of a wide operator near the size of the result. Going right i
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowanc
 
 # The part of the tolerance that the pass to the left may drop.
 _FIRST_PASS_SHARE = 0.2
+# The product of two bonds from which the first sites are multiplied out, and the most values that this may take.
+_WIDE, _MOST_HEAD = 512, 2**22
 
 
 def sweep(
@@ -34,20 +37,57 @@ def sweep(
     return Sweep(cores, exponent, norm, first + second, first_rounding + second_rounding, bond)
 
 
+class _Head(NamedTuple):
+    """The product on the first ``sites``, as one matrix. ``rounding`` is relative to the norm of the rest."""
+
+    sites: int
+    matrix: Array
+    rounding: float
+
+
+def _head(operator: Sequence[Array], left_norms: Array, state: Sequence[Array], tolerance: float) -> _Head | None:
+    """Where a wide operator has far more channels than its first sites have values, those are multiplied out."""
+    sizes = [core.shape[1] for core in operator]
+    widths = [len(mine) * len(theirs) for mine, theirs in zip(operator, state, strict=True)]
+    fitting = [
+        site
+        for site, width in enumerate(widths)
+        if width >= _WIDE and math.prod(sizes[:site]) <= min(width // 2, math.prod(sizes[site:]), _MOST_HEAD // width)
+    ]
+    sites, rounding = max(fitting, default=0), 0.0
+    for site, core in enumerate(operator[:sites]):
+        # The state's cores are isometries, so only the operator's can make the rest larger further left.
+        gain = float(np.linalg.norm(core.reshape(len(core) * core.shape[1], -1), 2))
+        rounding = gain * (rounding + allowance(len(state[site]) + 2 * len(core)) * float(left_norms[site]))
+    if not sites or rounding > tolerance / 10:
+        return None
+    block = np.ones((1, 1, 1))  # (row, state bond, operator bond)
+    for mine, theirs in zip(operator[:sites], state, strict=False):
+        joined = np.tensordot(np.tensordot(block, theirs, (1, 0)), mine, ((1, 2), (0, 2)))  # (row, b, out, k')
+        block = joined.transpose(0, 2, 1, 3).reshape(-1, theirs.shape[2], mine.shape[3])
+    return _Head(sites, block.reshape(len(block), -1), rounding + allowance(widths[sites]) * float(left_norms[sites]))
+
+
 def _zip_leftwards(
     operator: Sequence[Array], left_norms: Array, state: Sequence[Array], tolerance: float
 ) -> tuple[list[Array], float, float]:
-    cores = list(state)
-    carry: Array = np.ones((1, 1, 1))  # (state bond, operator bond, new bond)
+    cores, head = list(state), _head(operator, left_norms, state, tolerance)
+    rest: Array = np.ones((1, 1))  # (new bond, state bond and operator bond)
     dropped = rounding = 0.0
     for site in range(len(state) - 1, -1, -1):
-        joined = np.tensordot(state[site], carry, 1)  # (a, in, k', r)
-        joined = np.tensordot(joined, operator[site], ((1, 2), (2, 3)))  # (a, r, k, out)
-        left, right, channels, size = joined.shape
-        matrix = joined.transpose(0, 2, 3, 1).reshape(left * channels, size * right)
+        size, right = operator[site].shape[1], len(rest)
+        if head and site < head.sites:
+            matrix, reach = rest.T.reshape(-1, size * right), 1.0
+        else:
+            carry = rest.T.reshape(state[site].shape[2], -1, right)
+            joined = np.tensordot(state[site], carry, 1)  # (a, in, k', r)
+            joined = np.tensordot(joined, operator[site], ((1, 2), (2, 3)))  # (a, r, k, out)
+            matrix, reach = joined.transpose(0, 2, 3, 1).reshape(-1, size * right), float(left_norms[site])
         weight = float(np.linalg.norm(matrix))
-        reach = float(left_norms[site])
-        rounding += allowance(carry.shape[0] + right) * reach * max(weight, float(np.linalg.norm(carry)))
+        rounding += allowance(state[site].shape[2] + right) * reach * max(weight, float(np.linalg.norm(rest)))
+        if head and site == head.sites:
+            matrix, reach, rounding = head.matrix @ matrix, 1.0, rounding + head.rounding * weight
+            weight = float(np.linalg.norm(matrix))
         if site == 0:
             cores[0] = matrix.reshape(1, size, right)
             break
@@ -55,7 +95,6 @@ def _zip_leftwards(
         basis, rest, residual = split_pivoted(matrix.T, limit)
         dropped = math.hypot(dropped, reach * residual)
         cores[site] = basis.T.reshape(-1, size, right)
-        carry = rest.T.reshape(left, channels, -1)
     return cores, dropped, rounding
 
 

@@ -1,6 +1,5 @@
 """A user's fields on a plain array of the whole grid, for the dense method."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from qlbm_tn.loading.fields import ZERO_NORM
 from qlbm_tn.loading.sampling import tile_values
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.shapes import inside
 from qlbm_tn.problem.sources import Carried, Samples, Source, combined, mesh, tiles
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm
@@ -37,24 +37,15 @@ def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance
     return (total, error) if error + norm(total) > ZERO_NORM else (0 * total, 0.0)
 
 
-def solid_nodes(problem: Problem, xp: Any) -> Array | None:
-    """True inside any obstacle. None if there is no obstacle."""
-    if not problem.obstacle:
-        return None
-    solid = np.zeros(problem.shape, bool)
-    for entry, tile in itertools.product(problem.obstacle, tiles(problem.shape)):
-        solid[_slices(tile)] |= entry.positive(tile)
-    return xp.asarray(solid)
-
-
 def held_values(problem: Problem) -> Array | None:
     """What each solid node is held at, by the last entry that holds it, and NaN elsewhere. None if none is held."""
     holding = [entry for entry in problem.obstacle if "value" in entry.extras]
     if not holding:
         return None
     values = np.full(problem.shape, np.nan)
-    for entry, tile in itertools.product(holding, tiles(problem.shape)):
-        np.copyto(values[_slices(tile)], entry.extras["value"], where=entry.positive(tile))
+    for entry in holding:
+        for part, holds in inside(entry):
+            np.copyto(values[part], entry.extras["value"], where=holds)
     return values
 
 

@@ -1,6 +1,8 @@
 """A coefficient, such as a velocity component, as a short sum of products of functions of one coordinate."""
 
+import functools
 import math
+import operator
 import weakref
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +13,7 @@ from qlbm_tn.backends.linalg import svd
 from qlbm_tn.expression.enclosure import exact, magnitude
 from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.separation import separate
-from qlbm_tn.expression.tree import Node
+from qlbm_tn.expression.tree import Node, as_node
 from qlbm_tn.loading.interpolation import interpolant
 from qlbm_tn.loading.lines import Line, line_of
 from qlbm_tn.problem.sources import Formula, Source
@@ -59,8 +61,38 @@ _KNOWN: weakref.WeakKeyDictionary[Source, Expansion | None] = weakref.WeakKeyDic
 def expand(source: Source) -> Expansion | None:
     """To about rounding. None if that takes more than ``MOST_PRODUCTS`` products, or if they are too rough."""
     if source not in _KNOWN:
-        _KNOWN[source] = (_separated(source) if isinstance(source, Formula) else None) or _interpolated(source)
+        _KNOWN[source] = (
+            _separated(source) or _factored(source) if isinstance(source, Formula) else None
+        ) or _interpolated(source)
     return _KNOWN[source]
+
+
+def _factors(tree: Node) -> list[Node]:
+    if tree.op == "neg":
+        return [as_node(-1), *_factors(tree.args[0])]
+    return [factor for arg in tree.args for factor in _factors(arg)] if tree.op == "mul" else [tree]
+
+
+def _factored(source: Formula) -> Expansion | None:
+    """A product of formulas that share no coordinate, each of which has far fewer nodes than the whole."""
+    groups: list[Node] = []
+    for factor in _factors(source.tree):
+        joined = [group for group in groups if group.axes & factor.axes or not (group.axes and factor.axes)][
+            : None if factor.axes else 1
+        ]
+        groups = [group for group in groups if group not in joined] + [functools.reduce(operator.mul, joined, factor)]
+    if len(groups) < 2:
+        return None
+    total = Expansion([Product(1.0, {})], 0.0)
+    for group in groups:
+        own = tuple(length if axis in group.axes else 1 for axis, length in enumerate(source.shape))
+        part = expand(Formula(source.key, own, None, group))
+        if part is None or len(part.products) * len(total.products) > MOST_PRODUCTS:
+            return None
+        products = [Product(a.scale * b.scale, a.lines | b.lines) for a in total.products for b in part.products]
+        error = total.error * (part.largest + part.error) + total.largest * (part.error + UNIT_ROUNDOFF * part.largest)
+        total = Expansion(products, error, total.proved and part.proved)
+    return total if total.largest < _LARGE else None
 
 
 @exact()

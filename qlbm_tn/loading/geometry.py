@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from qlbm_tn.tensor.simplify import merge_repeats
 
 # A box of more nodes than this is built from its edges, and not node by node.
 _LISTED_BOX = 2**14
+_NARROW = 6
 
 
 def _box_of(entry: Source) -> list[range] | None:
@@ -52,7 +53,7 @@ def sphere(entry: Sphere, layout: Layout) -> MPS:
     return indicator.box(layout, ranges) if ranges else indicator.points(layout, _nodes_where(entry, entry.holds))
 
 
-def _solids(entries: Sequence[Source], layout: Layout) -> list[MPS]:
+def _solids(entries: Sequence[Source], layout: Layout, narrow: bool = False) -> list[MPS]:
     """Sets of nodes, which may overlap, that together are those of these obstacles."""
     listed, solids = [], []
     for entry in entries:
@@ -61,14 +62,42 @@ def _solids(entries: Sequence[Source], layout: Layout) -> list[MPS]:
             listed.append(_nodes_where(entry, entry.positive))
         elif entry.given["amplitude"] > 0:
             solids.append(indicator.box(layout, ranges))
-    return solids + ([indicator.points(layout, np.concatenate(listed))] if listed else [])
+    if not listed:
+        return solids
+    nodes = np.concatenate(listed)
+    whole = indicator.points(layout, nodes)
+    # A sweep costs the cube of an operator's bond, unless the grid is too small for the product to reach its rank.
+    if narrow and 2 * _NARROW < whole.max_bond < math.sqrt(math.prod(layout.shape)) / 2:
+        pieces = list(itertools.islice(_pieces(nodes, layout), 2 * whole.max_bond + 1))
+        return solids + (pieces if len(pieces) <= 2 * whole.max_bond else [whole])
+    return [*solids, whole]
 
 
-def held_field(problem: Problem, layout: Layout, unit: bool = False) -> MPS | None:
-    """The value that each solid node is held at or, with ``unit``, 1 where it is held. None if no obstacle is held."""
+def _pieces(nodes: Array, layout: Layout) -> Iterator[MPS]:
+    """Sets of small bond that make up these nodes. They are cut where the grid's own bits cut them."""
+    if (whole := indicator.points(layout, nodes)).max_bond <= _NARROW:
+        yield whole
+        return
+    differing = np.bitwise_or.reduce(nodes ^ nodes[0])
+    axis = int(differing.argmax())
+    upper = (nodes[:, axis] >> (int(differing[axis]).bit_length() - 1) & 1).astype(bool)
+    yield from _pieces(nodes[upper], layout)
+    yield from _pieces(nodes[~upper], layout)
+
+
+def solid_pieces(problem: Problem, layout: Layout) -> list[tuple[MPS, bool]]:
+    """Sets of nodes that cover the obstacles, each with whether it is held at a value. Those that are come first."""
+    groups = {
+        held: [entry for entry in problem.obstacle if ("value" in entry.extras) == held] for held in (True, False)
+    }
+    return [(piece, held) for held, entries in groups.items() for piece in _solids(entries, layout, narrow=True)]
+
+
+def held_field(problem: Problem, layout: Layout) -> MPS | None:
+    """The value that each solid node is held at. None if no obstacle is held."""
     held = None
     holding = (entry for entry in problem.obstacle if "value" in entry.extras)
-    for value, entries in itertools.groupby(holding, lambda entry: 1.0 if unit else entry.extras["value"]):
+    for value, entries in itertools.groupby(holding, lambda entry: entry.extras["value"]):
         for solid in _solids(list(entries), layout):
             held = merge_repeats(solid * value if held is None else held - MPO.diagonal(solid) @ held + solid * value)
     return held

@@ -71,7 +71,9 @@ def interpolant(source: Source) -> Interpolant | None:
             terms |= {axis: 2 * terms[axis] for axis in rough}
             continue
         found = Interpolant(coefficients, frozenset(terms), float(errors.max()), True)
-        if not (terms and isinstance(source, Formula)):
+        if (
+            not (terms and isinstance(source, Formula)) or math.prod(source.shape) <= _MOST_SAMPLES
+        ):  # a visit is quicker
             break
         misfit = float(abs(along_each(matrices, coefficients) - values).max()) + 8 * UNIT_ROUNDOFF * size
         norms = {axis: _projection_norm(fit, shape[axis]) for axis, fit in fits.items()}

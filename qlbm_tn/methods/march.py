@@ -37,7 +37,7 @@ from qlbm_tn.tensor.simplify import simplify
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
 _A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
 # And for a set-up, to build an operator again at each site, and for the cube of a product of two bonds.
-_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT, _WIDEST_PRODUCT = 0.02, 1.5e-3, 4e-10, 100
+_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT = 0.02, 1.5e-3, 1.5e-10
 # The weights of a growth bound may take this long, and are good enough at this growth.
 _WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
 _WIDE, _VERY_WIDE = 48, 256
@@ -72,9 +72,9 @@ def seconds(inputs: Inputs) -> float:
     varying += [inputs.flow.rates.kept] if inputs.flow.rates else []
     full = [min(math.prod(sizes[:site]), math.prod(sizes[site:])) for site in range(len(sizes) + 1)]
     state = np.minimum(np.max([chain.bonds for chain in (*fields, *varying)], axis=0) * 2.0, np.array(full, float))
-    products = [np.minimum(state * chain.bonds, _WIDEST_PRODUCT * state) for chain in varying]
+    products = [3 * state, *(state * chain.bonds for chain in varying)]
     each = _A_CUBED_PRODUCT * sum(
-        float((product**2 * np.sqrt(product * state)).sum()) for product in (*products, 3 * state)
+        float(product @ np.min([product, 3 * state, np.array(full, float)], axis=0) ** 2) for product in products
     )
     return least_seconds(inputs) + (problem.steps - inputs.first_step + 1) * each
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
-from qlbm_tn.loading.arrays import held_values, solid_nodes
+from qlbm_tn.loading.arrays import held_values
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import probes
 from qlbm_tn.run.inputs import Inputs
@@ -72,7 +72,7 @@ def _extreme_velocities(problem: Problem) -> set[tuple[float, ...]]:
 
 def _noise_growth(problem: Problem) -> float:
     """March noise on a plain array, with nothing injected, and watch its norm."""
-    nodes, cells = math.prod(problem.shape), Cells(problem.scheme, solid_nodes(problem, np))
+    nodes, cells = math.prod(problem.shape), Cells(problem)
     noise = np.random.default_rng(0).standard_normal((problem.lattice.size, *problem.shape))
     noise /= math.sqrt(noise.size)
     links, terms = find_links(problem.scheme, cells, held_values(problem)), FlowTerms(problem, 0, np).terms

@@ -9,6 +9,7 @@ import numpy as np
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.projection import THROUGH, across_face
+from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import mesh, probes
 
 _MOST_VISITED = 2**22
@@ -59,9 +60,7 @@ def _into_solid(problem: Problem) -> float:
     """The most that a node beside an obstacle gains or loses in a step, of a field that is 1 everywhere."""
     if math.prod(problem.shape) > _MOST_VISITED:
         return math.hypot(*(problem.uniform_velocity or ()))
-    nodes, solid = mesh([0] * len(problem.shape), problem.shape), np.zeros(problem.shape, bool)
-    for entry in problem.obstacle:
-        solid |= entry.positive(nodes)
+    nodes, solid = mesh([0] * len(problem.shape), problem.shape), solid_array(problem.obstacle, problem.shape)
     gained, beside = np.zeros(problem.shape), np.zeros_like(solid)
     for (axis, source), move in itertools.product(enumerate(problem.velocity), (-1, 1)):
         u, blocked = source.at(nodes), np.roll(solid, move, axis)

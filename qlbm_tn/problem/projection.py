@@ -13,6 +13,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.boundary import Boundary, Face
 from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, mesh
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import Array
@@ -68,9 +69,7 @@ def projected(
             f"project_velocity works on up to {SCAN_LIMIT:,} nodes. On a larger grid, write the velocity as the curl "
             "of a stream function that is constant on the walls."
         )
-    nodes, fluid = mesh([0] * len(shape), shape), np.ones(shape, bool)
-    for entry in obstacles:
-        fluid &= ~entry.positive(nodes)
+    nodes, fluid = mesh([0] * len(shape), shape), ~solid_array(tuple(obstacles), shape)
     parts, count = np.array([source.at(nodes) * fluid for source in velocity]), int(fluid.sum())
     if not (speed := float(abs(parts).max())):
         return tuple(velocity)

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -18,7 +18,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.evaluation import Measured
 from qlbm_tn.expression.tree import BLUR, Node, as_node, call, coordinate, total, was_rounded
-from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.problem.sources import Formula, Source, tiles
 from qlbm_tn.support.floats import Array
 
 
@@ -107,3 +107,22 @@ def misses_every_node(entry: Source) -> bool:
         for place, length in zip(given["center"], entry.shape, strict=True)
     ]
     return math.hypot(*gaps) > 4 * given["sigma"]
+
+
+def inside(entry: Source) -> Iterator[tuple[tuple[slice, ...], Array]]:
+    """Parts of the grid that cover an obstacle, each with the nodes of it that are solid."""
+    window = entry.window if isinstance(entry, Box | Sphere) else [*map(range, entry.shape)]
+    for tile in tiles([*map(len, window)]) if all(window) else ():
+        nodes = [axis + part.start for axis, part in zip(tile, window, strict=True)]
+        yield tuple(slice(axis.flat[0], axis.flat[-1] + 1) for axis in nodes), entry.positive(nodes)
+
+
+@functools.lru_cache(maxsize=1)
+def solid_array(entries: tuple[Source, ...], shape: tuple[int, ...]) -> Array:
+    """True inside any of these obstacles. It is shared, and so read-only."""
+    solid = np.zeros(shape, bool)
+    for entry in entries:
+        for part, holds in inside(entry):
+            solid[part] |= holds
+    solid.flags.writeable = False
+    return solid

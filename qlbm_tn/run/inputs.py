@@ -205,7 +205,7 @@ class Inputs:
 
     @functools.cached_property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.problem, self.flow, self.fluid, self._velocity_tolerance, self.backend)
+        return Dynamics(self.problem, self.flow, self._velocity_tolerance, self.backend)
 
     @functools.cached_property
     def start(self) -> Approximation:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.loading.fields import load_coefficient
-from qlbm_tn.loading.geometry import held_field
+from qlbm_tn.loading.geometry import solid_pieces
 from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme import unsteady
@@ -20,7 +20,6 @@ from qlbm_tn.scheme.streaming import transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.nodewise import constant, local
 from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, multipliers
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
@@ -37,10 +36,10 @@ class Step(NamedTuple):
 class Dynamics:
     """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
 
-    def __init__(self, problem: Problem, flow: Flow, fluid: MPS | None, tolerance: float, backend: Backend) -> None:
+    def __init__(self, problem: Problem, flow: Flow, tolerance: float, backend: Backend) -> None:
         self._problem, self._flow = problem, flow
         self._tolerance, self._backend = tolerance, backend
-        self._moves, gain = transport(problem.scheme, fluid, held_field(problem, flow.layout, unit=True))
+        self._moves, gain = transport(problem.scheme, solid_pieces(problem, flow.layout))
         self.gain = gain * largest_ratio(problem)
 
     @functools.cached_property

@@ -14,7 +14,8 @@ import numpy as np
 
 from qlbm_tn.problem.diffusivity import omegas
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula, Source, tiles
+from qlbm_tn.problem.shapes import solid_array
+from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, tiles
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.arrays import namespace
@@ -68,10 +69,11 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
         return xp.asarray(lattice.coefficient(direction, velocity))
 
     def fluid(nodes: Sequence[Array]) -> Array:
-        found = np.ones((), dtype=bool)
-        for entry in problem.obstacle if moving else ():  # at rest, an obstacle only reverses equal populations
-            found = found & ~entry.positive(nodes)
-        return found
+        if not (moving and problem.obstacle):  # at rest, an obstacle only reverses equal populations
+            return np.ones((), dtype=bool)
+        if math.prod(problem.shape) <= SCAN_LIMIT:
+            return ~solid_array(problem.obstacle, problem.shape)[tuple(nodes)]
+        return ~functools.reduce(np.logical_or, (entry.positive(nodes) for entry in problem.obstacle))
 
     here, weights, open_here = xp.empty((lattice.size, *shape)), xp.empty((lattice.size, *shape)), fluid(mesh)
     for direction, moves in enumerate(lattice.directions):

@@ -98,25 +98,28 @@ def streaming(scheme: Scheme, directions: Sequence[Array] | Array | None = None,
     return merge_repeats(MPO(layout.assemble([arm for arm, _ in shared], centre)))
 
 
-def transport(scheme: Scheme, fluid: MPS | None, held: MPS | None = None) -> Transport:
+def transport(scheme: Scheme, solids: Sequence[tuple[MPS, bool]] = ()) -> Transport:
     """It takes opposite populations to have the same weight wherever one turns into the other.
 
-    A population also changes its sign where it turns round at a node that is ``held``.
+    A population also changes its sign where it turns round in a set of ``solids`` that is held. The first set that
+    has a node decides.
     """
     count, layout = scheme.lattice.size, Layout(scheme.shape)
     gain = math.sqrt(2 ** min(scheme.copying_axes, 1 + bool(scheme.lattice.diagonal_weight)))
     moves = streaming(scheme)
-    if fluid is None:
+    if not solids:
         return Transport([moves], gain)
     # What streams into an obstacle is turned round, kept in a second set of blocks, and streamed back out.
     kept, turned = np.eye(2 * count, count), np.eye(2 * count, count, -count)[:, scheme.lattice.opposite]
-    sorting = indicator.as_diagonal(fluid, layout, kept - turned) + local(layout, turned)
-    if held is not None:
-        sorting = sorting + indicator.as_diagonal(held, layout, -2 * turned)
+    masks, sorting = [], []
+    for solid, held in solids:
+        before = np.eye(2 * count) if sorting else kept
+        change = ((-turned if held else turned) - kept) @ kept.T @ before
+        masks.append(local(layout, np.eye(count)) + indicator.as_diagonal(solid, layout, -np.eye(count)))
+        sorting.append(local(layout, before) + indicator.as_diagonal(solid, layout, change))
     back = streaming(scheme, faces=False)
     back = back.with_core(
         layout.centre, np.einsum("aoib,ij->aojb", back.cores[layout.centre], np.eye(count, 2 * count, count))
     )
-    joining = local(layout, kept.T) + back
-    factors = [indicator.as_diagonal(fluid, layout, np.eye(count)), moves, sorting, joining]
-    return Transport([simplify(factor) for factor in factors], gain * math.sqrt(2))
+    factors = [*masks, moves, *sorting, local(layout, kept.T) + back]
+    return Transport([simplify(factor) for factor in factors], gain * (math.sqrt(2) if len(solids) == 1 else 2))

@@ -108,7 +108,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.legend(fontsize="x-small", frameon=False)
     if panel.limit:
         axes.axhline(panel.limit, color="grey", linestyle=":")
-    axes.set_ylabel(panel.label, fontsize="small")
+    axes.set_title(panel.label, fontsize="small", loc="right", pad=2)
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.08 * axes.get_ylim()[1])
 

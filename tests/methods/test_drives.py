@@ -107,11 +107,12 @@ def smith_hutton(count):
     ]
     problem = qt.Problem(
         [2 * count, count + 1],
-        1.0,
+        2.0,
+        collision="trt",
         velocity=[f"2*{y}*(1 - {x}^2)", f"-2*{x}*(1 - {y}^2)"],
         diffusivity=0.1,
         length=2,
-        time=6,
+        time=4,
         obstacle=inlet,
         boundary={"x": {"value": cold}, "y": ["open", {"value": cold}]},
     )
@@ -119,10 +120,13 @@ def smith_hutton(count):
     return np.interp(np.arange(1, 10) / 10, (np.arange(count) + 0.5) * dx, phi[count:, :2].mean(axis=1))
 
 
+@pytest.mark.slow
 def test_the_smith_hutton_problem_at_a_peclet_number_of_ten():
-    coarse, middle, fine = map(smith_hutton, (20, 40, 80))
-    print(coarse, middle, fine, np.log2(abs(coarse - middle) / abs(middle - fine)))
-    assert fine == pytest.approx([1.402, 1.146, 0.946, 0.775, 0.621, 0.480, 0.349, 0.227, 0.111], abs=0.01)
+    """The field has a square root where the inlet meets the outlet, which makes the error there of first order."""
+    published = [1.402, 1.146, 0.946, 0.775, 0.621, 0.480, 0.349, 0.227, 0.111]
+    coarse, fine = smith_hutton(160), smith_hutton(320)
+    assert fine == pytest.approx(published, abs=0.01)
+    assert 2 * fine - coarse == pytest.approx(published, abs=0.003)
 
 
 def test_a_heated_cylinder_holds_its_surface_at_its_value():

@@ -20,7 +20,7 @@ def test_probes_interpolate_in_the_cases_own_units_and_are_saved_plotted_and_exp
     assert [float(row["phi_1"]) for row in rows] == result.probes.phi[:, 1].tolist()
     assert [float(row["flux_x_high"]) for row in rows] == result.probes.flux("x", 1).tolist()
     assert [float(row["flux_x_low_bound"]) for row in rows] == result.probes.flux_bound("x", 0).tolist()
-    assert [axes.get_ylabel() for axes in loaded.plot().axes[1:3]] == [
+    assert [axes.get_title("right") for axes in loaded.plot().axes[1:3]] == [
         "\N{GREEK SMALL LETTER PHI} at the probes",
         "leaves in a step",
     ]

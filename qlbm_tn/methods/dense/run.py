@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import MOST_RUNS
 from qlbm_tn.errors import Error
-from qlbm_tn.loading.arrays import held_values, solid_nodes, summed, velocity_at
+from qlbm_tn.loading.arrays import held_values, summed, velocity_at
 from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.dense.gauges import Gauges
@@ -62,7 +62,7 @@ class DenseRun:
         what = f'method "dense" on shape {problem.shape}'
         require_memory(memory_needed(inputs), what, 'Use method "march".', backend.memory)
 
-        cells = Cells(problem.scheme, solid_nodes(problem, np))
+        cells = Cells(problem)
         links = find_links(problem.scheme, cells, held_values(problem))
         self._flow = FlowTerms(problem, first, xp)
         self._drives = [DriveArrays(drive, cells, links, xp, inputs.drive_accuracy) for drive in inputs.drives]

@@ -22,9 +22,15 @@ def _speeds(model: Model) -> list[float]:
 def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
     """Shear draws a field out into filaments, until diffusion stops it. A face with a value needs graded knots."""
     problem = model.problem
-    strain = math.pi * sum((span.high - span.low) / max(problem.shape) for span in problem.velocity_ranges)
     sizes = []
-    for basis, faces in zip(axes, model.faces, strict=True):
+    for axis, (basis, faces) in enumerate(zip(axes, model.faces, strict=True)):
+        # Filaments only form along an axis on which the velocity changes. Between walls it makes half a wave.
+        spans = [
+            span.high - span.low
+            for span, part in zip(problem.velocity_ranges, model.velocity, strict=True)
+            if any(axis in product.lines for product in part.products)
+        ]
+        strain = math.pi * sum(spans) / max(problem.shape) / (4 if faces else 1)
         finest = basis.length * math.sqrt(12 * strain / problem.diffusivity) / math.pi
         drawn_out = min(basis.size + 40 * strain * problem.steps, finest)
         graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected or face.profile) for face in faces)

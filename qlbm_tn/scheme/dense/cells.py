@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Scheme
+from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.support.floats import Array
 
 
 class Cells:
     """``fluid`` says which cells are nodes outside the obstacles."""
 
-    def __init__(self, scheme: Scheme, solid: Array | None) -> None:
+    def __init__(self, problem: Problem) -> None:
+        scheme = problem.scheme
         self.shape, self._padded = scheme.shape, tuple(length + 1 for length in scheme.shape)
         self._strides = np.cumprod([1, *self._padded[:0:-1]])[::-1]
         self.offsets = scheme.lattice.directions @ self._strides
@@ -25,7 +28,7 @@ class Cells:
         self.count = -(-(self._margin + math.prod(self._padded)) // 8) * 8
         self.stride = self.count + (72 - self.count) % 512  # so that the directions fall on different cache sets
         self.fluid = np.zeros(self.count, bool)
-        self.view(self.fluid)[...] = True if solid is None else ~solid
+        self.view(self.fluid)[...] = ~solid_array(problem.obstacle, problem.shape) if problem.obstacle else True
 
     def view(self, flat: Array, start: int = 0) -> Array:
         """The nodes of a row of cells that begins at ``start``, as an array of the grid's shape."""

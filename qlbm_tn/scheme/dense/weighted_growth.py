@@ -13,7 +13,6 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.base import MOST_RUNS, OPPOSITE_LINE, OWN_LINE, SOURCE_LINE
-from qlbm_tn.loading.arrays import solid_nodes
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid
@@ -41,7 +40,7 @@ class WeightedNorm:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, lattice = problem, problem.lattice
-        self.cells = cells = Cells(problem.scheme, solid_nodes(problem, np))
+        self.cells = cells = Cells(problem)
         links = find_links(problem.scheme, cells)
         self.links, self.flow = links._replace(gains=abs(links.gains)), FlowTerms(problem, 0, np)
         self._fluid, lines = np.flatnonzero(cells.fluid), np.zeros((OPPOSITE_LINE + 1, cells.count))
