@@ -17,6 +17,11 @@ from qlbm_tn.errors import (
 from qlbm_tn.version import __version__
 
 if TYPE_CHECKING:
+    from qlbm_tn.circuits.plugins.backend import QiskitBackend as QiskitBackend
+    from qlbm_tn.circuits.plugins.primitives import QiskitEstimator as QiskitEstimator
+    from qlbm_tn.circuits.plugins.primitives import QiskitSampler as QiskitSampler
+    from qlbm_tn.circuits.plugins.qlbm_backend import QlbmBackend as QlbmBackend
+    from qlbm_tn.circuits.run import CircuitRun, run_circuit
     from qlbm_tn.methods.custom import Marched, march
     from qlbm_tn.methods.dilated.grover import amplify_amplitude
     from qlbm_tn.methods.linear import linear_system
@@ -58,6 +63,7 @@ _HOMES = {
     "Amplitudes": "results.snapshot",
     "BlockEncoding": "quantum.encoding",
     "Circuit": "quantum.circuit",
+    "CircuitRun": "circuits.run",
     "Convergence": "studies.refinement",
     "DilatedResult": "results.dilated",
     "Field": "results.field",
@@ -99,10 +105,18 @@ _HOMES = {
     "plan": "simulation",
     "resources": "studies.costs",
     "resume": "simulation",
+    "run_circuit": "circuits.run",
     "simulate": "simulation",
     "simulate_batch": "simulation",
     "solve": "methods.solving",
     "sweep": "studies.sweeps",
+}
+# These need an optional package, so `from qlbm_tn import *` leaves them out.
+_HOMES |= {
+    "QiskitBackend": "circuits.plugins.backend",
+    "QiskitEstimator": "circuits.plugins.primitives",
+    "QiskitSampler": "circuits.plugins.primitives",
+    "QlbmBackend": "circuits.plugins.qlbm_backend",
 }
 
 __all__ = [
@@ -115,6 +129,7 @@ __all__ = [
     "BudgetError",
     "BudgetWarning",
     "Circuit",
+    "CircuitRun",
     "Convergence",
     "DeviceError",
     "DeviceMemoryError",
@@ -161,6 +176,7 @@ __all__ = [
     "plan",
     "resources",
     "resume",
+    "run_circuit",
     "simulate",
     "simulate_batch",
     "solve",

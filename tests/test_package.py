@@ -15,12 +15,12 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 def test_the_public_names_are_pinned():
     names = (
-        "AccuracyWarning Amplifier Amplitudes BlockEncoding BudgetError BudgetWarning Circuit Convergence "
+        "AccuracyWarning Amplifier Amplitudes BlockEncoding BudgetError BudgetWarning Circuit CircuitRun Convergence "
         "DeviceError DeviceMemoryError DilatedResult Error Field Gate History InputError Interrupted Layout "
         "LinearSystemResult MPO MPS Marched Operator Operators Oracle PerformanceWarning Plan Probes Problem Progress "
         "Resources Result Settings Shift Snapshot Solved Study __version__ amplify amplify_amplitude circuit "
         "convergence encode encode_linear_system example example_names gauss_hill ham_t linear_system load march "
-        "paper_encodings plan resources resume simulate simulate_batch solve sweep "
+        "paper_encodings plan resources resume run_circuit simulate simulate_batch solve sweep "
     )
     assert sorted(qt.__all__) == sorted(names.split())
     assert all(getattr(qt, name) for name in qt.__all__)

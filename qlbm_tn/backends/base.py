@@ -111,6 +111,37 @@ class DenseKernel(Protocol):
 MOST_RUNS = 256
 
 
+class SpanOperator(NamedTuple):
+    """A complex MPO on the qubits from the site ``first`` on, within ``error`` of a unitary.
+
+    No channel leaves an operator of norm above 2 on its left. ``values`` holds the cores end to end.
+    """
+
+    first: int
+    cores: Sequence[Array]
+    error: float
+    values: Array
+    channels: Array
+
+    @staticmethod
+    def of(first: int, cores: Sequence[Array], error: float) -> "SpanOperator":
+        values = np.concatenate([core.ravel() for core in cores], dtype=complex)
+        return SpanOperator(first, cores, error, values, np.array([*map(len, cores), 1], np.int64))
+
+
+class QubitChain(Protocol):
+    """A complex MPS of qubits whose cores are orthonormal towards one site, the ``centre``. It changes in place."""
+
+    centre: int
+    bond: int  # the largest that it has had
+
+    def apply(self, operator: SpanOperator, tolerance: float, max_bond: int | None) -> tuple[float, float]:
+        """Multiply and compress, touching no site beyond the span and the centre. Returns (dropped, rounding)."""
+
+    def cores(self) -> list[Array]:
+        """They do not change afterwards."""
+
+
 class _Device(Protocol):
     name: str
     model: str  # the name of a GPU's card
@@ -134,6 +165,9 @@ class _Device(Protocol):
 
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
         """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""
+
+    def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:
+        """From cores, on any device, that are orthonormal towards ``centre``."""
 
     def dense_kernel(self, step: DenseStep) -> DenseKernel:
         """Its buffers start as zeros."""

@@ -15,6 +15,7 @@ from qlbm_tn.cli.examples import examples
 from qlbm_tn.cli.paper import paper
 from qlbm_tn.cli.quantum import amplification, circuit, resources
 from qlbm_tn.cli.run import resume, run
+from qlbm_tn.cli.run_circuit import run_circuit
 from qlbm_tn.cli.saved import export, info, plot
 from qlbm_tn.cli.sweep import sweep
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
@@ -54,6 +55,7 @@ class _Commands(click.Group):
         converge,
         resources,
         circuit,
+        run_circuit,
         amplification,
         doctor,
         sweep,

@@ -48,7 +48,7 @@ def resources(case: Path, epsilon: float | None, simulate: bool | None, encoding
         click.echo(f"{row.removeprefix('log10_').replace('_', ' '):24}{cells}")
     used = {figure.basis for rows in report.columns.values() for figure in rows.values()}
     legend = [f"{mark}: {costs.BASES[basis]}" for basis, mark in _MARKS.items() if mark and basis in used]
-    click.echo("\n".join(["", *legend, "No count includes preparing the initial state.", *report.notes]))
+    click.echo("\n".join(["", *legend, *report.notes]))
     if encodings and report.encodings:
         click.echo(f"\n{'encoding':10}{'alpha':>12}{'ancillas':>10}{'stated alpha':>14}{'stated ancillas':>17}")
         for name, figures in report.encodings.items():

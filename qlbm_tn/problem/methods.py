@@ -39,7 +39,13 @@ METHODS = {
             "qlbm_tn.methods.leap:prepare",
             resumable=True,
         ),
-        Method("dilated", EVERY_LATTICE, "qlbm_tn.methods.dilated:prepare", float32=True, result_type="DilatedResult"),
+        Method(
+            "dilated",
+            EVERY_LATTICE | {Feature.BOUNDARY},
+            "qlbm_tn.methods.dilated:prepare",
+            float32=True,
+            result_type="DilatedResult",
+        ),
         Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
         Method("dense", EVERY_FEATURE, "qlbm_tn.methods.dense:prepare", resumable=True),
     )

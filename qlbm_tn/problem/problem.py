@@ -286,6 +286,7 @@ class Problem:
         """The collision and the faces, and the features that decide which methods apply."""
         present = {
             Feature.BOUNDARY: not all(low.law.wraps for low, _ in self.boundary),
+            Feature.OTHER_FACE: any(face.rule not in ("periodic", "wall") for pair in self.boundary for face in pair),
             Feature.OBSTACLE: self.obstacle,
             Feature.SOURCE: self.source,
             Feature.DECAY: self.decay,

@@ -18,6 +18,7 @@ class Feature(enum.Enum):
     """What a scheme may have beyond the paper's, which has none of these. The value names it in a refusal."""
 
     BOUNDARY = "a boundary"
+    OTHER_FACE = "a face that is not a wall"
     OBSTACLE = "an obstacle"
     SOURCE = "a source"
     DECAY = "decay"
@@ -74,7 +75,9 @@ class Scheme:
 
     def beyond(self, supported: Collection[Feature]) -> list[str]:
         """The names of its features that are not among ``supported``."""
-        return [feature.value for feature in Feature if feature in self.features and feature not in supported]
+        lacking = self.features - set(supported)
+        lacking -= {Feature.OTHER_FACE} if Feature.BOUNDARY in lacking else set()  # that says it already
+        return [feature.value for feature in Feature if feature in lacking]
 
     def require_within(self, supported: Collection[Feature], method: str) -> None:
         """Refuse, by name, what ``method`` cannot do."""

@@ -3,17 +3,15 @@
 import dataclasses
 import math
 
-import numpy as np
-
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.settings import ENCODINGS, Settings
-from qlbm_tn.problem.sources import mesh
-from qlbm_tn.quantum import gates, paper_circuits
+from qlbm_tn.quantum import paper_circuits
 from qlbm_tn.quantum.circuit import Circuit
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.polynomial import Amplifier
+from qlbm_tn.quantum.preparation import prepared
 from qlbm_tn.quantum.tight import tight_encoding
 from qlbm_tn.scheme.growth import Growth, step_growth
 from qlbm_tn.support.values import read_choice
@@ -72,24 +70,23 @@ def marching_circuit(grid: Grid, step: BlockEncoding) -> Circuit:
     return dataclasses.replace(plain, registers=registers)
 
 
-def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True) -> Circuit:
-    """The circuit that ``method="dilated"`` runs. With ``prepare`` it first loads the initial state, node by node."""
+def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True, epsilon: float = 1e-9) -> Circuit:
+    """Build the circuit that ``method="dilated"`` runs.
+
+    Args:
+        problem: a case that the dilated method supports, of any size.
+        encoding: the block encoding of a step, "tight" or "paper".
+        prepare: whether the circuit first loads the initial state, with gates in proportion to its qubits.
+        epsilon: the budget for the error of that loading, which the circuit states as ``preparation_error``.
+
+    Raises:
+        InputError: for a case that has no circuit, or an initial field that is zero or too rough to load.
+    """
     encoding = read_choice("encoding", encoding, ENCODINGS)
     step = encode(problem, encoding)
     grid = Grid(problem)
     marching = marching_circuit(grid, step)
     if not prepare:
         return marching
-    if math.prod(problem.shape) > gates.TABLE_LIMIT:
-        raise InputError(
-            f"shape = {list(problem.shape)}: the initial state is loaded node by node, on up to "
-            f"{gates.TABLE_LIMIT:,} nodes. Leave the loading out with prepare=False or --no-prepare."
-        )
-    nodes = mesh([0] * len(problem.shape), problem.shape)
-    phi = sum((source.at(nodes) for source in problem.initial), np.zeros(problem.shape))
-    if not phi.any():
-        raise InputError("initial is zero everywhere, so there is no quantum state to prepare.")
-    blocks = [np.sqrt(grid.coefficient(i, nodes)) * phi for i in range(problem.lattice.size)]
-    if encoding == "paper":
-        blocks = [*(math.sqrt(problem.omega) * block for block in blocks), math.sqrt(1 - problem.omega) * phi]
-    return dataclasses.replace(marching, preparation=tuple(gates.prepare(np.ravel(blocks), step.system)))
+    loading = prepared(grid, encoding, Settings().updated({"epsilon": epsilon}).epsilon)
+    return dataclasses.replace(marching, preparation=loading.gates, preparation_error=loading.error)

@@ -54,6 +54,7 @@ class Circuit:
     preparation: tuple[Operation, ...]
     step: tuple[Operation, ...]
     steps: int
+    preparation_error: float = 0.0  # a bound on the 2-norm of the error of the state that it prepares
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}[{len(register)}]" for name, register in self.registers.items())

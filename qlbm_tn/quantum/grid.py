@@ -7,7 +7,7 @@ import numpy as np
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
-from qlbm_tn.quantum.gates import Operation, Oracle, Register, Shift, holding
+from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift, holding
 from qlbm_tn.support.floats import Array
 
 
@@ -22,6 +22,34 @@ class Grid:
         self.axes = tuple(tuple(range(ends[k], ends[k + 1])) for k in range(len(problem.shape)))
         self.qubits: int = ends[-1]
 
+    @property
+    def _turning_axes(self) -> set[int]:
+        """Those with a wall at which a population turns into one with another a_i."""
+        lattice, spans = self.problem.lattice, self.problem.velocity_ranges
+        moving = [bool(span.low or span.high) for span in spans]
+        return {
+            axis for i in range(lattice.size) if any(lattice.directions[i] * moving) for axis in self.walls_ahead(i)
+        }
+
+    @property
+    def uniform_velocity(self) -> tuple[float, ...] | None:
+        """The velocity, if the matrix of a step is the same at every node."""
+        return None if self._turning_axes else self.problem.uniform_velocity
+
+    def reached(self, direction: int, nodes: Sequence[Array]) -> Array:
+        """The a_i of the population that this one becomes by streaming."""
+        problem = self.problem
+        there = [
+            (c + e) % n for c, e, n in zip(nodes, problem.lattice.directions[direction], problem.shape, strict=True)
+        ]
+        values = self.coefficient(direction, there)
+        for axis, node in self.walls_ahead(direction).items():
+            if axis in self._turning_axes:
+                values = np.where(
+                    nodes[axis] == node, self.coefficient(problem.lattice.opposite[direction], nodes), values
+                )
+        return values
+
     def read_by(self, components: Sequence[int]) -> tuple[Register, ...]:
         """The registers of the axes along which these components of the velocity vary, and () for the others."""
         varying: set[int] = set()
@@ -29,6 +57,7 @@ class Grid:
             source, span = self.problem.velocity[k], self.problem.velocity_ranges[k]
             if not span.uniform:
                 varying |= source.tree.axes if isinstance(source, Formula) else set(range(len(self.axes)))
+        varying |= {axis for axis in self._turning_axes if len(components) == len(self.axes)}
         return tuple(register if axis in varying else () for axis, register in enumerate(self.axes))
 
     def coefficient(self, direction: int, nodes: Sequence[Array]) -> Array:
@@ -38,14 +67,46 @@ class Grid:
         values = lattice.coefficient(direction, [source.at(nodes) if move else 0.0 for source, move in moves])
         return np.broadcast_to(values, np.broadcast_shapes(*(axis.shape for axis in nodes)))
 
-    def streaming(self) -> list[Operation]:
-        """Block i moves along e_i. The other blocks stay."""
+    def _shifts(self, block: int) -> list[Operation]:
+        moves = zip(self.axes, self.problem.lattice.directions[block], strict=True)
         return [
-            Shift(register, up=bool(move > 0), controls=holding(self.block, block))
-            for block, moves in enumerate(self.problem.lattice.directions)
-            for register, move in zip(self.axes, moves, strict=True)
-            if move and register
+            Shift(axis, up=bool(move > 0), controls=holding(self.block, block)) for axis, move in moves if move and axis
         ]
+
+    def walls_ahead(self, direction: int) -> dict[int, int]:
+        """For each axis on which a direction runs into a wall, the node from which it does."""
+        problem = self.problem
+        moves = enumerate(problem.lattice.directions[direction].tolist())
+        return {
+            axis: (problem.shape[axis] - 1) * (move > 0)
+            for axis, move in moves
+            if move and not problem.boundary[axis][0].law.wraps
+        }
+
+    def _exchange(self, first: int, second: int, controls: Controls) -> list[Operation]:
+        """Of two blocks, where the controls hold."""
+        (pivot, value), *others = (
+            pair for pair in holding(self.block, first) if pair not in holding(self.block, second)
+        )
+        alike = [Gate("x", qubit, controls=((pivot, 1 - value),)) for qubit, _ in others]
+        rest = tuple(pair for pair in holding(self.block, first) if pair[0] != pivot)
+        return [*alike, Gate("x", pivot, controls=(*rest, *controls)), *alike]
+
+    def streaming(self) -> list[Operation]:
+        """Block i moves along e_i, and the other blocks stay.
+
+        Once the block opposite to i has moved, what it took through a wall lies beside what i is about to take
+        through it. Exchanging the two there, and then moving i, turns both round.
+        """
+        found: list[Operation] = []
+        for block in range(1, self.problem.lattice.size, 2):
+            faces = [holding(self.axes[axis], node) for axis, node in self.walls_ahead(block).items()]
+            # A corner lies on two faces, so it is exchanged a third time.
+            places = faces + [faces[0] + faces[-1]] * (len(faces) > 1)
+            turning = [gate for place in places for gate in self._exchange(block, block + 1, place)]
+            forth, back = self._shifts(block), self._shifts(block + 1)
+            found += [*back, *turning, *forth] if turning else [*forth, *back]
+        return found
 
     def oracle(
         self, name: str, components: Sequence[int], targets: Register, matrices: Callable[[Sequence[Array]], Array]

@@ -16,7 +16,7 @@ from qlbm_tn.support.floats import Array
 
 
 def tight_encoding(grid: Grid, growth: Growth) -> BlockEncoding:
-    alpha, velocity = math.exp(growth.log_step_norm), grid.problem.uniform_velocity
+    alpha, velocity = math.exp(growth.log_step_norm), grid.uniform_velocity
     collision = _uniform(grid, velocity) if velocity else [_oracle(grid, alpha)]
     return BlockEncoding([*collision, *grid.streaming()], grid.qubits, 1, alpha)
 
@@ -46,16 +46,7 @@ def _oracle(grid: Grid, alpha: float) -> Operation:
 
     def matrices(nodes: Sequence[Array]) -> Array:
         here, there = (
-            np.stack(
-                [
-                    grid.coefficient(
-                        i, [(c + ahead * e) % n for c, e, n in zip(nodes, move, problem.shape, strict=True)]
-                    )
-                    for i, move in enumerate(problem.lattice.directions)
-                ],
-                axis=-1,
-            )
-            for ahead in (0, 1)
+            np.stack([of(i, nodes) for i in range(count)], axis=-1) for of in (grid.coefficient, grid.reached)
         )
         root = np.sqrt(here)
         collision = problem.omega * np.eye(count) + (1 - problem.omega) * root[..., None] * root[..., None, :]

@@ -10,12 +10,11 @@ from qlbm_tn.results.result import Result
 _NOTABLE_ERROR = 0.01
 
 
-def miss(result: Any, settings: Settings, cause: str, bound: float, step: int, steps: int) -> None:
+def miss(result: Any, settings: Settings, cause: str, bound: float, step: int | None = None, steps: int = 0) -> None:
     """Raise ``BudgetError`` or, unless the settings are strict, warn."""
     kind = "relative error bound" if settings.relative_to == "result" else "error bound"
-    message = (
-        f"epsilon = {settings.epsilon:g} cannot be met: {cause}. The {kind} is {bound:.3g} at step {step} of {steps}."
-    )
+    when = "" if step is None else f" at step {step} of {steps}"
+    message = f"epsilon = {settings.epsilon:g} cannot be met: {cause}. The {kind} is {bound:.3g}{when}."
     if settings.strict:
         raise BudgetError(message, result)
     warn(message, BudgetWarning)

@@ -19,6 +19,7 @@ from qlbm_tn.quantum.circuit import Counts, count, relocation
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.linear_encoding import encode_linear_system
+from qlbm_tn.quantum.preparation import prepared
 from qlbm_tn.quantum.qsvt import phase_step
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.run.inputs import Inputs
@@ -105,7 +106,37 @@ def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool 
         columns["amplified"]["alpha"] = Figure(amplifier.new_alpha)
     except InputError as error:
         notes.append(str(error))
-    return Resources(columns | linear, encodings, tuple(notes))
+    columns |= linear
+    for encoding in ("tight", "paper"):
+        try:
+            loading = count(prepared(Grid(problem), encoding, settings.epsilon).gates) if encoding in columns else None
+        except InputError as error:
+            notes.append(f"no count includes preparing the initial state: {error}")
+            break
+        for name in (encoding, f"linear {encoding}", *["amplified"] * (encoding == "paper")):
+            if loading and name in columns:
+                columns[name] |= _whole_run(columns[name], loading, None if "linear" in name else problem.steps)
+    return Resources(columns, encodings, tuple(notes))
+
+
+def _whole_run(rows: Mapping[str, Figure], loading: Counts, steps: int | None) -> dict[str, Figure]:
+    """A run loads the state, and takes its ``steps``. Without those it makes its queries, each one step."""
+    each, queries = rows["gates_per_step"], rows["log10_queries_per_run"]
+    log10_steps = queries.value if steps is None else math.log10(steps or 1e-300)
+    logs = [math.log10(max(loading.gates, 1)), log10_steps + math.log10(max(each.value, 1))]
+    run = Figure(
+        max(logs) + math.log10(1 + 10 ** -abs(logs[0] - logs[1])), queries.basis if steps is None else each.basis
+    )
+    found = {
+        "preparation_gates": Figure(loading.gates),
+        "preparation_toffolis": Figure(loading.toffolis),
+        "log10_gates_per_run": run,
+    }
+    if repeats := rows.get("log10_amplified_repetitions"):
+        found["log10_total_gates"] = Figure(
+            run.value + repeats.value, repeats.basis if run.basis == "exact" else run.basis
+        )
+    return found
 
 
 def _decay(inputs: Inputs, simulate: bool | None) -> Mapping[str, Figure]:

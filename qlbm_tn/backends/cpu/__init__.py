@@ -9,9 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseKernel, DenseStep, StateT, Sweep
+from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, StateT, Sweep
 from qlbm_tn.backends.cpu import native
 from qlbm_tn.backends.cpu.dense import ThreadedKernel
+from qlbm_tn.backends.cpu.qubit_chain import CpuChain
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
 
@@ -173,6 +174,9 @@ class CpuBackend:
             kernel, len(state.sizes), *_addresses(*state), site, weights.ctypes.data
         ).tolist()
         return total, norm
+
+    def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:
+        return CpuChain(cores, centre)
 
     def dense_kernel(self, step: DenseStep) -> DenseKernel:
         return ThreadedKernel(step)

@@ -16,8 +16,8 @@ def require_compiler() -> None:
 
 
 def _types(letters: str) -> list[Any]:
-    """i, d and b are int64, float64 and bool. A capital is a pointer to one, and v is nothing."""
-    scalars = {"i": numba.int64, "d": numba.float64, "b": numba.boolean, "v": numba.void}
+    """i, d, z and b are int64, float64, complex128 and bool. A capital is a pointer to one, and v is nothing."""
+    scalars = {"i": numba.int64, "d": numba.float64, "z": numba.complex128, "b": numba.boolean, "v": numba.void}
     return [scalars[x] if x.islower() else numba.types.CPointer(scalars[x.lower()]) for x in letters]
 
 

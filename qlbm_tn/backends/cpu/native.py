@@ -110,12 +110,12 @@ def _machine_code(callback: Any, symbol: str) -> bytes | None:
 def load(module: str, name: str, arguments: str, *constants: int) -> Any:
     """The function ``name`` of a module of this package, as a C function that returns an integer.
 
-    ``arguments`` has a letter for each: i and d for int64 and float64, I, D and B for their addresses and those of
-    booleans. Given ``constants``, ``name`` takes them and returns the function.
+    ``arguments`` has a letter for each: i and d for int64 and float64, and I, D, Z and B for the addresses of those, of
+    complex numbers and of booleans. Given ``constants``, ``name`` takes them and returns the function.
     """
     label = "_".join([name, *map(str, constants)])
     path, symbol = _path(label), f"qlbm_tn_{label}"
-    kinds: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double} | dict.fromkeys("IDB", ctypes.c_void_p)
+    kinds: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double} | dict.fromkeys("IDZB", ctypes.c_void_p)
     prototype = ctypes.CFUNCTYPE(ctypes.c_int64, *(kinds[letter] for letter in arguments))
     code = _read(path)
     if code is None:

@@ -9,12 +9,13 @@ from typing import Any, Literal
 import numpy as np
 
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseKernel, DenseStep, Request, StateT, Sweeps
+from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, Request, StateT, Sweeps
 from qlbm_tn.backends.cuda import library
 from qlbm_tn.backends.cuda.dense import DeviceKernel
 from qlbm_tn.backends.cuda.fused import Fused
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
+from qlbm_tn.backends.qubit_chain import ArrayChain
 from qlbm_tn.errors import DeviceError, DeviceMemoryError
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import ROUNDOFFS, Array
@@ -126,6 +127,9 @@ class CudaBackend:
             arguments = state.data, sites, len(cores), part, part.shape[1], len(part), widest, rows, values[start:]
             self._kernels.launch("points", "values_at", -(-len(part) // THREADS), *arguments)
         return values
+
+    def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:
+        return ArrayChain(self.xp, cores, centre)
 
     def dense_kernel(self, step: DenseStep) -> DenseKernel:
         return DeviceKernel(self.xp, self._kernels, step)

@@ -1,0 +1,217 @@
+"""A Qiskit circuit as a program. Whatever cannot be run is refused here, by name."""
+
+import cmath
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import AnnotatedOperation, Clbit, ControlledGate, ControlModifier, InverseModifier
+from qiskit.circuit.classical import expr
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
+
+from qlbm_tn.circuits.program import Instruction, Measure, Program, Skip, Unitary, finished, packed
+from qlbm_tn.errors import InputError
+
+Controls = tuple[tuple[int, int], ...]
+
+_IDLE = frozenset({"barrier", "delay", "id"})
+_NOISE = frozenset(
+    {"kraus", "superop", "quantum_channel", "qerror_loc", "roerror", "quantum_error", "pauli_lindblad_error"}
+)
+# A gate on more qubits than the first is taken by its definition, if it has one. None may have more than the second.
+_SMALL, _MOST_QUBITS = 3, 10
+_MOST_INSTRUCTIONS = 2**24
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "BIT_AND": operator.and_,
+    "BIT_OR": operator.or_,
+    "BIT_XOR": operator.xor,
+    "LOGIC_AND": lambda a, b: bool(a and b),
+    "LOGIC_OR": lambda a, b: bool(a or b),
+    "EQUAL": operator.eq,
+    "NOT_EQUAL": operator.ne,
+    "LESS": operator.lt,
+    "LESS_EQUAL": operator.le,
+    "GREATER": operator.gt,
+    "GREATER_EQUAL": operator.ge,
+}
+
+
+def _value(node: Any, bits: dict[Any, int]) -> Callable[[int], Any]:
+    """A bit, a register or an expression, as a function of all the classical bits."""
+    if isinstance(node, expr.Value):
+        return lambda _: node.value
+    if isinstance(node, expr.Var) and not node.standalone:
+        return _value(node.var, bits)
+    if not isinstance(node, expr.Expr):
+        places = [bits[bit] for bit in ([node] if isinstance(node, Clbit) else node)]
+        return lambda record: sum((record >> place & 1) << k for k, place in enumerate(places))
+    if isinstance(node, expr.Binary) and node.op.name in _OPERATORS:
+        left, right = _value(node.left, bits), _value(node.right, bits)
+        return lambda record: _OPERATORS[node.op.name](left(record), right(record))
+    if isinstance(node, expr.Index):
+        whole, index = _value(node.target, bits), _value(node.index, bits)
+        return lambda record: whole(record) >> index(record) & 1
+    if isinstance(node, expr.Cast) or (isinstance(node, expr.Unary) and node.op.name in ("BIT_NOT", "LOGIC_NOT")):
+        inner, width, flips = (
+            _value(node.operand, bits),
+            getattr(node.type, "width", None),
+            isinstance(node, expr.Unary),
+        )
+        if width is None:
+            return lambda record: bool(inner(record)) != flips
+        return lambda record: (int(inner(record)) ^ -flips) % 2**width
+    raise InputError(
+        f"the circuit has a condition with {getattr(node, 'op', type(node).__name__)}, which is not supported."
+    )
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.instructions: list[Instruction] = []
+        self.phase = self.slack = 0.0
+        # For a standard gate and its parameters: the values of its controls, and the matrix of its targets.
+        self._known: dict[tuple[Any, ...], tuple[tuple[int, ...], bytes]] = {}
+
+    def circuit(
+        self, circuit: Any, qubits: Sequence[int], clbits: Sequence[int], controls: Controls = (), sure: bool = True
+    ) -> None:
+        """Unless it is ``sure`` to run, its phase has to be an instruction too."""
+        wires, bits = dict(zip(circuit.qubits, qubits, strict=True)), dict(zip(circuit.clbits, clbits, strict=True))
+        self._turn(float(circuit.global_phase), qubits, controls, sure)
+        for item in circuit.data:
+            own = [wires[qubit] for qubit in item.qubits]
+            key = (
+                (item.name, len(own), *item.params)
+                if item.is_standard_gate() or item.name in ("mcphase", "mcx")
+                else None
+            )
+            if key and (known := self._known.get(key)):
+                count = len(known[0])
+                self.instructions.append(
+                    Unitary((*controls, *zip(own, known[0], strict=False)), tuple(own[count:]), known[1])
+                )
+            elif item.name not in _IDLE:
+                before, operation = len(self.instructions), item.operation
+                self._operation(operation, own, [bits[bit] for bit in item.clbits], controls, bits, sure)
+                if key and len(self.instructions) == before + 1 and isinstance(new := self.instructions[-1], Unitary):
+                    inner = new.controls[len(controls) :]
+                    if [*(qubit for qubit, _ in inner), *new.targets] == own and item.is_standard_gate() | isinstance(
+                        operation, ControlledGate
+                    ):
+                        self._known[key] = tuple(value for _, value in inner), new.matrix
+        if len(self.instructions) > _MOST_INSTRUCTIONS:
+            raise InputError(f"the circuit has more than {_MOST_INSTRUCTIONS:,} gates once its loops are written out.")
+
+    def _turn(self, angle: float, qubits: Sequence[int], controls: Controls, sure: bool) -> None:
+        if angle and controls:
+            (qubit, value), phases = controls[-1], [1, cmath.exp(1j * angle)]
+            self.instructions.append(
+                Unitary(controls[:-1], (qubit,), packed(np.diag(phases if value else phases[::-1])))
+            )
+        elif angle and not sure:
+            self.instructions.append(
+                Unitary((), (qubits[0] if qubits else 0,), packed(cmath.exp(1j * angle) * np.eye(2)))
+            )
+        else:
+            self.phase += angle
+
+    def _operation(
+        self, operation: Any, qubits: list[int], clbits: list[int], controls: Controls, bits: dict[Any, int], sure: bool
+    ) -> None:
+        name = operation.name
+        if name in ("measure", "reset") and not controls:
+            self.instructions.append(Measure(qubits[0], clbits[0] if clbits else None))
+        elif name == "if_else":
+            self._branches(operation, qubits, clbits, bits)
+        elif name == "for_loop":
+            indices, parameter, body = operation.params
+            for index in indices:
+                self.circuit(
+                    body.assign_parameters({parameter: index}) if parameter in body.parameters else body,
+                    qubits,
+                    clbits,
+                    sure=sure,
+                )
+        elif name == "box":
+            self.circuit(operation.blocks[0], qubits, clbits, sure=sure)
+        elif name in _NOISE:
+            raise InputError(f'the circuit has the noise channel "{name}", and only pure states are simulated.')
+        elif name == "global_phase":
+            self._turn(float(operation.params[0]), qubits, controls, sure)
+        elif split := _without_controls(operation):
+            base, count, state = split
+            added = tuple((qubit, state >> k & 1) for k, qubit in enumerate(qubits[:count]))
+            self._operation(base, qubits[count:], clbits, controls + added, bits, sure)
+        else:
+            self._plain(operation, qubits, clbits, controls, sure)
+
+    def _plain(self, operation: Any, qubits: list[int], clbits: list[int], controls: Controls, sure: bool) -> None:
+        name, count = operation.name, len(qubits)
+        # The definition of an evolution only approximates it, and that of a matrix is far longer.
+        as_matrix = count <= _SMALL or name in ("unitary", "hamiltonian", "PauliEvolution", "annotated")
+        if (
+            as_matrix
+            and count <= _MOST_QUBITS
+            and (hasattr(operation, "__array__") or name in ("PauliEvolution", "annotated"))
+        ):
+            matrix = Operator(operation).data
+            defect = float(np.linalg.norm(matrix.conj().T @ matrix - np.eye(len(matrix))))
+            if not defect < 1e-6:
+                raise InputError(f'the gate "{name}" on the qubits {qubits} is not unitary, or holds NaN or infinity.')
+            self.slack += defect * (defect > 1e-15)
+            self.instructions.append(Unitary(controls, tuple(qubits), packed(matrix)))
+            return
+        exact = not as_matrix or count <= _SMALL or (name == "PauliEvolution" and len(operation.operator) == 1)
+        definition = (
+            operation.to_circuit() if name == "clifford" else getattr(operation, "definition", None) if exact else None
+        )
+        if definition is None:
+            raise InputError(
+                f'the circuit has the instruction "{name}" on {count} qubit(s), which is not supported. Use gates with a '
+                f"definition or a matrix on up to {_MOST_QUBITS} qubits, measure, reset, if_test and for_loop."
+            )
+        self.circuit(definition, qubits, clbits, controls, sure)
+
+    def _branches(self, operation: Any, qubits: list[int], clbits: list[int], bits: dict[Any, int]) -> None:
+        given, (taken, other) = operation.condition, operation.params
+        subject, wanted = (
+            (_value(given[0], bits), given[1]) if isinstance(given, tuple) else (_value(given, bits), True)
+        )
+        start = len(self.instructions)
+        self.circuit(taken, qubits, clbits, sure=False)
+        if other is not None:
+            middle = len(self.instructions)
+            self.circuit(other, qubits, clbits, sure=False)
+            self.instructions.insert(middle, Skip(lambda _: False, len(self.instructions) - middle))
+        length = len(self.instructions) - start if other is None else middle + 1 - start
+        self.instructions.insert(start, Skip(lambda record: subject(record) == wanted, length))
+
+
+def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
+    """What it controls, the number of its controls, and their values."""
+    if isinstance(operation, ControlledGate):
+        base, count = operation.base_gate, operation.num_ctrl_qubits
+        whole = operation.num_qubits == count + base.num_qubits and len(operation.params) == len(base.params)
+        return (base, count, operation.ctrl_state) if whole and operation.name.partition("_")[0] != "cu" else None
+    if isinstance(operation, AnnotatedOperation) and operation.modifiers:
+        *inner, last = operation.modifiers
+        base = AnnotatedOperation(operation.base_op, inner) if inner else operation.base_op
+        if isinstance(last, ControlModifier):
+            return base, last.num_ctrl_qubits, last.ctrl_state
+        if isinstance(last, InverseModifier) and not inner:
+            return base.inverse(), 0, 0
+    return None
+
+
+def from_qiskit(circuit: Any) -> Program:
+    if unbound := [parameter.name for parameter in circuit.parameters]:
+        raise InputError(f"the circuit has the unbound parameter(s) {', '.join(unbound[:5])}. Use assign_parameters.")
+    reader = _Reader()
+    try:
+        reader.circuit(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
+    except QiskitError as error:
+        raise InputError(f"Qiskit cannot give a gate of the circuit: {error.message}") from None
+    registers = {register.name: [circuit.find_bit(bit).index for bit in register] for register in circuit.cregs}
+    return finished(reader.instructions, circuit.num_qubits, circuit.num_clbits, registers, reader.phase, reader.slack)

@@ -1,0 +1,147 @@
+"""A Qiskit backend."""
+
+import collections
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from qlbm_tn.circuits.engine import Engine
+from qlbm_tn.circuits.reading import read_circuit
+from qlbm_tn.circuits.run import circuit_settings
+from qlbm_tn.errors import InputError
+from qlbm_tn.support.extras import require_extra
+from qlbm_tn.support.values import read_count, suggestion
+from qlbm_tn.version import __version__
+
+require_extra("qiskit", "qiskit", "the Qiskit backend")
+
+from qiskit.circuit import ForLoopOp, IfElseOp, library  # noqa: E402
+from qiskit.providers import BackendV2, JobStatus, JobV1, Options  # noqa: E402
+from qiskit.result import Result  # noqa: E402
+from qiskit.transpiler import Target  # noqa: E402
+
+RUN_OPTIONS = {"shots": 1024, "seed_simulator": None, "memory": False}
+
+
+class FinishedJob(JobV1):  # type: ignore[misc]
+    """The work is done before it is made."""
+
+    def __init__(self, backend: Any, result: Any) -> None:
+        super().__init__(backend, result.job_id)
+        self._result = result
+
+    def submit(self) -> None:
+        """It has already run."""
+
+    def result(self, timeout: float | None = None) -> Any:
+        return self._result
+
+    def status(self) -> Any:
+        return JobStatus.DONE
+
+
+def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, Any]) -> FinishedJob:
+    for name, value in options.items():
+        if name == "noise_model" and value is not None:
+            raise InputError("noise_model is not supported: only pure states are simulated. Leave it out.")
+        if name not in RUN_OPTIONS and value is not None:
+            raise InputError(f'unknown option "{name}". {suggestion(name, RUN_OPTIONS)}')
+    given = circuits if isinstance(circuits, Sequence) and not isinstance(circuits, str) else [circuits]
+    programs, shots = [*map(read_circuit, given)], read_count("shots", options["shots"], 1)
+    first_seed = (
+        None if options["seed_simulator"] is None else read_count("seed_simulator", options["seed_simulator"], 0)
+    )
+    results = []
+    for index, (circuit, program) in enumerate(zip(given, programs, strict=True)):
+        began, seed = time.perf_counter(), None if first_seed is None else first_seed + index
+        values, bound, bond, device = engine.shots(program, shots, seed)
+        data: dict[str, Any] = {"counts": collections.Counter(map(hex, values))} if program.bits else {}
+        data |= {"memory": [*map(hex, values)]} if options["memory"] else {}
+        header = {
+            "name": getattr(circuit, "name", f"circuit-{index}"),
+            "memory_slots": program.bits,
+            "n_qubits": len(program.wires),
+        }
+        header |= {
+            "creg_sizes": [[name, len(bits)] for name, bits in program.registers.items()],
+            "metadata": getattr(circuit, "metadata", {}),
+        }
+        metadata = {"error_bound": bound, "max_bond": bond, "device": device}
+        results.append(
+            {
+                "shots": shots,
+                "success": True,
+                "status": "DONE",
+                "seed_simulator": seed,
+                "data": data,
+                "header": header,
+                "metadata": metadata,
+                "time_taken": time.perf_counter() - began,
+            }
+        )
+    whole = {
+        "backend_name": backend.name,
+        "backend_version": __version__,
+        "job_id": str(uuid.uuid4()),
+        "success": True,
+        "status": "COMPLETED",
+    }
+    whole["metadata"] = {"error_bound": max((one["metadata"]["error_bound"] for one in results), default=0.0)}
+    return FinishedJob(backend, Result.from_dict(whole | {"results": results}))
+
+
+def gate_target() -> Any:
+    """Any of these on any qubits, so that transpiling leaves them as they are."""
+    target = Target(num_qubits=None)
+    for name, gate in library.get_standard_gate_name_mapping().items():
+        target.add_instruction(gate, name=name)
+    wide = {
+        "mcx": library.MCXGate,
+        "mcphase": library.MCPhaseGate,
+        "unitary": library.UnitaryGate,
+        "mcmt": library.MCMTGate,
+    }
+    for name, kind in (wide | {"if_else": IfElseOp, "for_loop": ForLoopOp}).items():
+        target.add_instruction(kind, name=name)
+    return target
+
+
+class QiskitBackend(BackendV2):  # type: ignore[misc]
+    """A Qiskit backend that runs circuits as ``run_circuit`` does. They need no transpiling.
+
+    Each entry of a result's ``results`` has ``error_bound``, ``max_bond`` and ``device`` in its ``metadata``.
+
+    Args:
+        epsilon: the budget for the error of the state of each circuit.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+    """
+
+    def __init__(self, epsilon: float = 1e-6, max_bond: int | None = None, device: str = "auto") -> None:
+        super().__init__(
+            name="qlbm_tn", description="Matrix product states with an error bound", backend_version=__version__
+        )
+        self._settings, self._target = circuit_settings(epsilon, max_bond, device), gate_target()
+
+    @classmethod
+    def _default_options(cls) -> Any:
+        return Options(**RUN_OPTIONS)
+
+    @property
+    def target(self) -> Any:
+        """Qiskit's standard gates, those with any number of controls, and conditions."""
+        return self._target
+
+    @property
+    def max_circuits(self) -> None:
+        """There is no limit."""
+
+    def run(self, run_input: Any, **options: Any) -> FinishedJob:
+        """Run one circuit or a list of them, with the options ``shots``, ``seed_simulator`` and ``memory``.
+
+        Raises:
+            InputError: before any work, for a noise model or a circuit that cannot be run.
+            BudgetError: if ``epsilon`` cannot be met.
+        """
+        return run_job(self, Engine(self._settings), run_input, dict(self.options.items()) | options)

@@ -1,0 +1,120 @@
+"""Qiskit's sampler and estimator."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.circuits.engine import Engine
+from qlbm_tn.circuits.reading import read_circuit
+from qlbm_tn.circuits.run import CircuitRun, circuit_settings
+from qlbm_tn.errors import InputError
+from qlbm_tn.support.extras import require_extra
+
+require_extra("qiskit", "qiskit", "a Qiskit primitive")
+
+from qiskit import primitives  # noqa: E402
+from qiskit.primitives.containers.estimator_pub import EstimatorPub  # noqa: E402
+from qiskit.primitives.containers.sampler_pub import SamplerPub  # noqa: E402
+
+
+def _job(each: Callable[..., Any], pubs: list[Any]) -> Any:
+    """Every circuit is read first, so that a bad one is refused before any work."""
+    programs = [
+        {place: read_circuit(circuit) for place, circuit in np.ndenumerate(pub.parameter_values.bind_all(pub.circuit))}
+        for pub in pubs
+    ]
+    job = primitives.PrimitiveJob(lambda: primitives.PrimitiveResult([*map(each, pubs, programs)], {"version": 2}))
+    job._submit()
+    return job
+
+
+class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
+    """Qiskit's V2 sampler, on ``run_circuit``. The ``metadata`` of each result has its ``error_bound``.
+
+    Args:
+        epsilon: the budget for the error of each state.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+        default_shots: for a run that names none.
+        seed: for the shots.
+    """
+
+    def __init__(
+        self,
+        epsilon: float = 1e-6,
+        max_bond: int | None = None,
+        device: str = "auto",
+        *,
+        default_shots: int = 1024,
+        seed: Any = None,
+    ) -> None:
+        self._engine, self._shots, self._seed = Engine(circuit_settings(epsilon, max_bond, device)), default_shots, seed
+
+    def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
+        """Sample each circuit at each of its parameter values, and return the job."""
+        random = np.random.default_rng(self._seed)
+
+        def sampled(pub: Any, programs: dict[Any, Any]) -> Any:
+            runs = [self._engine.shots(program, pub.shots, random) for program in programs.values()]
+            data = {}
+            for register in pub.circuit.cregs:
+                bits = [pub.circuit.find_bit(bit).index for bit in register]
+                values = [
+                    sum((value >> bit & 1) << k for k, bit in enumerate(bits)) for run in runs for value in run.values
+                ]
+                data[register.name] = primitives.BitArray.from_samples(values, len(bits)).reshape(
+                    (*pub.shape, pub.shots)
+                )
+            metadata = {
+                "shots": pub.shots,
+                "circuit_metadata": pub.circuit.metadata,
+                "error_bound": max(run.error_bound for run in runs),
+            }
+            return primitives.SamplerPubResult(primitives.DataBin(**data, shape=pub.shape), metadata)
+
+        return _job(sampled, [SamplerPub.coerce(pub, shots or self._shots) for pub in pubs])
+
+
+class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
+    """Qiskit's V2 estimator, on ``run_circuit``. It draws no shots, so its standard errors are 0.
+
+    The ``metadata`` of each result has the ``error_bound`` of its states, and an ``expectation_bound`` for each value.
+
+    Args:
+        epsilon: the budget for the error of each state.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+    """
+
+    def __init__(self, epsilon: float = 1e-6, max_bond: int | None = None, device: str = "auto") -> None:
+        self._engine = Engine(circuit_settings(epsilon, max_bond, device))
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
+        """Estimate the observables of each circuit at each of its parameter values, and return the job."""
+        return _job(self._estimated, [EstimatorPub.coerce(pub, precision or 0.0) for pub in pubs])
+
+    def _estimated(self, pub: Any, programs: dict[Any, Any]) -> Any:
+        runs = np.empty(pub.parameter_values.shape, object)
+        for place, program in programs.items():
+            if program.dynamic:
+                raise InputError(
+                    "the estimator needs a circuit without measurements or resets in mid-circuit. Use the sampler."
+                )
+            runs[place] = CircuitRun(program, self._engine, 0)
+        pairs = list(
+            zip(
+                *(array.ravel() for array in np.broadcast_arrays(runs, np.asarray(pub.observables, object))),
+                strict=True,
+            )
+        )
+        values = np.reshape([np.real(run.expectation(observable)) for run, observable in pairs], pub.shape)
+        metadata = {
+            "target_precision": pub.precision,
+            "circuit_metadata": pub.circuit.metadata,
+            "error_bound": max(run.error_bound for run in runs.flat),
+        }
+        metadata["expectation_bound"] = np.reshape(
+            [run.expectation_bound(observable) for run, observable in pairs], pub.shape
+        )
+        return primitives.PubResult(primitives.DataBin(evs=values, stds=np.zeros(pub.shape), shape=pub.shape), metadata)

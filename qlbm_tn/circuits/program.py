@@ -1,0 +1,123 @@
+"""A circuit as a flat list of instructions. Qubits and classical bits have the numbers that Qiskit gives them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from qlbm_tn.support.floats import Array
+
+
+def packed(matrix: Array) -> bytes:
+    """As bytes, a matrix can be compared and looked up."""
+    return np.ascontiguousarray(matrix, complex).tobytes()
+
+
+def unpacked(matrix: bytes) -> Array:
+    return np.frombuffer(matrix, complex).reshape(math.isqrt(len(matrix) // 16), -1)
+
+
+class Unitary(NamedTuple):
+    """``matrix`` acts on the ``targets``, the first of them its least significant bit, where the controls hold."""
+
+    controls: tuple[tuple[int, int], ...]  # (qubit, value)
+    targets: tuple[int, ...]
+    matrix: bytes
+
+    @property
+    def qubits(self) -> list[int]:
+        return [*self.targets, *(qubit for qubit, _ in self.controls)]
+
+
+class Measure(NamedTuple):
+    """Without a ``bit`` it is a reset."""
+
+    qubit: int
+    bit: int | None
+
+
+class Skip(NamedTuple):
+    """Leaves out the next ``length`` instructions ``unless`` the classical bits, as one number, meet a condition."""
+
+    unless: Callable[[int], bool]
+    length: int
+
+
+Instruction: TypeAlias = Unitary | Measure | Skip
+
+X, SWAP = packed(np.eye(2)[::-1]), packed(np.eye(4)[[0, 2, 1, 3]])
+
+
+class Program(NamedTuple):
+    """A swap only renames qubits, so the instructions act on wires. The qubit k ends on ``wires[k]``.
+
+    Attributes:
+        readout: the wire that each classical bit is read from at the end.
+        registers: the classical bits of each register, by name.
+        slack: how far the norms of all the matrices may together lie above 1.
+    """
+
+    instructions: list[Instruction]
+    wires: list[int]
+    bits: int
+    readout: dict[int, int]
+    registers: dict[str, list[int]]
+    phase: float = 0.0
+    slack: float = 0.0
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether anything is measured or reset before the end."""
+        return any(type(one) is not Unitary for one in self.instructions)
+
+    def key(self, value: int) -> str:
+        """A value of the classical bits as Qiskit writes it, with the last register first."""
+        groups: Sequence[Sequence[int]] = list(self.registers.values())
+        if [bit for group in groups for bit in group] != list(range(self.bits)):
+            groups = [range(self.bits)]
+        return " ".join("".join(str(value >> bit & 1) for bit in reversed(group)) for group in reversed(groups))
+
+
+def finished(
+    instructions: list[Instruction],
+    qubits: int,
+    bits: int,
+    registers: dict[str, list[int]],
+    phase: float = 0.0,
+    slack: float = 0.0,
+) -> Program:
+    """With the swaps turned into names, and the measurements that nothing follows into a readout."""
+    wires, renamed, covered = list(range(qubits)), [], 0
+    plain, guarded = True, set()
+    for one in instructions:
+        if type(one) is Unitary:
+            if one.matrix == SWAP and not one.controls and not covered:
+                first, second = one.targets
+                wires[first], wires[second], plain = wires[second], wires[first], False
+                continue
+            if not plain:
+                controls = tuple([(wires[qubit], value) for qubit, value in one.controls])
+                one = Unitary(controls, tuple([wires[qubit] for qubit in one.targets]), one.matrix)
+        elif isinstance(one, Measure):
+            one = Measure(wires[one.qubit], one.bit)
+        if covered:
+            guarded.add(len(renamed))
+        covered = max(covered - 1, one.length if isinstance(one, Skip) else 0)
+        renamed.append(one)
+
+    readout: dict[int, int] = {}
+    busy, written, kept, waiting = set(), set(), [], sum(isinstance(one, Measure) for one in renamed)
+    while waiting and not isinstance(one := renamed[-1], Skip) and len(renamed) - 1 not in guarded:
+        renamed.pop()
+        if isinstance(one, Unitary):
+            busy.update(one.qubits)
+        else:
+            waiting -= 1
+            if one.bit is not None and one.qubit not in busy and one.bit not in written:
+                readout.setdefault(one.bit, one.qubit)
+                continue
+            busy.add(one.qubit)
+            written.add(one.bit)
+        kept.append(one)
+    return Program(renamed + kept[::-1], wires, bits, readout, registers, phase, slack)

@@ -1,0 +1,77 @@
+"""Any of the forms in which a circuit is given, as a program."""
+
+import contextlib
+import io
+import re
+from typing import Any
+
+from qlbm_tn.circuits.program import Instruction, Program, Unitary, finished, packed
+from qlbm_tn.errors import InputError
+from qlbm_tn.quantum.circuit import Circuit
+from qlbm_tn.support.extras import MissingExtraError, require_extra
+from qlbm_tn.support.memory import require_memory
+from qlbm_tn.support.values import refusal
+
+MOST_QUBITS = 10_000
+_COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.S)
+_REGISTER = re.compile(r"\b(?:[qc]reg\s+\w+|qubit|bit)\s*\[\s*(\d+)")
+
+
+def _from_text(text: str) -> Any:
+    text = text.removeprefix("\N{ZERO WIDTH NO-BREAK SPACE}")
+    bare = _COMMENT.sub("", text).strip()
+    if ";" not in bare:
+        raise refusal(
+            "circuit", text, "expected OpenQASM, whose statements end in semicolons. For a file, pass its text."
+        )
+    if any(len(size) > 9 or int(size) > 100 * MOST_QUBITS for size in _REGISTER.findall(bare)):
+        raise InputError(f"the circuit declares a huge register, and up to {MOST_QUBITS:,} qubits are simulated.")
+    second = re.match(r"OPENQASM\s+2", bare) or (not bare.startswith("OPENQASM") and "qelib1.inc" in bare)
+    try:
+        if second:
+            qasm2 = require_extra("qiskit.qasm2", "qiskit", "reading OpenQASM")
+            return qasm2.loads(text, include_path=(), custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
+        importer = require_extra("qiskit_qasm3_import", "qiskit", "reading OpenQASM 3")
+        with contextlib.redirect_stderr(said := io.StringIO()):  # its parser prints what it finds wrong
+            return importer.parse(text)
+    except MissingExtraError:
+        raise
+    except Exception as error:  # the parsers fail in many ways
+        token = getattr(next(iter(getattr(error.__cause__, "args", ())), None), "offendingToken", None)
+        cause = str(error) or (f'line {token.line}: "{token.text}" is not expected there' if token else said.getvalue())
+        raise InputError(
+            f"the circuit is not OpenQASM {2 if second else 3} that can be read: {cause.strip()[:300]}"
+        ) from None
+
+
+def _from_own(circuit: Circuit) -> Program:
+    """Its qubits get the numbers that they have in its exports."""
+    order = [qubit for register in circuit.registers.values() for qubit in register]
+    number = {qubit: k for k, qubit in enumerate(reversed(order))}
+    parts: list[list[Instruction]] = [
+        [
+            Unitary(
+                tuple((number[k], value) for k, value in gate.controls), (number[gate.target],), packed(gate.matrix)
+            )
+            for operation in operations
+            for gate in operation.elementary()
+        ]
+        for operations in (circuit.preparation, circuit.step)
+    ]
+    require_memory(100 * len(parts[1]) * circuit.steps, f"a circuit of {circuit.steps:,} steps", 'Use method "march".')
+    return finished(parts[0] + parts[1] * circuit.steps, circuit.qubits, 0, {})
+
+
+def read_circuit(circuit: Any) -> Program:
+    if isinstance(circuit, Circuit):
+        program = _from_own(circuit)
+    else:
+        circuit = _from_text(circuit) if isinstance(circuit, str) else circuit
+        if not (hasattr(circuit, "num_qubits") and hasattr(circuit, "find_bit")):
+            raise refusal("circuit", circuit, "expected a Qiskit circuit, OpenQASM text, or a Circuit.")
+        from qlbm_tn.circuits.from_qiskit import from_qiskit
+
+        program = from_qiskit(circuit)
+    if not 0 < len(program.wires) <= MOST_QUBITS:
+        raise InputError(f"the circuit has {len(program.wires):,} qubits: expected 1 to {MOST_QUBITS:,}.")
+    return program

@@ -1,0 +1,129 @@
+"""Gates that load the initial state of a problem from its MPS, in number proportional to its sites."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qlbm_tn.backends import get_backend
+from qlbm_tn.errors import InputError
+from qlbm_tn.loading.fields import load_field
+from qlbm_tn.problem.sources import mesh
+from qlbm_tn.quantum import gates
+from qlbm_tn.quantum.gates import Gate, Register
+from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.scheme.flow import Flow
+from qlbm_tn.scheme.roots import rescale
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
+
+_MOST_GATES = 2**22
+
+
+class Preparation(NamedTuple):
+    """The gates take |0> to within ``error`` of the normalised initial state."""
+
+    gates: tuple[Gate, ...]
+    error: float
+
+
+def _mixed(grid: Grid, encoding: str) -> Array:
+    """From the blocks of g and phi to those of the system."""
+    count, omega = grid.problem.lattice.size, grid.problem.omega
+    scales = [*[math.sqrt(omega)] * count, math.sqrt(1 - omega)] if encoding == "paper" else [*[1.0] * count, 0.0]
+    return np.eye(2 ** len(grid.block), count + 1) * scales
+
+
+def _initial_state(grid: Grid, encoding: str, epsilon: float) -> Approximation:
+    """With norm 1 but for its error, and one site for each qubit."""
+    problem, layout = grid.problem, Layout(grid.problem.shape)
+    field, flow, mixing = (
+        load_field(problem.initial, layout, epsilon / 50),
+        Flow.load(problem, epsilon / 50),
+        _mixed(grid, encoding),
+    )
+    if not (size := field.state.norm()):
+        raise InputError("initial is zero everywhere, so there is no quantum state to prepare.")
+    if sampled := field.estimated + flow.estimated:
+        raise InputError(
+            f"{sampled[0]} could only be sampled, so no error can be stated for loading it. Use prepare=False or --no-prepare."
+        )
+    phi = field.state.to_host() * (1 / size)
+    g, error = rescale(flow.start() @ phi, flow, -0.5, epsilon / 10, get_backend("cpu"))
+    blocks = g.map_site(layout.centre, mixing[:, :-1]) + phi.map_site(layout.centre, mixing[:, -1:])
+    cores, centre = list(blocks.cores), blocks.cores[layout.centre]
+    split = [np.eye(len(centre) << k + 1).reshape(len(centre) << k, 2, -1) for k in range(len(grid.block) - 1)]
+    cores[layout.centre : layout.centre + 1] = [*split, centre.reshape(-1, 2, centre.shape[2])]
+    state, dropped = compress(MPS(cores, blocks.exponent), epsilon / 4, 2.0)
+    return Approximation(
+        state, error + dropped + flow.defect + field.error / size + 2 * orthonormalisation_allowance(state)
+    )
+
+
+def _isometry(columns: Array, places: Array, register: Register) -> list[Gate]:
+    """Gates that take the basis states ``places`` of ``register`` to these orthonormal real columns.
+
+    Givens rotations clear one column after another, between states that are neighbours in Gray code.
+    """
+    # In this code the first qubit changes most often, so the places, whose last qubits are 0, come first.
+    side, count = len(columns), len(register)
+    gray = [int(f"{k ^ (k >> 1):0{count}b}"[::-1], 2) for k in range(side)]
+    position, rest, undoing = np.argsort(gray), columns[gray], []
+    for column in np.argsort(position[places]):
+        home = int(position[places[column]])
+        if home == side - 1 and rest[home, column] < 0:  # no rotation is left to turn its sign
+            undoing.append(Gate("z", register[-1], controls=gates.holding(register[:-1], 0)))
+        for row in range(side - 1, home, -1):
+            if rest[row, column] or (row == home + 1 and rest[home, column] < 0):
+                angle = math.atan2(rest[row, column], rest[row - 1, column])
+                cos, sin = math.cos(angle), math.sin(angle)
+                rest[row - 1 : row + 1] = np.array([[cos, sin], [-sin, cos]]) @ rest[row - 1 : row + 1]
+                first, second = gray[row - 1], gray[row]
+                target = register[-(first ^ second).bit_length()]
+                others = tuple(pair for pair in gates.holding(register, first) if pair[0] != target)
+                undoing.append(Gate("ry", target, 2 * angle * (1 if first < second else -1), controls=others))
+    return undoing[::-1]
+
+
+def _staircase(state: MPS, qubits: Register) -> list[Gate]:
+    """The bond to the right of each site waits on the qubits that follow it."""
+    cores, found = state.right_orthonormal().cores, []
+    # The bond on the left of a site fills the first qubits of that site's register, and that on its right the rest.
+    widths = [(len(core) - 1).bit_length() for core in cores] + [0]
+    for site in range(len(cores)):
+        widths[site + 1] = max(widths[site + 1], widths[site] - 1)
+    for site, core in enumerate(cores):
+        before, after = widths[site : site + 2]
+        columns = np.pad(core / np.linalg.norm(core[0]), ((0, 0), (0, 0), (0, 2**after - core.shape[2]))).reshape(
+            len(core), -1
+        )
+        if len(core) < 2**before:  # any further orthonormal columns will do for the values that the bond never has
+            spare = np.linalg.qr(columns.T, mode="complete")[0][:, len(core) : 2**before]
+            columns = np.vstack([columns, spare.T])
+        found += _isometry(columns.T, np.arange(len(columns)) << after + 1 - before, qubits[site : site + after + 1])
+    return found
+
+
+def prepared(grid: Grid, encoding: str, epsilon: float) -> Preparation:
+    """On a small grid a rough field takes fewer gates node by node."""
+    problem, (state, error) = grid.problem, _initial_state(grid, encoding, epsilon)
+    if 2 * error > epsilon:
+        raise InputError(f"epsilon = {epsilon:g} is too small: loading the initial state costs {2 * error:.2g}.")
+    expected = sum(2 * core.size for core in state.cores)
+    if math.prod(problem.shape) <= gates.TABLE_LIMIT and 2**grid.qubits < 2 * expected:
+        nodes = mesh([0] * len(problem.shape), problem.shape)
+        phi = sum((source.at(nodes) for source in problem.initial), np.zeros(problem.shape))
+        blocks = [*(np.sqrt(grid.coefficient(i, nodes)) * phi for i in range(problem.lattice.size)), phi]
+        found = gates.prepare(np.tensordot(_mixed(grid, encoding), blocks, 1).ravel(), tuple(range(grid.qubits)))
+    elif expected > _MOST_GATES:
+        raise InputError(
+            f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates. Raise epsilon, or use prepare=False or --no-prepare."
+        )
+    else:
+        sites = [
+            grid.block if bit is None else (grid.axes[bit[0]][-1 - bit[1]],) for bit in Layout(problem.shape).sites
+        ]
+        found = _staircase(state, tuple(qubit for site in sites for qubit in site))
+    return Preparation(tuple(found), 2 * error + 4 * UNIT_ROUNDOFF * len(found))
