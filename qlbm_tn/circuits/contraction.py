@@ -35,8 +35,8 @@ class Network:
         for gate in fans(gates):
             bond = next(names)
             for wire, core in sorted(cores_of(gate, range(self._count))[0].items()):
-                own = bond, next(names), legs[wire], bond := next(names)
-                legs[wire] = own[1]
+                own = bond, next(names), legs[wire], next(names)
+                legs[wire], bond = own[1], own[3]
                 tensors.append(qtn.Tensor(core.conj() if side == "bra" else core, own).squeeze())
         return tensors, legs
 

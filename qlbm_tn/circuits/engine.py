@@ -91,7 +91,7 @@ class Engine:
             if branch.capped and self.settings.max_bond:
                 cause = f"max_bond = {self.settings.max_bond} is too small. Raise max_bond or epsilon"
             elif branch.spent < self.settings.epsilon:
-                cause = "the outcomes that were drawn are too unlikely to certify their state. For counts alone, pass strict=False"
+                cause = "the outcomes are too unlikely to certify their state. For counts alone, pass strict=False"
             else:
                 cause = "the rounding of so many gates costs more than that. Raise epsilon"
             miss(result, self.settings, cause, bound)

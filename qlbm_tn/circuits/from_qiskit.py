@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import AnnotatedOperation, Clbit, ControlledGate, ControlModifier, InverseModifier
 from qiskit.circuit.classical import expr
+from qiskit.circuit.library import UGate, UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
@@ -169,8 +170,8 @@ class _Reader:
         )
         if definition is None:
             raise InputError(
-                f'the circuit has the instruction "{name}" on {count} qubit(s), which is not supported. Use gates with a '
-                f"definition or a matrix on up to {_MOST_QUBITS} qubits, measure, reset, if_test and for_loop."
+                f'the circuit has the instruction "{name}" on {count} qubit(s), which is not supported. Use gates '
+                f"with a definition or a matrix on up to {_MOST_QUBITS} qubits, measure, reset, if_test and for_loop."
             )
         self.circuit(definition, qubits, clbits, controls, sure)
 
@@ -193,8 +194,13 @@ def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
     """What it controls, the number of its controls, and their values."""
     if isinstance(operation, ControlledGate):
         base, count = operation.base_gate, operation.num_ctrl_qubits
-        whole = operation.num_qubits == count + base.num_qubits and len(operation.params) == len(base.params)
-        return (base, count, operation.ctrl_state) if whole and operation.name.partition("_")[0] != "cu" else None
+        if base.name == "u" and len(operation.params) == 4:
+            # The fourth angle of "cu" is a phase that its base gate does not have.
+            *angles, phase = map(float, operation.params)
+            base = UnitaryGate(cmath.exp(1j * phase) * UGate(*angles).to_matrix(), check_input=False)
+        elif len(operation.params) != len(base.params):
+            return None
+        return (base, count, operation.ctrl_state) if operation.num_qubits == count + base.num_qubits else None
     if isinstance(operation, AnnotatedOperation) and operation.modifiers:
         *inner, last = operation.modifiers
         base = AnnotatedOperation(operation.base_op, inner) if inner else operation.base_op

@@ -1,7 +1,8 @@
 """Fewer operators for the same gates.
 
-A long run of gates on a few qubits is multiplied out. Where it is an adder or a comparator, the result has a small bond,
-and the state never passes through the Fourier transforms inside. Gates that share their controls become one operator.
+A long run of gates on a few qubits is multiplied out. Where it is an adder or a comparator, the result has a small
+bond, and the state never passes through the Fourier transforms inside. Gates that share their controls become one
+operator.
 """
 
 import functools

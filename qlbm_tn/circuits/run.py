@@ -57,7 +57,8 @@ class CircuitRun:
         engine.require_within(self.error_bound, branch, self)
 
     def __repr__(self) -> str:
-        return f"CircuitRun({len(self._program.wires)} qubits, {self.method}, max_bond={self.max_bond}, error_bound={self.error_bound:.3g})"
+        figures = f"max_bond={self.max_bond}, error_bound={self.error_bound:.3g}"
+        return f"CircuitRun({len(self._program.wires)} qubits, {self.method}, {figures})"
 
     def _bound(self, branch: Branch) -> float:
         return bound_of(branch.bound, self._program) + 2 * orthonormalisation_allowance(branch.state)

@@ -23,11 +23,11 @@ def run_circuit(
     from qlbm_tn.circuits.engine import Engine, counted, with_readout
     from qlbm_tn.circuits.reading import read_circuit
     from qlbm_tn.circuits.run import circuit_settings
-    from qlbm_tn.readers.text import read_text
+    from qlbm_tn.readers.text import decode, read_bytes
     from qlbm_tn.support.values import read_count
 
     engine = Engine(circuit_settings(epsilon, max_bond, device))
-    program = with_readout(read_circuit(read_text(file, "circuit", _MOST_BYTES)))
+    program = with_readout(read_circuit(decode(file, read_bytes(file, _MOST_BYTES, "circuit"))))
     values, bound, bond, where = engine.shots(program, read_count("shots", shots, 0), seed)
     counts = counted(values, program)
     summary = {

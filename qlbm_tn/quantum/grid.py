@@ -102,7 +102,7 @@ class Grid:
         for block in range(1, self.problem.lattice.size, 2):
             faces = [holding(self.axes[axis], node) for axis, node in self.walls_ahead(block).items()]
             # A corner lies on two faces, so it is exchanged a third time.
-            places = faces + [faces[0] + faces[-1]] * (len(faces) > 1)
+            places = [*faces, faces[0] + faces[1]] if len(faces) > 1 else faces
             turning = [gate for place in places for gate in self._exchange(block, block + 1, place)]
             forth, back = self._shifts(block), self._shifts(block + 1)
             found += [*back, *turning, *forth] if turning else [*forth, *back]

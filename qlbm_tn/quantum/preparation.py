@@ -48,7 +48,8 @@ def _initial_state(grid: Grid, encoding: str, epsilon: float) -> Approximation:
         raise InputError("initial is zero everywhere, so there is no quantum state to prepare.")
     if sampled := field.estimated + flow.estimated:
         raise InputError(
-            f"{sampled[0]} could only be sampled, so no error can be stated for loading it. Use prepare=False or --no-prepare."
+            f"{sampled[0]} could only be sampled, so no error can be stated for loading it. "
+            "Use prepare=False or --no-prepare."
         )
     phi = field.state.to_host() * (1 / size)
     g, error = rescale(flow.start() @ phi, flow, -0.5, epsilon / 10, get_backend("cpu"))
@@ -119,7 +120,8 @@ def prepared(grid: Grid, encoding: str, epsilon: float) -> Preparation:
         found = gates.prepare(np.tensordot(_mixed(grid, encoding), blocks, 1).ravel(), tuple(range(grid.qubits)))
     elif expected > _MOST_GATES:
         raise InputError(
-            f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates. Raise epsilon, or use prepare=False or --no-prepare."
+            f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates. "
+            "Raise epsilon, or use prepare=False or --no-prepare."
         )
     else:
         sites = [

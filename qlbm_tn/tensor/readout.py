@@ -157,7 +157,7 @@ def sample(state: MPS, shots: int, random: np.random.Generator) -> Array:
         rows = np.ones((min(_CHUNK, shots - start), 1))
         for site, core in enumerate(cores):
             branches = np.tensordot(rows, split_scale(core)[0], 1)
-            weights = np.cumsum(np.sum(branches**2, axis=2), axis=1)
+            weights = np.cumsum(np.sum(np.abs(branches) ** 2, axis=2), axis=1)
             drawn = (weights <= random.random((len(rows), 1)) * weights[:, -1:]).sum(axis=1)
             digits[start : start + _CHUNK, site] = drawn
             rows = branches[np.arange(len(rows)), drawn]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-import circuits
+import gate_reference
 import qlbm_tn as qt
 import reference
 from cases import Case, contract, random_cores, vortex_case
@@ -79,10 +79,10 @@ def test_the_mpo_is_the_sparse_matrix_and_obeys_the_lemma(steps, velocity):
 @pytest.mark.parametrize("steps", [1, 3])
 def test_ham_t_and_the_encoding_of_l(steps):
     problem = qt.Problem([2], 0.8, steps, [0.2])
-    step, slots = circuits.padded_step((2,), [0.2], 0.8), 2 ** (2 * steps).bit_length()
+    step, slots = gate_reference.padded_step((2,), [0.2], 0.8), 2 ** (2 * steps).bit_length()
     wanted = [np.kron(np.diag(np.arange(slots) < steps), step), padded_system(step, steps, slots)]
     for encoding, matrix in zip((qt.ham_t(problem), qt.encode_linear_system(problem)), wanted, strict=True):
-        assert np.abs(encoding.alpha * circuits.contracted_block(encoding) - matrix).max() < 1e-12
+        assert np.abs(encoding.alpha * gate_reference.contracted_block(encoding) - matrix).max() < 1e-12
         assert np.abs(encoding.to_matrix() - matrix).max() < 1e-12
     assert qt.encode_linear_system(problem).alpha == 3
 

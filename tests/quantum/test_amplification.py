@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-import circuits
+import gate_reference
 import qlbm_tn as qt
 import reference
 
@@ -35,8 +35,10 @@ def test_a_circuit_with_the_librarys_phases_amplifies_the_block():
     faint = qt.BlockEncoding.linear_combination([1], [qt.BlockEncoding.from_matrix(matrix)], alpha=4)
     amplified = qt.amplify(faint, 0.8, 0.25, 1e-4)
     assert (amplified.alpha, amplified.ancillas) == (0.8 / 0.75, faint.ancillas + 1)
-    assert np.linalg.norm(amplified.alpha * circuits.unitary(amplified)[:2, :2] - matrix, 2) > 1e-12
-    assert np.linalg.norm(amplified.alpha * circuits.unitary(amplified)[:2, :2] - matrix, 2) <= amplified.precision
+    assert np.linalg.norm(amplified.alpha * gate_reference.unitary(amplified)[:2, :2] - matrix, 2) > 1e-12
+    assert (
+        np.linalg.norm(amplified.alpha * gate_reference.unitary(amplified)[:2, :2] - matrix, 2) <= amplified.precision
+    )
     assert amplified.precision < 1e-4
 
 

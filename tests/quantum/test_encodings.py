@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-import circuits
+import gate_reference
 import qlbm_tn as qt
 import reference
 from qlbm_tn.quantum import paper_circuits
@@ -18,14 +18,14 @@ FLOWS = {
 def check(encoding, matrix):
     order, size = [*encoding.ancilla, *encoding.system], len(matrix)
     if len(order) <= 9:
-        whole = circuits.unitary(encoding)
+        whole = gate_reference.unitary(encoding)
         assert np.abs(whole.conj().T @ whole - np.eye(len(whole))).max() < 1e-12
         block = whole[:size, :size]
     else:
         probes = np.random.default_rng(0).normal(size=(2 ** len(order), 2)) / 2 ** (len(order) / 2)
-        images = circuits.run(encoding.gates, order, probes)
+        images = gate_reference.run(encoding.gates, order, probes)
         assert np.abs(images.conj().T @ images - probes.T @ probes).max() < 1e-12
-        block = circuits.contracted_block(encoding)
+        block = gate_reference.contracted_block(encoding)
     assert np.abs(encoding.alpha * block - matrix).max() < 1e-12
     assert np.abs(encoding.to_matrix() - matrix).max() < 1e-12
 
@@ -34,7 +34,7 @@ def check(encoding, matrix):
 def test_every_encoding_of_the_paper_is_a_unitary_around_its_matrix(flow):
     shape, velocity = FLOWS[flow]
     built = qt.paper_encodings(qt.Problem(shape, 1.3, 1, velocity))
-    matrices = circuits.paper_matrices(shape, velocity, 1.3)
+    matrices = gate_reference.paper_matrices(shape, velocity, 1.3)
     assert built.keys() == matrices.keys()
     for name, encoding in built.items():
         check(encoding, matrices[name])
@@ -44,7 +44,7 @@ def test_every_encoding_of_the_paper_is_a_unitary_around_its_matrix(flow):
 @pytest.mark.parametrize("flow", FLOWS)
 def test_the_tight_encoding_has_one_ancilla_and_the_norm_of_the_step(flow, tau):
     shape, velocity = FLOWS[flow]
-    encoding, matrix = qt.encode(qt.Problem(shape, tau, 1, velocity)), circuits.padded_step(shape, velocity, tau)
+    encoding, matrix = qt.encode(qt.Problem(shape, tau, 1, velocity)), gate_reference.padded_step(shape, velocity, tau)
     check(encoding, matrix)
     assert encoding.ancillas == 1
     assert encoding.alpha == pytest.approx(np.linalg.norm(matrix, 2), abs=1e-12)
@@ -65,12 +65,12 @@ def test_the_papers_drawings_for_the_sum_and_the_step_are_wrong():
     terms = [paper_circuits.ket_bra(0, 0, 1).tensor(built["D"]), paper_circuits.ket_bra(0, 1, 1).tensor(built["E"])]
     selected = [gate for k, term in enumerate(terms) for gate in term.placed(0, 3, ((5, k),))]
     drawn = qt.BlockEncoding([qt.Gate("h", 5), *selected, qt.Gate("h", 5)], 3, 3)
-    assert np.allclose(circuits.unitary(drawn)[0, :8], np.array([1, 1, 1, 1, 2, 0, 0, 0]) / 4)
+    assert np.allclose(gate_reference.unitary(drawn)[0, :8], np.array([1, 1, 1, 1, 2, 0, 0, 0]) / 4)
 
     both = built["P_e"] @ built["A_e"]
     gates = [qt.Gate("h", 0), *both.placed(1, 5), *built["E_I"].placed(1, 5 + both.ancillas, ((0, 1),))]
-    block = circuits.contracted_block(qt.BlockEncoding(gates, 5, both.ancillas + 3))[:, :16] * 18 * np.sqrt(2)
-    wanted = circuits.paper_matrices((2, 1), [0, 0], 1.3)["M_e"]
+    block = gate_reference.contracted_block(qt.BlockEncoding(gates, 5, both.ancillas + 3))[:, :16] * 18 * np.sqrt(2)
+    wanted = gate_reference.paper_matrices((2, 1), [0, 0], 1.3)["M_e"]
     assert np.allclose(block[:10], 3 * wanted[:10])
     assert np.allclose(block[10:12], 0)
     assert np.allclose(block[16:18], wanted[10:12])
@@ -104,7 +104,7 @@ def test_the_mpos_of_the_unitary_are_those_of_its_gates():
     gates = [qt.Shift((2, 0, 1), up=False, controls=((3, 0),)), qt.Gate("p", 1, 0.3, controls=((0, 1), (3, 0)))]
     encoding = qt.BlockEncoding([qt.Gate("h", 3), *gates, qt.Shift((2, 1, 0))], 3, 1)
     product = np.linalg.multi_dot([np.eye(16), *(factor.to_numpy() for factor in encoding.unitary_mpos()[::-1])])
-    assert np.abs(product - circuits.unitary(encoding)).max() < 1e-14
+    assert np.abs(product - gate_reference.unitary(encoding)).max() < 1e-14
 
 
 def test_the_mpo_of_b_hat_stays_narrow_on_a_huge_grid():

@@ -71,7 +71,8 @@ def _product(core: Pointer, left: int, right: int, gate: Pointer, near: int, far
     for k in range(2 * left * near * right * far):
         out[k] = 0j
     for entry in range(4 * near * far):
-        if (value := gate[entry]) != 0:
+        value = gate[entry]
+        if value != 0:
             k, o, i, other = entry // (4 * far), entry // (2 * far) % 2, entry // far % 2, entry % far
             for a in range(left):
                 for b in range(right):

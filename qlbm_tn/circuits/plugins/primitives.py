@@ -102,12 +102,8 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
                     "the estimator needs a circuit without measurements or resets in mid-circuit. Use the sampler."
                 )
             runs[place] = CircuitRun(program, self._engine, 0)
-        pairs = list(
-            zip(
-                *(array.ravel() for array in np.broadcast_arrays(runs, np.asarray(pub.observables, object))),
-                strict=True,
-            )
-        )
+        paired = np.broadcast_arrays(runs, np.asarray(pub.observables))
+        pairs = list(zip(*(array.ravel() for array in paired), strict=True))
         values = np.reshape([np.real(run.expectation(observable)) for run, observable in pairs], pub.shape)
         metadata = {
             "target_precision": pub.precision,
