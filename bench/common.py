@@ -85,3 +85,7 @@ def describe_machine(*packages: str) -> str:
     name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.processor())
     versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("qlbm-tn", "numpy", "numba", *packages))
     return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+
+
+def described(row: Row) -> str:
+    return ", ".join(f"{key} {one:.3g}" if isinstance(one, float) else f"{key} {one}" for key, one in row.items())

@@ -20,7 +20,7 @@ import matmul
 import peers
 import scaling
 import threads
-from common import Row, describe_machine
+from common import Row, describe_machine, described
 
 PARTS: dict[str, Callable[[], Iterable[Row]]] = {
     "small-bonds": peers.small_bonds,
@@ -83,10 +83,7 @@ def main() -> None:
         for row in PARTS[name]():
             row = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
             results.setdefault(name, []).append(row)
-            print(
-                "  " + ", ".join(f"{k} {v:.3g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items()),
-                flush=True,
-            )
+            print("  " + described(row), flush=True)
         (arguments.out / "results.json").write_text(json.dumps({"machine": machine, **results}, indent=1))
     draw(results, machine).savefig(arguments.out / "results.png", dpi=90)
 

@@ -80,7 +80,8 @@ class Engine:
             )
         limits = Limits(tolerance, self.settings.max_bond, watch)
         with blas.one_thread(), start.backend.guarded():
-            for branch, count in branches(start, compiled(program.instructions[done:], fuser), limits, shots, random):
+            operators = compiled(program.instructions[done:], fuser, tolerance - start.spent)
+            for branch, count in branches(start, operators, limits, shots, random):
                 if self._remembers and not program.dynamic:
                     self._last = program.instructions, branch, fuser
                 yield branch, count

@@ -20,9 +20,12 @@ from qlbm_tn.tensor.mps import MPS
 Compiled = list[SpanOperator | Measure | Skip]
 # From this bond on, the memory is checked.
 _MENTIONED = 256
+_FOR_FUSING = 0.75
 
 
-def compiled(instructions: Sequence[Instruction], fuser: Fuser) -> Compiled:
+def compiled(instructions: Sequence[Instruction], fuser: Fuser, tolerance: float) -> Compiled:
+    """Fusing gates may cost a part of ``tolerance``."""
+    allowance = _FOR_FUSING * tolerance / max(len(instructions), 1)
     cuts = {0, len(instructions)}
     for index, one in enumerate(instructions):
         if type(one) is not Unitary:
@@ -35,7 +38,7 @@ def compiled(instructions: Sequence[Instruction], fuser: Fuser) -> Compiled:
             skips += [(len(found), start, first)] if isinstance(first, Skip) else []
             found.append(first)
         else:
-            found += fuser.operators([one for one in part if isinstance(one, Unitary)])
+            found += fuser.operators([one for one in part if isinstance(one, Unitary)], allowance)
     for place, start, skip in skips:
         found[place] = skip._replace(length=places[start + 1 + skip.length] - place - 1)
     return found
@@ -82,6 +85,7 @@ class Branch:
     def advance(self, program: Compiled, limits: Limits) -> Measure | None:
         """To the end, or to the next measurement."""
         wide_left = sum(isinstance(one, SpanOperator) and len(one.cores) > 1 for one in program[self.position :])
+        owed = sum(one.error for one in program[self.position :] if isinstance(one, SpanOperator))
         while self.position < len(program):
             one, self.position = program[self.position], self.position + 1
             if isinstance(one, Measure):
@@ -89,8 +93,8 @@ class Branch:
             if isinstance(one, Skip):
                 self.position += 0 if one.unless(self.record) else one.length
                 continue
-            tolerance = max(limits.tolerance - self.spent, 0.0) / max(wide_left, 1)
-            wide_left -= len(one.cores) > 1
+            tolerance = max(limits.tolerance - self.spent - owed, 0.0) / max(wide_left, 1)
+            wide_left, owed = wide_left - (len(one.cores) > 1), owed - one.error
             dropped, rounding = self._chain.apply(one, tolerance, limits.max_bond)
             self._charge(dropped + rounding + one.error)
             self.capped |= dropped > tolerance + rounding

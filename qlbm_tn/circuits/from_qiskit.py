@@ -157,8 +157,10 @@ class _Reader:
             and count <= _MOST_QUBITS
             and (hasattr(operation, "__array__") or name in ("PauliEvolution", "annotated"))
         ):
-            matrix = Operator(operation).data
-            defect = float(np.linalg.norm(matrix.conj().T @ matrix - np.eye(len(matrix))))
+            matrix = np.asarray(operation, complex) if hasattr(operation, "__array__") else Operator(operation).data
+            skew = np.dot(matrix.conj().T, matrix).ravel()
+            skew[:: len(matrix) + 1] -= 1
+            defect = abs(np.vdot(skew, skew).item()) ** 0.5
             if not defect < 1e-6:
                 raise InputError(f'the gate "{name}" on the qubits {qubits} is not unitary, or holds NaN or infinity.')
             self.slack += defect * (defect > 1e-15)

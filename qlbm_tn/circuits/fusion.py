@@ -5,26 +5,21 @@ bond, and the state never passes through the Fourier transforms inside. Gates th
 operator.
 """
 
+import collections
 import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from qlbm_tn.backends.base import SpanOperator
-from qlbm_tn.circuits.operators import Cores, Fan, cores_of, spanning, split_matrix
-from qlbm_tn.circuits.program import Unitary, unpacked
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.circuits.operators import Cores, Fan, operator_of, spanning, split_matrix
+from qlbm_tn.circuits.products import chained, multiplied
+from qlbm_tn.circuits.program import Unitary, phase_of
+from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
-_BLOCK_QUBITS, _BLOCK_GATES = 7, 20
-
-
-@functools.lru_cache(maxsize=4096)
-def _phase(matrix: bytes) -> complex | None:
-    """That of diag(1, phase), whose qubit and controls can change places."""
-    values = np.frombuffer(matrix, complex).tolist()
-    return values[3] if values[:3] == [1, 0, 0] and len(values) == 4 else None
+# A block on more qubits than the first is multiplied as a chain, and not as a matrix.
+_MATRIX_QUBITS, _MOST_QUBITS = 7, 24
+_BLOCK_GATES = 20
 
 
 def _runs(gates: Sequence[Unitary], most: int) -> Iterator[Sequence[Unitary]]:
@@ -34,7 +29,7 @@ def _runs(gates: Sequence[Unitary], most: int) -> Iterator[Sequence[Unitary]]:
     while index < len(gates):
         wires = gates[index].qubits
         new = [wire for wire in wires if wire not in first_use]
-        if new and len(first_use) + len(new) > most and index > start:
+        if len(first_use) + len(new) > most and index > start:
             # The last few gates may be the beginning of what this one belongs to.
             begun = min((first_use[wire] for wire in wires if wire in first_use), default=index)
             index = begun if index - begun < (index - start) / 4 else index
@@ -48,22 +43,13 @@ def _runs(gates: Sequence[Unitary], most: int) -> Iterator[Sequence[Unitary]]:
         yield gates[start:]
 
 
-def _multiplied(gates: Sequence[Unitary], wires: Sequence[int]) -> Array:
-    """With ``wires[0]`` as its least significant bit."""
-    count = len(wires)
-    product, axis = np.eye(2**count, dtype=complex), {wire: count - 1 - k for k, wire in enumerate(wires)}
-    tensor = product.reshape([2] * count + [-1])
-    for controls, targets, matrix in gates:
-        index: list[slice] = [slice(None)] * count
-        for wire, value in controls:
-            index[axis[wire]] = slice(value, value + 1)
-        if (phase := _phase(matrix)) is not None:
-            index[axis[targets[0]]] = slice(1, 2)
-            tensor[tuple(index)] *= phase
-        else:
-            part = np.moveaxis(tensor[tuple(index)], [axis[wire] for wire in reversed(targets)], range(len(targets)))
-            part[...] = (unpacked(matrix) @ part.reshape(2 ** len(targets), -1)).reshape(part.shape)
-    return product
+def _block_qubits(gates: Sequence[Unitary]) -> int:
+    """The fewest that hold the arithmetic of the circuit. An adder on n qubits has about n^2 gates."""
+    sample = gates[:4000]
+    for most in range(_MATRIX_QUBITS, _MOST_QUBITS + 1, 2):
+        if sum(len(run) for run in _runs(sample, most) if len(run) >= 0.7 * most**2) > 0.7 * len(sample):
+            return most
+    return _MATRIX_QUBITS
 
 
 def _rerooted(gate: Unitary, controls: set[tuple[int, int]]) -> int | None:
@@ -72,7 +58,7 @@ def _rerooted(gate: Unitary, controls: set[tuple[int, int]]) -> int | None:
     if own == controls:
         return gate.targets[0]
     spare = (own | {(gate.targets[0], 1)}) - controls
-    if _phase(gate.matrix) is None or len(own) != len(controls) or len(spare) != 1:
+    if phase_of(gate.matrix) is None or len(own) != len(controls) or len(spare) != 1:
         return None
     wire, value = spare.pop()
     return wire if value else None
@@ -106,25 +92,38 @@ class Fuser:
 
     def __init__(self, sites: Sequence[int]) -> None:
         self._sites = sites
-        self._single = functools.lru_cache(maxsize=2**12)(lambda gate: spanning(*cores_of(gate, sites)))
+        self._single = functools.lru_cache(maxsize=2**12)(lambda gate: operator_of(gate, sites))
         self._blocks = functools.lru_cache(maxsize=2**10)(self._block)
 
     def _cores(self, gates: Sequence[Unitary]) -> tuple[Cores, float]:
         wires, rounding = sorted({wire for gate in gates for wire in gate.qubits}), 6 * UNIT_ROUNDOFF * len(gates)
         noise = 4 * UNIT_ROUNDOFF * math.sqrt(len(gates))
-        cores, error = split_matrix(_multiplied(gates, wires), [self._sites[wire] for wire in wires], noise)
+        cores, error = split_matrix(multiplied(gates, wires), [self._sites[wire] for wire in wires], noise)
         return cores, error + rounding
 
     def _block(self, gates: tuple[Unitary, ...]) -> SpanOperator | None:
         """None where one wide operator would cost more than many narrow ones."""
-        cores, error = self._cores(gates)
-        bond = max(map(len, cores.values()))
-        return spanning(cores, error) if bond**2 <= sum(len(gate.qubits) > 1 for gate in gates) * 2 + 8 else None
+        wires = sorted({wire for gate in gates for wire in gate.qubits}, key=self._sites.__getitem__)
+        if len(wires) <= _MATRIX_QUBITS:
+            found: tuple[Cores, float] | None = self._cores(gates)
+        else:
+            own = Fuser([2 * wires.index(wire) if wire in wires else 0 for wire in range(len(self._sites))])
+            found = chained(own._narrow(gates), [self._sites[wire] for wire in wires])
+        if found is None:
+            return None
+        bond = max(map(len, found[0].values()))
+        return spanning(*found) if bond**2 <= sum(len(gate.qubits) > 1 for gate in gates) * 2 + 8 else None
 
-    def operators(self, gates: Sequence[Unitary]) -> Iterator[SpanOperator]:
+    def operators(self, gates: Sequence[Unitary], allowance: float) -> Iterator[SpanOperator]:
+        """A block may be wrong by ``allowance`` for each of its gates."""
+        most = _block_qubits(gates) if len(gates) >= 25 * _BLOCK_GATES else _MATRIX_QUBITS
+        runs = [*map(tuple, _runs(gates, most))]
         loose: list[Unitary] = []
-        for run in _runs(gates, _BLOCK_QUBITS):
-            if len(run) >= _BLOCK_GATES and (block := self._blocks(tuple(run))):
+        # A chain costs more than its gates cost on most states, so it has to serve several times.
+        uses = collections.Counter(runs) if most > _MATRIX_QUBITS else None
+        for run in runs:
+            worthwhile = len(run) >= _BLOCK_GATES and (uses is None or uses[run] > 1)
+            if worthwhile and (block := self._blocks(run)) and block.error <= allowance * len(run):
                 yield from self._narrow(loose)
                 yield block
                 loose = []

@@ -14,7 +14,7 @@ from qlbm_tn.tensor.compress import from_vector
 
 Cores = dict[int, Array]  # by site, for the sites that an operator touches
 
-_ONE = np.eye(2, dtype=complex)
+_ONE, _NO_CHANNELS = np.eye(2, dtype=complex), np.ones(2, np.int64)
 
 
 class Fan(NamedTuple):
@@ -82,13 +82,16 @@ def split_matrix(matrix: Array, sites: Sequence[int], noise: float = 0.0) -> tup
     return dict(zip(sorted(sites), cores, strict=True)), error
 
 
-def cores_of(gate: Unitary | Fan, sites: Sequence[int]) -> tuple[Cores, float]:
-    """With their error. ``sites`` holds the site of each wire."""
+def operator_of(gate: Unitary | Fan, sites: Sequence[int]) -> SpanOperator:
+    """``sites`` holds the site of each wire."""
     if isinstance(gate, Fan):
         cores, error = _product({sites[wire]: unpacked(matrix) for wire, matrix in gate.gates}), 0.0
-    else:
+    elif gate.controls or len(gate.targets) > 1:
         cores, error = split_matrix(unpacked(gate.matrix), [sites[wire] for wire in gate.targets])
-    return _controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error
+    else:  # the commonest gate needs no assembly
+        values = np.frombuffer(gate.matrix, complex)
+        return SpanOperator(sites[gate.targets[0]], [values.reshape(1, 2, 2, 1)], 0.0, values, _NO_CHANNELS)
+    return spanning(_controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error)
 
 
 def spanning(cores: Cores, error: float) -> SpanOperator:

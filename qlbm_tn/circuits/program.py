@@ -1,5 +1,6 @@
 """A circuit as a flat list of instructions. Qubits and classical bits have the numbers that Qiskit gives them."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -121,3 +122,10 @@ def finished(
             written.add(one.bit)
         kept.append(one)
     return Program(renamed + kept[::-1], wires, bits, readout, registers, phase, slack)
+
+
+@functools.lru_cache(maxsize=4096)
+def phase_of(matrix: bytes) -> complex | None:
+    """That of diag(1, phase), whose qubit and controls can change places."""
+    values = np.frombuffer(matrix, complex).tolist()
+    return values[3] if values[:3] == [1, 0, 0] and len(values) == 4 else None

@@ -11,6 +11,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate, Parameter, library
 from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Kraus, SparsePauliOp, Statevector, random_unitary
+from qiskit.synthesis import synth_qft_full
 from qiskit_aer import AerSimulator
 
 import qlbm_tn as qt
@@ -278,3 +279,32 @@ def test_bad_questions_are_refused():
     ]:
         with pytest.raises(qt.InputError, match=cause):
             ask()
+
+
+def test_many_gates_on_the_same_forty_qubits_are_not_multiplied_out():
+    circuit = QuantumCircuit(40)
+    circuit.x(range(39))
+    for _ in range(25):
+        circuit.mcx(list(range(39)), 39)
+    assert qt.run_circuit(circuit).amplitude("1" * 40) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("epsilon", [1e-6, 2e-10])
+def test_wide_adders_are_fused_where_the_budget_allows_it(epsilon):
+    adder, transform = QuantumCircuit(18), synth_qft_full(8, do_swaps=False)
+    for first in (0, 9):
+        adder.compose(transform, range(first, first + 8), inplace=True)
+        for bit in range(8):
+            adder.cp(2 * math.pi * 37 / 2 ** (bit + 1), first + 8, first + bit)
+        adder.compose(transform.inverse(), range(first, first + 8), inplace=True)
+    circuit = QuantumCircuit(18)
+    for qubit in range(18):
+        circuit.u(0.3 + qubit, qubit**2, 1, qubit)
+    for _ in range(5):
+        circuit.compose(adder, inplace=True)
+    run = qt.run_circuit(circuit, epsilon, strict=False)
+    circuit.save_statevector()
+    exact = np.asarray(AerSimulator(method="statevector").run(circuit).result().get_statevector())
+    assert np.linalg.norm(run.statevector() - exact) <= run.error_bound <= epsilon
+    # Inside a Fourier transform the bond is larger.
+    assert (run.max_bond <= 4) == (epsilon == 1e-6)

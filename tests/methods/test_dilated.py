@@ -62,6 +62,29 @@ def test_the_bound_holds_for_the_flagged_branch(seed):
     assert result.error_bound <= epsilon
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"boundary": {"y": "wall"}, "velocity": [0.15, 0]},
+        {"boundary": {"x": "wall"}, "velocity": ["0.1*sin(pi*(x + 0.5)/Nx)", -0.05]},
+        {"boundary": {"x": "wall", "y": "wall"}, "velocity": [0, 0]},
+        {"boundary": {"x": "wall", "y": "wall"}, "velocity": [0.1, -0.05]},
+        {"boundary": {"x": "wall"}, "velocity": [0.1], "shape": [16], "initial": "1 + x**2/50"},
+    ],
+    ids=["channel", "varying", "still box", "flow into the walls", "1D"],
+)
+def test_walls_give_what_the_dense_method_does_and_what_the_circuit_does(changes):
+    problem = qt.Problem([8, 4], 0.8, 5, [0, 0], "1 + x + (y - 1)**2").replace(**changes)
+    result, dense = qt.simulate(problem, 1e-7, "dilated"), qt.simulate(problem, 1e-12, "dense")
+    assert result.error_bound <= 1e-7
+    assert result.distance(dense) <= (result.error_bound + dense.error_bound) * result.reference_norm
+    periodic = qt.simulate(problem.replace(boundary={}), 1e-9, "dense")
+    assert result.distance(periodic) > 1e-3 * result.reference_norm
+    circuit = qt.circuit(problem)
+    flagged = qt.run_circuit(circuit, 1e-8).statevector().reshape(circuit.shape)[0, 0]
+    assert np.allclose(flagged, result.statevector().reshape(circuit.shape)[0, 0], atol=1e-6)
+
+
 @pytest.mark.devices
 def test_a_dilated_result_is_saved_whole(tmp_path):
     result = qt.simulate(vortex_case((8, 4), steps=3).problem, method="dilated", snapshots=[1])

@@ -72,11 +72,11 @@ def test_a_scheme_of_ones_own_is_dilated_and_exported():
     assert np.allclose(state[0, 0], np.linalg.matrix_power(scheme.to_matrix(), 3)[:, 0])
 
 
-def test_a_huge_circuit_is_written_with_a_loop_and_without_its_initial_state():
+def test_a_huge_circuit_is_written_with_a_loop():
     problem = PLANE.replace(shape=[2**30] * 2, steps=10**9)
     assert "for int k in [1:1000000000]" in qt.circuit(problem, prepare=False).to_qasm()
-    with pytest.raises(qt.InputError, match="prepare=False"):
-        qt.circuit(problem)
+    hill = {"kind": "gaussian", "center": [2**29, 2**28], "sigma": 2**25}
+    assert 0 < len(qt.circuit(problem.replace(initial=hill), epsilon=1e-6).preparation) < 10_000
 
 
 def test_a_missing_extra_is_named(monkeypatch):

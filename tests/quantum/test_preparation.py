@@ -30,10 +30,11 @@ def test_the_staircase_loads_any_real_state_with_its_sign(seed):
 def test_the_prepared_state_is_within_its_stated_error(velocity, epsilon):
     problem = hill(6, 0).replace(shape=[128, 32], velocity=velocity)
     circuit = qt.circuit(problem, epsilon=epsilon)
-    state = qt.run_circuit(circuit, 1e-7).statevector().reshape(circuit.shape)[0, 0, :5]
+    run = qt.run_circuit(circuit, 1e-10)
+    state = run.statevector().reshape(circuit.shape)[0, 0, :5]
     exact = qt.simulate(problem, 1e-12, "dense").amplitudes().to_numpy()
     assert circuit.preparation_error <= epsilon
-    assert np.linalg.norm(state - exact / np.linalg.norm(exact)) <= circuit.preparation_error + 1e-11
+    assert np.linalg.norm(state - exact / np.linalg.norm(exact)) <= circuit.preparation_error + run.error_bound
 
 
 def test_the_gates_grow_with_the_sites_and_resources_counts_them():
@@ -51,7 +52,7 @@ def flagged_distance(run, circuit, result):
     ours = run.state.to_quimb().reindex({f"k{site}": str(names[qubit]) for site, qubit in enumerate(run.qubits)})
     ours = qtn.TensorNetwork(ours).isel({str(name): 0 for name in names if name[0] in ("counter", "ancilla")})
     layout = Layout(result.problem.shape)
-    state = result.amplitudes().mps.map_site(layout.centre, np.eye(8, 5)) * (1 / result.reference_norm)
+    state = result.amplitudes().state.map_site(layout.centre, np.eye(8, 5)) * (1 / result.reference_norm)
     legs = {f"k{k}": str((f"node_{'xy'[site[0]]}", site[1])) for k, site in enumerate(layout.sites) if site}
     theirs = qtn.TensorNetwork(state.to_quimb().reindex(legs))
     theirs |= qtn.Tensor(np.eye(8).reshape(8, 2, 2, 2), [f"k{layout.centre}", *(str(("block", k)) for k in (2, 1, 0))])

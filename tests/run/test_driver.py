@@ -15,6 +15,7 @@ from qlbm_tn.run.route import Reached, Route
 PLAIN = qt.Problem([8, 4], 0.8, 2, [0.1, 0], "1 + x")
 WITH_FEATURE = {
     Feature.BOUNDARY: {"boundary": {"y": "wall"}},
+    Feature.OTHER_FACE: {"boundary": {"y": {"value": 1.0}}},
     Feature.OBSTACLE: {"obstacle": {"kind": "box", "lo": [1, 1], "hi": [2, 2]}},
     Feature.SOURCE: {"source": "y"},
     Feature.DECAY: {"decay": 0.1},
@@ -56,7 +57,9 @@ def test_a_plan_refuses_exactly_what_the_registry_says_a_method_lacks(method, fe
     if feature in METHODS[method].features:
         assert qt.plan(problem, method=method).method == method
     else:
-        with pytest.raises(qt.InputError, match=f'"{method}": it does not support {feature.value}'):
+        wider = feature is Feature.OTHER_FACE and Feature.BOUNDARY not in METHODS[method].features
+        named = Feature.BOUNDARY if wider else feature
+        with pytest.raises(qt.InputError, match=f'"{method}": it does not support {named.value}'):
             qt.plan(problem, method=method)
 
 
