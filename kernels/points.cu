@@ -2,7 +2,7 @@
 
 // A row of sites is (left bond, size, right bond, axis, bit), and the centre has size 1. rows has room for two
 // vectors of the widest bond for each point, laid out so that neighbouring threads read neighbouring words.
-extern "C" __global__ void values_at(
+extern "C" __global__ void BOUNDED values_at(
     const Real* cores, const Index* sites, Index site_count, const Index* nodes, Index axes, Index count, Index widest,
     Real* rows, Real* values) {
     const Index point = (Index)blockIdx.x * blockDim.x + threadIdx.x;

@@ -1,156 +1,52 @@
-// Whole steps of many runs in one launch, with one thread block for each run.
+// Many whole steps of many runs in one launch, with one thread block for each run.
 //
 // Going left, a sweep keeps only the triangular factor of the product's right part. Going right it multiplies again,
-// and picks each basis by Householder steps with column pivoting, whose residual is exactly what is dropped.
-// Matrices are row-major and a thread owns whole columns, so neighbouring threads read neighbouring words.
+// and picks each basis. Both use Householder steps with column pivoting, whose residual is exactly what is dropped.
+// A matrix that is factorised is column-major, and lies in shared memory if it fits. All others are row-major.
 // qlbm_tn/backends/cuda/fused.py writes the tables that are read here.
 
 #define MOST_SITES 256
 #define MOST_WIDTH 192
+#define TILE ((int)(22000 / sizeof(Real)))
 
-// The head of a run's record. Then come its bonds, its caps and the place of each factor's description.
-enum { SITES, FACTORS, MAX_BOND, MARKED, STATE, OUT, WORK, ROOM, CORES_ROOM, NUMBERS, REPORT, HEAD };
-// The head of a run's report. Then come its bonds, the widest that each was, and two errors for each factor.
-enum { NORM, EXPONENT, STARVED, TOTAL, PROBED, REPORT_HEAD };
+// The head of a run's record. Then come its bonds, its caps, and each factor's description and exponent.
+enum { SITES, FACTORS, STEPS, MAX_BOND, MARKED, STATE, OUT, WORK, ROOM, CORES_ROOM, NUMBERS, REPORT, HEAD };
+// The head of its numbers: see Repeat in backends/base.py. Then come the first tolerances, and the probe's weights.
+enum { SHARE, OVERHEAD, LEFT, SWING, FALL, NUMBERS_HEAD };
+// The head of its report. Then come its bonds, the widest that each was, two errors for each factor, and the rows.
+enum { TAKEN, STARVED, REPORT_HEAD };
+enum { NORM, EXPONENT, DROPPED, ROUNDING, TOTAL, PROBED, BOND, ROW };
 
 // float is charged twice its roundoff, which covers the rounding of the operator's entries.
 #define UNIT (sizeof(Real) == 8 ? 1.1102230246251565e-16 : 1.1920928955078125e-07)
 #define TINY (sizeof(Real) == 8 ? 1e-290 : 1e-30)
 
-struct Site {
-    int left, size, right;            // of the state's core
-    int channels_left, out, channels_right;  // of the operator's
-    const Real* core;
-    const Real* weights;
+// What is the same for all threads lies in shared memory, because registers would hold it once for each of them.
+struct Run {
+    const Index *record, *described;
+    const double *numbers, *left_norms;
+    const Real *core, *weights;
+    Real *carry, *spare, *joined, *factor, *out;
+    double *report, *row;
+    int sites, step, turn, site, rows;
+    int left, size, right;                    // of the state's core
+    int channels_left, outs, channels_right;  // of the operator's
+    double share, overhead, tolerance, squared_dropped, rounding, carried;
+    short bonds[MOST_SITES + 1], ranks[MOST_SITES + 1];
 };
 
-struct Scratch {
-    double partial[MOST_THREADS];
-    Real norms[MOST_WIDTH], leads[MOST_WIDTH], scales[MOST_WIDTH];
-    int pivots[MOST_WIDTH];
-    int bonds[MOST_SITES + 1], ranks[MOST_SITES + 1];
-};
-
-__device__ inline double norm_of(const Real* values, int count, Scratch& scratch) {
-    double mine = 0.0;
-    EACH(i, count) mine += (double)values[i] * values[i];
-    return sqrt(block_sum(mine, scratch.partial));
-}
-
-// joined[(row, out), (channel, bond)] on the far side of a site, from carry[row, (channel, bond)] on its near side.
-__device__ inline void absorb(const Real* carry, int rows, const Site& s, bool leftwards, Real* spare, Real* joined) {
-    const int near = leftwards ? s.right : s.left, far = leftwards ? s.left : s.right;
-    const int near_step = leftwards ? 1 : s.size * s.right, far_step = leftwards ? s.size * s.right : 1;
-    const int sources = leftwards ? s.channels_right : s.channels_left;
-    const int targets = leftwards ? s.channels_left : s.channels_right;
-    const int wide = s.out * s.size * s.channels_right;
-    EACH(index, rows * sources * s.size * far) {
-        const Real* from = carry + index / (far * s.size) * near;
-        const Real* column = s.core + index / far % s.size * s.right + index % far * far_step;
-        Real sum = 0;
-        for (int n = 0; n < near; ++n) sum += from[n] * column[n * near_step];
-        spare[index] = sum;
-    }
-    __syncthreads();
-    EACH(index, rows * s.out * targets * far) {
-        const int target = index / far % targets, out = index / (far * targets) % s.out;
-        const Real* from = spare + index / (far * targets * s.out) * sources * s.size * far + index % far;
-        const Real* weights = s.weights + out * s.size * s.channels_right + target * (leftwards ? wide : 1);
-        Real sum = 0;
-        for (int k = 0; k < sources; ++k)
-            for (int i = 0; i < s.size; ++i)
-                sum += weights[k * (leftwards ? 1 : wide) + i * s.channels_right] * from[(k * s.size + i) * far];
-        joined[index] = sum;
-    }
-    __syncthreads();
-}
-
-// The R of the (n, m) matrix, which is used up. One with no more rows than columns serves as its own factor.
-__device__ inline void triangularise(Real* matrix, int n, int m, Real noise, Real* factor) {
-    if (n <= m) {
-        EACH(index, n * m) factor[index] = matrix[index];
-        __syncthreads();
-        return;
-    }
-    for (int c = 0; c < m; ++c) {
-        EACH(j, m) {  // column c is only read in this round
-            Real square = 0, along = 0;
-            for (int i = c; i < n && j >= c; ++i) {
-                square += matrix[i * m + c] * matrix[i * m + c];
-                along += matrix[i * m + c] * matrix[i * m + j];
-            }
-            Real entry = j >= c ? matrix[c * m + j] : 0;
-            if (square > noise) {
-                const Real head = matrix[c * m + c], diagonal = head > 0 ? -sqrt(square) : sqrt(square);
-                along = (along - diagonal * entry) / (diagonal * (head - diagonal));
-                for (int i = c + 1; i < n && j > c; ++i) matrix[i * m + j] += along * matrix[i * m + c];
-                entry += along * (head - diagonal);
-            }
-            factor[c * m + j] = entry;
-        }
-        __syncthreads();
-    }
-}
-
-struct Cut {
-    int rank;
-    double squared_norm, squared_residual;
+struct Reduction {
+    Real* matrix;
+    int n, m, most, rank;
+    double squared_limit, squared_norm, squared_residual;
     bool met;
+    Real norms[MOST_WIDTH], leads[MOST_WIDTH], scales[MOST_WIDTH], diagonals[MOST_WIDTH];
+    short pivots[MOST_WIDTH], turns[MOST_WIDTH];  // the column of each step, and the step of each column
 };
 
-// An orthonormal (n, rank) basis for the columns of the (n, m) matrix, which is used up.
-__device__ inline Cut split(Real* matrix, int n, int m, double squared_limit, int most, Real* basis, Scratch& scratch) {
-    EACH(j, m) {
-        Real square = 0;
-        for (int i = 0; i < n; ++i) square += matrix[i * m + j] * matrix[i * m + j];
-        scratch.norms[j] = square;
-    }
-    Cut cut = {0, 0.0, 0.0, false};
-    for (;; ++cut.rank) {
-        __syncthreads();
-        int pivot = 0;
-        Real largest = -1;
-        cut.squared_residual = 0.0;
-        for (int j = 0; j < m; ++j) {  // a column that has been picked has the norm -1
-            const Real square = scratch.norms[j];
-            if (!(square < 0)) cut.squared_residual += square;
-            if (square > largest) largest = square, pivot = j;
-        }
-        if (cut.rank == 0) cut.squared_norm = cut.squared_residual;
-        cut.met = cut.squared_residual <= fmax(squared_limit, 4.0 * UNIT * UNIT * cut.squared_norm);
-        if (cut.rank == most || (cut.rank > 0 && cut.met)) break;
-        __syncthreads();
-        const int top = cut.rank;
-        const Real head = matrix[top * m + pivot], diagonal = head > 0 ? -sqrt(largest) : sqrt(largest);
-        const Real lead = head - diagonal, scale = largest > TINY ? 1 / (diagonal * lead) : 0;
-        if (threadIdx.x == 0) scratch.pivots[top] = pivot, scratch.leads[top] = lead, scratch.scales[top] = scale;
-        EACH(j, m) {
-            if (j == pivot) scratch.norms[j] = -1;
-            if (scratch.norms[j] < 0) continue;
-            Real along = lead * matrix[top * m + j], square = 0;
-            for (int i = top + 1; i < n; ++i) along += matrix[i * m + pivot] * matrix[i * m + j];
-            for (int i = top + 1; i < n; ++i) {
-                matrix[i * m + j] += scale * along * matrix[i * m + pivot];
-                square += matrix[i * m + j] * matrix[i * m + j];
-            }
-            scratch.norms[j] = square;
-        }
-    }
-    const int rank = cut.rank;
-    EACH(c, rank) {
-        for (int i = 0; i < n; ++i) basis[i * rank + c] = i == c;
-        for (int top = c; top >= 0; --top) {
-            const Real* reflector = matrix + scratch.pivots[top];
-            Real along = scratch.leads[top] * basis[top * rank + c];
-            for (int i = top + 1; i < n; ++i) along += reflector[i * m] * basis[i * rank + c];
-            along *= scratch.scales[top];
-            basis[top * rank + c] += along * scratch.leads[top];
-            for (int i = top + 1; i < n; ++i) basis[i * rank + c] += along * reflector[i * m];
-        }
-    }
-    __syncthreads();
-    return cut;
-}
+__shared__ Run run;
+__shared__ Reduction cut;
+__shared__ Real tile[TILE];
 
 // out[i, j] is the sum over k of a[i, k] b[k, j], where each operand has a step for each of its two indices.
 __device__ inline void multiply(
@@ -158,157 +54,294 @@ __device__ inline void multiply(
     EACH(index, rows * columns) {
         const Real *row = a + index / columns * a_row, *column = b + index % columns * b_column;
         Real sum = 0;
+#pragma unroll 2
         for (int k = 0; k < inner; ++k) sum += row[k * a_inner] * column[k * b_inner];
         out[index] = sum;
     }
     __syncthreads();
 }
 
-// An operator's description: the places of its values and of its left norms, then its channels, outs and ins.
-__device__ inline Site site_of(const Index* described, int sites, int site, const int* bonds) {
-    const Index* channels = described + 2;
-    return Site{bonds[site], (int)channels[2 * sites + 1 + site], bonds[site + 1],
-                (int)channels[site], (int)channels[sites + 1 + site], (int)channels[site + 1], nullptr, nullptr};
+// joined[(row, out), (channel, bond)] on the far side of a site, from carry[row, (channel, bond)] on its near side.
+// Leftwards it is written transposed.
+template <bool leftwards> __device__ inline void absorb(const Real* carry, Real* joined) {
+    const int near = leftwards ? run.right : run.left, far = leftwards ? run.left : run.right, size = run.size;
+    const int sources = leftwards ? run.channels_right : run.channels_left;
+    EACH(index, run.rows * sources * size * far) {
+        const Real* from = carry + index / (far * size) * near;
+        const Real* column = run.core + index / far % size * run.right + index % far * (leftwards ? size * near : 1);
+        Real sum = 0;
+#pragma unroll 2
+        for (int n = 0; n < near; ++n) sum += from[n] * column[leftwards ? n : n * size * far];
+        run.spare[index] = sum;
+    }
+    __syncthreads();
+    const int n = run.rows * run.outs, m = (leftwards ? run.channels_left : run.channels_right) * far;
+    const int channels = run.channels_right, wide = run.outs * size * channels;
+    EACH(index, n * m) {
+        const int row = index / m, column = index % m;
+        const Real* from = run.spare + row / run.outs * sources * size * far + column % far;
+        const Real* weights = run.weights + row % run.outs * size * channels + column / far * (leftwards ? wide : 1);
+        Real sum = 0;
+        ROLLED for (int k = 0; k < sources; ++k)
+            ROLLED for (int i = 0; i < size; ++i)
+                sum += weights[k * (leftwards ? 1 : wide) + i * channels] * from[(k * size + i) * far];
+        joined[leftwards ? column * n + row : index] = sum;
+    }
+    __syncthreads();
 }
 
-// One factor. It leaves the new bonds in scratch.bonds, and returns how many values it wrote to out.
-__device__ inline int sweep_once(
-    const Index* record, const Index* described, const Real* values, const double* left_norms, double tolerance,
-    const Real* state, Real* out, Real* work, double* errors, double* report, Scratch& scratch) {
-    const int sites = record[SITES], room = record[ROOM];
-    Real *carry = work, *spare = work + room, *joined = work + 2 * room, *factor = work + 3 * room + 2 * record[CORES_ROOM];
-    for (int site = 0; site < sites; ++site) {
-        const Site s = site_of(described, sites, site, scratch.bonds);
-        state += s.left * s.size * s.right;
-        values += s.channels_left * s.out * s.size * s.channels_right;
+// Reflect the columns of cut.matrix until what is left of them meets the limit. A reflector stays in its column.
+__device__ inline void reduce() {
+    EACH_FOR_A_TEAM(j, cut.m) {
+        const Real* column = cut.matrix + j * cut.n;
+        Real square = 0;
+        EACH_IN_TEAM(i, 0, cut.n) square += column[i] * column[i];
+        square = team_sum(square);
+        if (LANE == 0) cut.norms[j] = square, cut.turns[j] = MOST_WIDTH;
     }
-    if (threadIdx.x == 0) carry[0] = factor[0] = 1, scratch.ranks[sites] = 1;
-    __syncthreads();
-
-    double rounding = 0.0, carried = 1.0;
-    for (int site = sites - 1, rank = 1; site >= 0; --site) {
-        Site s = site_of(described, sites, site, scratch.bonds);
-        s.core = state -= s.left * s.size * s.right;
-        s.weights = values -= s.channels_left * s.out * s.size * s.channels_right;
-        const int n = rank * s.out, m = s.channels_left * s.left;
-        absorb(factor, rank, s, true, spare, joined);
-        const double weight = norm_of(joined, n * m, scratch);
-        rounding += UNIT * (2.0 + sqrt(2.0 * (s.right + rank))) * left_norms[site] * fmax(weight, carried);
-        carried = weight;
-        if (site == 0) break;
-        factor += rank * s.channels_right * s.right;
-        rank = n < m ? n : m;
-        if (threadIdx.x == 0) scratch.ranks[site] = rank;
-        triangularise(joined, n, m, (Real)(UNIT * UNIT * weight * weight / m + TINY), factor);
-    }
-
-    double dropped = 0.0;
-    int written = 0;
-    for (int site = 0, kept = 1; site < sites; ++site) {
-        Site s = site_of(described, sites, site, scratch.bonds);
-        s.core = state, s.weights = values;
-        state += s.left * s.size * s.right;
-        values += s.channels_left * s.out * s.size * s.channels_right;
-        const int n = kept * s.out, m = s.channels_right * s.right, rank = scratch.ranks[site + 1];
-        absorb(carry, kept, s, false, spare, site < sites - 1 ? joined : out + written);
-        if (threadIdx.x == 0) scratch.bonds[site] = kept;
-        if (site == sites - 1) {
-            written += n;
-            break;
+    double whole = 0.0;
+    ROLLED for (int top = 0;; ++top) {
+        __syncthreads();
+        int pivot = 0;
+        Real largest = -1;
+        double residual = 0.0;
+        EACH_IN_TEAM(j, 0, cut.m) {
+            if (cut.turns[j] < top) continue;
+            residual += cut.norms[j];
+            if (cut.norms[j] > largest) largest = cut.norms[j], pivot = j;
         }
-        multiply(joined, m, 1, factor, 1, m, n, m, rank, spare);
-        factor -= scratch.ranks[site + 2] * (int)described[site + 4] * scratch.bonds[site + 2];
-        const int cap = record[HEAD + sites + 2 + site], allowed = min(min(n, rank), (int)record[MAX_BOND]);
-        const double limit = fmax(tolerance * tolerance - dropped, 0.0) / (sites - 1 - site);
-        const Cut cut = split(spare, n, rank, limit, min(allowed, cap), out + written, scratch);
-        kept = cut.rank;
-        dropped += cut.squared_residual;
-        rounding += UNIT * (2.0 + sqrt((double)(n + m))) * sqrt(cut.squared_norm);
-        if (threadIdx.x == 0) {
-            if (!cut.met && kept < allowed) report[STARVED] = 1.0;
-            report[REPORT_HEAD + sites + 2 + site] = fmax(report[REPORT_HEAD + sites + 2 + site], (double)kept);
+        residual = team_sum(residual);
+        for (int distance = TEAM / 2; distance; distance /= 2) {
+            const Real other = of_partner(largest, distance);
+            const int place = of_partner(pivot, distance);
+            if (other > largest || (other == largest && place < pivot)) largest = other, pivot = place;
         }
-        multiply(out + written, 1, kept, joined, m, 1, kept, n, m, carry);
-        written += n * kept;
-    }
-    if (threadIdx.x == 0) errors[0] = sqrt(dropped), errors[1] = rounding;
-    __syncthreads();
-    return written;
-}
-
-// Contract the marked site with weights, and report the sum and the norm of what is left. end follows the last core.
-__device__ inline void observe(
-    const Index* record, const Index* sizes, const double* weights, const Real* end, Real* work, double* report, Scratch& scratch) {
-    const int sites = record[SITES], marked = record[MARKED], room = record[ROOM];
-    Real *gram = work, *spare = work + room, *mixed = work + 2 * room;
-    Real *sums = scratch.leads, *next_sums = scratch.scales;
-    if (threadIdx.x == 0) gram[0] = sums[0] = 1;
-    __syncthreads();
-    for (int site = sites - 1; site >= 0; --site) {
-        const int left = scratch.bonds[site], right = scratch.bonds[site + 1];
-        int size = sizes[site];
-        const Real* core = end -= left * size * right;
-        if (site == marked) {
-            EACH(index, left * right) {
-                double sum = 0.0;
-                for (int i = 0; i < size; ++i) sum += weights[i] * core[(index / right * size + i) * right + index % right];
-                mixed[index] = (Real)sum;
-            }
-            __syncthreads();
-            core = mixed, size = 1;
-        }
-        if (site >= marked) {
-            multiply(core, right, 1, gram, right, 1, left * size, right, right, spare);
-            multiply(spare, size * right, 1, core, 1, size * right, left, size * right, left, gram);
-        }
-        if (site == marked && threadIdx.x == 0) {  // the sites further left are orthonormal, so the norm ends here
-            double trace = 0.0;
-            for (int a = 0; a < left; ++a) trace += gram[a * left + a];
-            report[PROBED] = sqrt(fmax(trace, 0.0));
-        }
-        EACH(a, left) {
-            Real sum = 0;
-            for (int k = 0; k < size * right; ++k) sum += core[a * size * right + k] * sums[k % right];
-            next_sums[a] = sum;
+        if (top == 0) whole = residual;
+        const bool met = residual <= fmax(cut.squared_limit, 4.0 * UNIT * UNIT * whole);
+        if (top == cut.most || (top > 0 && met)) {
+            ONCE(cut.rank = top, cut.squared_norm = whole, cut.squared_residual = residual, cut.met = met);
+            return;
         }
         __syncthreads();
-        Real* used = sums;
-        sums = next_sums, next_sums = used;
+        const Real* reflector = cut.matrix + pivot * cut.n;
+        const Real diagonal = copysign(sqrt(largest), -reflector[top]);
+        const Real lead = reflector[top] - diagonal, scale = largest > TINY ? 1 / (diagonal * lead) : 0;
+        if (threadIdx.x == 0) {
+            cut.pivots[top] = pivot, cut.turns[pivot] = top;
+            cut.leads[top] = lead, cut.scales[top] = scale, cut.diagonals[top] = diagonal;
+        }
+        EACH_FOR_A_TEAM(j, cut.m) {
+            if (j == pivot || cut.turns[j] < top) continue;
+            Real *column = cut.matrix + j * cut.n, along = 0, square = 0;
+            EACH_IN_TEAM(i, top, cut.n) along += (i == top ? lead : reflector[i]) * column[i];
+            along = scale * team_sum(along);
+            EACH_IN_TEAM(i, top, cut.n) {
+                const Real value = column[i] += along * (i == top ? lead : reflector[i]);
+                if (i > top) square += value * value;
+            }
+            square = team_sum(square);
+            if (LANE == 0) cut.norms[j] = square;
+        }
     }
-    if (threadIdx.x == 0) report[TOTAL] = sums[0];
 }
 
-// tables begins with the place of each run's record. reports must hold zeros.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sweep(
+// The (rank, m) factor R of the reduced matrix, with its columns in their first order.
+__device__ inline void write_factor(Real* factor) {
+    EACH(index, cut.rank * cut.m) {
+        const int row = index / cut.m, j = index % cut.m;
+        factor[index] = cut.turns[j] < row ? 0 : cut.turns[j] == row ? cut.diagonals[row] : cut.matrix[j * cut.n + row];
+    }
+    __syncthreads();
+}
+
+// Its orthonormal (n, rank) basis. A thread keeps to the same rows, so a team needs no barrier.
+__device__ inline void write_basis(Real* basis) {
+    const int n = cut.n, rank = cut.rank;
+    EACH_FOR_A_TEAM(c, rank) {
+        EACH_IN_TEAM(i, 0, n) basis[i * rank + c] = i == c;
+        ROLLED for (int top = c; top >= 0; --top) {
+            const Real* reflector = cut.matrix + cut.pivots[top] * n;
+            Real along = 0;
+            EACH_IN_TEAM(i, 0, n) if (i >= top) along += (i == top ? cut.leads[top] : reflector[i]) * basis[i * rank + c];
+            along = cut.scales[top] * team_sum(along);
+            EACH_IN_TEAM(i, 0, n) if (i >= top) basis[i * rank + c] += along * (i == top ? cut.leads[top] : reflector[i]);
+        }
+    }
+    __syncthreads();
+}
+
+// The next four are for one thread. A description holds the places of the operator's values and of its left norms,
+// then its channels, outs and ins.
+__device__ inline void visit(int site) {
+    const Index* channels = run.described + 2;
+    run.site = site, run.left = run.bonds[site], run.size = channels[2 * run.sites + 1 + site], run.right = run.bonds[site + 1];
+    run.channels_left = channels[site], run.outs = channels[run.sites + 1 + site], run.channels_right = channels[site + 1];
+}
+
+__device__ inline void pass_over(int direction) {
+    run.core += direction * run.left * run.size * run.right;
+    run.weights += direction * run.channels_left * run.outs * run.size * run.channels_right;
+}
+
+__device__ inline void lay_out(int m, int most, double squared_limit, Real* otherwise) {
+    cut.n = run.rows * run.outs, cut.m = m, cut.most = min(min(cut.n, m), most), cut.squared_limit = squared_limit;
+    cut.matrix = cut.n * m <= TILE ? tile : otherwise;
+}
+
+__device__ inline void book_cut() {
+    const int cap = run.record[HEAD + run.sites + 2 + run.site], m = run.channels_right * run.right;
+    double* widest = run.report + REPORT_HEAD + run.sites + 2 + run.site;
+    run.squared_dropped += cut.squared_residual;
+    run.rounding += UNIT * (2.0 + sqrt((double)(cut.n + m))) * sqrt(cut.squared_norm);
+    if (!cut.met && cut.rank == cap && cap < min(min(cut.n, cut.m), (int)run.record[MAX_BOND])) run.report[STARVED] = 1.0;
+    *widest = fmax(*widest, (double)cut.rank);
+    run.bonds[run.site] = run.rows, run.rows = cut.rank, run.out += cut.n * cut.rank;
+    run.factor -= run.ranks[run.site + 2] * (int)run.described[run.site + 4] * run.bonds[run.site + 2];
+    pass_over(1);
+}
+
+// It leaves run.core and run.weights where it found them, and run.factor at the factor of the first bond.
+__device__ inline void sweep_leftwards() {
+    ONCE(
+        ROLLED for (int site = 0; site < run.sites; ++site) visit(site), pass_over(1);
+        run.factor[0] = 1, run.rows = run.ranks[run.sites] = 1, run.rounding = 0.0, run.carried = 1.0);
+    ROLLED for (int site = run.sites - 1; site >= 0; --site) {
+        ONCE(visit(site), pass_over(-1), lay_out(run.channels_left * run.left, MOST_WIDTH, 0.0, run.joined));
+        absorb<true>(run.factor, cut.matrix);
+        reduce();
+        ONCE(
+            const double weight = sqrt(cut.squared_norm), terms = 2.0 + sqrt(2.0 * (run.right + run.rows));
+            run.rounding += run.left_norms[site] * (UNIT * terms * fmax(weight, run.carried) + sqrt(cut.squared_residual));
+            if (site) run.factor += run.rows * run.channels_right * run.right;
+            run.carried = weight, run.rows = run.ranks[site] = cut.rank);
+        if (site) write_factor(run.factor);
+    }
+}
+
+// It leaves the new bonds in run.bonds, and run.out after the last new core.
+__device__ inline void sweep_rightwards() {
+    ONCE(run.carry[0] = 1, run.rows = 1, run.squared_dropped = 0.0);
+    ROLLED for (int site = 0; site < run.sites - 1; ++site) {
+        ONCE(
+            visit(site);
+            const double limit = fmax(run.tolerance * run.tolerance - run.squared_dropped, 0.0) / (run.sites - 1 - site);
+            lay_out(run.ranks[site + 1], min(run.record[MAX_BOND], run.record[HEAD + run.sites + 2 + site]), limit, run.spare));
+        absorb<false>(run.carry, run.joined);
+        int m = run.channels_right * run.right;
+        multiply(run.factor, m, 1, run.joined, 1, m, cut.m, m, cut.n, cut.matrix);
+        reduce();
+        write_basis(run.out);
+        m = run.channels_right * run.right;
+        multiply(run.out, 1, cut.rank, run.joined, m, 1, cut.rank, cut.n, m, run.carry);
+        ONCE(book_cut());
+    }
+    ONCE(visit(run.sites - 1));
+    absorb<false>(run.carry, run.out);
+    ONCE(run.bonds[run.site] = run.rows, run.out += run.rows * run.outs);
+}
+
+// Contract the marked site with the probe's weights, and note the sum and the norm of what is left.
+__device__ inline void observe() {
+    ONCE(run.carry[0] = cut.leads[0] = 1, run.core = run.out);
+    ROLLED for (int site = run.sites - 1; site >= 0; --site) {
+        ONCE(visit(site), run.weights = run.core -= run.left * run.outs * run.right);
+        if (site == run.record[MARKED]) {
+            const double* weights = run.numbers + NUMBERS_HEAD + run.record[FACTORS];
+            EACH(index, run.left * run.right) {
+                const Real* from = run.core + index / run.right * run.outs * run.right + index % run.right;
+                double sum = 0.0;
+                ROLLED for (int i = 0; i < run.outs; ++i) sum += weights[i] * from[i * run.right];
+                run.joined[index] = (Real)sum;
+            }
+            ONCE(run.weights = run.joined, run.outs = 1);
+        }
+        const int wide = run.outs * run.right;
+        if (site >= run.record[MARKED]) {
+            multiply(run.weights, run.right, 1, run.carry, run.right, 1, run.left * run.outs, run.right, run.right, run.spare);
+            multiply(run.spare, wide, 1, run.weights, 1, wide, run.left, wide, run.left, run.carry);
+        }
+        EACH(a, run.left) {
+            Real sum = 0;
+            ROLLED for (int k = 0; k < wide; ++k) sum += run.weights[a * wide + k] * cut.leads[k % run.right];
+            cut.scales[a] = sum;
+        }
+        __syncthreads();
+        EACH(a, run.left) cut.leads[a] = cut.scales[a];
+    }
+    ONCE(  // the sites left of the marked one are orthonormal, so the norm ends there
+        const int left = run.bonds[run.record[MARKED]];
+        double trace = 0.0;
+        ROLLED for (int a = 0; a < left; ++a) trace += run.carry[a * left + a];
+        run.row[PROBED] = sqrt(fmax(trace, 0.0)), run.row[TOTAL] = cut.leads[0]);
+}
+
+// The next three are for one thread. Amounts are in the units of the state that the step starts from.
+__device__ inline int exponent_after(int turn) { return run.record[HEAD + 2 * (run.sites + 1 + turn) + 1]; }
+
+// The host gives the first step its tolerances. The later ones follow the rule of Budget.tolerance.
+__device__ inline double tolerance_now() {
+    if (run.step == 0) return run.numbers[NUMBERS_HEAD + run.turn];
+    const double swing = 1.0 + (run.step % 2 ? -run.numbers[SWING] : run.numbers[SWING]);
+    const double whole = fmax(swing * (run.share - 2.0 * run.overhead), run.overhead / 8.0);
+    return fmin(ldexp(whole / run.record[FACTORS], -exponent_after(run.turn)), 1e6);
+}
+
+__device__ inline void book_step() {
+    double* row = run.row;
+    ROLLED for (int site = 0; site <= run.sites; ++site)
+        run.report[REPORT_HEAD + site] = run.bonds[site], row[BOND] = fmax(row[BOND], (double)run.bonds[site]);
+    run.share += (run.share - row[DROPPED] - run.overhead) / fmax(run.numbers[LEFT] - run.step - 1.0, 1.0);
+    const double rescaled = ldexp(run.numbers[FALL], -exponent_after(run.record[FACTORS] - 1) - (int)row[EXPONENT]);
+    run.share *= rescaled, run.overhead *= rescaled;
+    run.report[TAKEN] = ++run.step, run.row += ROW;
+}
+
+__device__ inline void normalise() {
+    const int count = run.rows * run.outs;
+    Real* last = run.out - count;
+    double mine = 0.0;
+    EACH(i, count) mine += (double)last[i] * last[i];
+    int exponent = 0;
+    const double norm = frexp(sqrt(block_sum(mine)), &exponent);
+    EACH(i, count) last[i] = (Real)ldexp((double)last[i], -exponent);
+    ONCE(run.row[NORM] = norm, run.row[EXPONENT] = exponent);
+}
+
+// tables begins with the place of each run's record. reports must hold zeros. The steps of a run write to its two
+// outputs in turn, so one whose bonds outgrow their caps leaves the step before it whole.
+extern "C" __global__ void BOUNDED sweep(
     const Index* tables, const double* numbers, const Index* descriptions, const Real* values, const double* left_norms,
     const Real* states, Real* outs, Real* workspace, double* reports) {
-    __shared__ Scratch scratch;
-    const Index* record = tables + tables[blockIdx.x];
-    const int sites = record[SITES], factors = record[FACTORS];
-    double* report = reports + record[REPORT];
-    Real* work = workspace + record[WORK];
-    EACH(site, sites + 1) scratch.bonds[site] = record[HEAD + site];
-    __syncthreads();
-
-    const Real* state = states + record[STATE];
-    const Index* described = descriptions;
-    Real* out = outs;
-    int written = 0;
-    for (int k = 0; k < factors; ++k) {
-        described = descriptions + record[HEAD + 2 * (sites + 1) + k];
-        out = k == factors - 1 ? outs + record[OUT] : work + 3 * record[ROOM] + k % 2 * record[CORES_ROOM];
-        written = sweep_once(
-            record, described, values + described[0], left_norms + described[1], numbers[record[NUMBERS] + k], state, out,
-            work, report + REPORT_HEAD + 2 * (sites + 1 + k), report, scratch);
-        state = out;
+    __shared__ const Real* state;
+    ONCE(
+        const Index* record = run.record = tables + tables[blockIdx.x];
+        run.sites = record[SITES], run.step = 0, state = states + record[STATE];
+        run.numbers = numbers + record[NUMBERS], run.share = run.numbers[SHARE], run.overhead = run.numbers[OVERHEAD];
+        run.report = reports + record[REPORT], run.row = run.report + REPORT_HEAD + 2 * (run.sites + 1 + record[FACTORS]);
+        run.carry = workspace + record[WORK], run.spare = run.carry + record[ROOM], run.joined = run.spare + record[ROOM]);
+    EACH(site, run.sites + 1) run.bonds[site] = run.record[HEAD + site];
+    ROLLED while (run.step < run.record[STEPS]) {
+        ONCE(run.turn = 0);
+        ROLLED while (run.turn < run.record[FACTORS]) {
+            ONCE(
+                const Index* record = run.record;
+                Real* between = run.joined + record[ROOM];
+                run.described = descriptions + record[HEAD + 2 * (run.sites + 1 + run.turn)];
+                run.core = state, run.weights = values + run.described[0], run.left_norms = left_norms + run.described[1];
+                run.factor = between + 2 * record[CORES_ROOM], run.tolerance = tolerance_now();
+                state = run.out = run.turn == record[FACTORS] - 1 ? outs + record[OUT] + run.step % 2 * record[CORES_ROOM]
+                                                                  : between + run.turn % 2 * record[CORES_ROOM]);
+            sweep_leftwards();
+            sweep_rightwards();
+            ONCE(
+                double* errors = run.report + REPORT_HEAD + 2 * (run.sites + 1 + run.turn);
+                run.row[DROPPED] += ldexp(errors[0] = sqrt(run.squared_dropped), exponent_after(run.turn));
+                run.row[ROUNDING] += ldexp(errors[1] = run.rounding, exponent_after(run.turn));
+                ++run.turn);
+        }
+        if (run.report[STARVED]) return;
+        normalise();
+        if (run.record[MARKED] >= 0) observe();
+        ONCE(book_step());
     }
-
-    const Index* sizes = described + sites + 3;
-    const int count = scratch.bonds[sites - 1] * sizes[sites - 1];
-    int exponent = 0;
-    const double norm = frexp(norm_of(out + written - count, count, scratch), &exponent);
-    EACH(i, count) out[written - count + i] = (Real)ldexp((double)out[written - count + i], -exponent);
-    EACH(site, sites + 1) report[REPORT_HEAD + site] = scratch.bonds[site];
-    if (threadIdx.x == 0) report[NORM] = norm, report[EXPONENT] = exponent;
-    if (record[MARKED] >= 0) observe(record, sizes, numbers + record[NUMBERS] + factors, out + written, work, report, scratch);
 }

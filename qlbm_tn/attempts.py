@@ -29,7 +29,8 @@ _MOST_ATTEMPTS = 4
 def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = None) -> Inputs:
     if settings.relative_to == "input":
         return Inputs(problem, settings, earlier)
-    working = settings.epsilon / 4 * _likely_gain(Inputs(problem, settings, earlier))
+    with (trial := Inputs(problem, settings, earlier)).backend.guarded():
+        working = settings.epsilon / 4 * _likely_gain(trial)
     if earlier and "working_epsilon" in earlier.details:
         working = earlier.details["working_epsilon"] * settings.epsilon / earlier.settings.epsilon
     return Inputs(problem, settings, earlier, working)

@@ -47,7 +47,10 @@ def double(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def place(request, monkeypatch, tmp_path_factory):
-    """In a test marked ``devices``, the device "auto" means the CPU, the double or the GPU."""
+    """In a test marked ``devices``, the device "auto" means the CPU, the GPU, or the double's second device.
+
+    That one is never the current device, so whatever is done outside its scope fails.
+    """
     from qlbm_tn.backends import placement
 
     monkeypatch.setattr(
@@ -61,7 +64,7 @@ def place(request, monkeypatch, tmp_path_factory):
     if where == "double":
         request.getfixturevalue("double")
     if where:
-        start, meant = placement.Placement.__init__, "cpu" if where == "cpu" else "cuda"
+        start, meant = placement.Placement.__init__, {"cpu": "cpu", "double": "cuda:1", "gpu": "cuda"}[where]
         monkeypatch.setattr(
             placement.Placement,
             "__init__",

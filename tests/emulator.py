@@ -15,6 +15,8 @@ HERE = Path(__file__).parent / "cuda"
 FOLDER = tempfile.TemporaryDirectory(prefix="qlbm-tn-kernels-")
 # The check of virtual calls, which no kernel makes, races with itself inside std::thread.
 SANITIZED = ("-O1", "-g", "-fsanitize=thread,undefined", "-fno-sanitize=vptr", "-fno-sanitize-recover=all")
+# More than a warp. Every barrier costs a switch between all the threads.
+THREADS = 40
 LIBRARY = ("-O2", "-shared", "-fPIC")
 
 
@@ -24,9 +26,7 @@ class KernelFaultError(Exception):
 
 @functools.cache
 def build(code, options, flags):
-    kernels = " ".join(
-        f"KERNEL({name})" for name in re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)", code)
-    )
+    kernels = " ".join(f"KERNEL({name})" for name in re.findall(r"__global__ void BOUNDED (\w+)", code))
     text = (HERE / "host.h").read_text() + code + (HERE / "runner.h").read_text()
     target = Path(FOLDER.name, hashlib.sha256(repr((text, options, flags)).encode()).hexdigest())
     command = ["g++", "-x", "c++", "-", *options, *flags, f"-DKERNELS={kernels}", "-pthread", "-o", target]
@@ -48,7 +48,8 @@ def one_thread_a_block(code, options, name, blocks, threads, arguments):
 
 
 def sanitized_threads(code, options, name, blocks, threads, arguments):
-    """Every thread of a block, in a process of its own, under ThreadSanitizer and UndefinedBehaviorSanitizer."""
+    """Blocks of several teams, in a process of their own, under ThreadSanitizer and UndefinedBehaviorSanitizer."""
+    blocks, threads = blocks * -(-threads // THREADS) if name == "values_at" else blocks, THREADS
     arrays = [value for value in arguments if not isinstance(value, np.int64)]
     numbers = [value if isinstance(value, np.int64) else value.nbytes for value in arguments]
     done = subprocess.run(

@@ -32,7 +32,6 @@ def holder(array: Any) -> Backend:
 def device_holder(array: Any) -> FusedBackend:
     import cupy
 
-    array.device.use()
     return _cuda(cupy, array.device.id, "float64")
 
 

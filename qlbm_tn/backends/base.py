@@ -29,6 +29,27 @@ class Sweep(NamedTuple):
 Probe: TypeAlias = tuple[int, Array]  # the arguments of ``Backend.observe``
 
 
+class Repeat(NamedTuple):
+    """Up to ``steps`` of the same step in a row, with the budget kept by the device, which follows ``Budget``'s rule.
+
+    Attributes:
+        share: what the first step may spend, in the units of its state. What a step saves goes to the ``left`` others.
+        overhead: what rounding is expected to cost a step, in the same units.
+        left: the steps of the whole run from the first of these on.
+        swing: the part of its share that the first step adds, that the second saves, and so on.
+        fall: the factor by which those units shrink at each step.
+        exponents: the power of two that is left out of the operators up to each one.
+    """
+
+    steps: int
+    share: float
+    overhead: float
+    left: int
+    swing: float
+    fall: float
+    exponents: Sequence[int] = ()
+
+
 class Request(NamedTuple):
     """Operators to apply in turn. Each has a tolerance, in the units of the product up to it."""
 
@@ -37,10 +58,15 @@ class Request(NamedTuple):
     tolerances: Sequence[float]
     max_bond: int | None
     probe: Probe | None
+    repeat: Repeat | None = None
 
 
 class Sweeps(NamedTuple):
-    """As ``Sweep``, with (dropped, rounding) for each operator, and what the probe found."""
+    """As ``Sweep``, with (dropped, rounding) for each operator, and what the probe found.
+
+    Where a step was repeated, those belong to the last one, and ``rows`` holds for each step its norm, its exponent,
+    what it dropped and rounded in the units of the state before it, the probe's two numbers, and its bond.
+    """
 
     state: Any
     exponent: int
@@ -48,6 +74,7 @@ class Sweeps(NamedTuple):
     bond: int
     errors: Sequence[Sequence[float]]
     seen: tuple[float, float] | None
+    rows: Array | None = None
 
 
 # The numbers that may differ from node to node in a dense step: the velocity's components, the source, and what a
@@ -161,7 +188,7 @@ class _Device(Protocol):
         """The cores of a state handle, in the same form."""
 
     def guarded(self) -> AbstractContextManager[None]:
-        """A block in which running out of device memory raises ``DeviceMemoryError``."""
+        """A block in which this device is the current one, and running out of its memory is a ``DeviceMemoryError``."""
 
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
         """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""

@@ -1,6 +1,7 @@
 """Factorisations that truncate, or that check what a device returns."""
 
 import contextlib
+import itertools
 import math
 
 import numpy as np
@@ -10,6 +11,10 @@ from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.floats import Array, allowance
 
 _PIVOTED_FROM = 24
+# cuSOLVER's workspace overflows near 16 million rows, so a taller matrix than this is factorised in blocks.
+MOST_ROWS = 2**20
+# What CuPy raises where cuSOLVER does notice a failure, or reports a negative workspace.
+SOLVER_FAILURES = (np.linalg.LinAlgError, RuntimeError, ValueError, OverflowError)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -37,7 +42,14 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def _device_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """cuSOLVER fails in silence, so its factors are checked. LAPACK replaces any that do not hold."""
     xp = namespace(matrix)
-    with contextlib.suppress(np.linalg.LinAlgError, RuntimeError):
+    if _is_tall(matrix):
+        basis, upper = qr(matrix)
+        u, s, vh = _device_svd(upper)
+        return basis @ u, s, vh
+    if _is_tall(matrix.T):
+        u, s, vh = _device_svd(matrix.T)
+        return vh.T, s, u.T
+    with contextlib.suppress(*SOLVER_FAILURES):
         u, s, vh = xp.linalg.svd(matrix, full_matrices=False)
         misfit = xp.linalg.norm((u * s) @ vh - matrix) + _skew(u) * xp.linalg.norm(matrix)
         if bool(misfit <= 100 * allowance(sum(matrix.shape)) * math.sqrt(len(s)) * xp.linalg.norm(matrix)):
@@ -49,8 +61,13 @@ def _device_svd(matrix: Array) -> tuple[Array, Array, Array]:
 def qr(matrix: Array) -> tuple[Array, Array]:
     """Thin QR, which on a device is checked in the same way."""
     xp = namespace(matrix)
+    if xp is not np and _is_tall(matrix):
+        bases, uppers = zip(*map(qr, _blocks(matrix)), strict=True)
+        joining, r = qr(xp.concatenate(uppers))
+        ends = [0, *itertools.accumulate(map(len, uppers))]
+        return xp.concatenate([one @ joining[ends[k] : ends[k + 1]] for k, one in enumerate(bases)]), r
     if xp is not np:
-        with contextlib.suppress(np.linalg.LinAlgError, RuntimeError):
+        with contextlib.suppress(*SOLVER_FAILURES):
             q, r = xp.linalg.qr(matrix)
             allowed = 100 * allowance(sum(matrix.shape)) * math.sqrt(len(r))
             if bool((xp.linalg.norm(q @ r - matrix) <= allowed * xp.linalg.norm(matrix)) & (_skew(q) <= allowed)):
@@ -60,8 +77,20 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def triangle(matrix: Array) -> Array:
-    """The R of a thin QR."""
-    return qr(matrix)[1] if on_device(matrix) else np.asarray(np.linalg.qr(matrix, mode="r"))
+    """The R of a thin QR. On a device, no more of Q than one block's is held."""
+    if not on_device(matrix):
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    if _is_tall(matrix):
+        return triangle(namespace(matrix).concatenate([qr(block)[1] for block in _blocks(matrix)]))
+    return qr(matrix)[1]
+
+
+def _is_tall(matrix: Array) -> bool:
+    return len(matrix) > MOST_ROWS >= 2 * matrix.shape[1]
+
+
+def _blocks(matrix: Array) -> list[Array]:
+    return [matrix[start : start + MOST_ROWS] for start in range(0, len(matrix), MOST_ROWS)]
 
 
 def _skew(basis: Array) -> Array:

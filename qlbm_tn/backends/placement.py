@@ -89,6 +89,12 @@ class Placement:
             self._record(chosen, step, f"a batch of {runs}" if runs >= self._crossover.runs else f"bond {bond}")
         return chosen
 
+    def stay_on_host(self, reason: str) -> None:
+        """For a method that does not use the device, whichever was asked for."""
+        if self.exact is not (host := get_backend("cpu")):
+            self.exact, self._names = host, []
+            self._record(host, 0, reason)
+
     def retreat(self, step: int) -> Backend:
         """The CPU, for good."""
         self.free = False

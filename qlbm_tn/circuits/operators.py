@@ -82,16 +82,20 @@ def split_matrix(matrix: Array, sites: Sequence[int], noise: float = 0.0) -> tup
     return dict(zip(sorted(sites), cores, strict=True)), error
 
 
-def operator_of(gate: Unitary | Fan, sites: Sequence[int]) -> SpanOperator:
-    """``sites`` holds the site of each wire."""
+def cores_of(gate: Unitary | Fan, sites: Sequence[int]) -> tuple[Cores, float]:
+    """With their error. ``sites`` holds the site of each wire."""
     if isinstance(gate, Fan):
         cores, error = _product({sites[wire]: unpacked(matrix) for wire, matrix in gate.gates}), 0.0
-    elif gate.controls or len(gate.targets) > 1:
+    else:
         cores, error = split_matrix(unpacked(gate.matrix), [sites[wire] for wire in gate.targets])
-    else:  # the commonest gate needs no assembly
-        values = np.frombuffer(gate.matrix, complex)
-        return SpanOperator(sites[gate.targets[0]], [values.reshape(1, 2, 2, 1)], 0.0, values, _NO_CHANNELS)
-    return spanning(_controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error)
+    return _controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error
+
+
+def operator_of(gate: Unitary | Fan, sites: Sequence[int]) -> SpanOperator:
+    if isinstance(gate, Fan) or gate.controls or len(gate.targets) > 1:
+        return spanning(*cores_of(gate, sites))
+    values = np.frombuffer(gate.matrix, complex)  # the commonest gate needs no assembly
+    return SpanOperator(sites[gate.targets[0]], [values.reshape(1, 2, 2, 1)], 0.0, values, _NO_CHANNELS)
 
 
 def spanning(cores: Cores, error: float) -> SpanOperator:

@@ -15,6 +15,7 @@ from qlbm_tn.circuits.program import Program, Unitary
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import draws
+from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import refusal
@@ -25,7 +26,7 @@ from qlbm_tn.tensor.mps import MPS
 _FEW_QUBITS, _WIDE = 22, 256
 
 
-class CircuitRun:
+class CircuitRun(Placed):
     """The state that a circuit ends in, before the measurements that nothing follows.
 
     Where it measures or resets earlier than that, the state is that of one run, whose ``outcomes`` were drawn.
@@ -59,6 +60,9 @@ class CircuitRun:
     def __repr__(self) -> str:
         figures = f"max_bond={self.max_bond}, error_bound={self.error_bound:.3g}"
         return f"CircuitRun({len(self._program.wires)} qubits, {self.method}, {figures})"
+
+    def _held(self) -> Any:
+        return self._branch.state if "_branch" in self.__dict__ else None
 
     def _bound(self, branch: Branch) -> float:
         return bound_of(branch.bound, self._program) + 2 * orthonormalisation_allowance(branch.state)

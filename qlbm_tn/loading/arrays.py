@@ -20,8 +20,8 @@ def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance
     total, error, parts = xp.zeros(shape), 0.0, combined(entries)
     for entry in parts:
         if isinstance(entry, Samples):
-            total += xp.asarray(entry.given) if xp is not np else to_host(entry.given)
-            error += (len(parts) - 1) * UNIT_ROUNDOFF * norm(entry.given) if len(parts) > 1 else 0.0
+            total += (given := xp.asarray(entry.given) if xp is not np else to_host(entry.given))
+            error += (len(parts) - 1) * UNIT_ROUNDOFF * norm(given) if len(parts) > 1 else 0.0
             continue
         if isinstance(entry, Carried):
             total += xp.asarray(entry.given.to_numpy())

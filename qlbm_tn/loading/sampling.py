@@ -8,6 +8,7 @@ import numpy as np
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.loading.locating import Region, halved, locate_formula
 from qlbm_tn.problem.sources import SCAN_LIMIT, TILE, Formula, Samples, Source, mesh, tiles
+from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
 from qlbm_tn.tensor.compress import Approximation, add, from_vector
 from qlbm_tn.tensor.cross import interpolate
@@ -83,7 +84,9 @@ def _compress(
     if not all(sides) or (region and origin not in region.blocks[shape]):
         return Approximation(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0)
     if isinstance(source, Samples):
-        return from_vector(layout.to_vector(source.given[None]), layout.sizes(), tolerance)
+        return from_vector(
+            layout.to_vector(namespace(source.given).asarray(source.given)[None]), layout.sizes(), tolerance
+        )
     if math.prod(shape) <= TILE:
         values, evaluation = tile_values(source, mesh(origin, sides), tolerance)
         state, error = from_vector(layout.to_vector(values[None]), layout.sizes(), tolerance)

@@ -15,13 +15,14 @@ from qlbm_tn.methods import magnification
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.methods.stability import GrowthWatch
 from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.run.stepping import Stepper, typical_rounding
+from qlbm_tn.run.stepping import Passed, Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gains
@@ -145,6 +146,7 @@ class March:
             self.budget.prepay(inputs.loading_error * factor)
         self._sources: list[tuple[float, LoadedField]] = []  # of the latest step
         self._before: tuple[DeviceState, float] | None = None  # the state before it, and its bound
+        self._repeats = problem.steady and not inputs.driven and not settings.probes
         self._probe = inputs.layout.centre, inputs.flow.weights
         self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
 
@@ -167,6 +169,20 @@ class March:
                 )
             self._sources = added.sources
             yield step._replace(factors=[*step.factors, *added.adders]) if added.adders else step
+
+    def same_until(self) -> int:
+        """The last step to which the next one repeats itself, and before which nobody needs a state."""
+        inputs, step = self._ledger.inputs, self.budget.step
+        if not self._repeats or step < 0:
+            return step
+        last = inputs.problem.steps - self._ledger.readings.wanted(inputs.problem.steps)
+        return min([last, *(stop for stop in inputs.settings.snapshots if stop > step)])
+
+    def passed(self, steps: Passed) -> float:
+        """Enter all but the last of these in the history. Returns the dropped norm of that one, for ``reached``."""
+        step, bond, dropped, bound, mass, norm = (column[:-1] for column in steps)
+        self._ledger.observer.extend(History(step, bond, dropped, bound + self._ledger.read_out, mass, norm))
+        return float(steps.dropped[-1])
 
     def reached(self, state: DeviceState, dropped: float) -> Reached:
         """What the stepper has just given, for the driver."""

@@ -39,12 +39,10 @@ def solve(
     if size == 0:
         return Solved(wanted, 0.0, 0)
     scale = norm_bound(matrix) or 1.0
-    start = Placement(settings.device, inputs=wanted.cores).exact.place(
-        start if guess is not None else start * (1 / scale)
-    )
-    solved = amen(
-        matrix, wanted, start, max(settings.epsilon - rounding, settings.epsilon / 2) * size, scale, settings.max_bond
-    )
+    backend, aim = Placement(settings.device, inputs=wanted.cores).exact, settings.epsilon - rounding
+    with backend.guarded():
+        start = backend.place(start if guess is not None else start * (1 / scale))
+        solved = amen(matrix, wanted, start, max(aim, settings.epsilon / 2) * size, scale, settings.max_bond)
     solved = solved._replace(residual=solved.residual + rounding * size)
     if solved.residual > settings.epsilon * size:
         if rounding > settings.epsilon / 2:

@@ -23,6 +23,7 @@ from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
 from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
+from qlbm_tn.support.devices import Placed, where_held
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
 MAX_AXIS = 2**40
@@ -35,7 +36,7 @@ KEYS = (
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem:
+class Problem(Placed):
     """A grid, a flow, an initial field and a number of steps, held in lattice units.
 
     The arguments are the keys of a case file (docs/cases.md). Everything is checked here, so a ``Problem``
@@ -153,7 +154,8 @@ class Problem:
     def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
         """The paths in ``case`` are relative to ``folder``."""
         problem = object.__new__(cls)
-        problem._read_and_check(read_table("the case", case, KEYS, ("shape",)), Path(folder))
+        with where_held(case):
+            problem._read_and_check(read_table("the case", case, KEYS, ("shape",)), Path(folder))
         return problem
 
     @classmethod
@@ -210,6 +212,10 @@ class Problem:
             case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
         return changed_problem._varied(files=(*self.files, *changed_problem.files))
+
+    def _held(self) -> Any:
+        entries = [entry for key in FIELD_KEYS for entry in self.__dict__.get(key, ())]
+        return [entry.given for entry in entries if isinstance(entry, Samples)]
 
     def _varied(self, **fields: Any) -> "Problem":
         varied = copy.copy(self)

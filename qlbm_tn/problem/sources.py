@@ -16,6 +16,7 @@ from qlbm_tn.expression.evaluation import NEGLIGIBLE, Measured, evaluate
 from qlbm_tn.expression.points import why_not_finite
 from qlbm_tn.expression.tree import Node, call, total
 from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.devices import where_held
 from qlbm_tn.support.floats import Array
 
 # A grid of up to this many nodes can be visited node by node, a tile at a time.
@@ -158,10 +159,14 @@ class Samples(Source):
         return True
 
     def resident(self, coordinates: Sequence[Array]) -> Array:
-        return self.given[tuple(map(namespace(self.given).asarray, coordinates))]
+        xp = namespace(self.given)
+        with where_held(self.given):
+            values = self.given[tuple(map(xp.asarray, coordinates))]
+        return xp.asarray(values)  # on the current device
 
     def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
-        return Measured(to_host(self.resident(coordinates)), np.zeros(()))
+        with where_held(self.given):
+            return Measured(to_host(self.resident(coordinates)), np.zeros(()))
 
 
 class Function(Source):

@@ -11,6 +11,7 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
 from qlbm_tn.results.peaks import highest
 from qlbm_tn.support.arrays import namespace, on_device, to_host
+from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read_count, refusal
@@ -32,7 +33,7 @@ def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:
     return count, np.random.default_rng(seed)
 
 
-class Field:
+class Field(Placed):
     """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for."""
 
     __iter__ = None
@@ -253,6 +254,9 @@ class MpsField(Field):
         super().__init__(layout.shape)
         self.state, self.layout, self._fluid = state, layout, fluid
 
+    def _held(self) -> Any:
+        return self.__dict__.get("state")
+
     def masked_state(self) -> MPS:
         """``state`` on the host, with the zeros that are read inside obstacles."""
         state = self.state.to_host()
@@ -303,6 +307,9 @@ class ArrayField(Field):
     def __init__(self, values: Array) -> None:
         super().__init__(values.shape)
         self._values = values
+
+    def _held(self) -> Any:
+        return self.__dict__.get("_values")
 
     def _at(self, nodes: Array) -> Array:
         xp = namespace(self._values, nodes)

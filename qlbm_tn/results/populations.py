@@ -13,6 +13,7 @@ from qlbm_tn.results.field import ArrayField, Field, MpsField
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.roots import rescale
 from qlbm_tn.support.arrays import namespace, to_host
+from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import Approximation, from_vector, from_vector_allowance
 from qlbm_tn.tensor.layout import Layout
@@ -22,10 +23,13 @@ _TO_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class MpsPopulations:
+class MpsPopulations(Placed):
     state: MPS
     flow: Flow
     fluid: MPS | None = None  # 0 inside obstacles
+
+    def _held(self) -> MPS:
+        return self.state
 
     def combine(self, factors: Array) -> Field:
         """The sum of factors[i] f_i."""
@@ -59,12 +63,15 @@ class MpsPopulations:
 
 
 @dataclass(frozen=True, eq=False)
-class ArrayPopulations:
+class ArrayPopulations(Placed):
     """The same calls as ``MpsPopulations`` has, on a plain array."""
 
     values: Array  # f, indexed [direction, x, y, z]
     velocity: Sequence[Array]  # each broadcasts to the grid
     lattice: Lattice
+
+    def _held(self) -> Array:
+        return self.values
 
     def _equilibrium(self) -> Array:
         return self.lattice.equilibrium(self.velocity)

@@ -13,6 +13,7 @@ from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import Field, MpsField, draws
 from qlbm_tn.results.populations import Populations
 from qlbm_tn.scheme.operators import require_scaled_form
+from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_count, refusal
 from qlbm_tn.tensor import readout
@@ -46,7 +47,7 @@ class Amplitudes:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Snapshot:
+class Snapshot(Placed):
     """The solution at one step: ``|phi - exact LBM| <= error_bound * reference_norm`` in the 2-norm."""
 
     problem: Problem
@@ -57,6 +58,9 @@ class Snapshot:
     reference_norm: float
     estimates: tuple[str, ...]  # the reasons, if any, why the bound is only an estimate
     read_out_bound: float = field(default=0.0, kw_only=True)  # that part
+
+    def _held(self) -> Any:
+        return self.populations
 
     def __repr__(self) -> str:
         return (

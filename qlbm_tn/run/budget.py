@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from qlbm_tn.backends.base import Repeat
 from qlbm_tn.errors import UncertifiableError
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.support.floats import Array, exp
@@ -87,11 +88,23 @@ class Budget:
         step = self.step + 1
         if self.missed_at is not None or self.hopeless:
             return self.epsilon / (self.steps + 1)
-        room = self._target - self._at_end(self._spent)
-        share = room / (self.steps - step + 1) / exp(max(self._log_to_end(step), -700.0))
-        swing = (0.5 if step % 2 else 1.5) if self._alternating and 0 < step < self.steps else 1.0
+        share, swing = self._share(step)
         # Dropping much less than rounding adds would keep its noise, and the bonds would explode.
-        return max(swing * (share - 2 * self._overhead), self._overhead / 8)
+        return max((1 + swing) * (share - 2 * self._overhead), self._overhead / 8)
+
+    def _share(self, step: int) -> tuple[float, float]:
+        room = self._target - self._at_end(self._spent)
+        swing = (-0.5 if step % 2 else 0.5) if self._alternating and 0 < step < self.steps else 0.0
+        return room / (self.steps - step + 1) / exp(max(self._log_to_end(step), -700.0)), swing
+
+    def repeat(self, steps: int, unit: float, fall: float) -> Repeat | None:
+        """The rule of ``tolerance`` for a device, with its amounts times ``unit``. None once the budget is lost."""
+        if self.missed_at is not None or self.hopeless:
+            return None
+        (share, swing), left = self._share(self.step + 1), self.steps - self.step
+        # An alternating run's last step has no partner that could make up for what it spends.
+        steps = min(steps, left - (swing != 0 and self.steps % 2 == 0))
+        return Repeat(steps, share * unit, self._overhead * unit, left, swing, fall) if steps > 1 else None
 
     def _at_end(self, amount: float) -> float:
         return amount and amount * exp(self._log_to_end(max(self.step, 0)))
@@ -130,10 +143,25 @@ class Budget:
         if self.step:
             self._overhead = overhead
         self._book(self._log_of(self.step - 1) if self.step else 0.0, dropped + overhead, log_level)
+        self._note(capped, self.step)
+
+    def _note(self, capped: bool, step: int) -> None:
         if capped and self._capped_at is None:
-            self._capped_at = self.step
+            self._capped_at = step
         if self.missed_at is None and self._at_end(self.bound) > self.epsilon:
             self.missed_at = self.step
+
+    def charge_all(self, dropped: Array, overhead: Array, capped: bool, log_levels: Array) -> Array:
+        """As ``charge`` for several steps after step 0, over which nothing underflows. Returns each bound."""
+        first, amounts = self.step + 1, dropped + overhead
+        logs = np.fromiter(map(self._log_of, range(first - 1, first - 1 + len(amounts))), float, len(amounts))
+        grown, unshrunk = np.exp(logs.cumsum()), np.exp(np.maximum(logs, 0.0).cumsum())
+        bounds = grown * (self.bound + (amounts * np.exp(log_levels) / grown).cumsum())
+        self._spent = float(unshrunk[-1] * (self._spent + (amounts / unshrunk).sum()))
+        self.step, self._overhead, self.bound = self.step + len(amounts), float(overhead[-1]), float(bounds[-1])
+        self._log_bound = math.log(self.bound or 5e-324)
+        self._note(capped, first)
+        return bounds
 
     def steps_left(self) -> Iterator[int]:
         """The steps still to take, each of which the caller must charge. A strict run stops soon after a miss."""

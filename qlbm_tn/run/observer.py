@@ -67,10 +67,15 @@ class Observer(Generic[SnapshotT]):
 
     def carry_on(self, history: History, snapshots: Mapping[int, SnapshotT], scale: float) -> None:
         """Start from an earlier run's record. ``scale`` is its reference norm over the present one."""
-        amounts = (scale * history.dropped_norm, scale * history.error_bound, history.mass, history.norm)
-        self._counts.extend(np.stack([history.step, history.bond], axis=1).ravel().tolist())
-        self._amounts.extend(np.stack(amounts, axis=1).ravel().tolist())
+        scaled = {"dropped_norm": scale * history.dropped_norm, "error_bound": scale * history.error_bound}
+        self.extend(dataclasses.replace(history, **scaled))
         self.snapshots.update(snapshots)
+
+    def extend(self, history: History) -> None:
+        """Add steps that have passed."""
+        amounts = history.dropped_norm, history.error_bound, history.mass, history.norm
+        self._counts.frombytes(np.array([history.step, history.bond], np.int64).T.tobytes())
+        self._amounts.frombytes(np.array(amounts, np.float64).T.tobytes())
 
     def history(self) -> History:
         return History(*np.array(self._counts).reshape(-1, 2).T, *np.array(self._amounts).reshape(-1, 4).T)

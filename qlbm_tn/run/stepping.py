@@ -2,17 +2,33 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-from qlbm_tn.backends.base import Probe
+import numpy as np
+
+from qlbm_tn.backends.base import Probe, Repeat
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.support.floats import ROUNDOFFS, exp
-from qlbm_tn.tensor.product import DeviceState, Product, Task, apply_all, apply_in_turn
+from qlbm_tn.support.floats import ROUNDOFFS, Array, exp
+from qlbm_tn.tensor.product import DeviceState, Product, Repeated, Task, apply_in_turn, can_repeat, repeat_all
 
 # A tolerance lies many digits below its unit, and must still be a normal float.
 _LEAST_LOG_UNIT = math.log(1e-284)
+# The steps of one launch. Nothing in them may underflow, so they end before the level has fallen by this factor.
+MOST_REPEATS, _LOG_FALL = 128, math.log(1e-100)
+
+
+class Passed(NamedTuple):
+    """The columns of the history for steps that a device took in a row."""
+
+    step: Array
+    bond: Array
+    dropped: Array
+    bound: Array
+    mass: Array
+    norm: Array
 
 
 def typical_rounding(sites: int, dtype: str = "float64") -> float:
@@ -40,7 +56,8 @@ class Stepper:
         self.state, self._steps = state, zip(budget.steps_left(), steps, strict=False)
         self._budget, self._unit, self._placement, self._probe = budget, unit, placement, probe
         self._log_level_of = log_level
-        self._inherited, self._log_level, self._shift, self._unit_now = 0.0, 0.0, 0, unit
+        self._defect = self._inherited = self._log_level = 0.0
+        self._shift, self._unit_now = 0, unit
 
     def next_task(self, runs: int = 1) -> Task | None:
         budget, state = self._budget, self.state
@@ -53,7 +70,7 @@ class Stepper:
             self._shift = max(0, round((_LEAST_LOG_UNIT - self._log_level - math.log(self._unit or 1.0)) / math.log(2)))
             self._unit_now = self._unit and exp(math.log(self._unit) + self._log_level + self._shift * math.log(2))
             state = state._replace(exponent=state.exponent + self._shift)
-        self._inherited = step.defect and step.defect * state.norm
+        self._defect, self._inherited = step.defect, step.defect and step.defect * state.norm
         state = state.moved(self._placement.choose(state.backend, state.bond, number, runs))
         return Task(step.factors, state, budget.tolerance() * self._unit_now, budget.max_bond, self._probe)
 
@@ -63,6 +80,25 @@ class Stepper:
         capped = bool(task.max_bond) and dropped > task.tolerance + rounding
         self._budget.charge(dropped / unit, (rounding + self._inherited) / unit, capped, self._log_level)
         return self.state, dropped / unit * exp(self._log_level)
+
+    def repeat(self, task: Task, until: int) -> Repeat | None:
+        """For a task that is the same at every step up to ``until``, if its device can go on by itself."""
+        first, level = self._budget.step + 1, self._log_level_of
+        if until <= first or not (can_repeat(task) and 1e-100 < self._unit < 1e100):
+            return None
+        fall, steps = level(first + 1) - level(first) if level else 0.0, min(until - first + 1, MOST_REPEATS)
+        if self._log_level + steps * fall < _LOG_FALL:
+            return None
+        return self._budget.repeat(steps, self._unit_now, math.exp(fall))
+
+    def finish_repeated(self, task: Task, repeat: Repeat, done: Repeated) -> Passed:
+        budget, (dropped, rounding, norms, totals, probed, bonds) = self._budget, done.trail
+        counts = np.arange(len(norms))
+        steps, log_levels = budget.step + 1 + counts, self._log_level + counts * math.log(repeat.fall)
+        units, overhead = self._unit * np.exp(log_levels), rounding + self._defect * np.r_[task.state.norm, norms[:-1]]
+        capped = bool(task.max_bond) and bool(((bonds == task.max_bond) & (dropped > 1.5 * repeat.share)).any())
+        self.state, bounds = done.state, budget.charge_all(dropped / units, overhead / units, capped, log_levels)
+        return Passed(steps, bonds, dropped / self._unit, bounds, totals, probed)
 
     def retreat(self, task: Task, error: DeviceMemoryError) -> Product:
         """Take a step on the CPU that the GPU had no room for, if the device was left to us."""
@@ -79,14 +115,23 @@ class Stepper:
             yield self.finish(task, product)
 
 
-def in_lockstep(steppers: Sequence[Stepper]) -> Iterator[tuple[int, DeviceState, float]]:
-    """Step many runs together. Yields the number of a run, its state and its dropped norm."""
+def in_lockstep(
+    steppers: Sequence[Stepper], same_until: Callable[[int], int]
+) -> Iterator[tuple[int, DeviceState, float | Passed]]:
+    """Step many runs together. Yields the number of a run, its state, and its dropped norm or the steps that it took.
+
+    ``same_until`` gives, for the number of a run, the last step up to which it repeats its next one unwatched.
+    """
     running = list(range(len(steppers)))
     while tasks := {index: task for index in running if (task := steppers[index].next_task(len(running)))}:
         running = list(tasks)
+        repeats = [steppers[index].repeat(task, same_until(index)) for index, task in tasks.items()]
         try:
-            products = apply_all(list(tasks.values()))
+            products = repeat_all(list(tasks.values()), repeats)
         except DeviceMemoryError as error:
             products = [steppers[index].retreat(task, error) for index, task in tasks.items()]
-        for (index, task), product in zip(tasks.items(), products, strict=True):
-            yield index, *steppers[index].finish(task, product)
+        for (index, task), repeat, done in zip(tasks.items(), repeats, products, strict=True):
+            if isinstance(done, Product):
+                yield index, *steppers[index].finish(task, done)
+            elif repeat:
+                yield index, done.state, steppers[index].finish_repeated(task, repeat, done)

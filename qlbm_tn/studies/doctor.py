@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends import get_backend
-from qlbm_tn.backends.base import Backend
+from qlbm_tn.backends import get_backend, linalg
+from qlbm_tn.backends.base import Backend, Repeat
 from qlbm_tn.backends.placement import Crossover
+from qlbm_tn.circuits.run import run_circuit
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods.custom import march
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.quantum.algorithm import circuit
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.simulation import simulate, simulate_batch
+from qlbm_tn.simulation import plan, simulate, simulate_batch
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier, Task, apply_all
+from qlbm_tn.tensor.product import DeviceState, Multiplier, Repeated, Task, can_repeat, repeat_all
 from qlbm_tn.writers.atomic import replacing
 
 BONDS = (8, 16, 32, 64, 128, 256, 512)
@@ -67,8 +69,9 @@ def _random_state(sizes: Sequence[int], bond: int, decay: float) -> MPS:
 
 
 def checks(device: str) -> Iterator[Check]:
-    """Each kernel and the library sweep against the CPU. A gap is a distance over the most that the bounds allow."""
-    xp, hill = get_backend(device).xp, {"kind": "gaussian", "center": [9, 5], "sigma": 3}
+    """Each kernel and each route against the CPU. A gap is a distance over the most that the bounds allow."""
+    backend = get_backend(device)
+    xp, hill = backend.xp, {"kind": "gaussian", "center": [9, 5], "sigma": 3}
     plain = Problem([32, 16], 0.8, 5, _VORTEX, hill)
     ball = {"kind": "sphere", "center": [20, 6], "radius": 2}
     faces = {"x": [{"value": 1}, "outflow"], "y": "wall"}
@@ -81,26 +84,48 @@ def checks(device: str) -> Iterator[Check]:
         return ours.distance(theirs) / ((ours.error_bound + theirs.error_bound) * theirs.reference_norm)
 
     def batch() -> float:
-        results = simulate_batch([plain, walled, plain.replace(tau=1.3)], 1e-8, device)
-        return max(r.distance(simulate(r.problem, 1e-9, device="cpu")) / (1.1e-8 * r.reference_norm) for r in results)
+        results = simulate_batch([plain, walled, plain.replace(tau=1.3, steps=40)], 1e-8, device)
+        return max(r.distance(simulate(r.problem, 1e-9, "march", "cpu")) / (1.1e-8 * r.reference_norm) for r in results)
 
     def points() -> float:
         phi, nodes = simulate(plain, device="cpu").phi, np.argwhere(np.ones(plain.shape))
         return float(np.abs(to_host(phi.at(xp.asarray(nodes))) - phi.at(nodes)).max()) / 1e-13
 
-    def wide() -> float:
-        state, step = _random_state([8] * 6, 220, 0.97), MPO([np.roll(np.eye(8), 1, 0)[None, ..., None]] * 6)
+    def tall() -> float:
+        matrix = np.random.default_rng(0).random((linalg.MOST_ROWS + 5, 2))
+        with backend.guarded():
+            upper = to_host(linalg.triangle(xp.asarray(matrix)))
+        return float(np.abs(upper.T @ upper / (matrix.T @ matrix) - 1).max()) / 1e-11
+
+    def gates() -> float:
+        small = circuit(Problem([8], 0.8, 2, [0.1], "1 + x"))
+        ours, theirs = (run_circuit(small, 1e-8, device=place).statevector() for place in (device, "cpu"))
+        return float(np.linalg.norm(ours - theirs)) / 2e-8
+
+    def every_card() -> float:
+        """All are planned before any runs, and read once all have run."""
+        names = [f"cuda:{index}" for index in range(xp.cuda.runtime.getDeviceCount())]
+        results = [one.run() for one in [plan(plain, method="march", device=name) for name in names]]
+        return max(result.distance(results[0]) for result in results) / (2e-6 * results[0].reference_norm)
+
+    def wide(phase: complex = 1.0) -> float:
+        state, step = _random_state([8] * 6, 220, 0.97), MPO([phase * np.roll(np.eye(8), 1, 0)[None, ..., None]] * 6)
         ours = march(step, state, 1, epsilon=1e-4, growth=1, device=device)
         return (ours.state.to_host() - step @ state).norm() / (ours.error_bound * ours.reference_norm)
 
     trials: dict[str, Callable[[], float]] = {
         "sweep kernel": lambda: gap(plain, "march"),
         "sweep kernel, float32": lambda: gap(plain, "march", 1e-2, "float32"),
-        "sweep kernel, a batch": batch,
+        "sweep kernel, many steps of a batch": batch,
         "library sweep": wide,
+        "library sweep, complex": lambda: wide(0.6 + 0.8j),
+        "a tall matrix": tall,
         "points kernel": points,
         "dense kernels": lambda: gap(walled, "dense"),
         "dilated run": lambda: gap(plain.replace(velocity=[0.2, 0.1], steps=3), "dilated"),
+        "leap": lambda: gap(plain.replace(steps=60), "leap", 1e-5),
+        "circuit": gates,
+        "every card": every_card,
     }
     for name, trial in trials.items():
         try:
@@ -111,17 +136,33 @@ def checks(device: str) -> Iterator[Check]:
             yield Check(name, f"{type(error).__name__}: {error}")
 
 
-def step_seconds(backend: Backend, bond: int, runs: int = 1) -> float:
-    """One step of uniform flow on 2^16 x 2^16 nodes for each run, at a fixed bond dimension."""
+def stepping(backend: Backend, bond: int, runs: int = 1, steps: int = 1) -> Callable[[], int]:
+    """Each call takes up to ``steps`` steps of every run, and returns how many it took of one.
+
+    The flow is uniform, on 2^16 x 2^16 nodes, and the bond dimension is fixed.
+    """
     problem = Problem([2**16] * 2, 0.8, 1, [0.2, 0.1])
     flow = Flow.load(problem, 1e-12)
-    factors = [Multiplier(factor) for factor in flow.step(problem)]
+    factors, probe = [Multiplier(factor) for factor in flow.step(problem)], (flow.layout.centre, flow.weights)
     states = [DeviceState.load(backend, _random_state(flow.equilibrium.sizes, bond, 1.0))] * runs
+
+    def step() -> int:
+        tasks = [Task(factors, state, 0.0, bond, probe) for state in states]
+        repeat = Repeat(steps, 0.0, 0.0, steps, 0.0, 1.0) if steps > 1 and can_repeat(tasks[0]) else None
+        done = repeat_all(tasks, [repeat] * runs)
+        states[:] = [one.state for one in done]
+        return len(done[0].trail.norm) if isinstance(done[0], Repeated) else 1
+
+    return step
+
+
+def step_seconds(backend: Backend, bond: int, runs: int = 1) -> float:
+    """Of one step of every run. A batch takes many steps in a launch."""
+    step, began = stepping(backend, bond, runs, 1 if runs == 1 else 32), time.perf_counter()
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 20 and sum(times[1:]) < 0.3):  # the first one compiles
-        start = time.perf_counter()
-        states = [product.state for product in apply_all([Task(factors, state, 0.0, bond) for state in states])]
-        times.append(time.perf_counter() - start)
+    while len(times) < 2 or (len(times) < 20 and time.perf_counter() - began < times[0] + 0.3):  # the first compiles
+        start, taken = time.perf_counter(), step()
+        times.append((time.perf_counter() - start) / taken)
     return min(times[1:])
 
 

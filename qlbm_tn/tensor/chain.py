@@ -16,6 +16,7 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.arrays import namespace, on_device, to_host
+from qlbm_tn.support.devices import Placed, where_held
 from qlbm_tn.support.floats import Array, scale, split_scale
 from qlbm_tn.support.memory import require_memory
 
@@ -30,7 +31,7 @@ def direct_sum(cores: Sequence[Array]) -> Array:
     return joined
 
 
-class Chain:
+class Chain(Placed):
     """Base of ``MPS`` and ``MPO``. Treat the cores as read-only: chains share them.
 
     An MPS lives on the device if any of its cores was given there. An MPO always lives on the host.
@@ -42,7 +43,8 @@ class Chain:
     def __init__(self, cores: Iterable[Any], exponent: int = 0) -> None:
         given = list(cores)
         xp = namespace(*given) if len(self.legs) == 3 else np
-        self.cores: tuple[Array, ...] = tuple(self._as_core(core, site, xp) for site, core in enumerate(given))
+        with where_held(given):
+            self.cores: tuple[Array, ...] = tuple(self._as_core(core, site, xp) for site, core in enumerate(given))
         self.exponent = int(exponent)
         if not self.cores:
             raise InputError("cores is empty: a chain needs at least one site.")
@@ -63,6 +65,9 @@ class Chain:
         if xp is np and not np.isfinite(array).all():
             raise InputError(f"cores[{site}] holds NaN or infinity: every entry must be finite.")
         return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, "C", copy=False)
+
+    def _held(self) -> Any:
+        return self.__dict__.get("cores", ())[:1]
 
     def _like(self, cores: Iterable[Array], exponent: int) -> Self:
         return type(self)(cores, exponent)

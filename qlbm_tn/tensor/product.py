@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.base import Backend, Probe, Request, Sweeps
+from qlbm_tn.backends.base import Backend, Probe, Repeat, Request, Sweeps
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
@@ -58,12 +58,30 @@ class DeviceState(NamedTuple):
         return times_power_of_two(total, self.exponent), times_power_of_two(size, self.exponent)
 
 
+class Trail(NamedTuple):
+    """Each of the steps that a device took in a row. ``total`` and ``probed`` are what the probe found."""
+
+    dropped: Array
+    rounding: Array
+    norm: Array
+    total: Array
+    probed: Array
+    bond: Array
+
+
 class Product(NamedTuple):
     """``|operator @ input - state| <= dropped + rounding``."""
 
     state: DeviceState
     dropped: float
     rounding: float
+
+
+class Repeated(NamedTuple):
+    """The last state of a task that was repeated."""
+
+    state: DeviceState
+    trail: Trail
 
 
 class Task(NamedTuple):
@@ -74,6 +92,12 @@ class Task(NamedTuple):
     tolerance: float
     max_bond: int | None
     probe: Probe | None = None
+
+
+def can_repeat(task: Task) -> bool:
+    """Whether its device can take this step again and again without the host."""
+    plain = all(isinstance(factor, Multiplier) and not factor.loose for factor in task.factors)
+    return plain and task.state.backend.fused and task.state.seen is not None and task.state.mantissa > 0
 
 
 def apply_in_turn(
@@ -96,16 +120,26 @@ def apply_in_turn(
 
 def apply_all(tasks: Sequence[Task]) -> list[Product]:
     """Many independent products. A device that can do so takes them, and all the factors of each, in one call."""
-    done = [Product(task.state, 0.0, 0.0) if task.state.backend.fused else apply_in_turn(*task) for task in tasks]
+    return [done for done in repeat_all(tasks, [None] * len(tasks)) if isinstance(done, Product)]
+
+
+def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[Product | Repeated]:
+    """As ``apply_all``. A task with a repeat, whose amounts are absolute, is taken as often as its device can."""
+    done: list[Product | Repeated] = [
+        Product(task.state, 0.0, 0.0) if task.state.backend.fused else apply_in_turn(*task) for task in tasks
+    ]
     devices = {index: device for index, task in enumerate(tasks) if (device := task.state.backend).fused is True}
     waiting = {index: list(tasks[index].factors) for index in devices}
     while waiting:
         backend = devices[next(iter(waiting))]
         turn = [index for index in waiting if devices[index] is backend]
-        calls = [_Call(tasks[index], waiting[index], done[index].state) for index in turn]
+        calls = [_Call(tasks[index], waiting[index], done[index].state, repeats[index]) for index in turn]
         for index, call, sweeps in zip(turn, calls, backend.sweep_all([call.request for call in calls]), strict=True):
-            state, dropped, rounding = call.product(sweeps)
-            done[index] = Product(state, done[index].dropped + dropped, done[index].rounding + rounding)
+            if sweeps.rows is not None:
+                done[index] = call.repeated(sweeps, sweeps.rows)
+            elif isinstance(before := done[index], Product):
+                state, dropped, rounding = call.product(sweeps)
+                done[index] = Product(state, before.dropped + dropped, before.rounding + rounding)
             if not waiting[index]:
                 del waiting[index]
     return done
@@ -114,7 +148,9 @@ def apply_all(tasks: Sequence[Task]) -> list[Product]:
 class _Call:
     """It takes from ``factors`` as many as can follow each other without the host seeing the state."""
 
-    def __init__(self, task: Task, factors: list["Multiplier | Adder"], state: DeviceState) -> None:
+    def __init__(
+        self, task: Task, factors: list["Multiplier | Adder"], state: DeviceState, repeat: Repeat | None
+    ) -> None:
         first = factors.pop(0)
         self._adder = first if isinstance(first, Adder) else None
         if isinstance(first, Adder):
@@ -127,9 +163,19 @@ class _Call:
         self._exponents = list(itertools.accumulate((exponent for _, exponent in loaded), initial=state.exponent))[1:]
         share = task.tolerance / len(task.factors) / (Adder.REACH if self._adder else 1.0)
         limits = [min(times_power_of_two(share, -exponent), _LARGEST_LIMIT) for exponent in self._exponents]
-        self.request = Request(
-            [handle for handle, _ in loaded], state.handle, limits, task.max_bond, None if factors else task.probe
-        )
+        if repeat:
+            own, overhead = (times_power_of_two(amount, -state.exponent) for amount in (repeat.share, repeat.overhead))
+            exponents = [exponent - state.exponent for exponent in self._exponents]
+            repeat = Repeat(repeat.steps, own, overhead, repeat.left, repeat.swing, repeat.fall, exponents)
+        handles, probe = [handle for handle, _ in loaded], None if factors else task.probe
+        self.request = Request(handles, state.handle, limits, task.max_bond, probe, repeat)
+
+    def repeated(self, sweeps: Sweeps, rows: Array) -> Repeated:
+        gains = rows[:, 1].astype(np.int64) + (self._exponents[-1] - self._state.exponent)
+        after = self._state.exponent + np.cumsum(gains)
+        last = DeviceState(self._state.backend, sweeps.state, int(after[-1]), sweeps.norm, sweeps.bond, sweeps.seen)
+        errors, values = np.ldexp(rows.T[2:4], after - gains), np.ldexp(rows.T[[0, 4, 5]], after)
+        return Repeated(last, Trail(*errors, *values, rows[:, 6].astype(np.int64)))
 
     def product(self, sweeps: Sweeps) -> Product:
         backend, exponents = self._state.backend, self._exponents

@@ -1,5 +1,10 @@
+import importlib
+import inspect
 import json
+import re
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +13,8 @@ from click.testing import CliRunner
 import qlbm_tn as qt
 import reference
 from cases import vortex_case
+from qlbm_tn.backends import get_backend, linalg
+from qlbm_tn.backends.base import MOST_RUNS
 from qlbm_tn.backends.placement import Crossover
 from qlbm_tn.cli.main import command
 from qlbm_tn.studies import doctor
@@ -54,14 +61,147 @@ def test_the_double_is_strict(double):
 def test_a_fused_step_is_one_launch_and_one_read_whatever_the_sites(device, bits):
     kernels, reads, launches = per_step(device, bits, "kernels", "reads", "launches")
     assert kernels == reads == [1] * 8
-    assert launches[1:] == [4] * 7  # three of them only allocate
+    assert launches[1:] == [2] * 7  # the other one clears the report
 
 
 @pytest.mark.parametrize("bits", [6, 16])
 def test_a_library_step_reads_twice_at_most_and_takes_no_svd(library, bits):
-    reads, *others = per_step(library, bits, "reads", "linalg.svd", "kernels")
+    reads, *others = per_step(library, bits, "reads", "linalg.svd", "sweep")
     assert set(reads) <= {1, 2}
     assert others == [[0] * 8] * 2
+
+
+@pytest.mark.parametrize("bond", [64, 128])
+def test_a_step_at_a_large_bond_takes_at_most_25_launches_a_site(device, bond):
+    step, before = doctor.stepping(get_backend("cuda"), bond), None
+    for _ in range(2):  # the first uploads the operator
+        before = device.counts.copy()
+        step()
+    counts = device.counts - before
+    assert (counts["reads"], counts["settle_site"], counts["sweep"]) == (1, 32, 0)
+    assert counts["launches"] + counts["uploads"] <= 25 * 33
+
+
+def hills(steps, **changes):
+    hill = {"kind": "gaussian", "center": [30, 14], "sigma": 6, "periodic": True}
+    return [qt.Problem([64, 32], tau, steps, [0.2, -0.1], hill).replace(**changes) for tau in (0.6, 1.3)]
+
+
+def test_a_batch_takes_one_launch_and_one_read_for_at_least_32_steps(device):
+    counts = []
+    for steps in (31, 31 + 320):
+        before = device.counts.copy()
+        qt.simulate_batch(hills(steps), 1e-6, "cuda")
+        counts.append(device.counts - before)
+    more = counts[1] - counts[0]
+    assert 1 <= more["sweep"] == more["reads"] <= more["launches"] <= 320 / 32
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"decay": 0.3},
+        {"decay": 3.0},
+        {"velocity": reference.VORTEX},
+        {"velocity": ["0.002*sin(2*pi*x/Nx)", 0]},
+        {"velocity": [0.1, 0], "boundary": {"y": "wall"}},
+        {"source": "0.001*sin(2*pi*y/Ny)"},
+    ],
+    ids=["uniform", "decay", "fast decay", "vortex", "compressive", "walls", "a source"],
+)
+def test_the_history_that_the_device_keeps_holds_at_every_step(device, changes):
+    problems = hills(140, **changes)[:1]
+    (ours,), host = qt.simulate_batch(problems, 1e-3, "cuda"), qt.simulate(problems[0], 1e-3, "march", "cuda")
+    exact, history = qt.simulate(problems[0], 1e-9, "dense", "cpu"), ours.history
+    assert history.step.tolist() == list(range(141))
+    assert ours.distance(exact) <= ours.error_bound * ours.reference_norm
+    assert (abs(history.norm - exact.history.norm) <= history.error_bound * ours.reference_norm).all()
+    assert (abs(history.mass - exact.history.mass) <= history.error_bound * ours.reference_norm * 2048**0.5).all()
+    # It spends its budget as the host does in single steps, and books all that it drops.
+    assert np.allclose(np.log(history.error_bound / host.history.error_bound)[20:], 0, atol=0.1)
+    assert ours.error_bound <= 1e-3 and ours.max_bond <= host.max_bond + 2
+    assert "decay" in changes or history.dropped_norm.sum() <= ours.error_bound
+    assert "boundary" not in changes or abs(ours.flux("y", 0)) <= ours.flux_bound("y", 0)
+
+
+def test_a_run_whose_bonds_outgrow_a_launch_goes_on_from_its_last_whole_step(device, monkeypatch):
+    monkeypatch.setattr("qlbm_tn.backends.cuda.fused._LEAST_CAP", 0)
+    spot = qt.Problem([64, 64], 0.6, 60, [0.2, 0.1], {"kind": "point", "center": [31, 31]})
+    (result,) = qt.simulate_batch([spot], 1e-9, "cuda")
+    assert device.counts["sweep"] > 3 and result.history.step.tolist() == list(range(61))
+    assert result.distance(qt.simulate(spot, 1e-9, "dense", "cpu")) <= result.error_bound * result.reference_norm
+
+
+@pytest.mark.parametrize("method", ["march", "dense", "leap"])
+def test_plans_for_two_cards_each_run_on_their_own_and_leave_the_current_one(device, method):
+    plans = [qt.plan(CASE.problem, method=method, device=f"cuda:{index}") for index in (1, 0)]
+    results = [plan.run() for plan in plans]
+    assert [result.device for result in results] == ["cuda:1", "cuda:0"] and device.current == 0
+    for device.current in (0, 1):
+        for index, result in zip((1, 0), results, strict=True):
+            assert error_of(result) <= result.error_bound
+            assert method == "leap" or result.phi.to_cupy().device.id == index
+            assert result.amplitudes().norm() > 0 and len(result.sample(3)[0]) == 3 and result.phi.max() > 0
+        assert results[0].distance(results[1]) <= 2e-6 * results[0].reference_norm
+
+
+@pytest.mark.parametrize("method", ["march", "dense"])
+@pytest.mark.parametrize("wanted", ["auto", "cuda:0"])
+def test_arrays_on_another_card_are_read_where_they_are(device, double, method, wanted):
+    device.current = 1
+    velocity, phi = double.asarray(np.array(CASE.velocity)), double.asarray(CASE.phi)
+    device.current = 0
+    result = qt.simulate(CASE.problem.replace(velocity=velocity, initial=phi), 1e-6, method, wanted)
+    assert (result.device, device.current) == ("cuda:1" if wanted == "auto" else wanted, 0)
+    assert error_of(result) <= result.error_bound
+
+
+def test_a_batch_may_span_two_cards(device):
+    results = qt.simulate_batch([CASE.problem.replace(solver={"device": f"cuda:{index}"}) for index in (1, 0)])
+    assert [(result.device, error_of(result) <= 1e-6) for result in results] == [("cuda:1", True), ("cuda:0", True)]
+
+
+@pytest.mark.parametrize("blocks", [True, False], ids=["in blocks", "on the host"])
+def test_a_matrix_too_tall_for_cusolver_is_still_factorised(device, double, monkeypatch, blocks):
+    device.most_rows = 64
+    monkeypatch.setattr(linalg, "MOST_ROWS", 64 if blocks else 2**20)
+    matrix = np.random.default_rng(0).random((1003, 3)) @ np.random.default_rng(1).random((3, 5))
+    held, largest, get = double.asarray(matrix), [], double.ndarray.get
+    monkeypatch.setattr(double.ndarray, "get", lambda self: largest.append(self.size) or get(self))
+    (q, r), upper, (u, s, vh) = linalg.qr(held), linalg.triangle(held), linalg.svd(held.T)
+    assert (max(largest) == 1) == blocks
+    assert np.allclose((q @ r).get(), matrix) and np.allclose((q.T @ q).get(), np.eye(5))
+    assert np.allclose((upper.T @ upper).get(), matrix.T @ matrix) and np.allclose(((u * s) @ vh).get(), matrix.T)
+
+
+def test_a_dense_run_reads_only_for_its_records(device):
+    reads = []
+    for steps in (10, 10 + 4 * MOST_RUNS):
+        before = device.counts["reads"]
+        qt.simulate(CASE.problem.replace(steps=steps), method="dense", device="cuda")
+        reads.append(device.counts["reads"] - before)
+    assert reads[1] - reads[0] <= 4 and device.counts["stream_and_collide"] >= 4 * MOST_RUNS
+
+
+def test_what_the_double_adds_by_hand_is_in_cupy(double):
+    import cupy_double
+
+    for space in ("runtime", "memory"):
+        assert all(hasattr(getattr(cupy_double.real.cuda, space), name) for name in vars(getattr(double.cuda, space)))
+    assert {"code", "options"} <= set(re.findall(r"\w+", cupy_double.real.RawModule.__doc__.splitlines()[0]))
+    inspect.signature(cupy_double.real.asarray).bind([], None, None)
+    inspect.signature(cupy_double.real.array).bind([], None, copy=True, order="C")
+
+
+def test_no_extra_brings_a_cupy_beside_the_one_that_a_user_has_chosen():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    assert {name for name, needs in extras.items() if re.search("cupy|cuda|nvrtc", str(needs))} == {
+        "cuda12",
+        "cuda13",
+        "nvrtc",
+    }
 
 
 def test_the_library_sweep_is_certified_at_about_the_cpus_bonds(library):
@@ -75,7 +215,8 @@ def test_the_library_sweep_is_certified_at_about_the_cpus_bonds(library):
 def test_a_batch_gives_each_run_its_own_answer(device, where):
     cases = [vortex_case((32, 16), 1.3, 9), vortex_case((8, 64), 0.6, 4), vortex_case((16, 16), 0.8, 9)]
     results = qt.simulate_batch([case.problem for case in cases], 1e-7, where, snapshots=[2])
-    assert device.counts["3 blocks"] == device.counts["2 blocks"] == 5 * (where == "cuda")
+    # The loading, the steps up to the snapshot, and the others.
+    assert device.counts["3 blocks"] == 3 * (where == "cuda")
     for case, result in zip(cases, results, strict=True):
         assert error_of(result, case) <= result.error_bound <= 1e-7
         assert error_of(result.snapshots[2], case) <= result.snapshots[2].error_bound
@@ -127,11 +268,17 @@ def raising(_):
     raise np.linalg.LinAlgError("geqrf")
 
 
+def is_raw(out):
+    return len(out) == 2 and out[1].ndim == 1
+
+
 FAULTS = {
     "NaN": lambda out: tuple(part * np.nan for part in out) if isinstance(out, tuple) else out * np.nan,
     "zeros": lambda out: tuple(part * 0 for part in out) if isinstance(out, tuple) else out * 0,
-    "a wrong triangle": lambda out: out if isinstance(out, tuple) else out * np.linspace(1, 0.99, out.shape[1]),
-    "a skew basis": lambda out: (out[0] * 1.001, out[1]) if isinstance(out, tuple) else out,
+    "a wrong triangle": lambda out: (
+        (out[0] * np.linspace(1, 0.99, len(out[0]))[:, None], out[1]) if is_raw(out) else out
+    ),
+    "a skew basis": lambda out: (out[0] * 1.001, out[1]) if isinstance(out, tuple) and not is_raw(out) else out,
     "an exception": raising,
 }
 
@@ -224,7 +371,7 @@ def test_the_doctor_checks_the_kernels_and_saves_the_crossover(device, monkeypat
     assert doctor.speedup("cuda", 4, 2) > 0
     monkeypatch.setattr(doctor, "speedup", lambda device, bond, runs=1: bond * runs / 100)
     done = CliRunner().invoke(command, ["doctor"])
-    assert (done.exit_code, done.output.count("agrees with the CPU")) == (0, 7), done.output
+    assert (done.exit_code, done.output.count("agrees with the CPU")) == (0, 12), done.output
     assert Crossover.read() == (128, 16, "double")
     device.edit = lambda code: code.replace("values[point] = row[0]", "values[point] = 2 * row[0]")
     done = CliRunner().invoke(command, ["doctor", "--no-measure"])
@@ -234,3 +381,12 @@ def test_the_doctor_checks_the_kernels_and_saves_the_crossover(device, monkeypat
 @pytest.mark.gpu
 def test_the_doctor_passes_on_a_real_gpu():
     assert [check for check in doctor.checks("cuda") if check.failure] == []
+
+
+@pytest.mark.slow
+def test_the_gpu_benchmark_writes_its_report(device, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "bench")
+    importlib.import_module("gpu").main(["--quick", "--device", "cuda:1", "--out", str(tmp_path / "report.json")])
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert len(report["gpus"]) == 2
+    assert [row.get("failure") for row in report["timings"]] == [None] * 7

@@ -7,14 +7,17 @@ import pytest
 
 import emulator
 import qlbm_tn as qt
+import reference
 import transport
 from cases import contract, random_cores
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.cuda import loader
 from qlbm_tn.tensor.product import DeviceState, Multiplier, Task, apply_all
 
-STATIC_SHARED_MEMORY = 48 * 1024  # on each of the four targets
-SOURCES = [("sweep", "float64"), ("sweep", "float32"), ("points", "float64"), ("dense", "float64")]
+SOURCES = [(name, dtype) for name in ("sweep", "wide") for dtype in ("float64", "float32")]
+SOURCES += [("points", "float64"), ("dense", "float64")]
+# For each target: the threads and the KiB of shared memory of a multiprocessor. Each has 65,536 registers.
+TARGETS = {75: (1024, 64), 80: (2048, 164), 90: (2048, 228), 120: (1536, 100)}
 
 
 @pytest.fixture
@@ -29,9 +32,9 @@ def test_every_source_is_listed():
     assert {path.stem for path in loader.folder().glob("*.cu")} == {name for name, _ in SOURCES}
 
 
-@pytest.mark.parametrize("target", [75, 80, 90, 120])
+@pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize(("name", "dtype"), SOURCES)
-def test_nvrtc_compiles_without_spills(name, dtype, target):
+def test_nvrtc_compiles_without_spills_and_fills_half_a_multiprocessor(name, dtype, target):
     nvrtc = pytest.importorskip("cupy").cuda.nvrtc
     program = nvrtc.createProgram(loader.source(name), f"{name}.cu", (), ())
     # CuPy adds -ftz=true to every compilation. A cached compilation would print no report.
@@ -45,8 +48,12 @@ def test_nvrtc_compiles_without_spills(name, dtype, target):
     assert "warning" not in log
     assert log.count("Compiling entry function") == loader.source(name).count("__global__")
     assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
-    assert all(int(size) <= STATIC_SHARED_MEMORY for size in re.findall(r"(\d+) bytes smem", log))
-    assert all(int(count) * loader.THREADS <= 2**16 for count in re.findall(r"Used (\d+) registers", log))
+    threads, kibibytes = TARGETS[target]
+    blocks = threads // 2 // loader.THREADS
+    # The system takes 1 KiB for each block, and registers are given out in eights.
+    assert all(blocks * (int(size) + 1024) <= 1024 * kibibytes for size in re.findall(r"(\d+) bytes smem", log))
+    registers = [-(-int(count) // 8) * 8 for count in re.findall(r"Used (\d+) registers", log)]
+    assert blocks * loader.THREADS * max(registers) <= 2**16
 
 
 def awkward_products():
@@ -95,9 +102,34 @@ def test_the_sweep_matches_numpy_on_awkward_matrices(threads, dtype):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_the_library_sweep_matches_numpy_on_the_same_matrices(double, monkeypatch, dtype):
+def test_the_library_sweep_matches_numpy_on_the_same_matrices(threads, monkeypatch, dtype):
     monkeypatch.setattr("qlbm_tn.backends.cuda.fused.MOST_WIDTH", 0)
     check_products(dtype, awkward_products())
+
+
+def test_the_library_sweep_takes_complex_cores_and_tall_sites(threads):
+    rng = np.random.default_rng(1)
+    state, factor = (
+        [core * np.exp(1j * rng.random(core.shape)) for core in random_cores(rng, 3, *sizes)]
+        for sizes in [(3, 9), (2, 9, 9)]
+    )
+    exact = contract(factor) @ contract(state)
+    task = Task([Multiplier(qt.MPO(factor))], DeviceState.load(get_backend("cuda"), qt.MPS(state)), 0.0, 2)
+    ((found, dropped, rounding),) = apply_all([task])
+    assert np.linalg.norm(found.to_mps().to_numpy() - exact) == pytest.approx(dropped, abs=rounding + 1e-13)
+    assert 0 < dropped < np.linalg.norm(exact) and threads.counts["settle_site"] == 2
+
+
+def test_a_matrix_too_large_for_the_tile_gives_the_same(threads):
+    threads.edit = lambda code: code.replace("22000", "64")
+    check_products("float64", [next(awkward_products())])
+
+
+def test_repeated_steps_match_the_reference(threads):
+    phi = np.random.default_rng(0).random((4, 2))
+    (result,) = qt.simulate_batch([qt.Problem([4, 2], 0.8, 5, [0.2, -0.1], phi)], 1e-9, "cuda")
+    assert np.allclose(result.phi.to_numpy(), reference.field(phi, [0.2, -0.1], 0.8, 5), atol=1e-9)
+    assert threads.counts["sweep"] == 2
 
 
 def test_values_at_points_match_numpy(threads, double):
@@ -115,7 +147,7 @@ def test_the_dense_kernels_match_the_reference(threads, seed):
     assert result.history.mass[-1] == pytest.approx(result.mass)
 
 
-@pytest.mark.parametrize("function", ["block_sum", "absorb", "multiply"])
+@pytest.mark.parametrize("function", ["block_sum", "absorb", "multiply", "reduce"])
 def test_removing_a_barrier_is_caught(threads, function):
     def without_barrier(code):
         before, after = code.split(f" {function}(", 1)

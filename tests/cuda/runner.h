@@ -17,7 +17,7 @@ template <> constexpr char letter<long long*> = 'l';
 template <> constexpr char letter<bool*> = '?';
 
 template <class... Types, size_t... Places>
-int run(void (*kernel)(Types...), const char* letters, long long* slots, std::index_sequence<Places...>) {
+int start(void (*kernel)(Types...), const char* letters, long long* slots, std::index_sequence<Places...>) {
     if (std::string{letter<Types>...} != letters) return 2;
     auto work = [=](unsigned thread) {
         threadIdx.x = thread;
@@ -27,6 +27,7 @@ int run(void (*kernel)(Types...), const char* letters, long long* slots, std::in
         }
     };
     pthread_barrier_init(&barrier, nullptr, blockDim.x);
+    for (auto& one : team_barriers) pthread_barrier_init(&one, nullptr, 8);
     std::vector<std::thread> others;
     for (unsigned thread = 1; thread < blockDim.x; ++thread) others.emplace_back(work, thread);
     work(0);
@@ -34,13 +35,13 @@ int run(void (*kernel)(Types...), const char* letters, long long* slots, std::in
     return pthread_barrier_destroy(&barrier);
 }
 
-template <class... Types> int run(void (*kernel)(Types...), const char* letters, long long* slots) {
-    return run(kernel, letters, slots, std::index_sequence_for<Types...>{});
+template <class... Types> int start(void (*kernel)(Types...), const char* letters, long long* slots) {
+    return start(kernel, letters, slots, std::index_sequence_for<Types...>{});
 }
 
 extern "C" int launch(const char* name, int blocks, int threads, const char* letters, long long* slots) {
     gridDim.x = blocks, blockDim.x = threads;
-#define KERNEL(kernel) if (!strcmp(name, #kernel)) return run(kernel, letters, slots);
+#define KERNEL(kernel) if (!strcmp(name, #kernel)) return start(kernel, letters, slots);
     KERNELS
     return 3;
 }

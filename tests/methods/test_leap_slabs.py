@@ -1,7 +1,11 @@
 """The leap with faces, sources, decay and unsteady flow."""
 
+import json
 import math
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -125,6 +129,32 @@ def test_the_centre_of_a_leap_is_multiplied_on_the_device(double):
     result = qt.simulate(problem, 1e-3, "leap", "cuda")
     assert cupy_double.state.counts["__matmul__"] > 3 * result.details["iterations"] > 0
     assert result.distance(qt.simulate(problem, method="dense", device="cpu")) <= 1e-3 * result.reference_norm
+
+
+def test_a_leap_that_stays_on_the_host_says_so(double):
+    result = qt.simulate(qt.example("huge"), method="leap", device="cuda:1")
+    assert (result.device, result.details["device_moves"][0]["to"]) == ("cpu", "cpu")
+    assert all(isinstance(core, np.ndarray) for core in result.state.cores)
+
+
+@pytest.mark.slow
+def test_nine_tenths_of_the_arithmetic_of_a_huge_cavity_is_on_the_device(double, tmp_path):
+    case = {
+        "shape": [2**20] * 2,
+        "length": [1, 1],
+        "tau": 0.8,
+        "time": 1,
+        "diffusivity": 1e-3,
+        "velocity": ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"],
+        "boundary": {"x": "wall", "y": "wall"},
+        "initial": {"kind": "gaussian", "center": [0.5, 0.3], "sigma": 0.05},
+        "solver": {"epsilon": 1e-5, "relative_to": "result"},
+    }
+    (tmp_path / "case.json").write_text(json.dumps(case))
+    script = Path(__file__).parents[1] / "flop_counter.py"
+    counts = json.loads(subprocess.check_output([sys.executable, script, tmp_path / "case.json"]))
+    assert counts["ran_on"] == "cuda:1"
+    assert counts["device"] >= 9 * counts["host"] > 0, counts
 
 
 @pytest.mark.parametrize(

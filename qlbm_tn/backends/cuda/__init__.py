@@ -18,6 +18,7 @@ from qlbm_tn.backends.cuda.loader import THREADS, Kernels
 from qlbm_tn.backends.qubit_chain import ArrayChain
 from qlbm_tn.errors import DeviceError, DeviceMemoryError
 from qlbm_tn.support.arrays import to_host
+from qlbm_tn.support.devices import current
 from qlbm_tn.support.floats import ROUNDOFFS, Array
 
 _POINTS_AT_ONCE = 2**16
@@ -37,20 +38,22 @@ class CudaBackend:
         self.memory: int | None = self.card["totalGlobalMem"]
         self._kernels = Kernels(cupy)
         self._fused = Fused(cupy, self._kernels, dtype)
-        self._library = library.Sweeper(cupy, dtype)
+        self._library, self._index = library.Sweeper(cupy, self._kernels, dtype), index
 
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
-        """Turn CuPy's report of a full device into ours."""
         try:
-            yield
+            with current(self.xp, self._index):
+                yield
         except self.xp.cuda.memory.OutOfMemoryError as error:
             raise DeviceMemoryError(
                 f'{self.name} is out of memory ({error}). Set max_bond, raise epsilon, or use device "cpu" or "auto".'
             ) from None
 
     def place(self, state: StateT) -> StateT:
-        return state.with_core(0, self.xp.asarray(state.cores[0]))
+        with self.guarded():
+            first = self.xp.asarray(state.cores[0])
+        return state.with_core(0, first)
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> Operator:
         return Operator(cores, left_norms)
@@ -60,10 +63,13 @@ class CudaBackend:
             return State.of(self.xp, cores)
 
     def cores(self, state: State) -> list[Array]:
-        return state.cores()
+        with self.guarded():
+            return state.cores()
 
     def observe(self, state: State, site: int, weights: Array) -> tuple[float, float]:
-        total, norm = to_host(self.xp.stack(library.observed(self.xp, state.cores(), site, weights))).tolist()
+        with self.guarded():
+            values, shapes = state.values.astype(np.float64, copy=False), [core.shape for core in state.cores()]
+            total, norm = self.xp.concatenate(self._library.observed(values, shapes, site, weights)).get().tolist()
         return total, norm
 
     def sweep_all(self, requests: Sequence[Request]) -> list[Sweeps]:
@@ -86,6 +92,7 @@ class CudaBackend:
             return self._on_host(request)
         if self.dtype == request.state.data.dtype or self.dtype == "float64":
             return attempt.sweeps
+        assert attempt.sweeps.rows is None  # a step is only repeated on a state that this back end has made
         cast = ROUNDOFFS[self.dtype] * float(np.sqrt(request.state.bonds).sum())
         (dropped, rounding), *others = attempt.sweeps.errors
         return attempt.sweeps._replace(errors=[(dropped, rounding + cast), *others])
@@ -129,7 +136,8 @@ class CudaBackend:
         return values
 
     def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:
-        return ArrayChain(self.xp, cores, centre)
+        with self.guarded():
+            return ArrayChain(self.xp, cores, centre)
 
     def dense_kernel(self, step: DenseStep) -> DenseKernel:
         return DeviceKernel(self.xp, self._kernels, step)

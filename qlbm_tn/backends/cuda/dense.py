@@ -6,14 +6,8 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import MOST_RUNS, DenseStep
-from qlbm_tn.backends.cuda.loader import THREADS, Kernels
+from qlbm_tn.backends.cuda.loader import Kernels, blocks_for
 from qlbm_tn.support.floats import Array
-
-_MOST_BLOCKS = 2048
-
-
-def _blocks(count: int) -> int:
-    return min(-(-count // THREADS), _MOST_BLOCKS)
 
 
 class DeviceKernel:
@@ -25,7 +19,7 @@ class DeviceKernel:
         self.buffers = xp.zeros(step.buffer_size), xp.zeros(step.buffer_size)
         self._links = xp.asarray(step.targets), xp.asarray(step.origins), step.gains, step.amounts, len(step.targets)
         self._tables = [*map(xp.asarray, (step.offsets, step.fluid, step.numbers, step.lines))]
-        self._sums, self._runs = xp.empty((MOST_RUNS, _blocks(len(step.fluid)), 3)), 0
+        self._sums, self._runs = xp.empty((MOST_RUNS, blocks_for(len(step.fluid)), 3)), 0
         self._factors: tuple[list[float] | None, Array] = None, self._sums
 
     def run(self, old: int, factors: Sequence[float], linked: bool) -> None:
@@ -33,7 +27,7 @@ class DeviceKernel:
         if self._factors[0] != list(factors):
             self._factors = list(factors), self._xp.asarray(np.array(factors, float))
         if linked and len(step.targets):
-            launch("dense", "follow_links", _blocks(len(step.targets)), before, *self._links)
+            launch("dense", "follow_links", blocks_for(len(step.targets)), before, *self._links)
         sizes = len(step.weights), len(step.fluid), step.stride, len(step.lines)
         arrays = before, after, *self._tables, step.fields, self._factors[1], self._sums[self._runs]
         launch("dense", "stream_and_collide", self._sums.shape[1], *arrays, *sizes)

@@ -1,4 +1,4 @@
-"""Launching kernels/sweep.cu: one launch and one read for a step of every run, whatever the number of sites."""
+"""Launching kernels/sweep.cu: one launch and one read for many steps of every run, whatever their sites."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends.base import Request, Sweeps
+from qlbm_tn.backends.base import Repeat, Request, Sweeps
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import Kernels
 from qlbm_tn.support.floats import Array
 
-# As in the kernel: the most sites, the largest operator bond times state bond, and the length of a report's head.
-MOST_SITES, MOST_WIDTH, _REPORT_HEAD = 256, 192, 5
+# As in the kernel: the most sites, the largest operator bond times state bond, and the lengths of a head and a row.
+MOST_SITES, MOST_WIDTH, _REPORT_HEAD, _ROW = 256, 192, 2, 7
+# Over many steps a small bond may grow a long way.
+_LEAST_CAP = 24
+_ONCE = Repeat(1, 0.0, 0.0, 1, 0.0, 1.0)
 _LARGEST_SITE = 64
 
 
@@ -69,19 +72,20 @@ class Fused:
         records: list[Array] = []
         numbers: list[float] = []
         places, out, work, report = [], 0, 0, 0
-        for (factors, state, tolerances, max_bond, probe), offset in zip(requests, offsets, strict=True):
+        for (factors, state, tolerances, max_bond, probe, repeat), offset in zip(requests, offsets, strict=True):
             sites, channels = len(state.sizes), max(one.widest for one in factors)
-            size = max(one.largest_site for one in factors)
-            caps = np.minimum(2 * state.reached + 4, MOST_WIDTH // channels)
+            size, (steps, *budget, exponents) = max(one.largest_site for one in factors), repeat or _ONCE
+            caps = np.minimum(np.maximum(2 * state.reached + 4, _LEAST_CAP * (steps > 1)), MOST_WIDTH // channels)
             room, cores_room = size * (channels * int(caps.max())) ** 2, size * int(caps[:-1] @ caps[1:])
-            marked = probe[0] if probe else -1
-            head = [sites, len(factors), min(max_bond or 2**30, 2**30), marked, offset, out, work, room, cores_room]
-            tail = [pack.places[one] for one in factors]
-            records.append(np.concatenate([[*head, len(numbers), report], state.bonds, caps, tail]))
-            numbers += [*tolerances, *(probe[1].tolist() if probe else ())]
-            places.append((out, report))
-            out, work = out + cores_room, work + 3 * room + 2 * cores_room + channels**2 * int(caps @ caps)
-            report += _REPORT_HEAD + 2 * (sites + 1 + len(factors))
+            head = [sites, len(factors), steps, min(max_bond or 2**30, 2**30), probe[0] if probe else -1]
+            head += [offset, out, work, room, cores_room, len(numbers), report]
+            tail = [n for k, one in enumerate(factors) for n in (pack.places[one], exponents[k] if repeat else 0)]
+            records.append(np.concatenate([head, state.bonds, caps, tail]))
+            numbers += [*budget, *tolerances, *(probe[1].tolist() if probe else ())]
+            places.append(((out, out + cores_room), report))
+            out += cores_room * min(steps, 2)
+            work += 3 * room + 2 * cores_room + channels**2 * int(caps @ caps)
+            report += _REPORT_HEAD + 2 * (sites + 1 + len(factors)) + _ROW * steps
         starts = np.cumsum([len(records), *map(len, records)])[:-1]
         tables = (
             xp.asarray(np.concatenate([starts, *records]).astype(np.int64)),
@@ -96,12 +100,18 @@ class Fused:
         ]
 
 
-def _attempt(request: Request, outs: Array, offset: int, report: Array) -> Attempt:
-    count, factors = len(request.state.bonds), len(request.operators)
-    norm, exponent, starved, total, probed = report[:_REPORT_HEAD].tolist()
-    bonds, reached = report[_REPORT_HEAD : _REPORT_HEAD + 2 * count].astype(np.int64).reshape(2, count)
-    errors = report[_REPORT_HEAD + 2 * count :][: 2 * factors].reshape(factors, 2)
-    state = State(outs, offset, bonds, request.operators[-1].outs, np.maximum(reached, bonds))
-    seen = (total, probed) if request.probe else None
-    sweeps = Sweeps(state, int(exponent), norm, int(bonds.max()), errors.tolist(), seen)
-    return Attempt(sweeps, math.isfinite(norm + errors.sum()), bool(starved))
+def _attempt(request: Request, outs: Array, offsets: Sequence[int], report: Array) -> Attempt:
+    """A run that took some of its steps before it outgrew its caps goes on from there in the next launch."""
+    count, factors, taken = len(request.state.bonds), len(request.operators), int(report[0])
+    if not taken:
+        return Attempt(None, True, True)
+    ends = _REPORT_HEAD + 2 * count, _REPORT_HEAD + 2 * (count + factors)
+    bonds, reached = report[_REPORT_HEAD : ends[0]].astype(np.int64).reshape(2, count)
+    rows = report[ends[1] : ends[1] + _ROW * taken].reshape(taken, _ROW)
+    norm, exponent, _, _, total, probed, bond = rows[-1].tolist()
+    if not math.isfinite(rows[:, :4].sum()):
+        return Attempt(None, False, False)
+    state = State(outs, offsets[(taken - 1) % 2], bonds, request.operators[-1].outs, np.maximum(reached, bonds))
+    errors, seen = report[ends[0] : ends[1]].reshape(factors, 2).tolist(), (total, probed) if request.probe else None
+    sweeps = Sweeps(state, int(exponent), norm, int(bond), errors, seen, rows if request.repeat else None)
+    return Attempt(sweeps, True, False)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.errors import DeviceError
+from qlbm_tn.support.devices import current
 
-THREADS = 128
+THREADS, _MOST_BLOCKS = 256, 1024
 
 _INSTALL = 'In a checkout, run pip install ".[cuda13]", or ".[cuda12]" for a driver older than 580'
 
@@ -29,7 +30,7 @@ def options(dtype: str) -> tuple[str, ...]:
 
 
 def open_device(index: int | None) -> tuple[Any, int]:
-    """CuPy and the device's number, once a product, a QR and a kernel have run on it. It becomes the current one."""
+    """CuPy and the device's number, once a product, a QR and a kernel have run on it."""
     try:
         cupy = importlib.import_module("cupy")
     except Exception as error:  # whatever else goes by that name may fail in any way
@@ -47,19 +48,24 @@ def open_device(index: int | None) -> tuple[Any, int]:
     if (index or 0) >= count:
         raise DeviceError(f'there is no device cuda:{index or 0}: CUDA finds {count}. Use a lower number, or "cpu".')
     try:
-        device = cupy.cuda.Device(index)
-        device.use()
-        square = cupy.eye(3)
-        float(cupy.linalg.qr(square @ square)[1].sum())
+        index = cupy.cuda.runtime.getDevice() if index is None else index
+        with current(cupy, index):
+            square = cupy.eye(3)
+            float(cupy.linalg.qr(square @ square)[1].sum())
     except MemoryError as error:
         raise DeviceError(f"cuda:{index or 0} has no free memory ({_first_line(error)}). Use another device.") from None
     except Exception as error:  # each missing library fails in a way of its own
         raise DeviceError(f"CuPy cannot use the CUDA libraries ({_first_line(error)}). {_INSTALL}.") from None
-    return cupy, device.id
+    return cupy, index
 
 
 def _first_line(error: Exception) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip(" =")), type(error).__name__)[:200]
+
+
+def blocks_for(count: int) -> int:
+    """For a kernel whose threads stride over ``count`` items."""
+    return min(-(-count // THREADS), _MOST_BLOCKS)
 
 
 class Kernels:

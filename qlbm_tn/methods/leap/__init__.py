@@ -62,6 +62,7 @@ def _by_slabs(inputs: Inputs) -> Route:
 
 def _zeros(ledger: Ledger) -> States:
     inputs = ledger.inputs
+    ledger.placement.stay_on_host("the field is zero")
     for step in sorted({0, *inputs.stops}):
         yield formed_state(ledger, step, inputs.start.state, 0.0)
 

@@ -48,7 +48,7 @@ class CarriedState:
         squares, noise = np.zeros(len(state)), 0.0
         for axis in matrices:
             if leak := self._taken(axis, axes[axis]).leak:
-                squares += [frobenius(along(xp.asarray(leak.factor), field, axis)) ** 2 for field in state]
+                squares += [frobenius(along(xp.asarray(leak.factor(xp)), field, axis)) ** 2 for field in state]
             noise += 2 * axes[axis].noise + self._axes[axis].noise + allowance(axes[axis].size)
         lost = np.sqrt(squares) + noise * np.array([*map(frobenius, state)])
         return along_each({axis + 1: matrix for axis, matrix in matrices.items()}, state), self._model.size(

@@ -25,7 +25,7 @@ def formed_state(ledger: Ledger, step: int, state: MPS, bound: float, dropped: f
     inputs = ledger.inputs
     if (cap := inputs.settings.max_bond) and state.max_bond > cap:
         identity = Multiplier(MPO.identity(state.sizes))
-        capped, lost, rounding = identity.apply(DeviceState.load(inputs.backend, state), 0.0, cap)
+        capped, lost, rounding = identity.apply(DeviceState.load(ledger.placement.exact, state), 0.0, cap)
         bound += lost + rounding + orthonormalisation_allowance(state) * state.norm()
         state, dropped = capped.to_mps(), dropped + lost
     if logarithm := log_level(inputs, step):

@@ -109,9 +109,9 @@ class Residual:
         mass, current, flux, mean = (
             frobenius(along(step.placed(matrix), stack, place))
             for matrix, stack in (
-                (differences.leak.factor, of_sums),
-                (differences.leak.factor, of_currents),
-                (differences.flux.factor, of_sums),
+                (differences.leak.factor(step.xp), of_sums),
+                (differences.leak.factor(step.xp), of_currents),
+                (differences.flux.factor(step.xp), of_sums),
                 (differences.mean, of_sums),
             )
         )

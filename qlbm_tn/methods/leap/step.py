@@ -89,7 +89,7 @@ class Step:
         for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
             for (place, factor), line in zip(factors.items(), product.lines.values(), strict=True):
                 if factor.leak:
-                    leaked = frobenius(along(self.placed(factor.leak.factor), field, place))
+                    leaked = frobenius(along(self.placed(factor.leak.factor(self.xp)), field, place))
                     yield LeftOut(place, leaked * product.largest / line.largest, locating(factor.leak, field, place))
         bases = [*self.axes, slab]
         noise = sum(
@@ -171,7 +171,7 @@ class Step:
                 continue
             doubt = line.error + line.rounding + 2 * slab.noise * line.largest if line else 0.0
             leak = slab.times(line).leak if line else None
-            leaked = float(np.linalg.norm(leak.factor[:, 0])) if leak else 0.0
+            leaked = float(np.linalg.norm(leak.factor(self.xp)[:, 0])) if leak else 0.0
             size = float(np.linalg.norm(slab.times(line).matrix[:, 0])) if line else 1.0
             yield LeftOut(ROUNDING, size * projection.rounding + doubt * (field.size + projection.rounding), None)
             yield LeftOut(TIME, leaked * (field.size + projection.rounding), None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.backends import get_backend
 from qlbm_tn.methods.leap.dispersion import Dispersion, Response
 from qlbm_tn.methods.leap.forming import formed_state
 from qlbm_tn.run.inputs import Inputs
@@ -103,7 +104,7 @@ class UniformLeap:
         kernel, dropped = synthesise(kept, narrow, 4 * tolerance)
         error += norm(values - band.take(kept, narrow)) + dropped
 
-        state = DeviceState.load(inputs.backend, inputs.field.state * (1 / inputs.reference_norm))
+        state = DeviceState.load(get_backend("cpu"), inputs.field.state.to_host() * (1 / inputs.reference_norm))
         for operator in (
             merge_repeats(shift(inputs.layout, origin)),
             convolution(kernel * (1 / root), window, inputs.layout),
@@ -114,6 +115,7 @@ class UniformLeap:
 
     def _states(self, ledger: Ledger) -> States:
         ways = self._ways.values()
+        ledger.placement.stay_on_host("a leap in uniform flow has nothing large to multiply")
         ledger.details["route"] = "modes" if all(way.origin is None for way in ways) else "window"
         ledger.details["modes"] = max((way.band.size for way in ways), default=0)
         yield formed_state(ledger, 0, *self._inputs.start)

@@ -6,12 +6,13 @@ An operator on the axis becomes a matrix in the basis and a ``Leak``, which is a
 import functools
 import math
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.loading.lines import Line
+from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.discrete import Rule, rule
 from qlbm_tn.tensor.mosaic import Mosaic
@@ -22,11 +23,13 @@ class Leak:
 
     def __init__(self, rows: Array, cells: Array, count: int) -> None:
         self._rows, self._cells, self._count = rows, cells, count
+        self._factor: Array | None = None
 
-    @functools.cached_property
-    def factor(self) -> Array:
-        """A small matrix whose images have the same norms."""
-        return triangle(self._rows)
+    def factor(self, xp: Any) -> Array:
+        """A small matrix on the host whose images have the same norms. The first call works it out with ``xp``."""
+        if self._factor is None:
+            self._factor = to_host(triangle(xp.asarray(self._rows)))
+        return self._factor
 
     def gram(self, weights: Array, columns: slice) -> Array:
         """The matrix of the squared norm of the images under these ``columns``, with a weight for each cell."""
