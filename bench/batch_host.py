@@ -29,7 +29,7 @@ def main() -> None:
         emulated(*arguments)
         launches.append((start, time.perf_counter()))
 
-    double.state.runner = timed
+    double.state.runner, double.state.poisons = timed, False
     qt.simulate_batch([hill(12, "uniform", STEPS).replace(tau=0.6 + k / RUNS) for k in range(RUNS)], 1e-4, "cuda")
     # The first launch loads the fields, and the operators are built before the second.
     between = sum(later[0] - earlier[1] for earlier, later in itertools.pairwise(launches[1:]))

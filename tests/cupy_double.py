@@ -36,6 +36,7 @@ class State:
         self.most_values = np.inf  # a larger array does not fit
         self.most_rows = 2**24  # cuSOLVER forms no taller Q
         self.devices, self.current = 2, 0
+        self.poisons = True  # an empty array holds NaN
         self.busy = False  # inside a call
 
 
@@ -194,7 +195,8 @@ class RawModule:
 
 def _uninitialised(*arguments, **keywords):
     array = np.empty(*arguments, **keywords)
-    array[...] = np.nan if array.dtype.kind in "fc" else -1
+    if state.poisons:
+        array[...] = np.nan if array.dtype.kind in "fc" else -1
     return array
 
 

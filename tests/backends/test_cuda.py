@@ -118,8 +118,9 @@ def test_the_history_that_the_device_keeps_holds_at_every_step(device, changes):
     assert ours.distance(exact) <= ours.error_bound * ours.reference_norm
     assert (abs(history.norm - exact.history.norm) <= history.error_bound * ours.reference_norm).all()
     assert (abs(history.mass - exact.history.mass) <= history.error_bound * ours.reference_norm * 2048**0.5).all()
-    # It spends its budget as the host does in single steps, and books all that it drops.
-    assert np.allclose(np.log(history.error_bound / host.history.error_bound)[20:], 0, atol=0.1)
+    # It spends its budget as the host does in single steps, but for growth within a launch.
+    ratios = (history.error_bound / host.history.error_bound)[20:]
+    assert 0.9 / host.tight_gamma**2 < ratios.min() <= ratios.max() < 1.1
     assert ours.error_bound <= 1e-3 and ours.max_bond <= host.max_bond + 2
     assert "decay" in changes or history.dropped_norm.sum() <= ours.error_bound
     assert "boundary" not in changes or abs(ours.flux("y", 0)) <= ours.flux_bound("y", 0)

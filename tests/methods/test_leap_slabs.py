@@ -132,7 +132,7 @@ def test_the_centre_of_a_leap_is_multiplied_on_the_device(double):
 
 
 def test_a_leap_that_stays_on_the_host_says_so(double):
-    result = qt.simulate(qt.example("huge"), method="leap", device="cuda:1")
+    result = qt.simulate(qt.example("narrow"), method="leap", device="cuda:1")
     assert (result.device, result.details["device_moves"][0]["to"]) == ("cpu", "cpu")
     assert all(isinstance(core, np.ndarray) for core in result.state.cores)
 
