@@ -1,7 +1,6 @@
 """``run_circuit``, and what it returns."""
 
 import cmath
-import functools
 import time
 from typing import Any
 
@@ -47,9 +46,10 @@ class CircuitRun(Placed):
         self._seed = draws(0, seed, 0)[1].integers(2**63)
         self.method, self.certified, self.max_bond, self.device = "mps", True, 0, "cpu"
         self.outcomes: tuple[int, ...] = ()
+        self._found: Branch | None = None
         self._may_contract = not (engine.settings.max_bond or program.dynamic) and len(program.wires) > _FEW_QUBITS
         try:
-            branch = self.__dict__["_branch"] = self._evolved()
+            branch = self._found = self._evolved()
         except TooWideError:
             self.method, self.certified, self.seconds = "contraction", False, time.perf_counter() - began
             return
@@ -62,7 +62,7 @@ class CircuitRun(Placed):
         return f"CircuitRun({len(self._program.wires)} qubits, {self.method}, {figures})"
 
     def _held(self) -> Any:
-        return self._branch.state if "_branch" in self.__dict__ else None
+        return (found := self.__dict__.get("_found")) and found.state
 
     def _bound(self, branch: Branch) -> float:
         return bound_of(branch.bound, self._program) + 2 * orthonormalisation_allowance(branch.state)
@@ -87,22 +87,22 @@ class CircuitRun(Placed):
             share *= epsilon / branch.bound / 4
         return branch
 
-    @functools.cached_property
-    def _branch(self) -> Branch:
-        """After a contraction, the MPS is only made if it is asked for."""
-        branch = self._evolved()
-        self.error_bound, self.max_bond = max(self.error_bound, self._bound(branch)), branch.max_bond
-        self._engine.require_within(self.error_bound, branch, self)
-        return branch
+    def _as_mps(self) -> Branch:
+        """After a contraction, the MPS is only made if it is asked for, and the bound then covers it too."""
+        if self._found is None:
+            branch = self._found = self._evolved()
+            self.error_bound, self.max_bond = max(self.error_bound, self._bound(branch)), branch.max_bond
+            self._engine.require_within(self.error_bound, branch, self)
+        return self._found
 
     @property
     def _sites(self) -> list[int]:
-        return [self._branch.sites[wire] for wire in self._program.wires]
+        return [self._as_mps().sites[wire] for wire in self._program.wires]
 
     @property
     def state(self) -> MPS:
         """The MPS, with one site for each qubit. ``qubits`` gives their order."""
-        return self._branch.state * cmath.exp(1j * self._program.phase)
+        return self._as_mps().state * cmath.exp(1j * self._program.phase)
 
     @property
     def qubits(self) -> tuple[int, ...]:
@@ -151,7 +151,7 @@ class CircuitRun(Placed):
         program = with_readout(self._program)
         if program.dynamic:
             return counted(self._engine.shots(program, shots, seed).values, program)
-        return counted(drawn(self._branch, program, *draws(shots, seed, len(program.wires) + program.bits)), program)
+        return counted(drawn(self._as_mps(), program, *draws(shots, seed, len(program.wires) + program.bits)), program)
 
     def expectation(self, observable: Any) -> Any:
         """The expectation value of a sum of Pauli strings, within ``expectation_bound``.
@@ -166,7 +166,7 @@ class CircuitRun(Placed):
         if self._network:
             values = [self._network.expectation({wires[k]: matrix for k, matrix in own.items()}) for _, own in terms]
         else:
-            values = expectations(self._branch.state, self._sites, terms)
+            values = expectations(self._as_mps().state, self._sites, terms)
         total = sum(coefficient * value.real for (coefficient, _), value in zip(terms, values, strict=True))
         return total if any(coefficient.imag for coefficient, _ in terms) else float(np.real(total))
 

@@ -2,9 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.extremes import maximum
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE
-from qlbm_tn.problem.entries import read_file
+from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, probes, tiles
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
@@ -31,10 +29,9 @@ def omegas(tau: Any, magic: float | None, one: Any = 1.0) -> tuple[Any, Any]:
     return odd, odd if magic is None else one - one / (one * magic / (tau - 0.5) + 0.5)
 
 
-def read_field(given: Any, shape: tuple[int, ...], folder: Path) -> Source | None:
+def read_field(given: Any, setting: Setting) -> Source | None:
     """None if ``given`` is meant as one number."""
-    if isinstance(given, Mapping):
-        given = read_file(_KEY, given, [shape], folder)
+    given, shape = gridded(_KEY, given, setting, _KEY), setting.shape
     if isinstance(given, str) and not is_number(given):
         tree = parse(_KEY, given, shape)
         return Formula(_KEY, shape, given, tree)

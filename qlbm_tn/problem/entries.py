@@ -3,23 +3,20 @@
 import functools
 import math
 import operator
-import os
 import pkgutil
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE, PI, Node, as_node, call, coordinate, total
+from qlbm_tn.problem.outside import READING_KEYS, Setting, file_name, gridded, locate, read_amplitude
 from qlbm_tn.problem.shapes import Box, Sphere, point
 from qlbm_tn.problem.sources import Carried, Formula, Function, Samples, Source
-from qlbm_tn.readers.arrayfiles import read_array
+from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import (
     Finite,
     Positive,
@@ -29,7 +26,6 @@ from qlbm_tn.support.values import (
     read_point,
     read_table,
     refusal,
-    spelling,
 )
 
 _KEYS = {
@@ -38,7 +34,7 @@ _KEYS = {
     "sphere": (("center", "radius"), ()),
     "point": (("center",), ()),
     "expression": (("expression",), ()),
-    "file": (("path",), ("dataset",)),
+    "file": (("path",), READING_KEYS),
     "array": (("array",), ()),
     "result": (("path",), ()),
 }
@@ -52,19 +48,6 @@ _Time = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 _Radius = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
 
 
-class Setting(NamedTuple):
-    """What entries are read against.
-
-    Given ``lengths``, the case is in physical units. ``wraps`` marks periodic axes.
-    """
-
-    shape: tuple[int, ...]
-    steps: int = 0
-    folder: Path = Path()
-    lengths: Sequence[float] = ()
-    wraps: Sequence[bool] = (True,) * 3
-
-
 def read_entries(name: str, value: Any, setting: Setting) -> tuple[Source, ...]:
     if value is None:
         return ()
@@ -74,51 +57,11 @@ def read_entries(name: str, value: Any, setting: Setting) -> tuple[Source, ...]:
     return tuple(_entry(name, f"{name}[{index}]", entry, setting) for index, entry in enumerate(entries))
 
 
-def locate(folder: Path, name: str) -> Path:
-    """The file that a case names, also where it was written with the separators of Windows."""
-    exists = os.path.exists(folder / name)  # noqa: PTH110  (unlike Path.exists, it never raises)
-    return folder / (name if exists else name.replace("\\", "/"))
-
-
-def named_files(value: Any) -> Iterator[str]:
-    """The paths that a case names."""
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            named = spelling(key, ["path"]) and isinstance(item, str | os.PathLike)
-            yield from [os.fspath(item)] if named else named_files(item)
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from named_files(item)
-
-
-def read_file(key: str, entry: Any, shapes: Sequence[tuple[int, ...]], folder: Path) -> Array:
-    """The array of a table with a ``path``, times its amplitude."""
-    entry = read_table(key, entry, ["kind", "path", "dataset", "amplitude"], ["path"])
-    read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
-    name = _file_name(key, entry)
-    dataset = read(f"{key}.dataset", entry["dataset"], str, "the name of an array") if "dataset" in entry else None
-    try:
-        values = read_array(locate(folder, name), shapes, dataset)
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-    with np.errstate(over="ignore", invalid="ignore"):
-        return values.astype(np.float64) * _amplitude(key, entry)
-
-
-def _file_name(key: str, entry: Mapping[str, Any]) -> str:
-    name = os.fspath(entry["path"]) if isinstance(entry["path"], os.PathLike) else entry["path"]
-    return read(f"{key}.path", name, str, "the name of a file")
-
-
-def _amplitude(key: str, entry: Mapping[str, Any]) -> float:
-    return read(f"{key}.amplitude", entry.get("amplitude", 1.0), Finite, "a finite number")
-
-
 def _entry(name: str, key: str, entry: Any, setting: Setting) -> Source:
     if isinstance(entry, str):
         entry = {"kind": "expression", "expression": entry}
-    if not isinstance(entry, Mapping):
-        return _from_python(name, key, entry, setting.shape)
+    if is_labelled(entry) or not isinstance(entry, Mapping):
+        return _from_python(name, key, gridded(key, entry, setting, name), setting.shape)
     extras = _EXTRAS.get(name, ())
     every = dict.fromkeys(word for groups in _KEYS.values() for group in groups for word in group)
     kind = read_table(key, entry, ["kind", *every, "amplitude", *extras], ["kind"])["kind"]
@@ -156,22 +99,23 @@ def _from_python(name: str, key: str, entry: Any, shape: tuple[int, ...]) -> Sou
 def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: Setting) -> Source:
     shape = setting.shape
     if kind == "file":
-        return Samples(key, shape, read_file(key, entry, [shape], setting.folder))
+        return Samples(key, shape, gridded(key, entry, setting, name))
     if kind == "array":
-        return _from_python(name, key, entry["array"], shape)
+        plain = isinstance(entry["array"], Mapping) and not is_labelled(entry["array"])
+        return _from_python(name, key, entry["array"] if plain else gridded(key, entry["array"], setting, name), shape)
     if kind == "result":
-        path = locate(setting.folder, _file_name(key, entry))
+        path = locate(setting.folder, file_name(key, entry))
         return _from_python(name, key, pkgutil.resolve_name(_RESULT_READER)(path), shape)
     given: dict[str, Any] = {"kind": kind}
     if kind == "sphere":
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
         given["radius"] = read(f"{key}.radius", entry["radius"], _Radius, "a number from 0 to 1e100")
-        return Sphere(key, shape, given | {"amplitude": _amplitude(key, entry)})
+        return Sphere(key, shape, given | {"amplitude": read_amplitude(key, entry)})
     if kind == "box":
         lo, hi = given["lo"], given["hi"] = [read_point(f"{key}.{end}", entry[end], len(shape)) for end in ("lo", "hi")]
         if any(low > high for low, high in zip(lo, hi, strict=True)):
             raise refusal(f"{key}.hi", entry["hi"], f"it lies below lo = {lo}. The box is lo <= x < hi.")
-        return Box(key, shape, given | {"amplitude": _amplitude(key, entry)})
+        return Box(key, shape, given | {"amplitude": read_amplitude(key, entry)})
     if kind == "point":
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
         tree = point(key, given["center"], shape, setting.wraps)
@@ -180,7 +124,7 @@ def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: 
         tree = parse(f"{key}.expression", given["expression"], shape, name == "source", setting.lengths)
     else:
         tree = _gaussian(key, entry, shape, given)
-    given["amplitude"] = _amplitude(key, entry)
+    given["amplitude"] = read_amplitude(key, entry)
     timed = (setting.steps + 1,) * (len(shape) in tree.axes)
     return Formula(key, shape + timed, given, as_node(given["amplitude"]) * tree)
 

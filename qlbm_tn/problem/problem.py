@@ -12,13 +12,14 @@ from typing import Any
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import Boundary, read_boundary
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
-from qlbm_tn.problem.entries import Setting, locate, named_files, read_entries
+from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
+from qlbm_tn.problem.outside import Setting, locate, named_files
 from qlbm_tn.problem.projection import projected
 from qlbm_tn.problem.regime import Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.shapes import misses_every_node
+from qlbm_tn.problem.shapes import misses_every_node, solid_array
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
 from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
@@ -129,8 +130,13 @@ class Problem(Placed):
             case = to_lattice_units(case, shape, lattice, folder)
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
+        fields["steps"] = read_count("steps", case["steps"], 0)
+        fields["boundary"] = read_boundary(case["boundary"], shape, self.steps, lattice.sound_speed_squared)
+        setting = Setting(shape, self.steps, folder, wraps=[low.law.wraps for low, _ in self.boundary])
+        if obstacles := read_entries("obstacle", case["obstacle"], setting):
+            setting = setting._replace(solid=functools.cache(lambda: solid_array(obstacles, shape)))
         fields["magic"], fields["varying_diffusivity"] = _read_magic(case["collision"], case["magic"]), None
-        if case["tau"] is None and (field := read_field(case["diffusivity"], shape, folder)):
+        if case["tau"] is None and (field := read_field(case["diffusivity"], setting)):
             low, case["diffusivity"] = diffusivity_range or value_range(field)
             if not isinstance(field, Formula) or field.tree.axes:
                 varying = VaryingDiffusivity(field, low, case["diffusivity"], lattice.sound_speed_squared, self.magic)
@@ -140,13 +146,10 @@ class Problem(Placed):
         fields["decay"] = read("decay", 0.0 if case["decay"] is None else case["decay"], Finite, "a finite number")
         if self.decay < 0:
             raise refusal("decay", case["decay"], "expected a rate of 0 or more.")
-        fields["steps"] = read_count("steps", case["steps"], 0)
         fields["solver"] = Settings().updated({} if case["solver"] is None else case["solver"], "solver.")
-        fields["boundary"] = read_boundary(case["boundary"], shape, self.steps, lattice.sound_speed_squared)
         fields["units"] = None if case["units"] is None else _read_units(case["units"])
-        fields["velocity"] = read_velocity(case["velocity"], shape, self.steps, folder)
-        setting = Setting(shape, self.steps, folder, wraps=[low.law.wraps for low, _ in self.boundary])
-        for key in FIELD_KEYS[1:]:
+        fields["velocity"], fields["obstacle"] = read_velocity(case["velocity"], setting), obstacles
+        for key in ("initial", "source"):
             fields[key] = read_entries(key, case[key], setting)
         fields["files"] = tuple(locate(folder, name).resolve() for name in named_files(given))
 
@@ -234,7 +237,7 @@ class Problem(Placed):
         changed = self._varied(steps=count, source=tuple(sources), boundary=faces)
         if self.steady:
             return changed
-        velocity = read_velocity([source.given for source in self.velocity], self.shape, count, Path())
+        velocity = read_velocity([source.given for source in self.velocity], setting)
         return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
 
     def frozen(self, step: int) -> "Problem":

@@ -14,8 +14,10 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.problem.boundary import face_rules, read_transfer
 from qlbm_tn.problem.diffusivity import read_field, value_range
-from qlbm_tn.problem.entries import Setting, read_entries, read_file
+from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.problem.outside import Setting, gridded
+from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import probes, standing_for
 from qlbm_tn.problem.velocity import read_velocity, split_velocity
 from qlbm_tn.support.arrays import is_array
@@ -119,13 +121,18 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     lengths = _read_lengths(case["length"], shape)
     time, diffusivity = read("time", case["time"], Positive, "a finite number above 0"), case["diffusivity"]
     trial = _Scales(shape, lengths, time, 64)
-    if isinstance(diffusivity, Mapping):
-        diffusivity = read_file("diffusivity", diffusivity, [shape], folder)
-    if varying := read_field(trial.amount("diffusivity", diffusivity, 1.0), shape, folder):
+    setting = Setting(shape, 64, folder, lengths)
+    obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
+    if obstacles:
+        setting = setting._replace(
+            solid=lambda: solid_array(read_entries("obstacle", obstacles, Setting(shape)), shape)
+        )
+    diffusivity = gridded("diffusivity", diffusivity, setting, "diffusivity")
+    if varying := read_field(trial.amount("diffusivity", diffusivity, 1.0), setting):
         largest = value_range(varying)[1]
     else:
         largest = read("diffusivity", diffusivity, Positive, "a finite number above 0")
-    parts = split_velocity(case["velocity"], shape, folder)
+    parts = split_velocity(case["velocity"], setting)
 
     def velocity(scales: _Scales) -> list[Any]:
         return [scales.field(f"velocity[{k}]", part, scales.dt / scales.dx, True) for k, part in enumerate(parts)]
@@ -138,7 +145,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
             raise refusal("tau", tau, "it must be above 1/2.")
         needed = time * largest / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
         if case["tau"] is None:
-            sources = read_velocity(velocity(trial), shape, 64, folder)
+            sources = read_velocity(velocity(trial), Setting(shape, 64))
             needed = max(needed, *(64 / _SPEED * float(np.abs(s.compact(probes(s.shape))).max()) for s in sources))
         if not needed < 2**62:
             raise refusal("time", time, "that takes more than 2^62 steps on this grid. Use a coarser one.")
@@ -157,7 +164,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     faces = zip("xyz", face_rules(case["boundary"], len(shape)), strict=False)
     converted["boundary"] = {axis: [scales.face(*rule) for rule in pair] for axis, pair in faces}
     converted["decay"] = read("decay", case["decay"] or 0.0, Finite, "a finite number") * scales.dt
-    for key, factor in (("initial", 1.0), ("obstacle", 1.0), ("source", scales.dt)):
-        entries = read_entries(key, case[key], Setting(shape, steps, folder, lengths))
+    for key, factor in (("initial", 1.0), ("source", scales.dt)):
+        entries = read_entries(key, case[key], setting._replace(steps=steps))
         converted[key] = [scales.entry(entry.key, entry.entry, factor) for entry in entries]
-    return case | converted
+    return case | converted | {"obstacle": obstacles}

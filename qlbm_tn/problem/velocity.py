@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
-from qlbm_tn.problem.entries import read_file
 from qlbm_tn.problem.lattice import Lattice
+from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.sources import (
     QUICK_SCAN,
     Formula,
@@ -81,11 +80,12 @@ class Component(Formula):
         return evaluate(self.tree, [np.zeros((), int)] * len(self.shape), relative=UNIT_ROUNDOFF)
 
 
-def split_velocity(value: Any, shape: tuple[int, ...], folder: Path) -> list[Any]:
+def split_velocity(value: Any, setting: Setting) -> list[Any]:
     """One number, expression, array or function for each axis. Files are read here."""
-    count = len(shape)
-    if isinstance(value, Mapping):
-        value = read_file("velocity", value, [shape] * (count == 1) + [(count, *shape)], folder)
+    shape, count = setting.shape, len(setting.shape)
+    if is_array(value) and value.shape == (*shape, count) != (count, *shape):
+        value = value.transpose(count, *range(count))
+    value = gridded("velocity", value, setting, "velocity")
     if value is None:
         parts: Sequence[Any] = [0.0] * count
     elif callable(value):
@@ -98,15 +98,12 @@ def split_velocity(value: Any, shape: tuple[int, ...], folder: Path) -> list[Any
         parts = value if isinstance(value, list | tuple) else [value]
     if len(parts) != count:
         raise refusal("velocity", value, f"expected {count} component(s), one for each axis of shape.")
-    return [
-        read_file(f"velocity[{axis}]", part, [shape], folder) if isinstance(part, Mapping) else part
-        for axis, part in enumerate(parts)
-    ]
+    return [gridded(f"velocity[{axis}]", part, setting, "velocity", axis) for axis, part in enumerate(parts)]
 
 
-def read_velocity(value: Any, shape: tuple[int, ...], steps: int, folder: Path) -> tuple[Source, ...]:
+def read_velocity(value: Any, setting: Setting) -> tuple[Source, ...]:
     """A component that depends on time has the steps 0 to ``steps`` as one more axis."""
-    parts = split_velocity(value, shape, folder)
+    parts, shape, steps = split_velocity(value, setting), setting.shape, setting.steps
     return tuple(_source(f"velocity[{axis}]", part, shape, steps) for axis, part in enumerate(parts))
 
 

@@ -1,113 +1,115 @@
-"""An array on disk. Its shape and type are checked before its data is read, and nothing is ever unpickled."""
+"""The files of NumPy, HDF5 and MATLAB. Shapes and types are checked before data is read, and nothing is unpickled."""
 
-import warnings
+import functools
 import zipfile
-import zlib
-from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.readers.tables import read_numbers
-from qlbm_tn.support.floats import Array
-from qlbm_tn.support.memory import require_memory
+from qlbm_tn.readers import labelled
+from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, together
+from qlbm_tn.support.extras import MissingExtraError
 
-_IMAGES = ("png", "jpg", "jpeg", "bmp", "gif", "tif", "tiff", "pbm", "pgm")
-_DAMAGE = (OSError, ValueError, EOFError, RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error)
-
-Shapes = Sequence[tuple[int, ...]]
-
-
-def read_array(path: Path, shapes: Shapes, dataset: str | None = None) -> Array:
-    """An array of one of ``shapes``, of which the first is the grid's. The content decides the format."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(8)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    ending = path.suffix.lower().removeprefix(".")
-    try:
-        if head.startswith(b"PK"):
-            return _from_archive(path, shapes, dataset)
-        if head.startswith(b"\x89HDF") or ending in ("h5", "hdf5"):
-            return _from_hdf5(path, shapes, dataset)
-        if dataset is not None:
-            raise InputError(f'{path} holds one array, so leave out dataset = "{dataset}".')
-        if head.startswith(b"\x93NUMPY") or ending in ("npy", "npz"):
-            with path.open("rb") as file:
-                return _from_npy(path, file, shapes)
-        return _from_image(path, shapes[0]) if ending in _IMAGES else read_numbers(path, shapes[0])
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{path} is cut off, damaged or of another format ({error}). Save it again.") from None
+_MATLAB_NUMBERS = {
+    "double",
+    "single",
+    "logical",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+}
+_CF_KEYS = ("scale_factor", "add_offset", "missing_value", "_FillValue", "valid_range", "valid_min", "valid_max")
 
 
-def _check(path: Path, shape: tuple[int, ...] | None, dtype: Any, shapes: Shapes) -> None:
-    if dtype.kind not in "biuf":
-        raise InputError(f"{path} holds values of type {dtype}: expected real numbers. Objects are never unpickled.")
-    if shape is None or shape not in shapes:
-        advice = " Transpose it." if shape and shape[::-1] in shapes else ""
-        raise InputError(f"{path} has shape {shape}: expected {shapes[0]}, indexed [x, y, z].{advice}")
-    require_memory(24 * int(np.prod(shape, dtype=object)), str(path), "Write the field as an expression.")
-
-
-def _from_npy(path: Path, file: IO[bytes], shapes: Shapes) -> Array:
+def _from_npy(file: IO[bytes], wanted: Wanted) -> Gridded:
     npy = np.lib.format
     shape, _, dtype = (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
-    _check(path, shape, dtype, shapes)
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    return Gridded(wanted.plain(shape, dtype, lambda: npy.read_array(file, allow_pickle=False)))
 
 
-def _chosen(path: Path, names: Collection[str], dataset: str | None) -> str:
-    matches = list(names) if dataset is None else [n for n in names if n.lower() == dataset.strip("/").lower()]
-    if dataset in matches:
-        return str(dataset)
-    if len(matches) != 1:
-        listed = ", ".join(list(names)[:12]) or "none"
-        raise InputError(f'{path} holds these arrays: {listed}. Name one of them with dataset = "...".')
-    return matches[0]
+def read_npy(path: Path, wanted: Wanted) -> Gridded:
+    wanted.takes_no("dataset", "columns", "frame", because="holds one array")
+    with path.open("rb") as file:
+        return _from_npy(file, wanted)
 
 
-def _from_archive(path: Path, shapes: Shapes, dataset: str | None) -> Array:
+def read_archive(path: Path, wanted: Wanted) -> Gridded:
+    wanted.takes_no("frame", because="has no pages or times")
     with zipfile.ZipFile(path) as archive:
-        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        names, parts = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")], []
         if not names:
-            raise InputError(f"{path} is an archive without NumPy arrays. Save a spreadsheet as CSV.")
-        with archive.open(f"{_chosen(path, names, dataset)}.npy") as file:
-            return _from_npy(path, file, shapes)
+            raise InputError(f"{path} is an archive without NumPy arrays. Save a spreadsheet as .xlsx or CSV.")
+        for name in wanted.chosen(names):
+            with archive.open(f"{name}.npy") as file:
+                parts.append(_from_npy(file, wanted))
+    return together(parts, wanted)
 
 
-def _from_hdf5(path: Path, shapes: Shapes, dataset: str | None) -> Array:
+def _datasets(file: Any, wanted: Wanted) -> list[Any]:
+    """The chosen ones. The coordinates of NetCDF and the bookkeeping of MATLAB are no fields."""
+    import h5py
+
+    found: dict[str, Any] = {}
+    file.visititems(lambda name, item: found.update({name: item}) if isinstance(item, h5py.Dataset) else None)
+    names = [name for name, item in found.items() if not (item.is_scale or name.startswith("#"))]
+    return [found[name] for name in wanted.chosen(found if wanted.dataset or not names else names)]
+
+
+def _axis_names(dataset: Any) -> list[str]:
+    return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in dataset.dims]
+
+
+def _needs_decoding(dataset: Any) -> bool:
+    """Whether it would be misread as a plain array."""
+    stated = [np.asarray(dataset.attrs[key]) for key in _CF_KEYS if key in dataset.attrs]
+    axes = [axis for name in _axis_names(dataset) if (axis := axis_named(name)) is not None]
+    falling = any(len(axis) and axis[0].size > 1 and axis[0][0] > axis[0][1] for axis in dataset.dims)
+    return falling or axes != sorted(axes) or not all(one.dtype.kind == "f" and np.isnan(one).all() for one in stated)
+
+
+def read_hdf5(path: Path, wanted: Wanted) -> Gridded:
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
-        names: list[str] = []
-        file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-        found = file[_chosen(path, names, dataset)]
-        _check(path, found.shape, found.dtype, shapes)
-        return found[()]
+        if file.attrs.get("format") == "qlbm-tn result" and wanted.dataset is None:
+            raise InputError(f'{path} is a saved result. Use it as an entry of initial, with kind = "result".')
+        datasets = _datasets(file, wanted)
+        if any(one.shape and (any(_axis_names(one)) or _needs_decoding(one)) for one in datasets):
+            try:
+                labels = {one.name: [axis.label for axis in one.dims] for one in datasets}
+                return labelled.read_netcdf4(path, wanted, labels)
+            except MissingExtraError:
+                if any(map(_needs_decoding, datasets)):
+                    raise
+        wanted.takes_no("frame", because="names no axis of time")
+        arrays = (wanted.plain(one.shape or (), one.dtype, functools.partial(one.__getitem__, ())) for one in datasets)
+        return together([*map(Gridded, arrays)], wanted)
 
 
-def _from_image(path: Path, shape: tuple[int, ...]) -> Array:
-    """1 where the picture is dark and opaque. x runs to the right and y upwards, as in a plot of the result."""
-    from PIL import Image, ImageOps
+def read_matlab(path: Path, wanted: Wanted, in_hdf5: bool) -> Gridded:
+    """A(i, j) is the node x = i - 1, y = j - 1. Version 7.3 is HDF5 with the axes in the opposite order."""
+    wanted.takes_no("frame", because="has no pages or times")
+    if in_hdf5:
+        import h5py
+
+        with h5py.File(path, "r", locking=False) as file:
+            found = _datasets(file, wanted)
+            arrays = [wanted.plain(one.shape[::-1], one.dtype, lambda one=one: one[()].T) for one in found]  # type: ignore[misc]
+        return together([*map(Gridded, arrays)], wanted)
+
+    import scipy.io
+
+    def loaded(name: str) -> Any:
+        values = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
+        wanted.admit(wanted.shape, values.dtype)  # only the data shows that it is complex
+        return values
 
     try:
-        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
-            opened = Image.open(path, formats=["PNG", "JPEG", "BMP", "GIF", "TIFF", "PPM"])
-    except Image.DecompressionBombError as error:
-        raise InputError(f"{path} is too large: {error}") from None
-    with opened:
-        image = ImageOps.exif_transpose(opened) if sorted(opened.size) == sorted(shape) else opened
-        if image.size != shape:
-            raise InputError(f"{path} is {image.width} pixels wide and {image.height} high: expected shape {shape}.")
-        if image.mode.startswith(("I", "F")):  # more than eight bits, which converting would clip
-            dark = np.asarray(image) < (0.5 if image.mode == "F" else 2**15)
-        else:
-            grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA")), -1, 0)
-            dark = (grey < 128) & (opacity >= 128)
-    return dark[::-1].T
+        shapes = {
+            name: shape for name, shape, kind in scipy.io.whosmat(path, appendmat=False) if kind in _MATLAB_NUMBERS
+        }
+        arrays = [wanted.plain(shapes[name], float, functools.partial(loaded, name)) for name in wanted.chosen(shapes)]
+    except scipy.io.matlab.MatReadError as error:
+        raise ValueError(error) from None
+    return together([*map(Gridded, arrays)], wanted)

@@ -1,19 +1,25 @@
-"""A CSV or text table of numbers. Line i is x = i, and column j is y = j.
+"""A text table or a spreadsheet into numbers.
 
-The grid's shape is known, so a reading is accepted only if it fills that shape exactly. That settles what a comma
-means, and whether a first line is a title or a damaged row.
+The grid's shape is known, so a reading is accepted only if it fits that shape. That settles what a comma means, and
+whether a first line is a title or a damaged row.
 """
 
 import csv
 import math
 import re
-from collections.abc import Iterator
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.readers.layouts import MisreadError, Table, arranged
 from qlbm_tn.readers.text import decode, read_bytes
+from qlbm_tn.readers.wanted import Gridded, Wanted
+from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 
 MAX_BYTES = 2**28
@@ -21,74 +27,158 @@ MAX_BYTES = 2**28
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _CLEAN = str.maketrans({"\N{MINUS SIGN}": "-"})
+_MISSING = {"", "na", "n/a", "#n/a", "null"}
+_COMMENTS = ("#", "%")
+
+Rows = Iterable[tuple[int, list[str]]]
 
 
-class _MisreadError(Exception):
-    """Why one way of splitting fails, and how many rows it read first."""
-
-
-def read_numbers(path: Path, shape: tuple[int, ...]) -> Array:
-    if len(shape) > 2:
-        raise InputError(f"{path} is a table, which holds one or two axes. Save shape {shape} as .npy, .npz or HDF5.")
+def read_text(path: Path, wanted: Wanted) -> Gridded:
+    wanted.takes_no("dataset", "frame", because="is one table")
     text = decode(path, read_bytes(path, MAX_BYTES, "table")).translate(_CLEAN)
     if "\0" in text:
-        raise InputError(f"{path} is not a text table, a .npy or .npz file, HDF5 or an image. Save it as one of those.")
+        raise InputError(
+            f"{path} is not a text table, a workbook, an image, or a file of NumPy, HDF5, NetCDF, MATLAB or VTK. "
+            "Save it as one of those."
+        )
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    lines = [(number, line) for number, line in lines if not line.lstrip().startswith(("#", "%"))]
-    last = lines[-1][1] if lines else ""
-    failures = []
-    for delimiter in [mark for mark in ";\t|," if mark in last or (mark == "," and "," in text)] + [" "]:
+    last = next((line for _, line in reversed(lines) if not line.lstrip().startswith(_COMMENTS)), "")
+    failures, marks = [], [mark for mark in ";\t|," if mark in last or (mark == "," and "," in text)]
+    # One column with decimal commas looks like two of whole numbers. Only a header with a comma makes it two.
+    decimals = len(wanted.shape) == 1 and not wanted.columns and not re.search(r"^[^\n\d]*,", text, re.M)
+    for delimiter in [" ", *marks] if decimals and marks == [","] else [*marks, " "]:
         try:
-            return _read(lines, delimiter, shape)
-        except _MisreadError as error:
+            return _read(_split(lines, delimiter), wanted)
+        except MisreadError as error:
             failures.append(error.args)
     raise InputError(f"{path}: {max(failures, key=lambda failure: failure[1])[0]}")
 
 
-def _rows(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def read_workbook(path: Path, wanted: Wanted) -> Gridded:
+    """``dataset`` names the sheet. A formula counts with the value that was saved for it."""
+    wanted.takes_no("frame", because="has no pages or times")
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > 4 * MAX_BYTES:
+            raise InputError(f"{path} unpacks to more than {4 * MAX_BYTES // 2**20} MiB, the limit for a workbook.")
+    openpyxl = require_extra("openpyxl", "files", f"reading {path}")
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+        filled = [sheet.title for sheet in book.worksheets if any(_cells(sheet))]
+        (name,) = Wanted(wanted.name, wanted.shape, dataset=wanted.dataset).chosen(filled)
+        rows = list(_cells(book[name], _most_numbers(wanted)))
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    width = max(len(cells) for _, cells in rows)
+    try:
+        return _read([(number, [*cells, *[""] * (width - len(cells))][margin:]) for number, cells in rows], wanted)
+    except MisreadError as error:
+        raise InputError(f"{path}, sheet {name}: {error.args[0]}") from None
+
+
+def _cells(sheet: Any, most: float = math.inf) -> Iterator[tuple[int, list[str]]]:
+    """Its rows that are not empty. It stops soon after ``most`` cells, which the reading then refuses."""
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = ["" if cell is None else str(cell + 0 if isinstance(cell, bool) else cell).strip() for cell in row]
+        if any(cells):
+            yield number, cells
+            if (most := most - sum(map(bool, cells)) / 2) < 0:
+                return
+
+
+def _most_numbers(wanted: Wanted) -> float:
+    return math.inf if wanted.resample else 32 * math.prod(wanted.shape) + 1000
+
+
+def _split(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """A comment keeps its mark as a first cell of its own."""
     for number, line in lines:
+        mark = ["#"] * line.lstrip().startswith(_COMMENTS)
+        text = line.lstrip().lstrip("#% ") if mark else line
         try:
             cells = (
-                line.split()
+                text.split()
                 if delimiter == " "
-                else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+                else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
             )
         except csv.Error as error:
-            raise _MisreadError(f"line {number} cannot be read ({error}).", 0) from None
-        cells = [cell.strip(' \t"') for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield number, cells
+            if not mark:
+                raise MisreadError(f"line {number} cannot be read ({error}).", 0) from None
+            cells = []
+        yield number, mark + [cell.strip(' \t"') for cell in cells]
 
 
-def _read(lines: list[tuple[int, str]], delimiter: str, shape: tuple[int, ...]) -> Array:
-    rows: list[Array] = []
-    skipped, marks, grouped = "", set(), []
-    for number, cells in _rows(lines, delimiter):
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
+
+
+class _Numbers:
+    """The rows of a table so far, and the line before them, which may be its header."""
+
+    def __init__(self, wanted: Wanted) -> None:
+        self._wanted, self._most = wanted, _most_numbers(wanted)
+        self.rows: list[Array] = []
+        self.header: list[str] = []
+        self.note = ""
+        self._marks: set[str] = set()
+        self.grouped: list[bool] = []
+
+    def _filled(self, given: list[str]) -> list[str]:
+        """Without the label of the row if that is text, and with NaN for a gap where there may be some."""
+        cells, labelled = _trimmed(given), len(self.header) > 1 and not self.header[0]
+        if labelled and len(given) >= len(self.header) and cells[0] and not _NUMBER.fullmatch(cells[0]):
+            cells[0] = str(len(self.rows))
+        if not self._wanted.holes or not (self.rows or cells[0] or self.header or any(map(_NUMBER.fullmatch, cells))):
+            return cells
+        if not (self.rows or self.header or cells[0]) and cells[1:] == [*map(str, range(len(cells) - 1))]:
+            return cells  # the header of pandas
+        width = len(self.rows[0]) if self.rows else len(self.header)
+        cells += [""] * (min(len(given), width) - len(cells))
+        return ["nan" if cell.lower() in _MISSING else cell for cell in cells]
+
+    def add(self, number: int, given: list[str]) -> None:
+        rows = self.rows
+        if given[:1] == ["#"]:
+            self.header = self.header if rows or self.note else _trimmed(given[1:])
+            return
+        cells = self._filled(given) if any(given) else []
         bad = next((k for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)), None)
         if bad is not None and not rows:
             # A title or a header, if the rest fills the grid.
-            skipped = f" Line {number} was passed over, because column {bad + 1} holds {cells[bad][:30]!r}."
-            continue
+            self.header = _trimmed(given)
+            self.note = f" Line {number} was passed over, because column {bad + 1} holds {cells[bad][:30]!r}."
+            return
         if bad is not None:
-            raise _MisreadError(f"line {number}, column {bad + 1} holds {cells[bad][:30]!r}, not a number.", len(rows))
+            raise MisreadError(f"line {number}, column {bad + 1} holds {cells[bad][:30]!r}, not a number.", len(rows))
+        if len(rows) == 1 and len(cells) == len(rows[0]) + 1 and rows[0].tolist() == list(range(len(rows[0]))):
+            self.header = ["", *map(str, rows.pop())]  # spaces hide the empty corner of a header
         if rows and len(cells) != len(rows[0]):
-            raise _MisreadError(f"line {number} has {len(cells)} numbers, and the first has {len(rows[0])}.", len(rows))
-        if len(rows) * len(cells) > 4 * math.prod(shape) + 1000:
-            raise _MisreadError(f"the table has far more numbers than the grid of shape {shape}.", len(rows))
+            raise MisreadError(f"line {number} has {len(cells)} numbers, and the first has {len(rows[0])}.", len(rows))
+        if len(rows) * len(cells) > self._most:
+            shape = self._wanted.shape
+            raise MisreadError(f"the table has far more numbers than the grid of shape {shape}.", len(rows))
+        rows.append(self._parsed(number, cells))
+
+    def _parsed(self, number: int, cells: list[str]) -> Array:
         joined = " ".join(cells)
-        marks |= {mark for mark in ".," if mark in joined}
+        self._marks |= {mark for mark in ".," if mark in joined}
         if "," in joined:
-            grouped += [bool(_GROUPED.fullmatch(cell)) for cell in cells if "," in cell]
-        if len(marks) == 2:
-            raise _MisreadError(f"by line {number} it has both points and commas in its numbers. Use one.", len(rows))
-        rows.append(np.array(joined.replace(",", ".").lower().replace("d", "e").split(), dtype=float))
-    found = (len(rows), len(rows[0]) if rows else 0)
-    if found != shape and not (len(shape) == 1 and found in ((1, *shape), (*shape, 1))):
-        advice = "Transpose it: a" if found[::-1] == shape else "A"
-        message = f"{found[0]} rows of {found[1]} numbers do not fit shape {shape}. {advice} row is one x.{skipped}"
-        raise _MisreadError(message, len(rows))
-    if grouped and all(grouped):
-        message = "its commas, as in 1,250, may mark thousands or decimals. Write 1250 or 1.25."
-        raise _MisreadError(message, math.inf)
-    return np.reshape(rows, shape)
+            self.grouped += [bool(_GROUPED.fullmatch(cell)) for cell in cells if "," in cell]
+        if len(self._marks) == 2:
+            raise MisreadError(
+                f"by line {number} it has both points and commas in its numbers. Use one.", len(self.rows)
+            )
+        return np.array(joined.replace(",", ".").lower().replace("d", "e").split(), dtype=float)
+
+
+def _read(rows: Rows, wanted: Wanted) -> Gridded:
+    found = _Numbers(wanted)
+    for number, cells in rows:
+        found.add(number, cells)
+    if not found.rows:
+        raise MisreadError(f"0 rows of numbers do not fit shape {wanted.shape}.{found.note}", 0)
+    numbers = np.array(found.rows)
+    gridded = arranged(Table(numbers, found.header * (len(found.header) == numbers.shape[1]), found.note), wanted)
+    if found.grouped and all(found.grouped):
+        raise MisreadError("its commas, as in 1,250, may mark thousands or decimals. Write 1250 or 1.25.", math.inf)
+    return gridded

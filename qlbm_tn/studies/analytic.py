@@ -4,7 +4,8 @@ import math
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import load_field
-from qlbm_tn.problem.entries import Setting, read_entries
+from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.outside import Setting
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.results.field import Field, MpsField
 from qlbm_tn.support.values import read_count

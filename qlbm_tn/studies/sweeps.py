@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.problem.entries import locate, named_files
+from qlbm_tn.problem.outside import locate, named_files
 from qlbm_tn.problem.problem import KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.readers.casefile import read_case

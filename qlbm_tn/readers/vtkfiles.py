@@ -1,0 +1,98 @@
+"""Images and rectilinear grids of VTK, in its legacy and its XML formats."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.readers.wanted import Gridded, Wanted, together
+from qlbm_tn.support.extras import require_extra
+from qlbm_tn.support.memory import require_memory
+
+_READERS = {
+    b"imagedata": ("vtkIOXML", "vtkXMLImageDataReader"),
+    b"rectilineargrid": ("vtkIOXML", "vtkXMLRectilinearGridReader"),
+    b"structured_points": ("vtkIOLegacy", "vtkStructuredPointsReader"),
+    b"rectilinear_grid": ("vtkIOLegacy", "vtkRectilinearGridReader"),
+}
+
+
+def _module(name: str, wanted: Wanted) -> Any:
+    return require_extra(f"vtkmodules.{name}", "vtk", f"reading {wanted.name}")
+
+
+@contextlib.contextmanager
+def _complaints_raised(wanted: Wanted) -> Iterator[None]:
+    """VTK only prints what goes wrong, and hands back what it has."""
+    core = _module("vtkCommonCore", wanted)
+    before, window = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
+    verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
+    core.vtkOutputWindow.SetInstance(window)
+    core.vtkLogger.SetStderrVerbosity(core.vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        core.vtkOutputWindow.SetInstance(before)
+        core.vtkLogger.SetStderrVerbosity(verbosity)
+    if said := window.GetOutput().strip():
+        raise ValueError(said.splitlines()[-1].rpartition("): ")[2][:200])
+
+
+def _reader(path: Path, head: bytes, wanted: Wanted) -> Any:
+    named = re.search(rb"""<VTKFile[^>]*?\stype=["'](\w+)|^\s*DATASET\s+(\w+)\s*$""", head, re.I | re.M)
+    kind = named and (named[1] or named[2]).lower()
+    if kind == b"collection":
+        raise InputError(f"{path} only lists other files. Name one of its .vti files.")
+    if kind not in _READERS:
+        raise InputError(f"{path} is no image or rectilinear grid of VTK. In ParaView, apply Resample To Image.")
+    module, name = _READERS[kind]
+    reader = getattr(_module(module, wanted), name)()
+    reader.SetFileName(str(path))
+    for group in ("Scalars", "Vectors", "Fields") if module == "vtkIOLegacy" else ():
+        getattr(reader, f"ReadAll{group}On")()
+    return reader
+
+
+def read(path: Path, head: bytes, wanted: Wanted) -> Gridded:
+    wanted.takes_no("frame", because="has no pages or times")
+    reader = _reader(path, head, wanted)
+    with _complaints_raised(wanted):
+        reader.UpdateInformation()
+    pipeline = _module("vtkCommonExecutionModel", wanted).vtkStreamingDemandDrivenPipeline
+    extent = reader.GetOutputInformation(0).Get(pipeline.WHOLE_EXTENT())
+    points = tuple(high - low + 1 for low, high in zip(extent[::2], extent[1::2], strict=True))
+    cells = tuple(max(count - 1, 1) for count in points)
+    wanted.admit(wanted.trimmed(cells if wanted.fits(wanted.trimmed(cells)) else points), copies=3)
+    require_memory(8 * path.stat().st_size, wanted.name, "Save only the array that is needed.")
+    with _complaints_raised(wanted):
+        reader.Update()
+    data = reader.GetOutput()
+    groups = (data.GetCellData(), cells), (data.GetPointData(), points)
+    arrays = {
+        group.GetArrayName(k): (group.GetArray(k), shape)
+        for group, shape in groups
+        for k in range(group.GetNumberOfArrays())
+        if group.GetArray(k) and not group.GetArrayName(k).startswith("vtk")
+    }
+    return together([_gridded(data, *arrays[name], wanted) for name in wanted.chosen(arrays)], wanted)
+
+
+def _gridded(data: Any, array: Any, shape: tuple[int, ...], wanted: Wanted) -> Gridded:
+    as_numpy, kept = _module("util.numpy_support", wanted).vtk_to_numpy, wanted.trimmed(shape)
+    wanted.admit(kept)
+    if hasattr(data, "GetSpacing"):
+        if not data.GetDirectionMatrix().IsIdentity():
+            raise InputError(f"{wanted.name} is turned against its axes. In ParaView, apply Resample To Image.")
+        ends = zip(data.GetExtent()[::2], data.GetExtent()[1::2], data.GetOrigin(), data.GetSpacing(), strict=True)
+        lines = [start + spacing * np.arange(low, high + 1) for low, high, start, spacing in ends]
+    else:
+        lines = [as_numpy(getattr(data, f"Get{axis}Coordinates")()) for axis in "XYZ"]
+    lines = [line if len(line) == n else (line[1:] + line[:-1]) / 2 for line, n in zip(lines, shape, strict=True)]
+    # A vector always has three components. Those across a flat grid are left out.
+    axes = [axis for axis in range(3) if shape[axis] > 1] if 1 not in kept else list(range(len(kept)))
+    values = as_numpy(array).reshape(*shape[::-1], -1).T.reshape(-1, *kept)
+    return Gridded(values[axes] if len(values) == 3 and wanted.role == "velocity" else values, [lines[k] for k in axes])
