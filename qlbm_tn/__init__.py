@@ -23,20 +23,25 @@ if TYPE_CHECKING:
     from qlbm_tn.circuits.plugins.qlbm_backend import QlbmBackend as QlbmBackend
     from qlbm_tn.circuits.run import CircuitRun, run_circuit
     from qlbm_tn.methods.custom import Marched, march
-    from qlbm_tn.methods.dilated.grover import amplify_amplitude
-    from qlbm_tn.methods.linear import linear_system
+    from qlbm_tn.methods.dilated.grover import Amplified, amplify_amplitude
+    from qlbm_tn.methods.linear import LinearSystem, linear_system
     from qlbm_tn.methods.solving import solve
     from qlbm_tn.planning import Plan
     from qlbm_tn.problem.gallery import example, example_names
+    from qlbm_tn.problem.lattice import Lattice
     from qlbm_tn.problem.problem import Problem
+    from qlbm_tn.problem.regime import Regime
+    from qlbm_tn.problem.scheme import Scheme
     from qlbm_tn.problem.settings import Settings
+    from qlbm_tn.problem.units import Units
     from qlbm_tn.quantum.algorithm import circuit, encode, paper_encodings
-    from qlbm_tn.quantum.circuit import Circuit
+    from qlbm_tn.quantum.circuit import Circuit, Counts
     from qlbm_tn.quantum.encoding import BlockEncoding
-    from qlbm_tn.quantum.gates import Gate, Oracle, Shift
+    from qlbm_tn.quantum.gates import Gate, Operation, Oracle, Shift
     from qlbm_tn.quantum.linear_encoding import encode_linear_system, ham_t
     from qlbm_tn.quantum.polynomial import Amplifier
     from qlbm_tn.quantum.qsvt import amplify
+    from qlbm_tn.quantum.sites import DilatedSites
     from qlbm_tn.results.dilated import DilatedResult
     from qlbm_tn.results.field import Field
     from qlbm_tn.results.history import History
@@ -46,34 +51,45 @@ if TYPE_CHECKING:
     from qlbm_tn.results.result import Result
     from qlbm_tn.results.snapshot import Amplitudes, Snapshot
     from qlbm_tn.run.observer import Progress
+    from qlbm_tn.scheme.growth import Growth
     from qlbm_tn.scheme.operators import Operator, Operators
     from qlbm_tn.simulation import plan, resume, simulate, simulate_batch
     from qlbm_tn.studies.analytic import gauss_hill
-    from qlbm_tn.studies.costs import Resources, resources
-    from qlbm_tn.studies.refinement import Convergence, convergence
+    from qlbm_tn.studies.costs import Figure, Resources, resources
+    from qlbm_tn.studies.refinement import Convergence, Level, convergence
     from qlbm_tn.studies.sweeps import Study, sweep
     from qlbm_tn.tensor.amen import Solved
-    from qlbm_tn.tensor.layout import Layout
+    from qlbm_tn.tensor.layout import Arm, Layout
     from qlbm_tn.tensor.mpo import MPO
     from qlbm_tn.tensor.mps import MPS
 
 # Each name is imported on first use, which keeps `import qlbm_tn` and `qlbm-tn --help` instant.
 _HOMES = {
+    "Amplified": "methods.dilated.grover",
     "Amplifier": "quantum.polynomial",
     "Amplitudes": "results.snapshot",
+    "Arm": "tensor.layout",
     "BlockEncoding": "quantum.encoding",
     "Circuit": "quantum.circuit",
     "CircuitRun": "circuits.run",
     "Convergence": "studies.refinement",
+    "Counts": "quantum.circuit",
     "DilatedResult": "results.dilated",
+    "DilatedSites": "quantum.sites",
     "Field": "results.field",
+    "Figure": "studies.costs",
     "Gate": "quantum.gates",
+    "Growth": "scheme.growth",
     "History": "results.history",
+    "Lattice": "problem.lattice",
     "Layout": "tensor.layout",
+    "Level": "studies.refinement",
+    "LinearSystem": "methods.linear",
     "LinearSystemResult": "results.linear",
     "MPO": "tensor.mpo",
     "MPS": "tensor.mps",
     "Marched": "methods.custom",
+    "Operation": "quantum.gates",
     "Operator": "scheme.operators",
     "Operators": "scheme.operators",
     "Oracle": "quantum.gates",
@@ -81,13 +97,16 @@ _HOMES = {
     "Probes": "results.probes",
     "Problem": "problem.problem",
     "Progress": "run.observer",
+    "Regime": "problem.regime",
     "Resources": "studies.costs",
     "Result": "results.result",
+    "Scheme": "problem.scheme",
     "Settings": "problem.settings",
     "Shift": "quantum.gates",
     "Snapshot": "results.snapshot",
     "Solved": "tensor.amen",
     "Study": "studies.sweeps",
+    "Units": "problem.units",
     "amplify": "quantum.qsvt",
     "amplify_amplitude": "methods.dilated.grover",
     "circuit": "quantum.algorithm",
@@ -123,26 +142,36 @@ __all__ = [
     "MPO",
     "MPS",
     "AccuracyWarning",
+    "Amplified",
     "Amplifier",
     "Amplitudes",
+    "Arm",
     "BlockEncoding",
     "BudgetError",
     "BudgetWarning",
     "Circuit",
     "CircuitRun",
     "Convergence",
+    "Counts",
     "DeviceError",
     "DeviceMemoryError",
     "DilatedResult",
+    "DilatedSites",
     "Error",
     "Field",
+    "Figure",
     "Gate",
+    "Growth",
     "History",
     "InputError",
     "Interrupted",
+    "Lattice",
     "Layout",
+    "Level",
+    "LinearSystem",
     "LinearSystemResult",
     "Marched",
+    "Operation",
     "Operator",
     "Operators",
     "Oracle",
@@ -151,13 +180,16 @@ __all__ = [
     "Probes",
     "Problem",
     "Progress",
+    "Regime",
     "Resources",
     "Result",
+    "Scheme",
     "Settings",
     "Shift",
     "Snapshot",
     "Solved",
     "Study",
+    "Units",
     "__version__",
     "amplify",
     "amplify_amplitude",

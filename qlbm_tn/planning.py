@@ -23,9 +23,13 @@ _NO_MARCH = "No march can take so many steps. Raise max_memory or epsilon, or ta
 
 @dataclass(frozen=True)
 class Plan:
-    """What will run and why. ``seconds`` is an estimate, usually within a factor of five.
+    """What will run, and why.
 
-    ``run()`` carries it out, as often as it is called. Under "auto" it may hand over to another method on the way.
+    Attributes:
+        method: the method that starts. Under "auto" it may hand over to another on the way.
+        reason: why it was chosen.
+        seconds: an estimate of the time, which is usually within a factor of five.
+        run: carries the plan out, as often as it is called, and returns the ``Result``.
     """
 
     method: str

@@ -34,7 +34,26 @@ def plan(
     earlier: Result | None = None,
     **settings: object,
 ) -> Plan:
-    """What ``simulate`` would do with these keywords, and why. ``Plan.run()`` then does it."""
+    """Decide what ``simulate`` would do, without doing it.
+
+    Args:
+        problem: the case.
+        callback: as for ``simulate``.
+        checkpoint: as for ``simulate``.
+        checkpoint_every: as for ``simulate``.
+        earlier: a result to go on from.
+        **settings: the other keywords of ``simulate``.
+
+    Returns:
+        The method, the reason for it and an estimate of the time. Its ``run()`` is the run.
+
+    Raises:
+        InputError: if the method cannot solve the case, or ``epsilon`` is below what rounding allows.
+
+    Example:
+        >>> qt.plan(qt.example("outfall")).method
+        'leap'
+    """
     began = time.perf_counter()
     require_callback(callback)
     solver = earlier.settings if earlier else require_problem(problem).solver
@@ -57,9 +76,19 @@ def plan(
 def simulate_batch(
     problems: Iterable[Problem], epsilon: float | None = None, device: str | None = None, **settings: object
 ) -> list[Result]:
-    """March all ``problems`` together. They may differ in every key. The other keywords are settings of ``simulate``.
+    """March many problems together, which a GPU does in one launch.
 
-    If any run misses its budget, the ``result`` of the ``BudgetError`` is the whole list.
+    Args:
+        problems: the cases, which may differ in every key.
+        epsilon: the budget of each.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+        **settings: further settings, as for ``simulate``.
+
+    Returns:
+        A result for each, in order.
+
+    Raises:
+        BudgetError: if any misses its budget. Its ``result`` is the whole list.
     """
     if isinstance(problems, Problem | str) or not isinstance(problems, Iterable):
         raise refusal("problems", problems, "expected a list of Problem objects.")
@@ -108,9 +137,19 @@ def plan_resuming(
 
 
 def resume(earlier: Result | Destination, steps: int | None = None, **options: Any) -> Result:
-    """Finish a run, or extend it to ``steps`` in all. What it has spent still counts against ``epsilon``.
+    """Finish a run, or extend it. What it has spent still counts against ``epsilon``.
 
-    The keywords are those of ``simulate``, and ``problem`` supplies a case whose functions a file could not hold.
+    Args:
+        earlier: its result, or the file of that.
+        steps: the new number of steps in all. Left out, it is the case's own.
+        **options: keywords of ``simulate``, and ``problem`` for a case whose functions a file could not hold.
+
+    Returns:
+        The result of the whole run.
+
+    Raises:
+        InputError: if the method cannot go on, or the budget is used up.
+        BudgetError: if ``epsilon`` cannot be met.
     """
     return plan_resuming(earlier, steps, **options).run()
 
@@ -138,6 +177,7 @@ def simulate(
     """Solve ``problem``. An argument left out comes from its ``solver`` table, or else is the default below.
 
     Args:
+        problem: the case.
         epsilon: the budget for ``error_bound`` (1e-6).
         method: "march", "leap", "dilated", "linear-system", "dense", or "auto" for the quickest of
             march, leap and dense.
@@ -145,7 +185,7 @@ def simulate(
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
-        max_memory: the GiB that a leap or the linear solver may fill (3).
+        max_memory: the GiB that a leap, the linear solver or a dense run under "auto" may fill (3).
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.
@@ -156,6 +196,21 @@ def simulate(
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
             which then raise ``Interrupted``. With True nothing is written, and ``Interrupted`` holds the state.
+        checkpoint_every: that interval (600).
+
+    Returns:
+        The last state, with its error bound and the record of the run.
+
+    Raises:
+        InputError: before the run, if the method cannot solve the case, or rounding alone would exceed ``epsilon``.
+        BudgetError: if ``epsilon`` cannot be met. Its ``result`` holds what was computed, with its true bound.
+        DeviceError: if the device cannot be used.
+
+    Example:
+        >>> problem = qt.Problem([2**30], 0.8, 100, [0.1], {"kind": "gaussian", "center": [1000], "sigma": 5})
+        >>> result = qt.simulate(problem, epsilon=1e-8)
+        >>> result.error_bound <= 1e-8, round(result.phi.centroid()[0])
+        (True, 1010)
     """
     require_callback(callback)
     with ProgressBar(callback) if progress else contextlib.nullcontext(callback) as shown:

@@ -171,7 +171,14 @@ class CircuitRun(Placed):
         return total if any(coefficient.imag for coefficient, _ in terms) else float(np.real(total))
 
     def expectation_bound(self, observable: Any) -> float:
-        """How far ``expectation(observable)`` may be from the exact value."""
+        """Bound the error of an expectation value.
+
+        Args:
+            observable: as for ``expectation``.
+
+        Returns:
+            How far ``expectation(observable)`` may be from the exact value.
+        """
         terms = read_observable(observable, len(self._program.wires))
         return 2 * self.error_bound * sum(abs(coefficient) for coefficient, _ in terms)
 

@@ -14,4 +14,4 @@ def examples(name: str | None) -> None:
         return
     for each in example_names():
         headline = example_path(each).read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
-        click.echo(f"{each:<12}{headline}")
+        click.echo(f"{each:<14}{headline}")

@@ -16,7 +16,6 @@ import click
 
 from qlbm_tn.cli.common import check_outputs, read_case, say
 from qlbm_tn.cli.painter import painter
-from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
 if TYPE_CHECKING:
@@ -167,7 +166,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
             raise Error(f"stopped at step {stop.result.step}. To go on: {outputs.resuming(path)}") from None
     with contextlib.ExitStack() as stack:
         # The summary comes last, and also when a file fails, so that neither can cost the user the other.
-        stack.callback(lambda: click.echo(json.dumps(result.summary()) if outputs.as_json else readable(result)))
+        stack.callback(lambda: click.echo(json.dumps(result.summary()) if outputs.as_json else str(result)))
         if outputs.out:
             _save(result, outputs.out)
         if outputs.scratch and not failure:

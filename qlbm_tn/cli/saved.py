@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from qlbm_tn.cli.common import check_outputs, say
-from qlbm_tn.cli.summary import readable
 from qlbm_tn.errors import InputError
 
 
@@ -18,7 +17,7 @@ def info(file: Path, as_json: bool) -> None:
     from qlbm_tn.results.opening import load
 
     result = load(file)
-    click.echo(json.dumps(result.summary() | {"snapshots": list(result.snapshots)}) if as_json else readable(result))
+    click.echo(json.dumps(result.summary() | {"snapshots": list(result.snapshots)}) if as_json else str(result))
 
 
 @click.command()

@@ -34,7 +34,17 @@ _DENSE_ENTRIES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Marched:
-    """``|state - exact product| <= error_bound * reference_norm``, where that is the norm of the first state."""
+    """What ``march`` returns: ``|state - exact product| <= error_bound * reference_norm``.
+
+    Attributes:
+        state: the last state.
+        steps: how many were taken.
+        error_bound: a bound on the 2-norm of its error, over ``reference_norm``.
+        reference_norm: the 2-norm of the first state.
+        device: where it ran.
+        history: the bond and the bound at each step.
+        snapshots: the state at each step that was asked for.
+    """
 
     state: MPS
     steps: int
@@ -46,6 +56,7 @@ class Marched:
 
     @property
     def max_bond(self) -> int:
+        """The largest bond dimension that was reached."""
         return int(self.history.bond.max())
 
 
@@ -82,11 +93,33 @@ def march(
     snapshots: Iterable[int] = (),
     callback: Callable[[Progress[MPS]], Any] | None = None,
 ) -> Marched:
-    """Apply one MPO ``steps`` times, or each of a sequence of MPOs once, to an MPS. Either may be quimb's.
+    """Apply your own operators to a state, under an error budget.
 
-    ``growth`` is the caller's bound on the 2-norm of the operator, or one for each step: 1 for a unitary or a
-    contraction. The error bound rests on it. Left out, a proved but often loose bound is computed. The other
-    arguments are those of ``simulate``.
+    Args:
+        operator: one MPO, or a sequence with one for each step. They may be quimb's, and complex.
+        state: an MPS, ours or quimb's.
+        steps: how often to apply a single operator.
+        epsilon: the budget for ``error_bound``.
+        growth: your bound on the 2-norm of the operator, or one for each step: 1 for a unitary or a contraction. The
+            error bound rests on it. Left out, a proved but often loose bound is computed.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+        dtype: "float64", or "float32" for the steps that a GPU takes.
+        strict: whether a missed budget raises ``BudgetError``, or only warns.
+        snapshots: steps whose state is kept.
+        callback: called with a ``Progress`` after each step.
+
+    Returns:
+        The last state, with its bound.
+
+    Raises:
+        InputError: if the sites do not match, or a step disproves ``growth``.
+        BudgetError: if ``epsilon`` cannot be met.
+
+    Example:
+        >>> flip = qt.MPO([np.eye(2)[::-1].reshape(1, 2, 2, 1)] * 30)
+        >>> qt.march(flip, qt.MPS([np.ones((1, 2, 1))] * 30), 5, growth=1).max_bond
+        1
     """
     options = {
         "epsilon": epsilon,

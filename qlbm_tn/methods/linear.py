@@ -34,7 +34,13 @@ _BYTES_A_SQUARED_BOND = 8000
 
 
 class LinearSystem(NamedTuple):
-    """L and F for the state h, with the layout of their time bits."""
+    """The system L Psi = F, for the state h at all times.
+
+    Attributes:
+        operator: the matrix L.
+        target: the right side F.
+        time: where the bits of the time lie among the sites.
+    """
 
     operator: MPO
     target: MPS
@@ -47,7 +53,17 @@ def _system(inputs: Inputs, time: TimeSites) -> LinearSystem:
 
 
 def linear_system(problem: Problem) -> LinearSystem:
-    """The padded system that ``method="linear-system"`` solves."""
+    """Build the padded system that ``method="linear-system"`` solves.
+
+    Args:
+        problem: a case of the paper's scheme.
+
+    Returns:
+        Its matrix and its right side.
+
+    Raises:
+        InputError: for any other case.
+    """
     inputs = Inputs(require_problem(problem), dataclasses.replace(problem.solver, epsilon=1e-12, device="cpu"))
     inputs.scheme.require_within(METHODS["linear-system"].features, "linear-system")
     system = _system(inputs, TimeSites(problem.steps, inputs.layout.centre + 1))

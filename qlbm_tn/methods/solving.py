@@ -22,9 +22,22 @@ def solve(
     max_bond: int | None = None,
     device: str = "auto",
 ) -> Solved:
-    """A state with ``|operator @ state - target| <= epsilon |target|``. Each chain may be quimb's, and complex.
+    """Solve a linear system of chains. Each may be quimb's, and complex.
 
-    A solve that stalls raises ``BudgetError``, whose ``result`` has the best state and its true residual.
+    Args:
+        operator: a square MPO.
+        target: the right side, an MPS.
+        epsilon: the aim for ``|operator @ state - target| / |target|``.
+        guess: an MPS to start from.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+
+    Returns:
+        The state, and a bound on its residual.
+
+    Raises:
+        InputError: if the sites do not match.
+        BudgetError: if the solve stalls. Its ``result`` has the best state and its true residual.
     """
     settings = Settings().updated({"epsilon": epsilon, "max_bond": max_bond, "device": device})
     matrix = operator if isinstance(operator, MPO) else MPO.from_quimb(operator)

@@ -13,6 +13,7 @@ def _folder() -> Path:
 
 
 def example_names() -> list[str]:
+    """Return the names of the cases that ship with the package."""
     return sorted(path.stem for path in _folder().glob("*.toml"))
 
 
@@ -21,5 +22,15 @@ def example_path(name: str) -> Path:
 
 
 def example(name: str) -> Problem:
-    """The problem of one of ``example_names()``."""
+    """Load a case that ships with the package.
+
+    Args:
+        name: one of ``example_names()``.
+
+    Returns:
+        Its problem.
+
+    Raises:
+        InputError: for any other name.
+    """
     return Problem.from_file(example_path(name))

@@ -13,10 +13,21 @@ _DIAGONALS = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
 
 @dataclass(frozen=True)
 class Lattice:
+    """A set of directions in which populations move, with their weights.
+
+    Attributes:
+        name: such as "D2Q5".
+        dimensions: the number of axes.
+        rest_weight: the weight of the population at rest.
+        moving_weight: that of a direction along an axis.
+        sound_speed_squared: c_s^2.
+        diagonal_weight: that of a diagonal direction, or 0 if there are none.
+    """
+
     name: str
     dimensions: int
     rest_weight: float
-    moving_weight: float  # of a direction along an axis
+    moving_weight: float
     sound_speed_squared: float
     diagonal_weight: float = 0.0
 
@@ -27,6 +38,7 @@ class Lattice:
 
     @property
     def weights(self) -> Array:
+        """The weight w_i of each direction."""
         along = [self.rest_weight] + [self.moving_weight] * (2 * self.dimensions)
         return np.array(along + [self.diagonal_weight] * (self.size - len(along)))
 
@@ -38,6 +50,7 @@ class Lattice:
 
     @property
     def opposite(self) -> Array:
+        """For each direction, the number of the opposite one."""
         return np.array([0, *(i + 1 if i % 2 else i - 1 for i in range(1, self.size))])
 
     @property
@@ -56,12 +69,27 @@ class Lattice:
         return self.sound_speed_squared - 1e-9
 
     def coefficient(self, direction: int, velocity: Sequence[Array | float]) -> Array:
-        """a_i = w_i (1 + e_i . u / c_s^2), of the shape of the components that it depends on."""
+        """Work out a_i = w_i (1 + e_i . u / c_s^2).
+
+        Args:
+            direction: the number i.
+            velocity: a number or an array for each axis.
+
+        Returns:
+            An array of the shape of the components that it depends on.
+        """
         terms = (float(slope) * part for slope, part in zip(self.slopes[direction], velocity, strict=True) if slope)
         return namespace(*velocity).asarray(sum(terms, float(self.weights[direction])))
 
     def equilibrium(self, velocity: Sequence[Array | float]) -> Array:
-        """Every a_i, with the direction as a new first axis."""
+        """Work out every a_i.
+
+        Args:
+            velocity: a number or an array for each axis.
+
+        Returns:
+            An array with the direction as a new first axis.
+        """
         xp, shape = namespace(*velocity), np.broadcast_shapes(*(getattr(part, "shape", ()) for part in velocity))
         return xp.stack([xp.broadcast_to(self.coefficient(i, velocity), shape) for i in range(self.size)])
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import Boundary, read_boundary
+from qlbm_tn.problem.description import case_rows
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
@@ -25,6 +26,7 @@ from qlbm_tn.problem.units import Units, to_lattice_units
 from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.support.devices import Placed, where_held
+from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
 MAX_AXIS = 2**40
@@ -38,17 +40,58 @@ KEYS = (
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem(Placed):
-    """A grid, a flow, an initial field and a number of steps, held in lattice units.
+    """A grid, a flow, an initial field and a number of steps. It is checked here, so one that exists can be run.
 
-    The arguments are the keys of a case file (docs/cases.md). Everything is checked here, so a ``Problem``
-    that exists can be run.
+    It describes d(phi)/dt + div(u phi) = div(D grad phi) - decay phi + source. The arguments are the keys of a case
+    file. They are in nodes and steps unless ``length`` and ``time`` are given. The attributes are always in nodes and
+    steps.
+
+    An entry of ``initial``, ``source`` or ``obstacle`` is an expression such as "sin(2*pi*x/Nx)", an array, a
+    DataArray, a DataFrame, a function of the coordinates, or a table with a ``kind``: "gaussian" (center, sigma), "box"
+    (lo, hi), "sphere" (center, radius), "point" (center), "expression" (expression) or "file" (path). A table may have
+    an ``amplitude``.
+
+    Args:
+        shape: the nodes on each of one to three axes, up to 2^40.
+        tau: the relaxation time, above 1/2. It sets the diffusivity, or in physical units the time step.
+        steps: how many to take.
+        velocity: a number, an expression, an array, a function or a file for each axis.
+        initial: an entry or a list of them, which add up to phi at step 0. An earlier ``Result`` is one too.
+        diffusivity: D, in place of ``tau``: a number, an expression, an array or a file.
+        boundary: for "x", "y" and "z", one rule or a pair: "periodic", "wall", "open", "outflow", {"value": v},
+            {"flux": q} or {"transfer": h, "value": v}.
+        obstacle: entries. A node is solid where any is positive. One with a ``value`` holds its surface at that.
+        source: entries that add up to what phi gains in a unit of time. Each may have ``start`` and ``stop``.
+        decay: the rate at which phi vanishes.
+        lattice: "D2Q9", in place of D2Q5.
+        collision: "bgk", or "trt" for two relaxation times.
+        magic: the parameter of "trt" (1/4).
+        project_velocity: whether to lead the velocity round obstacles and along walls.
+        length: the size of the box on each axis, which puts the case in physical units.
+        time: how long such a case runs.
+        units: the ``dx`` and ``dt`` that label a case in nodes and steps.
+        solver: settings, as for ``simulate``.
+
+    Attributes:
+        varying_diffusivity: the field of D with its range, if it varies. ``tau`` is then the largest.
+        velocity_ranges: bounds on each component of the velocity.
+        files: those that the case was read from. No output may replace them.
+
+    Raises:
+        InputError: for any value that cannot be run. The message names the key and the remedy.
+
+    Example:
+        >>> hill = {"kind": "gaussian", "center": [0.3, 0.2], "sigma": 0.05}
+        >>> problem = qt.Problem([200, 100], length=[1, 0.5], time=2, diffusivity=1e-3, velocity=[0.1, 0], initial=hill)
+        >>> problem.steps, problem.units.dx
+        (800, 0.005)
     """
 
     shape: tuple[int, ...]
     lattice: Lattice
-    tau: float  # the largest, where the diffusivity varies
+    tau: float
     varying_diffusivity: VaryingDiffusivity | None
-    magic: float | None  # of the two-relaxation-time collision
+    magic: float | None
     decay: float
     steps: int
     velocity: tuple[Source, ...]
@@ -59,7 +102,7 @@ class Problem(Placed):
     units: Units | None
     solver: Settings
     velocity_ranges: tuple[Range, ...]
-    files: tuple[Path, ...]  # those that it was read from. No output may replace them.
+    files: tuple[Path, ...]
 
     def __init__(
         self,
@@ -116,7 +159,17 @@ class Problem(Placed):
         files: Sequence[Path] = (),
         diffusivity_range: Sequence[float] = (),
     ) -> "Problem":
-        """The problem of a saved result, from its ``to_dict``. No field is evaluated again."""
+        """Rebuild the problem of a saved result. No field is evaluated again.
+
+        Args:
+            case: what ``to_dict`` gave.
+            velocity_ranges: the attribute of that name.
+            files: the attribute of that name.
+            diffusivity_range: the least and the largest value of a diffusivity that varies.
+
+        Returns:
+            The problem.
+        """
         problem = object.__new__(cls)
         problem._read(case, Path(), diffusivity_range)
         return problem._varied(velocity_ranges=tuple(velocity_ranges), files=tuple(files))
@@ -155,7 +208,18 @@ class Problem(Placed):
 
     @classmethod
     def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
-        """The paths in ``case`` are relative to ``folder``."""
+        """Read a case from a dict.
+
+        Args:
+            case: the arguments of ``Problem`` by their names.
+            folder: where its paths start from.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: for an unknown key, or a value that cannot be run.
+        """
         problem = object.__new__(cls)
         with where_held(case):
             problem._read_and_check(read_table("the case", case, KEYS, ("shape",)), Path(folder))
@@ -163,7 +227,17 @@ class Problem(Placed):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
-        """Read a TOML or JSON case."""
+        """Read a case from a TOML or JSON file.
+
+        Args:
+            path: the file. The paths in it start from its folder.
+
+        Returns:
+            The problem.
+
+        Raises:
+            InputError: if it cannot be read or run.
+        """
         case = read_case(Path(path), KEYS)
         try:
             problem = cls.from_dict(case, Path(path).parent)
@@ -204,7 +278,17 @@ class Problem(Placed):
         return {axis: [low.given, high.given] for axis, (low, high) in faces if not low.law.wraps}
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem that differs from this one in the given keys, which are in lattice units."""
+        """Vary a problem.
+
+        Args:
+            **changes: keys of a case with their new values, in nodes and steps.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: for a value that cannot be run, and for ``length`` or ``time``.
+        """
         case, changes = self.to_dict(), dict(read_table("the changes", changes, KEYS))
         if "length" in changes or "time" in changes:
             raise InputError("replace works in lattice units. To change length or time, read the case again.")
@@ -226,7 +310,14 @@ class Problem(Placed):
         return varied
 
     def with_steps(self, steps: int) -> "Problem":
-        """Like ``replace(steps=steps)``, without evaluating the initial field again."""
+        """Do what ``replace(steps=steps)`` does, without evaluating the initial field again.
+
+        Args:
+            steps: the new number.
+
+        Returns:
+            A new problem.
+        """
         count = read_count("steps", steps, 0)
         setting = Setting(self.shape, count, wraps=[low.law.wraps for low, _ in self.boundary])
         sources = [
@@ -241,11 +332,25 @@ class Problem(Placed):
         return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
 
     def frozen(self, step: int) -> "Problem":
-        """With the flow of this step at all times. It keeps the ranges of the velocity over the whole run."""
+        """Hold a velocity that depends on time still.
+
+        Args:
+            step: the step whose flow is kept.
+
+        Returns:
+            A steady problem, which keeps the ranges of the velocity over the whole run.
+        """
         return self if self.steady else self._varied(velocity=tuple(s.at_time(self.shape, step) for s in self.velocity))
 
     def __repr__(self) -> str:
-        return f"Problem(shape={self.shape}, tau={self.tau}, steps={self.steps})"
+        beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))
+        return f"Problem(shape={self.shape}, tau={self.tau:g}, steps={self.steps}, peclet={self.regime.peclet:.3g}{beyond})"
+
+    def __str__(self) -> str:
+        return as_text(case_rows(self))
+
+    def _repr_html_(self) -> str:
+        return as_html("Problem", case_rows(self))
 
     @property
     def omega(self) -> float:
@@ -264,6 +369,7 @@ class Problem(Placed):
 
     @property
     def diffusivity(self) -> float:
+        """D in nodes and steps. Where it varies, this is the largest."""
         return self.lattice.sound_speed_squared * (self.tau - 0.5)
 
     @property
@@ -285,6 +391,7 @@ class Problem(Placed):
 
     @property
     def regime(self) -> Regime:
+        """The Peclet and Mach numbers."""
         sizes = [max(-span.low, span.high) for span in self.velocity_ranges]
         speed = math.hypot(*sizes) if self.uniform_velocity else max(sizes)
         cell = speed / (self.varying_diffusivity.low if self.varying_diffusivity else self.diffusivity)
@@ -316,7 +423,15 @@ class Problem(Placed):
         return self.scheme.beyond(EVERY_LATTICE)
 
     def require_plain(self, method: str, lattices: Collection[str] = BY_NAME) -> None:
-        """Refuse, in the name of ``method``, any of ``extensions``, and a lattice that is not among ``lattices``."""
+        """Refuse a problem that goes beyond the paper's scheme.
+
+        Args:
+            method: in whose name it is refused.
+            lattices: the names of the lattices that are accepted.
+
+        Raises:
+            InputError: if it has any ``extensions``, or another lattice.
+        """
         self.scheme.require_within(EVERY_LATTICE, method)
         if self.lattice.name not in lattices:
             raise NotApplicableError(

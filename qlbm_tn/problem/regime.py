@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 
 class Regime(NamedTuple):
-    """From the speed of a uniform flow, or else the largest velocity component, and from the longest axis."""
+    """The dimensionless numbers of a case. The speed is that of a uniform flow, or else the largest component.
+
+    Attributes:
+        tau: the relaxation time.
+        peclet: the speed times the longest axis, over the diffusivity.
+        cell_peclet: the same for one cell.
+        mach: the speed over the lattice's speed of sound.
+    """
 
     tau: float
     peclet: float

@@ -55,10 +55,17 @@ class Upstream(NamedTuple):
 
 @dataclass(frozen=True)
 class Scheme:
-    """``omega`` is the part of an excess over equilibrium that survives a collision.
+    """The collision and the faces of a problem, and what it has beyond the paper's scheme.
 
-    Under TRT it holds for the difference of two opposite populations, and ``even_omega`` for their mean. Where the
-    diffusivity varies, both are those of its largest value.
+    Attributes:
+        shape: the nodes on each axis.
+        lattice: its directions.
+        omega: the part of an excess over equilibrium that survives a collision. Under TRT it holds for the difference
+            of two opposite populations.
+        even_omega: the same for their mean.
+        decay: the rate of decay for a step.
+        boundary: the low and the high face of each axis.
+        features: what it has beyond the paper's scheme.
     """
 
     shape: tuple[int, ...]
@@ -70,17 +77,39 @@ class Scheme:
     features: frozenset[Feature]
 
     def has(self, *features: Feature) -> bool:
-        """Whether it has any of these."""
+        """Look for features.
+
+        Args:
+            *features: which.
+
+        Returns:
+            Whether it has any of them.
+        """
         return not self.features.isdisjoint(features)
 
     def beyond(self, supported: Collection[Feature]) -> list[str]:
-        """The names of its features that are not among ``supported``."""
+        """Compare it with what a method supports.
+
+        Args:
+            supported: the features of that method.
+
+        Returns:
+            The names of its features that are not among them.
+        """
         lacking = self.features - set(supported)
         lacking -= {Feature.OTHER_FACE} if Feature.BOUNDARY in lacking else set()  # that says it already
         return [feature.value for feature in Feature if feature in lacking]
 
     def require_within(self, supported: Collection[Feature], method: str) -> None:
-        """Refuse, by name, what ``method`` cannot do."""
+        """Refuse, by name, what a method cannot do.
+
+        Args:
+            supported: the features of that method.
+            method: its name.
+
+        Raises:
+            InputError: if the scheme has any other.
+        """
         if lacking := self.beyond(supported):
             raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", 'Use "march" or "dense".')
 
@@ -101,12 +130,22 @@ class Scheme:
         return sum(any(face.law.copied for face in pair) for pair in self.boundary)
 
     def upstream(self, axis: int, move: int) -> Upstream:
+        """Find the face that a population comes from.
+
+        Args:
+            axis: 0, 1 or 2.
+            move: its step along that axis, 1 or -1.
+
+        Returns:
+            That face, the nodes at it, and all the others.
+        """
         length = self.shape[axis]
         if move > 0:
             return Upstream(self.boundary[axis][0], range(1), range(1, length))
         return Upstream(self.boundary[axis][1], range(length - 1, length), range(length - 1))
 
     def crossings(self) -> Iterator[Crossing]:
+        """Yield each group of nodes at which a direction is pulled across the same reflecting faces."""
         for direction, moves in enumerate(self.lattice.directions):
             upstream = {axis: self.upstream(axis, move) for axis, move in enumerate(moves) if move}
             axes = [axis for axis, side in upstream.items() if side.face.reflects]

@@ -22,7 +22,22 @@ _Fraction = Annotated[float, msgspec.Meta(gt=0, lt=1)]
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The solver's settings, as described under ``simulate``."""
+    """The solver's settings. ``simulate`` describes each in full.
+
+    Attributes:
+        epsilon: the error budget.
+        method: the method, or "auto".
+        device: the device, or "auto".
+        max_bond: a cap on the bond dimension, or None.
+        strict: whether a missed budget raises an error.
+        snapshots: steps whose solution is kept.
+        max_memory: the GiB that a run may fill.
+        encoding: the block encoding of a step.
+        amplification: how the paper's encoding is amplified.
+        dtype: the precision of a GPU's steps.
+        relative_to: what ``epsilon`` is relative to.
+        probes: places at which the field is recorded.
+    """
 
     epsilon: float = 1e-6
     method: str = "auto"
@@ -38,7 +53,18 @@ class Settings:
     probes: tuple[tuple[float, ...], ...] = ()
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
-        """These settings with the checked values of ``table``. A value of None changes nothing."""
+        """Change some settings.
+
+        Args:
+            table: their new values by name. A value of None changes nothing.
+            prefix: what an error puts before a name.
+
+        Returns:
+            New settings.
+
+        Raises:
+            InputError: for an unknown name or a bad value.
+        """
         names = [field.name for field in dataclasses.fields(self)]
         changes = {
             name: _read(name, prefix + name, value)
@@ -48,6 +74,14 @@ class Settings:
         return dataclasses.replace(self, **changes)
 
     def require_snapshots_within(self, steps: int) -> None:
+        """Check the snapshots against the length of a run.
+
+        Args:
+            steps: that length.
+
+        Raises:
+            InputError: if a snapshot lies beyond it.
+        """
         if self.snapshots and self.snapshots[-1] > steps:
             raise refusal("snapshots", list(self.snapshots), f"the run ends at step {steps}. Choose steps up to that.")
 

@@ -28,7 +28,12 @@ _TAU, _SPEED = 0.8, 0.1
 
 
 class Units(NamedTuple):
-    """The physical size of a cell, and the duration of a step."""
+    """What turns nodes and steps into physical units.
+
+    Attributes:
+        dx: the size of a cell.
+        dt: the duration of a step.
+    """
 
     dx: float = 1.0
     dt: float = 1.0

@@ -51,7 +51,19 @@ def paper_amplifier(problem: Problem, growth: Growth, epsilon: float) -> Amplifi
 
 
 def encode(problem: Problem, encoding: str = "tight", *, growth: Growth | None = None) -> BlockEncoding:
-    """One step: of g under ``"tight"``, and of psi, as B-hat, under ``"paper"``."""
+    """Build the block encoding of one step.
+
+    Args:
+        problem: a case that the dilated method supports.
+        encoding: "tight" for a step of g, or "paper" for the paper's B-hat, which is a step of psi.
+        growth: the problem's bounds on a step, if they are already known.
+
+    Returns:
+        The encoding, on the qubits of the block, x, y and z.
+
+    Raises:
+        InputError: for a case that this encoding does not cover.
+    """
     grid = Grid(require_problem(problem))
     if read_choice("encoding", encoding, ENCODINGS) == "paper":
         return paper_circuits.paper_encodings(grid)["B-hat"]
@@ -59,7 +71,17 @@ def encode(problem: Problem, encoding: str = "tight", *, growth: Growth | None =
 
 
 def paper_encodings(problem: Problem) -> dict[str, BlockEncoding]:
-    """Every encoding of the paper's section 4, by the paper's name for its matrix. Needs tau > 1."""
+    """Build every block encoding of the paper's section 4.
+
+    Args:
+        problem: a case of the paper's scheme, with tau above 1.
+
+    Returns:
+        Each encoding, by the paper's name for its matrix.
+
+    Raises:
+        InputError: for any other case.
+    """
     return paper_circuits.paper_encodings(Grid(require_problem(problem)))
 
 
@@ -79,8 +101,15 @@ def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True, 
         prepare: whether the circuit first loads the initial state, with gates in proportion to its qubits.
         epsilon: the budget for the error of that loading, which the circuit states as ``preparation_error``.
 
+    Returns:
+        The circuit, which can be counted, exported, and given to ``run_circuit``.
+
     Raises:
         InputError: for a case that has no circuit, or an initial field that is zero or too rough to load.
+
+    Example:
+        >>> qt.circuit(qt.Problem([16], 0.8, 3, [0.1], "1 + x")).qubits
+        9
     """
     encoding = read_choice("encoding", encoding, ENCODINGS)
     step = encode(problem, encoding)

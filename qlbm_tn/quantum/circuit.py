@@ -44,10 +44,17 @@ def relocation(counter: Register, ancilla: Register) -> list[Operation]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Circuit:
-    """``preparation``, then ``step`` repeated ``steps`` times. ``registers`` lists the most significant first.
+    """A preparation and then one step many times, as gates that can be counted, exported and run.
 
-    In both exports, qubit 0 of a register is its least significant bit, and the last register comes first. So a
-    Qiskit statevector, reshaped to ``shape``, is indexed by the values of the registers.
+    In both exports, qubit 0 of a register is its least significant bit, and the last register comes first. So a Qiskit
+    statevector, reshaped to ``shape``, is indexed by the values of the registers.
+
+    Attributes:
+        registers: the qubits of each register by its name, with the most significant first.
+        preparation: the gates that load the initial state.
+        step: the operations of one step.
+        steps: how often that is repeated.
+        preparation_error: a bound on the 2-norm of the error of the prepared state.
     """
 
     registers: Mapping[str, Register]
@@ -62,10 +69,12 @@ class Circuit:
 
     @property
     def qubits(self) -> int:
+        """The number of qubits in all registers."""
         return sum(map(len, self.registers.values()))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of values of each register."""
         return tuple(2 ** len(register) for register in self.registers.values())
 
     @property

@@ -26,8 +26,20 @@ _MOST_MATRIX_QUBITS = 6
 class BlockEncoding:
     """A unitary whose block with every ancilla at |0>, times ``alpha``, is within ``precision`` of a matrix.
 
-    The gates act on the system's qubits 0 to ``qubits`` - 1, of which 0 is the most significant, and on the
-    ancillas, which are numbered after them.
+    ``@``, ``+``, ``-`` and ``*`` with a number encode the product, the sum, the difference and the multiple.
+
+    Attributes:
+        gates: the operations, in their order. They act on the system's qubits, of which 0 is the most significant, and
+            on the ancillas, which are numbered after them.
+        qubits: how many the system has.
+        ancillas: how many further qubits the gates use.
+        alpha: the factor by which the block is smaller than the matrix.
+        precision: a bound on the 2-norm of the error of the matrix.
+
+    Example:
+        >>> right = qt.BlockEncoding.shift(3)
+        >>> (right + right.adjoint()).alpha
+        2.0
     """
 
     gates: Sequence[Operation]
@@ -64,24 +76,51 @@ class BlockEncoding:
 
     @property
     def system(self) -> Register:
+        """The numbers of the system's qubits."""
         return tuple(range(self.qubits))
 
     @property
     def ancilla(self) -> Register:
+        """The numbers of the ancillas."""
         return tuple(range(self.qubits, self.qubits + self.ancillas))
 
     @staticmethod
     def identity(qubits: int) -> "BlockEncoding":
+        """Encode the identity.
+
+        Args:
+            qubits: how many the system has.
+
+        Returns:
+            An encoding without gates or ancillas.
+        """
         return BlockEncoding((), qubits)
 
     @staticmethod
     def shift(qubits: int) -> "BlockEncoding":
-        """|k> to |k + 1>, and the last state to the first."""
+        """Encode the shift of |k> to |k + 1>, and of the last state to the first.
+
+        Args:
+            qubits: how many the system has.
+
+        Returns:
+            An encoding without ancillas.
+        """
         return BlockEncoding([Shift(tuple(range(read_count("qubits", qubits, 1))))], qubits)
 
     @staticmethod
     def from_matrix(matrix: Any) -> "BlockEncoding":
-        """A small real matrix, with one ancilla and with alpha equal to its norm."""
+        """Encode a small matrix.
+
+        Args:
+            matrix: real and square, with a side that is a power of two up to 64.
+
+        Returns:
+            An encoding with one ancilla, whose alpha is the norm of the matrix.
+
+        Raises:
+            InputError: for any other matrix.
+        """
         values = np.array(matrix)
         qubits = (len(np.atleast_1d(values)) - 1).bit_length()
         square = values.shape == (2**qubits,) * 2 and 1 <= qubits <= _MOST_MATRIX_QUBITS
@@ -105,6 +144,11 @@ class BlockEncoding:
         return merge_repeats(MPO([np.tensordot(closed, first, 1), *rest], block.exponent) * self.alpha)
 
     def to_matrix(self) -> Array:
+        """Return alpha times the block, as a dense matrix.
+
+        Raises:
+            InputError: if that would not fit in memory.
+        """
         return self.mpo.to_numpy()
 
     def unitary_mpos(self) -> list[MPO]:
@@ -112,7 +156,15 @@ class BlockEncoding:
         return Wiring([(qubit,) for qubit in (*self.ancilla, *self.system)]).layers(self.gates).factors
 
     def circuit(self, steps: int | None = None) -> Circuit:
-        """The unitary or, given ``steps``, that many of it, each followed by the relocation on a counter."""
+        """Build a circuit of this unitary.
+
+        Args:
+            steps: how often to apply it, each time followed by the relocation on a counter. Left out, it is applied
+                once, without a counter.
+
+        Returns:
+            The circuit.
+        """
         registers = {"ancilla": self.ancilla, "system": self.system}
         if steps is None:
             return Circuit(registers, (), tuple(self.gates), 1)
@@ -121,11 +173,21 @@ class BlockEncoding:
         return Circuit({"counter": counter} | registers, (), (*self.gates, *relocation(counter, self.ancilla)), count)
 
     def placed(self, system: int, ancilla: int, controls: Controls = ()) -> list[Operation]:
-        """The gates, with the system from qubit ``system`` on and the ancillas from qubit ``ancilla`` on."""
+        """Move the gates to other qubits.
+
+        Args:
+            system: the new number of the system's first qubit.
+            ancilla: that of the first ancilla.
+            controls: pairs of a qubit and a value, which every gate gains as controls.
+
+        Returns:
+            The moved gates.
+        """
         places = dict(enumerate([*range(system, system + self.qubits), *range(ancilla, ancilla + self.ancillas)]))
         return [gate.moved(places).controlled(controls) for gate in self.gates]
 
     def adjoint(self) -> "BlockEncoding":
+        """Return the encoding of the conjugate transpose."""
         gates = inverse(self.gates)
         return BlockEncoding(
             gates, self.qubits, self.ancillas, self.alpha, self.precision, _composed=lambda: self.mpo.adjoint()
@@ -144,7 +206,14 @@ class BlockEncoding:
         return self._joined(other, 0, lambda: self.mpo @ other.mpo)
 
     def tensor(self, other: "BlockEncoding") -> "BlockEncoding":
-        """The Kronecker product, with this one's qubits first."""
+        """Encode a Kronecker product.
+
+        Args:
+            other: the second factor, whose qubits follow those of this one.
+
+        Returns:
+            The encoding of the product.
+        """
         _require_alike([other])
         return self._joined(
             other, self.qubits, lambda: MPO([*self.mpo.cores, *other.mpo.cores], self.mpo.exponent + other.mpo.exponent)
@@ -169,7 +238,19 @@ class BlockEncoding:
     def linear_combination(
         coefficients: Iterable[complex], encodings: Iterable["BlockEncoding"], alpha: float | None = None
     ) -> "BlockEncoding":
-        """The terms share their ancillas. ``alpha`` may be raised above the least, the sum of |y_j| alpha_j."""
+        """Encode a weighted sum. The terms share their ancillas.
+
+        Args:
+            coefficients: the weight y_j of each term.
+            encodings: the terms, which all have the same number of qubits.
+            alpha: the factor of the result, if it is to be above the least, which is the sum of |y_j| alpha_j.
+
+        Returns:
+            The encoding of the sum.
+
+        Raises:
+            InputError: if the terms do not match, or ``alpha`` is too small.
+        """
         factors, terms = list(coefficients), list(encodings)
         finite = all(isinstance(y, numbers.Complex) and cmath.isfinite(y) for y in factors)
         if len(factors) != len(terms) or not finite or not any(factors):

@@ -31,6 +31,12 @@ def holding(register: Sequence[int], value: int) -> Controls:
 
 @dataclass(frozen=True)
 class Operation:
+    """The base of ``Gate``, ``Shift`` and ``Oracle``.
+
+    Attributes:
+        controls: pairs of a qubit and the value, 0 or 1, that it must have for the operation to act.
+    """
+
     controls: Controls = field(default=(), kw_only=True)
 
     @property
@@ -39,6 +45,7 @@ class Operation:
         raise NotImplementedError
 
     def inverse(self) -> Self:
+        """Return the operation that undoes this one."""
         raise NotImplementedError
 
     def elementary(self) -> Iterable["Gate"]:
@@ -50,19 +57,41 @@ class Operation:
 
     @property
     def touched(self) -> Register:
+        """Its qubits and its controls."""
         return (*self.qubits, *(qubit for qubit, _ in self.controls))
 
     def moved(self, places: Mapping[int, int]) -> Self:
-        """With each qubit k renamed ``places[k]``."""
+        """Rename the qubits.
+
+        Args:
+            places: the new number of each qubit.
+
+        Returns:
+            The same operation on those.
+        """
         return dataclasses.replace(self._moved(places), controls=tuple((places[k], v) for k, v in self.controls))
 
     def controlled(self, controls: Controls) -> Self:
+        """Add controls.
+
+        Args:
+            controls: pairs of a qubit and a value.
+
+        Returns:
+            The operation with these and its own.
+        """
         return dataclasses.replace(self, controls=(*self.controls, *controls))
 
 
 @dataclass(frozen=True)
 class Gate(Operation):
-    """``Gate(name, target, angle=0, controls=())``: x, z, h, ry, rz or p, as OpenQASM 3 defines them."""
+    """A gate on one qubit, with any controls.
+
+    Attributes:
+        name: "x", "z", "h", "ry", "rz" or "p", as OpenQASM 3 defines them.
+        target: the qubit.
+        angle: of a rotation or a phase.
+    """
 
     name: str
     target: int
@@ -74,6 +103,7 @@ class Gate(Operation):
 
     @property
     def qubits(self) -> Register:
+        """Its target alone."""
         return (self.target,)
 
     @property
@@ -90,9 +120,11 @@ class Gate(Operation):
         return np.array(FIXED[self.name])
 
     def inverse(self) -> Self:
+        """Return the gate with the opposite angle."""
         return dataclasses.replace(self, angle=-self.angle) if self.angle else self
 
     def elementary(self) -> Iterable["Gate"]:
+        """Return the gate itself, as a sequence of one."""
         return (self,)
 
     def _moved(self, places: Mapping[int, int]) -> Self:
@@ -101,20 +133,27 @@ class Gate(Operation):
 
 @dataclass(frozen=True)
 class Shift(Operation):
-    """``Shift(register, up=True, controls=())`` adds or subtracts 1, modulo the size of the register."""
+    """Adds 1 to a register or takes 1 from it, modulo its size.
+
+    Attributes:
+        register: its qubits, with the most significant first.
+        up: whether it adds.
+    """
 
     register: Register
     up: bool = True
 
     @property
     def qubits(self) -> Register:
+        """Those of its register."""
         return self.register
 
     def inverse(self) -> Self:
+        """Return the shift the other way."""
         return dataclasses.replace(self, up=not self.up)
 
     def elementary(self) -> Iterator[Gate]:
-        """A bit flips where every finer bit carries, or borrows."""
+        """Yield it as controlled X gates. A bit flips where every finer bit carries, or borrows."""
         for place, qubit in enumerate(self.register):
             finer = tuple((other, int(self.up)) for other in self.register[place + 1 :])
             yield Gate("x", qubit, controls=(*self.controls, *finer))
@@ -125,10 +164,14 @@ class Shift(Operation):
 
 @dataclass(frozen=True)
 class Oracle(Operation):
-    """A rotation of ``targets`` that depends on the node in the registers ``axes``.
+    """A rotation of some qubits that depends on the node.
 
-    ``matrices`` takes one integer array for each axis, and returns real orthogonal matrices of determinant 1 on its
-    last two axes. An axis on which they do not depend has an empty register.
+    Attributes:
+        name: what exports call it.
+        axes: the register of each coordinate.
+        targets: the qubits that it rotates.
+        matrices: takes one integer array for each axis, and returns real orthogonal matrices of determinant 1.
+        transposed: whether it applies their transposes.
     """
 
     name: str
@@ -139,19 +182,33 @@ class Oracle(Operation):
 
     @property
     def qubits(self) -> Register:
+        """Those of its axes and its targets."""
         return (*(qubit for axis in self.axes for qubit in axis), *self.targets)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The nodes on each axis."""
         return tuple(2 ** len(axis) for axis in self.axes)
 
     def at(self, nodes: Sequence[Array]) -> Array:
+        """Evaluate it.
+
+        Args:
+            nodes: an integer array for each axis.
+
+        Returns:
+            The matrix of each node, on the last two axes.
+        """
         side = 2 ** len(self.targets)
         values = np.broadcast_to(self.matrices(nodes), (*np.broadcast_shapes(*(c.shape for c in nodes)), side, side))
         return values.swapaxes(-1, -2) if self.transposed else values
 
     def table(self) -> Array:
-        """Indexed ``[x, y, out, in]``."""
+        """Return the matrix of every node, indexed ``[x, y, out, in]``.
+
+        Raises:
+            InputError: on a grid too large to list.
+        """
         if math.prod(self.shape) > TABLE_LIMIT:
             raise InputError(
                 f"the oracle {self.name} reads {math.prod(self.shape):,} nodes, and only up to {TABLE_LIMIT:,} can "
@@ -160,10 +217,11 @@ class Oracle(Operation):
         return self.at(mesh([0] * len(self.axes), self.shape))
 
     def inverse(self) -> Self:
+        """Return the oracle of the transposed matrices."""
         return dataclasses.replace(self, transposed=not self.transposed)
 
     def elementary(self) -> Iterator[Gate]:
-        """By Givens rotations between neighbours in Gray code, which differ in one qubit."""
+        """Yield it as gates, by Givens rotations between neighbours in Gray code, which differ in one qubit."""
         side = 2 ** len(self.targets)
         gray = [k ^ (k >> 1) for k in range(side)]
         rest = self.table().reshape(-1, side, side)[:, gray][:, :, gray]

@@ -30,7 +30,16 @@ def _step_and_count(step: Problem | BlockEncoding, steps: int | None, encoding: 
 
 
 def ham_t(step: Problem | BlockEncoding, steps: int | None = None, *, encoding: str = "tight") -> BlockEncoding:
-    """The sum of |k><k| times the step over k < ``steps``. A problem supplies both."""
+    """Encode HAM-T, the sum of |k><k| times the step over all times k before the last.
+
+    Args:
+        step: a problem, or the encoding of one step.
+        steps: their number, which a problem supplies.
+        encoding: that of a problem's step, "tight" or "paper".
+
+    Returns:
+        An encoding with the time first.
+    """
     unitary, count = _step_and_count(step, steps, encoding)
     return _interval(0, count, _time_qubits(count)).tensor(unitary)
 
@@ -38,7 +47,16 @@ def ham_t(step: Problem | BlockEncoding, steps: int | None = None, *, encoding: 
 def encode_linear_system(
     step: Problem | BlockEncoding, steps: int | None = None, *, encoding: str = "tight"
 ) -> BlockEncoding:
-    """L, with its ``steps`` padding copies, from one call of HAM-T. Its alpha is that of the step plus 2."""
+    """Encode the matrix L of the linear system, with its padding, from one call of HAM-T.
+
+    Args:
+        step: a problem, or the encoding of one step.
+        steps: their number, which a problem supplies.
+        encoding: that of a problem's step, "tight" or "paper".
+
+    Returns:
+        An encoding with the time first, whose alpha is that of the step plus 2.
+    """
     unitary, count = _step_and_count(step, steps, encoding)
     qubits, same = _time_qubits(count), BlockEncoding.identity(unitary.qubits)
     onwards = BlockEncoding.shift(qubits).tensor(same)

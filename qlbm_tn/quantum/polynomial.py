@@ -21,9 +21,16 @@ OVERHANG = 1e-3
 
 @dataclass(frozen=True)
 class Amplifier:
-    """P takes an ``alpha``-encoding of A, with |A| <= ``norm``, to a norm/(1 - delta)-encoding within precision*norm.
+    """The odd polynomial P that amplifies the singular values of a block encoding.
 
-    Making one is instant, and gives the ``degree``. The ``coefficients`` are worked out on first use.
+    P turns an encoding of a matrix A with the factor ``alpha`` into one with the factor ``norm / (1 - delta)``. Making
+    one is instant, and gives its ``degree``. The ``coefficients`` are worked out on first use.
+
+    Attributes:
+        alpha: the factor of the encoding that is given.
+        norm: a bound on the 2-norm of A.
+        delta: the margin, between 0 and 1, that the amplified singular values keep from 1.
+        precision: the error that is allowed, over ``norm``.
     """
 
     alpha: float
@@ -43,10 +50,12 @@ class Amplifier:
 
     @property
     def new_alpha(self) -> float:
+        """The factor of the amplified encoding, norm / (1 - delta)."""
         return self.norm / (1 - self.delta)
 
     @property
     def gain(self) -> float:
+        """What P multiplies a singular value by: ``alpha`` over ``new_alpha``."""
         return self.alpha / self.new_alpha
 
     @property

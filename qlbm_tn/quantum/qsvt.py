@@ -43,7 +43,20 @@ def phase_angles(amplifier: Amplifier) -> tuple[Array, float]:
 
 
 def amplify(encoding: BlockEncoding, norm: float, delta: float, precision: float) -> BlockEncoding:
-    """The same matrix with alpha = norm / (1 - delta) and one more ancilla. ``norm`` bounds ``encoding.mpo``."""
+    """Amplify the singular values of a block encoding, as a circuit. It needs the extra ``phases``.
+
+    Args:
+        encoding: the one to amplify.
+        norm: a bound on the 2-norm of its matrix.
+        delta: the margin, between 0 and 1, that the singular values keep from 1.
+        precision: the error that is allowed, over ``norm``.
+
+    Returns:
+        An encoding of the same matrix with alpha = norm / (1 - delta), and one more ancilla.
+
+    Raises:
+        InputError: if the polynomial would have a degree above 4,001.
+    """
     amplifier = Amplifier(encoding.alpha, norm, delta, precision)
     angles, misfit = phase_angles(amplifier)
     signal = encoding.qubits + encoding.ancillas

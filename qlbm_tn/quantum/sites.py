@@ -18,6 +18,8 @@ from qlbm_tn.tensor.mps import MPS
 
 
 class DilatedSites:
+    """The order of the sites of a dilated state: x, the block with the ancillas, the counter, and y."""
+
     def __init__(self, grid: Grid, ancillas: int, counter_qubits: int) -> None:
         ancilla = tuple(range(grid.qubits, grid.qubits + ancillas))
         counter = tuple(range(grid.qubits + ancillas, grid.qubits + ancillas + counter_qubits))
@@ -32,7 +34,14 @@ class DilatedSites:
         self._order = (*counter, *ancilla, *range(grid.qubits))
 
     def embed(self, blocks: MPS) -> MPS:
-        """A state on the grid's layout, with the ancillas and the counter at |0>."""
+        """Put the ancillas and the counter, at |0>, beside a state.
+
+        Args:
+            blocks: a state in the grid's layout.
+
+        Returns:
+            The dilated state.
+        """
         centre = self._centre
         padded = blocks.map_site(centre, np.eye(self.wiring.sizes[centre], blocks.sizes[centre]))
         idle = np.einsum("ab,s->asb", np.eye(padded.bonds[centre + 1]), [1.0, 0.0])
@@ -40,14 +49,29 @@ class DilatedSites:
         return MPS(cores, padded.exponent)
 
     def flagged(self, state: MPS, blocks: int) -> MPS:
-        """The branch with the ancillas and the counter at |0>, on the grid's layout."""
+        """Take the branch with the ancillas and the counter at |0>.
+
+        Args:
+            state: a dilated state.
+            blocks: how many of its blocks to keep.
+
+        Returns:
+            That branch, in the grid's layout.
+        """
         centre = state.cores[self._centre][:, :blocks]
         for core in state.cores[self._centre + 1 : self._stop]:
             centre = centre @ core[:, 0]
         return MPS([*state.cores[: self._centre], centre, *state.cores[self._stop :]], state.exponent)
 
     def counter_distribution(self, state: MPS) -> Array:
-        """The squared norm for each value of the counter."""
+        """Weigh the values of the counter.
+
+        Args:
+            state: a dilated state.
+
+        Returns:
+            The squared norm of the branch of each value.
+        """
         canonical = state.to_host().right_orthonormal()
         first = self._stop - self._counter_qubits
         rest: Array = np.ones((1, 1))
@@ -63,7 +87,14 @@ class DilatedSites:
         return np.ldexp(weights(rest, first), 2 * (exponent + canonical.exponent))
 
     def statevector(self, state: MPS) -> Array:
-        """With the counter as the most significant digit, then the ancillas, the block and the nodes."""
+        """Expand a dilated state.
+
+        Args:
+            state: that state.
+
+        Returns:
+            Its vector, with the counter as the most significant digit, and then the ancillas, the block and the nodes.
+        """
         qubits = [qubit for site in self.wiring.sites for qubit in site]
         require_memory(32 * 2 ** len(qubits), f"a statevector of {len(qubits)} qubits", "Read the MPS instead.")
         return state.to_numpy().reshape([2] * len(qubits)).transpose([qubits.index(k) for k in self._order]).ravel()

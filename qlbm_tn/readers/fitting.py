@@ -29,7 +29,7 @@ def fitted(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> Array:
             order = np.argsort(places, kind="stable")
             values, places = values.take(order, axis + 1), places[order].astype(float)
             gaps = np.diff(places)
-            if not (gaps > 0).all():
+            if not (np.isfinite(places).all() and (gaps > 0).all()):
                 raise InputError(f"the coordinates of {wanted.name} on {'xyz'[axis]} repeat, or are missing.")
             if not wanted.resample and len(gaps) and np.ptp(gaps) > _UNEVEN * gaps.max():
                 raise InputError(f"{wanted.name} is spaced unevenly on {'xyz'[axis]}. Set resample = true.")
@@ -39,11 +39,17 @@ def fitted(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> Array:
     return values.astype(np.float64)
 
 
+def _spans(places: Array, nodes: Array) -> bool:
+    """Whether both end within a spacing of each other."""
+    spacings = np.maximum(np.diff(places)[[0, -1]], np.ptp(nodes) / max(len(nodes) - 1, 1))
+    return bool((abs(places[[0, -1]] - nodes[[0, -1]]) <= spacings).all())
+
+
 def _positions(places: Array | None, count: int, nodes: Array) -> Array:
     """Of the nodes, counted in samples. Unless its coordinates span the case's box, the file is stretched over it."""
     if places is None or count == 1:
         places = np.arange(count) * 1.0
-    elif abs(places[0] - nodes[0]) <= places[1] - places[0] and abs(places[-1] - nodes[-1]) <= places[-1] - places[-2]:
+    elif _spans(places, nodes):
         return np.interp(nodes, places, np.arange(count))
     first, last = (np.diff(places)[[0, -1]] / 2).tolist() if count > 1 else (0.5, 0.5)
     low, high = places[0] - first, places[-1] + last

@@ -1,7 +1,7 @@
 """The ways in which a table holds a field: as a matrix, with or without labels, or with a row for each node."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +18,19 @@ class MisreadError(Exception):
 
 
 class Table(NamedTuple):
-    """``header`` has a name for each column, or none. ``note`` says what was passed over."""
+    """``header`` has a name for each column, or none. ``note`` says what was passed over.
+
+    ``doubts`` says, for some columns, why they cannot be used.
+    """
 
     numbers: Array
     header: Sequence[str] = ()
     note: str = ""
+    doubts: Mapping[int, str] = {}
+
+    def require_numbers(self, columns: Iterable[int]) -> None:
+        for column in filter(self.doubts.__contains__, columns):
+            raise MisreadError(self.doubts[column], math.inf)
 
 
 def of_frame(frame: Any) -> Table:
@@ -30,6 +38,8 @@ def of_frame(frame: Any) -> Table:
     frame = frame.to_frame(frame.name or "values") if frame.ndim == 1 else frame
     if frame.index.nlevels > 1:
         frame = frame.reset_index()
+    if any(axis_named(name) is not None for name in frame.columns):  # a column of text is only in the way
+        frame = frame.select_dtypes(["number", "bool"])
     try:
         numbers = frame.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
@@ -95,6 +105,7 @@ def _named_columns(table: Table, wanted: Wanted) -> tuple[list[int], list[int]] 
             raise MisreadError(f"columns = {given} leaves open which hold {', '.join('xyz'[:count])}.", width)
         return None
     values = {name: k for k, name in enumerate(header) if name and axis_named(name) is None and bare(name) != "index"}
+    values = {name: k for name, k in values.items() if not np.isnan(table.numbers[:, k]).all()} or values
     if chosen := [k for k in chosen if k not in places]:
         values = {header[k]: k for k in chosen}
     if not values:
@@ -121,6 +132,7 @@ def _lines(column: Array) -> tuple[Array, Array]:
 def _by_node(table: Table, places: Sequence[int], values: Sequence[int], wanted: Wanted) -> Gridded:
     """A node that has no row is NaN."""
     numbers = table.numbers
+    table.require_numbers([*places, *values])
     if not places:
         return _as_matrix(Table(numbers[:, list(values)]), wanted)
     if not np.isfinite(numbers[:, list(places)]).all():
@@ -156,6 +168,7 @@ def _as_numbers(names: Sequence[str]) -> Array | None:
 def _as_matrix(table: Table, wanted: Wanted) -> Gridded:
     """A row is one x, unless the corner of the header says y. The shape settles whether bare counts are labels."""
     numbers, header, count = table.numbers, table.header, len(wanted.shape)
+    table.require_numbers(table.doubts)
     rows, columns = None, _as_numbers(header[1:]) if header else None
     if header and numbers.shape[1] > 1 and (not header[0] or (columns is not None and len(columns) > 1)):
         rows, numbers = numbers[:, 0], numbers[:, 1:]
@@ -173,7 +186,7 @@ def _as_matrix(table: Table, wanted: Wanted) -> Gridded:
         if len(bare_forms) > 1 and wanted.resample and count == 2:
             raise MisreadError("its first row or column counts up, and may be labels. Save it without them.", math.inf)
         if not wanted.fits(shape) or _has_a_row_for_each_node(table.numbers, wanted):
-            raise MisreadError(_misfit(numbers.shape, wanted) + table.note, len(numbers))
+            raise MisreadError(table.note + _misfit(numbers.shape, wanted), len(numbers))
     places = [rows, columns if rows is not None else None][:: -1 if turned else 1]
     wanted.admit(shape)
     return Gridded(

@@ -18,7 +18,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.readers.layouts import MisreadError, Table, arranged
 from qlbm_tn.readers.text import decode, read_bytes
-from qlbm_tn.readers.wanted import Gridded, Wanted
+from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named
 from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 
@@ -120,6 +120,7 @@ class _Numbers:
         self.rows: list[Array] = []
         self.header: list[str] = []
         self.note = ""
+        self.doubts: dict[int, str] = {}
         self._marks: set[str] = set()
         self.grouped: list[bool] = []
 
@@ -136,20 +137,36 @@ class _Numbers:
         cells += [""] * (min(len(given), width) - len(cells))
         return ["nan" if cell.lower() in _MISSING else cell for cell in cells]
 
+    @property
+    def _by_node(self) -> bool:
+        return sum(axis_named(name) is not None for name in self.header) >= len(self._wanted.shape) > 1
+
+    def _pass_over(self, number: int, cells: list[str], faults: dict[int, str]) -> None:
+        """A title, a header or a line of units, if the rest fills the grid. Any size fills one that is resampled."""
+        column = min(faults)
+        self.note = f"Line {number} was passed over, because column {column + 1} holds {faults[column]!r}. "
+        corner = column == 0 and (not cells[0] or axis_named(cells[0]) is not None)
+        if self._wanted.resample and not corner and 2 * len(faults) <= len(cells):
+            raise MisreadError(f"line {number}, column {column + 1} holds {faults[column]!r}, not a number.", 1)
+        self.header = self.header if self._by_node else cells
+
     def add(self, number: int, given: list[str]) -> None:
         rows = self.rows
         if given[:1] == ["#"]:
             self.header = self.header if rows or self.note else _trimmed(given[1:])
             return
         cells = self._filled(given) if any(given) else []
-        bad = next((k for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)), None)
-        if bad is not None and not rows:
-            # A title or a header, if the rest fills the grid.
-            self.header = _trimmed(given)
-            self.note = f" Line {number} was passed over, because column {bad + 1} holds {cells[bad][:30]!r}."
+        faults = {k: cell[:30] for k, cell in enumerate(cells) if not _NUMBER.fullmatch(cell)}
+        said = {k: f"line {number}, column {k + 1} holds {cell!r}, not a number." for k, cell in faults.items()}
+        if self._by_node and len(faults) < len(cells) <= len(self.header):  # only the columns that are used count
+            said |= {k: f"line {number} has no column {k + 1}." for k in range(len(cells), len(self.header))}
+            self.doubts = said | self.doubts
+            cells = ["nan" if k in said else cells[k] for k in range(len(self.header))]
+        elif faults and not rows:
+            self._pass_over(number, _trimmed(given), faults)
             return
-        if bad is not None:
-            raise MisreadError(f"line {number}, column {bad + 1} holds {cells[bad][:30]!r}, not a number.", len(rows))
+        elif faults:
+            raise MisreadError(said[min(faults)], len(rows))
         if len(rows) == 1 and len(cells) == len(rows[0]) + 1 and rows[0].tolist() == list(range(len(rows[0]))):
             self.header = ["", *map(str, rows.pop())]  # spaces hide the empty corner of a header
         if rows and len(cells) != len(rows[0]):
@@ -176,9 +193,10 @@ def _read(rows: Rows, wanted: Wanted) -> Gridded:
     for number, cells in rows:
         found.add(number, cells)
     if not found.rows:
-        raise MisreadError(f"0 rows of numbers do not fit shape {wanted.shape}.{found.note}", 0)
+        raise MisreadError(f"{found.note}0 rows of numbers do not fit shape {wanted.shape}.", 0)
     numbers = np.array(found.rows)
-    gridded = arranged(Table(numbers, found.header * (len(found.header) == numbers.shape[1]), found.note), wanted)
+    header = found.header * (len(found.header) == numbers.shape[1])
+    gridded = arranged(Table(numbers, header, found.note, found.doubts), wanted)
     if found.grouped and all(found.grouped):
         raise MisreadError("its commas, as in 1,250, may mark thousands or decimals. Write 1250 or 1.25.", math.inf)
     return gridded

@@ -68,6 +68,10 @@ def read(path: Path, head: bytes, wanted: Wanted) -> Gridded:
     cells = tuple(max(count - 1, 1) for count in points)
     wanted.admit(wanted.trimmed(cells if wanted.fits(wanted.trimmed(cells)) else points), copies=3)
     require_memory(8 * path.stat().st_size, wanted.name, "Save only the array that is needed.")
+    if re.match(rb".*\n.*\n\s*ascii", head, re.I):
+        # Without a last line end, VTK does not notice that values are missing, and leaves their memory as it was.
+        reader.SetInputString(path.read_text("utf-8-sig", "replace") + "\n")
+        reader.ReadFromInputStringOn()
     with _complaints_raised(wanted):
         reader.Update()
     data = reader.GetOutput()

@@ -76,7 +76,10 @@ class Wanted:
         return len(self.shape) if self.role == "velocity" and self.axis is None else 1
 
     def fits(self, shape: Shape) -> bool:
-        return shape == self.shape or (self.resample and len(shape) == len(self.shape) and min(shape) > 0)
+        """An axis that is resampled needs two values."""
+        if not self.resample or len(shape) != len(self.shape):
+            return shape == self.shape
+        return all(own >= min(length, 2) for own, length in zip(shape, self.shape, strict=True))
 
     def admit(self, shape: Shape, dtype: Any = float, copies: int = 1, described: str = "") -> None:
         """Refuse values of this type on a grid of this shape, unless they can be used."""
@@ -86,7 +89,9 @@ class Wanted:
             )
         if not self.fits(shape):
             advice = " Transpose it." * (shape[::-1] == self.shape)
-            advice = advice or " To stretch it over the grid, set resample = true." * (len(shape) == len(self.shape))
+            advice = advice or " To stretch it over the grid, set resample = true." * (
+                len(shape) == len(self.shape) and not self.resample
+            )
             found = described or f"has shape {shape}"
             raise InputError(f"{self.name} {found}: expected shape {self.shape}, indexed [x, y, z].{advice}")
         size = 24 * copies * max(math.prod(shape), math.prod(self.shape))

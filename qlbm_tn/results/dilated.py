@@ -13,7 +13,10 @@ from qlbm_tn.tensor.mps import MPS
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DilatedResult(Result):
-    """``details`` says which encoding and amplification ran, and holds the ``state_error_bound`` of the whole state."""
+    """The result of ``method="dilated"``, which also holds the whole quantum state.
+
+    Its ``details`` say which encoding and amplification ran, and hold the ``state_error_bound`` of the whole state.
+    """
 
     @property
     def dilated_state(self) -> MPS:
@@ -27,10 +30,12 @@ class DilatedResult(Result):
 
     @functools.cached_property
     def sites(self) -> DilatedSites:
+        """The order of the sites of ``dilated_state``."""
         return DilatedSites(Grid(self.problem), self.details.get("ancillas", 0), self.problem.steps.bit_length())
 
     @property
     def total_norm(self) -> float:
+        """The 2-norm of ``dilated_state``, which is 1 but for its error."""
         return self.dilated_state.norm()
 
     def counter_distribution(self) -> Array:

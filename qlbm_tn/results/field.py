@@ -12,6 +12,7 @@ from qlbm_tn.errors import AccuracyWarning, InputError, warn
 from qlbm_tn.results.peaks import highest
 from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.devices import Placed
+from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read_count, refusal
@@ -19,6 +20,7 @@ from qlbm_tn.tensor import indicator, readout
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.writers.figures import View, field_figure
 
 # Blocks with less of the norm than this hold rounding noise. Far from a hill, x^2 would magnify it past the signal.
 _NOISE = 1e-13
@@ -34,16 +36,43 @@ def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:
 
 
 class Field(Placed):
-    """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for."""
+    """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for.
+
+    Integers and slices index it as they do a NumPy array. Places are always nodes, also in a case with physical units.
+
+    Attributes:
+        shape: the nodes on each axis.
+        periodic: whether each axis wraps round.
+
+    Example:
+        >>> phi = qt.simulate(qt.example("narrow")).phi
+        >>> phi.shape, phi.block_average(8).shape, phi[:3, 5].shape
+        ((1073741824, 1073741824), (8, 8), (3,))
+    """
 
     __iter__ = None
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.periodic = (True,) * len(shape)  # whether each axis wraps round
+        self.periodic = (True,) * len(shape)
 
     def __repr__(self) -> str:
-        return f"Field(shape={self.shape})"
+        return f"Field(shape={self.shape}, sum={self.sum():.6g}, norm={self.norm():.6g})"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        held = f"an MPS of bond {self.state.max_bond}" if isinstance(self, MpsField) else "an array"
+        figures = {"sum": self.sum(), "2-norm": self.norm(), "least": self.min(), "largest": self.max()}
+        rows = [("shape", " x ".join(map(str, self.shape))), ("held as", held)]
+        return rows + [(name, f"{value:.6g}") for name, value in figures.items()]
+
+    def __str__(self) -> str:
+        return as_text(self._rows())
+
+    def _repr_html_(self) -> str:
+        values = self.block_average([256, 256, 1][: len(self.shape)])
+        title = "mean along z" * (values.ndim == 3)
+        shown = View(title, values.reshape(values.shape[:2]), [*map(range, self.shape[:2])])
+        return as_html("Field", self._rows(), field_figure(shown))
 
     def _at(self, nodes: Array) -> Array:
         raise NotImplementedError
@@ -88,12 +117,32 @@ class Field(Placed):
         return float((sign * self.to_numpy()).max())
 
     def at(self, points: Any) -> Array:
-        """The values at an (m, d) integer array of nodes. CuPy points give a CuPy array."""
+        """Read the values at some nodes.
+
+        Args:
+            points: an (m, axes) array of whole numbers.
+
+        Returns:
+            The m values, as a CuPy array if ``points`` is one.
+
+        Raises:
+            InputError: for a point that is not a node of the grid.
+        """
         values = self._at(self.nodes(points))
         return values if on_device(points) else to_host(values)
 
     def nodes(self, points: Any) -> Array:
-        """``points`` as a checked (m, d) array."""
+        """Check a list of nodes.
+
+        Args:
+            points: as for ``at``.
+
+        Returns:
+            The same, as an (m, axes) array of integers.
+
+        Raises:
+            InputError: for a point that is not a node of the grid.
+        """
         dimensions, xp = len(self.shape), namespace(points)
         expected = f"expected an (m, {dimensions}) array of whole numbers."
         try:
@@ -116,7 +165,17 @@ class Field(Placed):
         return values[()] if isinstance(values, np.ndarray) else values
 
     def to_cupy(self, index: Any = ...) -> Any:
-        """The whole field, or ``self[index]``, as a CuPy array. What is on the device stays there."""
+        """Read values into a CuPy array. What is on a device stays there.
+
+        Args:
+            index: integers and slices. Left out, it is the whole field.
+
+        Returns:
+            ``self[index]``.
+
+        Raises:
+            DeviceError: if there is no GPU.
+        """
         values = self._indexed(index)
         return values if on_device(values) else get_backend("cuda").xp.asarray(values)
 
@@ -134,20 +193,45 @@ class Field(Placed):
         return self._window(ranges)[tuple(slice(None) if isinstance(nodes, range) else 0 for nodes in picked)]
 
     def to_numpy(self) -> Array:
-        """The whole field. Refused where it would not fit in memory."""
+        """Return the whole field.
+
+        Raises:
+            InputError: if it would not fit in memory.
+        """
         return self[...]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.to_numpy(), dtype=dtype)
 
     def coarsen(self, block: int | Sequence[int]) -> "Field":
-        """The field of averages over blocks of this many nodes an axis, a power of two. The last may hold fewer."""
+        """Average over blocks of nodes. The last block of an axis may hold fewer.
+
+        Args:
+            block: the nodes along the side of a block, a power of two, or one such number for each axis.
+
+        Returns:
+            The field of the averages.
+
+        Raises:
+            InputError: for any other ``block``.
+        """
         coarse = self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
         coarse.periodic = self.periodic
         return coarse
 
     def block_sides(self, block: int | Sequence[int], key: str = "block") -> list[int]:
-        """``block``, checked, for each axis."""
+        """Check the size of a block.
+
+        Args:
+            block: as for ``coarsen``.
+            key: what an error calls it.
+
+        Returns:
+            Its side on each axis.
+
+        Raises:
+            InputError: unless each is a power of two that fits the grid.
+        """
         sides = self._per_axis(key, block)
         if any(
             side & (side - 1) or side > length for side, length in zip(sides, Layout(self.shape).padded, strict=True)
@@ -156,7 +240,14 @@ class Field(Placed):
         return sides
 
     def block_average(self, pixels: int | Sequence[int] = 512) -> Array:
-        """A picture of the whole grid, with at most this many pixels an axis, each the average of its block."""
+        """Make a picture of the whole grid.
+
+        Args:
+            pixels: the most for an axis, or one such number for each.
+
+        Returns:
+            An array in which each pixel is the average of its block.
+        """
         counts = [1 << (count.bit_length() - 1) for count in self._per_axis("pixels", pixels)]
         return self.coarsen(
             [max(1, n // count) for n, count in zip(Layout(self.shape).padded, counts, strict=True)]
@@ -169,7 +260,14 @@ class Field(Placed):
         return [read_count(key, item, 1) for item in items]
 
     def support(self, threshold: float = 1e-3) -> tuple[slice, ...]:
-        """A window for ``self[...]``, outside which no aligned block holds ``threshold`` of the norm."""
+        """Find where the field is.
+
+        Args:
+            threshold: no aligned block outside the window holds this part of the norm.
+
+        Returns:
+            A slice for each axis, for ``self[...]``.
+        """
         return tuple(slice(nodes.start, nodes.stop) for nodes in self._support(threshold))
 
     @functools.cached_property
@@ -221,25 +319,57 @@ class Field(Placed):
         return self._spread
 
     def centroid(self, wrap: bool | None = None) -> Array:
-        """The mean coordinate on each axis, weighted by the field. NaN where the mass is zero.
+        """Find the mean node on each axis, weighted by the field.
 
-        With ``wrap``, a field that lies across a periodic edge is measured as one piece. If ``wrap`` is left out,
-        such a field gives an ``AccuracyWarning``.
+        Args:
+            wrap: whether a field that lies across a periodic edge is measured as one piece. If it is left out, such a
+                field gives an ``AccuracyWarning``.
+
+        Returns:
+            One number for each axis, which is NaN where the mass is zero.
         """
         return self._moments(wrap)[0].copy()
 
     def variance(self, wrap: bool | None = None) -> Array:
-        """The weighted variance about the centroid, on each axis. ``wrap`` is as for ``centroid``."""
+        """Find the weighted variance about the centroid.
+
+        Args:
+            wrap: as for ``centroid``.
+
+        Returns:
+            One number for each axis, in squared nodes.
+        """
         return self._moments(wrap)[1].copy()
 
     def sample(self, shots: int, seed: Any = None) -> Array:
-        """(shots, d) nodes, drawn with probability proportional to the square of the field."""
+        """Draw nodes, with a probability in proportion to the square of the field.
+
+        Args:
+            shots: how many.
+            seed: for ``numpy.random.default_rng``.
+
+        Returns:
+            An array of shape (shots, axes).
+
+        Raises:
+            InputError: if the field is zero.
+        """
         if self.norm() == 0:
             raise InputError("the field is zero everywhere, so there is nothing to sample.")
         return self._sample(*draws(shots, seed, len(Layout(self.shape).sites)))
 
     def distance(self, other: "Field") -> float:
-        """The 2-norm of the difference."""
+        """Compare two fields.
+
+        Args:
+            other: a field on the same grid.
+
+        Returns:
+            The 2-norm of the difference.
+
+        Raises:
+            InputError: if the grids differ.
+        """
         if not isinstance(other, Field) or other.shape != self.shape:
             raise InputError(f"cannot compare {self!r} with {other!r}: expected a field of the same shape.")
         if isinstance(self, MpsField) and isinstance(other, MpsField):

@@ -7,9 +7,15 @@ from qlbm_tn.support.floats import Array
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
-    """One entry for each step that a run stopped at, from step 0: in a march, all of them.
+    """One entry for each step that a run stopped at, from step 0. In a march those are all of them.
 
-    ``dropped_norm`` and ``error_bound`` are relative to the reference norm. ``bond`` is 0 where there was no MPS.
+    Attributes:
+        step: the number of the step.
+        bond: the largest bond dimension, or 0 where there was no MPS.
+        dropped_norm: what the step dropped, over the reference norm.
+        error_bound: the bound so far, over the reference norm.
+        mass: the sum of phi.
+        norm: the 2-norm of phi.
     """
 
     step: Array

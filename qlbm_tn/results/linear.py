@@ -24,7 +24,10 @@ def bound_at(details: dict[str, Any], log_growth: float, step: int) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearSystemResult(Result):
-    """``details`` holds the relative ``residual``, the ``sweeps`` of the solver and the ``history_error_bound``."""
+    """The result of ``method="linear-system"``, which holds the state at every time.
+
+    Its ``details`` hold the relative ``residual``, the ``sweeps`` of the solver and the ``history_error_bound``.
+    """
 
     @property
     def history_state(self) -> MPS:
@@ -46,7 +49,17 @@ class LinearSystemResult(Result):
         return read_count("step", step, 0)
 
     def at_step(self, step: int) -> Snapshot:
-        """The solution at any step, with its own bound."""
+        """Read the solution at any step.
+
+        Args:
+            step: from 0 to the last.
+
+        Returns:
+            That solution, with its own bound.
+
+        Raises:
+            InputError: for a step beyond the run.
+        """
         step = self._checked(step)
         assert isinstance(self.populations, MpsPopulations)
         populations = MpsPopulations(self._time.at(self.history_state, step), self.populations.flow)
@@ -55,7 +68,18 @@ class LinearSystemResult(Result):
         return Snapshot(*fields, read_out_bound=self.read_out_bound)
 
     def time_series(self, points: Any, steps: Iterable[int] | None = None) -> Array:
-        """phi, indexed ``[step, point]``, at an (m, d) array of nodes. Left out, ``steps`` is all of them."""
+        """Follow phi at some nodes.
+
+        Args:
+            points: an (m, axes) array of nodes.
+            steps: which to read. Left out, it is all of them.
+
+        Returns:
+            An array indexed ``[step, point]``.
+
+        Raises:
+            InputError: for a point or a step beyond the run.
+        """
         digits = self.layout.digits(to_host(self.phi.nodes(points)))
         if steps is None:
             require_memory(8 * (self.step + 1) * (len(digits) + 1), "a series of every step", "Pass steps.")

@@ -115,7 +115,22 @@ def _read(file: Any, folder: Path) -> Result:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Read a file that ``Result.save`` wrote."""
+    """Open a result that was saved, by this release or an earlier one.
+
+    Args:
+        path: a file of ``Result.save``, of ``--out`` or of a checkpoint.
+
+    Returns:
+        The result.
+
+    Raises:
+        InputError: if the file is missing, damaged, foreign, or of a newer format.
+
+    Example:
+        >>> qt.simulate(qt.example("hill-1d")).save("run.h5")
+        >>> qt.load("run.h5").problem.shape
+        (128,)
+    """
     name = os.fspath(path)
     try:
         with Path(path).open("rb") as raw:

@@ -67,11 +67,29 @@ class Probes:
         return self.fluxes[:, face_column(self.problem, axis, side)]
 
     def flux_bound(self, axis: str, side: int) -> Array:
-        """How far each value of ``flux(axis, side)`` may be from that of the exact LBM."""
+        """Bound the errors of a face's series.
+
+        Args:
+            axis: "x", "y" or "z".
+            side: 0 for the low face, and 1 for the high one.
+
+        Returns:
+            How far each value of ``flux(axis, side)`` may be from that of the exact LBM.
+
+        Raises:
+            InputError: as for ``flux``.
+        """
         return self.flux_bounds[:, face_column(self.problem, axis, side)]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the series to ``path`` as a table, with the names of its columns in the first line."""
+        """Write the series as a table, with the names of its columns in the first line.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            Error: if it cannot be written.
+        """
         require_not_input(path, self.problem.files)
         columns = {"step": self.step, "time": self.time}
         columns |= {f"phi_{index}": column for index, column in enumerate(self.phi.T)} | {"phi_bound": self.error_bound}

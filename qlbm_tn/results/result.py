@@ -12,7 +12,9 @@ from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
 from qlbm_tn.results.probes import Probes, face_column
 from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.results.summary import result_rows
 from qlbm_tn.scheme.growth import Growth
+from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
@@ -29,20 +31,51 @@ def _finite(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Snapshot):
-    """The last snapshot of a run, and the record of how it was reached."""
+    """The last snapshot of a run, and the record of how it was reached. ``print`` gives a summary.
+
+    Attributes:
+        method: the method that finished the run.
+        reason: why that method ran.
+        device: where the work was done.
+        history: the bond, the bound, the mass and the norm along the run.
+        snapshots: the solution at each step that the setting ``snapshots`` named.
+        growth: the bounds on how much a step may magnify an error.
+        log10_success_probability: the logarithm of ``success_probability``, which may underflow.
+        seconds: how long the run took.
+        details: plain values that only this method has.
+        tensors: further states that only this method has.
+        version: of the package that made it.
+        readings: ``probes`` or, without any, the fluxes of the last step.
+
+    Example:
+        >>> result = qt.simulate(qt.example("hill-2d"))
+        >>> result.certified, result.phi.to_numpy().shape
+        (True, (64, 64))
+    """
 
     method: str
-    reason: str  # why that method ran
+    reason: str
     device: str
     history: History
     snapshots: dict[int, Snapshot]
     growth: Growth
     log10_success_probability: float
     seconds: float
-    details: dict[str, Any]  # plain values that only this method has
-    tensors: dict[str, MPS]  # and its further states
+    details: dict[str, Any]
+    tensors: dict[str, MPS]
     version: str = __version__
-    readings: Probes | None = None  # ``probes`` or, without any, the fluxes of the last step
+    readings: Probes | None = None
+
+    def __repr__(self) -> str:
+        bounds = f"error_bound={self.error_bound:.3g}, certified={self.certified}"
+        ran = f"method={self.method!r}, max_bond={self.max_bond}, seconds={self.seconds:.2g}"
+        return f"{type(self).__name__}(shape={self.problem.shape}, step={self.step}, {bounds}, {ran})"
+
+    def __str__(self) -> str:
+        return as_text(result_rows(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(type(self).__name__, result_rows(self), self.plot())
 
     @property
     def probes(self) -> Probes | None:
@@ -71,7 +104,18 @@ class Result(Snapshot):
         return float(self._last_readings(axis, side).flux(axis, side)[-1])
 
     def flux_bound(self, axis: str, side: int) -> float:
-        """How far ``flux(axis, side)`` may be from that of the exact LBM."""
+        """Bound the error of a flux.
+
+        Args:
+            axis: "x", "y" or "z".
+            side: 0 for the low face, and 1 for the high one.
+
+        Returns:
+            How far ``flux(axis, side)`` may be from that of the exact LBM.
+
+        Raises:
+            InputError: as for ``flux``.
+        """
         return float(self._last_readings(axis, side).flux_bound(axis, side)[-1])
 
     @property
@@ -137,7 +181,14 @@ class Result(Snapshot):
         return [snapshot for _, snapshot in sorted((self.snapshots | {self.step: self}).items())]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an HDF5 file that ``qlbm_tn.load`` reads. An earlier file stays whole until this one is."""
+        """Write an HDF5 file that ``load`` reads. An earlier file stays whole until this one is.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            Error: if it cannot be written, or if it is one of the case's own files.
+        """
         require_not_input(path, self.problem.files)
         record = {name: getattr(self, name) for name in storing.RECORDED} | {"growth": self.growth._asdict()}
         storing.save(path, self, record, self.history, self.snapshots, self.tensors, self.readings)
@@ -159,7 +210,15 @@ class Result(Snapshot):
         return figure
 
     def export(self, path: str | os.PathLike[str], **selection: Any) -> None:
-        """Write .pvd or .vti for ParaView, .npy, .nc, or .csv for the probes. ``selection`` is as for ``to_xarray``."""
+        """Write the field for other programs.
+
+        Args:
+            path: ends in .pvd or .vti for ParaView, .npy, .nc, or .csv for the probes.
+            **selection: ``window``, ``coarsen`` and ``populations``, as for ``to_xarray``.
+
+        Raises:
+            Error: for another ending, a selection that would not fit in memory, or a file that cannot be written.
+        """
         if export_format(path) == "csv":
             if not self.probes:
                 raise InputError(
@@ -169,10 +228,29 @@ class Result(Snapshot):
         return export(self._frames, self.method, path, Selection.read(self, **selection))
 
     def to_xarray(self, *, window: Any = None, coarsen: Any = 1, populations: bool = False) -> Any:
-        """A ``Dataset`` of the snapshots and the last step. ``window`` is a slice of nodes for each axis."""
+        """Gather the snapshots and the last step, in the case's own units. It needs the extra ``xarray``.
+
+        Args:
+            window: a slice of nodes for each axis. Left out, it is the whole grid.
+            coarsen: the nodes along the side of a block that is averaged, a power of two.
+            populations: whether to add each population beside phi.
+
+        Returns:
+            An ``xarray.Dataset`` with the axes time, x, y and z.
+
+        Raises:
+            InputError: if that would not fit in memory.
+        """
         return to_xarray(self._frames, self.method, Selection.read(self, window, coarsen, populations))
 
     def animate(self, path: str | os.PathLike[str]) -> None:
-        """Write the snapshots and the last step as an animated GIF."""
+        """Draw the snapshots and the last step as an animation.
+
+        Args:
+            path: the GIF file to write.
+
+        Raises:
+            Error: if it cannot be written.
+        """
         require_not_input(path, self.problem.files)
         animate([*map(view, self._frames)], path)

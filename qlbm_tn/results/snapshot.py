@@ -26,7 +26,13 @@ READOUT_SHARE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Amplitudes:
-    """A quantum state's blocks, g or psi, within ``error_bound`` times the run's reference norm."""
+    """The blocks of a quantum state, g or psi. ``len`` counts them, and ``[block]`` gives one as a ``Field``.
+
+    Attributes:
+        state: the MPS, whose centre site holds the block.
+        layout: the order of its sites.
+        error_bound: a bound on the 2-norm of its error, over the run's reference norm.
+    """
 
     state: MPS
     layout: Layout
@@ -39,25 +45,41 @@ class Amplitudes:
         return MpsField(self.state.map_site(self.layout.centre, np.eye(len(self))[block][None]), self.layout)
 
     def norm(self) -> float:
+        """Return the 2-norm over all blocks and nodes."""
         return self.state.norm()
 
     def to_numpy(self) -> Array:
-        """Indexed ``[block, x, y]``."""
+        """Return every amplitude, indexed ``[block, x, y, z]``.
+
+        Raises:
+            InputError: if that would not fit in memory.
+        """
         return np.stack([self[block].to_numpy() for block in range(len(self))])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snapshot(Placed):
-    """The solution at one step: ``|phi - exact LBM| <= error_bound * reference_norm`` in the 2-norm."""
+    """The solution at one step: ``|phi - exact LBM| <= error_bound * reference_norm`` in the 2-norm.
+
+    Attributes:
+        problem: the case that was run.
+        settings: the settings that it ran under.
+        step: the number of steps taken.
+        populations: the state as the method left it. Read it through ``phi`` and ``population``.
+        population_bound: ``error_bound``, less the part that only g and psi need.
+        reference_norm: the 2-norm of the initial field together with all that enters later.
+        estimates: the reasons, if there are any, why the bound is only an estimate.
+        read_out_bound: the part of ``error_bound`` that only g and psi need.
+    """
 
     problem: Problem
     settings: Settings
     step: int
     populations: Populations
-    population_bound: float  # ``error_bound``, less any part that only g and psi need
+    population_bound: float
     reference_norm: float
-    estimates: tuple[str, ...]  # the reasons, if any, why the bound is only an estimate
-    read_out_bound: float = field(default=0.0, kw_only=True)  # that part
+    estimates: tuple[str, ...]
+    read_out_bound: float = field(default=0.0, kw_only=True)
 
     def _held(self) -> Any:
         return self.populations
@@ -86,10 +108,12 @@ class Snapshot(Placed):
 
     @property
     def layout(self) -> Layout:
+        """The order of the sites of ``state``."""
         return Layout(self.problem.shape)
 
     @functools.cached_property
     def phi(self) -> Field:
+        """The concentration, which is the sum of the populations."""
         return self._combined(np.ones(self.problem.lattice.size))
 
     def _combined(self, factors: Array) -> Field:
@@ -99,10 +123,21 @@ class Snapshot(Placed):
 
     @property
     def mass(self) -> float:
+        """The sum of phi over all nodes."""
         return self.phi.sum()
 
     def population(self, direction: int) -> Field:
-        """f_i, for the directions rest, +x, -x, +y, -y and so on. The error bound holds for it too."""
+        """Read one population, f_i. The error bound holds for it too.
+
+        Args:
+            direction: 0 for rest, and then +x, -x, +y, -y and so on.
+
+        Returns:
+            Its value at each node.
+
+        Raises:
+            InputError: if the lattice has no such direction.
+        """
         count = self.problem.lattice.size
         if read_count("direction", direction, 0) >= count:
             raise refusal("direction", direction, f"expected 0 to {count - 1}.")
@@ -115,6 +150,7 @@ class Snapshot(Placed):
 
     @property
     def state_weights(self) -> Array:
+        """For each direction, the constant that turns its block of ``state`` into a population."""
         return self.populations.weighted()[1]
 
     def _relative(self, error: float) -> float:
@@ -131,7 +167,11 @@ class Snapshot(Placed):
         return self._amplitudes
 
     def psi(self) -> Amplitudes:
-        """The paper's scaled state W [f; phi], for tau > 1."""
+        """Return the paper's scaled state W [f; phi].
+
+        Raises:
+            InputError: unless tau is above 1.
+        """
         require_scaled_form(self.problem, "psi")
         count, omega, centre = self.problem.lattice.size, self.problem.omega, self.layout.centre
         g = self.amplitudes()
@@ -141,7 +181,18 @@ class Snapshot(Placed):
         return Amplitudes(state, self.layout, g.error_bound + self._relative(error))
 
     def sample(self, shots: int, seed: Any = None) -> tuple[Array, Array]:
-        """Measure the flagged branch. Returns (shots, d) nodes and (shots,) directions."""
+        """Measure the flagged branch of the quantum state.
+
+        Args:
+            shots: how often.
+            seed: for ``numpy.random.default_rng``.
+
+        Returns:
+            The nodes, of shape (shots, axes), and the direction of each.
+
+        Raises:
+            InputError: if the field is zero.
+        """
         count, random = draws(shots, seed, len(self.layout.sites))
         g = self.amplitudes()
         if g.norm() == 0:
@@ -150,5 +201,15 @@ class Snapshot(Placed):
         return self.layout.nodes(digits), digits[:, self.layout.centre].astype(np.int64)
 
     def distance(self, other: "Snapshot | Field") -> float:
-        """The 2-norm of the difference in phi."""
+        """Compare phi with another field.
+
+        Args:
+            other: a result, a snapshot or a field on the same grid.
+
+        Returns:
+            The 2-norm of the difference.
+
+        Raises:
+            InputError: if the grids differ.
+        """
         return self.phi.distance(other.phi if isinstance(other, Snapshot) else other)

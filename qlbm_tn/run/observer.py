@@ -15,7 +15,18 @@ SnapshotT = TypeVar("SnapshotT")
 
 @dataclasses.dataclass(frozen=True)
 class Progress(Generic[SnapshotT]):
-    """The latest entry of the history. ``snapshot()`` gives the state itself."""
+    """The latest entry of a run's history, as a callback gets it.
+
+    Attributes:
+        step: the step that was reached.
+        steps: those of the whole run.
+        bond: the largest bond dimension, or 0 where there is no MPS.
+        dropped_norm: what the step dropped, over the reference norm.
+        error_bound: the bound so far.
+        mass: the sum of phi.
+        norm: the 2-norm of phi.
+        snapshot: a function that returns the state itself. Call it before the callback returns.
+    """
 
     step: int
     steps: int

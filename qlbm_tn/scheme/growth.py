@@ -35,7 +35,13 @@ _NEGLIGIBLE = 1e-3
 
 
 class Growth(NamedTuple):
-    """Where the flow depends on time, these are means over the steps."""
+    """How much a step may magnify an error. Where the flow depends on time, these are means over the steps.
+
+    Attributes:
+        log_step_norm: the logarithm of a bound on the norm of a step.
+        log_rho: that of the paper's looser bound.
+        proved: False if they come from samples.
+    """
 
     log_step_norm: float
     log_rho: float

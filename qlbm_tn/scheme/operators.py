@@ -24,7 +24,12 @@ from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
 class Operator(MPO):
-    """An MPO on a grid. ``error`` bounds its operator-norm distance from the paper's matrix, if ``certified``."""
+    """One of the paper's matrices, as an MPO on a grid.
+
+    Attributes:
+        error: a bound on its distance from the paper's matrix, in the operator norm.
+        certified: False if that bound rests on samples.
+    """
 
     def __init__(self, mpo: MPO, layout: Layout, error: float = 0.0, certified: bool = True) -> None:
         super().__init__(simplify(mpo).cores, mpo.exponent)
@@ -53,7 +58,15 @@ def require_scaled_form(problem: Problem, what: str) -> None:
 
 
 class Operators:
-    """``Operators(problem, tolerance=1e-12)``. ``tolerance`` is the aim wherever a coefficient is not exact."""
+    """Builds the paper's matrices for a problem. Blocks 0 to q - 1 are the populations, and block q is phi.
+
+    Args:
+        problem: a periodic case in a steady flow.
+        tolerance: the error to aim at wherever a coefficient is not exact.
+
+    Raises:
+        InputError: for a case beyond the paper's scheme.
+    """
 
     def __init__(self, problem: Problem, tolerance: float = 1e-12) -> None:
         require_problem(problem).scheme.require_within(EVERY_LATTICE - {Feature.D2Q9}, "Operators")
@@ -72,12 +85,26 @@ class Operators:
         return Operator(mpo, self.layout, error, not self._flow.estimated)
 
     def shift(self, direction: int) -> Operator:
-        """P_i, which moves a field one node along e_i."""
+        """Build P_i, which moves a field one node along e_i.
+
+        Args:
+            direction: the number i.
+
+        Returns:
+            An operator on a scalar field.
+        """
         offset = self._problem.lattice.directions[self._direction(direction)]
         return Operator(streaming(self._problem.scheme, [offset]), self.layout)
 
     def equilibrium(self, direction: int) -> Operator:
-        """A_i, the diagonal of a_i."""
+        """Build A_i, the diagonal of a_i.
+
+        Args:
+            direction: the number i.
+
+        Returns:
+            An operator on a scalar field.
+        """
         index = self._direction(direction)
         pick = np.eye(self._count)[index][None, None]
         return self._with_flow_error(self._flow.coefficients(pick), float(self._flow.error[index]))

@@ -13,9 +13,19 @@ from qlbm_tn.tensor.layout import Layout
 
 
 def gauss_hill(problem: Problem, step: int | None = None) -> Field:
-    """Each hill of ``problem``, moved by u t and widened to sigma^2 + 2 D t, at its last step or at ``step``.
+    """Work out the paper's analytic solution: each hill moves by u t, and widens to sigma^2 + 2 D t.
 
     As in the paper, a hill does not come back round the edge, unless its entry has ``periodic = true``.
+
+    Args:
+        problem: Gaussians in uniform flow.
+        step: the time. Left out, it is the last step.
+
+    Returns:
+        The solution of the differential equation at the nodes.
+
+    Raises:
+        InputError: for any other case.
     """
     time = problem.steps if step is None else read_count("step", step, 0)
     velocity = problem.uniform_velocity

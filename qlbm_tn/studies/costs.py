@@ -39,7 +39,12 @@ _INSTANT = 1.0
 
 
 class Figure(NamedTuple):
-    """``basis`` is a key of ``BASES``. A row whose name begins with ``log10_`` holds a logarithm."""
+    """One number of ``Resources``.
+
+    Attributes:
+        value: the number, or its logarithm in a row whose name begins with ``log10_``.
+        basis: what it rests on: "exact", "oracle", "simulated", "bound" or "asymptotic".
+    """
 
     value: float
     basis: str = "exact"
@@ -47,21 +52,38 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True)
 class Resources:
-    """``columns[algorithm][row]``. ``notes`` says why a column or a row is missing."""
+    """What the paper's algorithms would cost on a quantum computer.
+
+    Attributes:
+        columns: a ``Figure`` at ``columns[algorithm][row]``.
+        encodings: the factors and the ancillas of the paper's block encodings.
+        notes: why a column or a row is missing.
+    """
 
     columns: dict[str, dict[str, Figure]]
     encodings: dict[str, dict[str, float]]  # the paper's, as built and as stated
     notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the whole table as plain values."""
         columns = {name: {row: f._asdict() for row, f in rows.items()} for name, rows in self.columns.items()}
         return {"columns": columns, "encodings": self.encodings, "notes": list(self.notes), "bases": BASES}
 
 
 def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool | None = None) -> Resources:
-    """Count the qubits, gates and repetitions that each of the paper's algorithms would need for ``problem``.
+    """Count the qubits, gates and repetitions that each of the paper's algorithms would need.
 
-    The success probability needs the final norm. Unless ``simulate`` decides, a run finds it if that is instant.
+    Args:
+        problem: a case that has a circuit.
+        epsilon: the error that the algorithms may make. Left out, it is the case's own.
+        simulate: whether a run finds the final norm, which the success probability needs. Left out, one does if it is
+            instant.
+
+    Returns:
+        The table.
+
+    Raises:
+        InputError: for a case that has no circuit.
     """
     settings = require_problem(problem).solver.updated({"epsilon": epsilon})
     problem.scheme.require_within(METHODS["dilated"].features, "dilated")

@@ -15,7 +15,15 @@ from qlbm_tn.support.values import read_count, refusal
 
 
 class Level(NamedTuple):
-    """``error`` and ``error_bound`` are relative to the norm of the analytic solution."""
+    """One grid of a refinement study.
+
+    Attributes:
+        shape: its nodes on each axis.
+        steps: the steps that it took.
+        method: the method that ran.
+        error: the distance from the analytic solution, over the norm of that.
+        error_bound: the solver's own bound, in the same unit.
+    """
 
     shape: tuple[int, ...]
     steps: int
@@ -31,6 +39,12 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Convergence:
+    """A case on ever finer grids, each compared with the analytic solution.
+
+    Attributes:
+        levels: one for each grid, from the coarsest.
+    """
+
     levels: tuple[Level, ...]
 
     @property
@@ -58,9 +72,19 @@ def _refined(problem: Problem, factor: int) -> Problem:
 def convergence(
     problem: Problem, levels: int = 6, epsilon: float = 1e-10, callback: Callable[[Level], Any] | None = None
 ) -> Convergence:
-    """Run ``problem``, and again and again with twice the nodes, half the velocity and four times the steps.
+    """Refine a case again and again, with twice the nodes, half the velocity and four times the steps.
 
-    It must have Gaussians in uniform flow. Each is made periodic, as the grid is.
+    Args:
+        problem: Gaussians in uniform flow. Each is made periodic, as the grid is.
+        levels: how many grids to run.
+        epsilon: the solver's budget on each.
+        callback: called with each ``Level`` once it is finished.
+
+    Returns:
+        The errors, and the order that fits them.
+
+    Raises:
+        InputError: for a case that has no analytic solution.
     """
     if not gauss_hill(require_problem(problem), 0).norm() or not problem.steps:
         raise InputError("the case has no field or no steps, so there is no error to measure.")

@@ -35,14 +35,27 @@ _SETTINGS = [field.name for field in fields(Settings)]
 
 @dataclass(frozen=True)
 class Study:
-    """One row for each combination of ``keys``. Its ``status`` is "ok", "over budget" or "failed"."""
+    """The table of a sweep.
+
+    Attributes:
+        keys: those that were varied.
+        rows: a dict for each combination, whose ``status`` is "ok", "over budget" or "failed".
+        files: those that the case was read from, which no picture may replace.
+    """
 
     keys: tuple[str, ...]
     rows: list[Row]
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)  # that the runs were read from
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """Time, bond dimension and error bound against the first key, with a line for each value of the others."""
+        """Draw the time, the bond and the bound against the first key, with a line for each value of the others.
+
+        Args:
+            path: where to save the picture.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from qlbm_tn.studies.figures import study_figure
         from qlbm_tn.writers.figures import save_figure
 
@@ -133,10 +146,23 @@ def sweep(
     cluster: Any = None,
     callback: Callable[[Row], Any] | None = None,
 ) -> Study:
-    """Run ``case`` for every combination of the values in ``over``, on local processes or on a Dask ``cluster``.
+    """Run a case for every combination of some values. A run that fails becomes a row like any other.
 
-    The CSV file ``out`` is rewritten as runs end. What it already holds is not run again, unless it failed, or the case
-    or one of its files has changed.
+    Args:
+        case: a problem, a dict of a case, or the path of a case file.
+        over: the values of each key. A key is one of a case, a setting, "size" for every axis, or a path such as
+            "initial.0.sigma".
+        out: a CSV file, which is rewritten as runs end. What it already holds is not run again, unless it failed, or
+            the case or one of its files has changed.
+        workers: the number of local processes. In a script, call it under ``if __name__ == "__main__":``.
+        cluster: a Dask cluster, client or address, in place of those.
+        callback: called with each row once it is finished.
+
+    Returns:
+        The table.
+
+    Raises:
+        InputError: for an unknown key, or a cluster that cannot be reached.
     """
     folder = Path(case).parent if isinstance(case, str | os.PathLike) else Path()
     (choices, cases, files), count = plan_sweep(case, over), read_count("workers", workers, 1)

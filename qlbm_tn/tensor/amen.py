@@ -26,7 +26,13 @@ _PATIENCE = 6
 
 
 class Solved(NamedTuple):
-    """``|operator @ state - target| <= residual``, rounding included."""
+    """What ``solve`` returns.
+
+    Attributes:
+        state: the solution.
+        residual: a bound on ``|operator @ state - target|``, rounding included.
+        sweeps: how many the solver took.
+    """
 
     state: MPS
     residual: float

@@ -90,6 +90,7 @@ class Chain(Placed):
 
     @property
     def max_bond(self) -> int:
+        """The largest bond dimension."""
         return max(self.bonds)
 
     def to_host(self) -> Self:
@@ -97,7 +98,15 @@ class Chain(Placed):
         return self._like(map(to_host, self.cores), self.exponent) if on_device(self.cores[0]) else self
 
     def with_core(self, site: int, core: Array) -> Self:
-        """The same chain with one core replaced."""
+        """Replace one core.
+
+        Args:
+            site: which one, from 0.
+            core: the new one, whose bonds must fit its neighbours.
+
+        Returns:
+            A new chain that shares the other cores.
+        """
         return self._like([*self.cores[:site], core, *self.cores[site + 1 :]], self.exponent)
 
     def mirrored(self) -> Self:

@@ -22,18 +22,31 @@ from qlbm_tn.tensor.mps import MPS
 
 
 class Arm(NamedTuple):
-    """The cores of one axis, from its coarsest bit to its finest, with the last bond left open."""
+    """The cores of one axis, from its coarsest bit to its finest, with the last bond left open.
 
-    start: Array  # closes the first core's left bond
+    Attributes:
+        start: the vector that closes the left bond of the first core.
+        cores: one for each bit.
+    """
+
+    start: Array
     cores: Sequence[Array]
 
     @property
     def width(self) -> int:
+        """The dimension of the open bond."""
         return self.cores[-1].shape[-1] if self.cores else len(self.start)
 
     @staticmethod
     def join(arms: Sequence["Arm"]) -> "Arm":
-        """One arm that offers the channels of all ``arms``, in order."""
+        """Put arms side by side.
+
+        Args:
+            arms: of the same length.
+
+        Returns:
+            One arm that offers the channels of all, in order.
+        """
         cores = [direct_sum(group) for group in zip(*(arm.cores for arm in arms), strict=True)]
         return Arm(np.concatenate([arm.start for arm in arms]), cores)
 
@@ -46,16 +59,22 @@ def beside(bond: int, core: Array) -> Array:
 
 @dataclass(frozen=True)
 class Layout:
-    """The order of sites for a grid of one, two or three axes."""
+    """The order of the sites of an MPS on a grid: one for each bit of each coordinate, and a centre for the direction.
+
+    Attributes:
+        shape: the nodes on each of one, two or three axes.
+    """
 
     shape: tuple[int, ...]
 
     @cached_property
     def bits(self) -> tuple[int, ...]:
+        """The number of sites of each axis."""
         return tuple((length - 1).bit_length() for length in self.shape)
 
     @property
     def padded(self) -> tuple[int, ...]:
+        """The shape, with each axis raised to a power of two."""
         return tuple(2**bits for bits in self.bits)
 
     @property
@@ -71,10 +90,26 @@ class Layout:
         return (*left, None, *right)
 
     def sizes(self, centre: int = 1) -> tuple[int, ...]:
+        """List the dimensions of the sites.
+
+        Args:
+            centre: that of the centre. All others are 2.
+
+        Returns:
+            One for each site.
+        """
         return tuple(2 if site else centre for site in self.sites)
 
     def assemble(self, arms: Sequence[Arm], centre: Array) -> list[Array]:
-        """The cores of a chain. ``centre`` has one axis for each arm's open bond, then the physical legs."""
+        """Join arms into a chain.
+
+        Args:
+            arms: one for each axis.
+            centre: has one axis for each arm's open bond, and then the physical legs.
+
+        Returns:
+            The cores of the chain.
+        """
         x, y, z = list(arms) + [Arm(np.ones(1), [])] * (3 - len(arms))
         middle = centre.reshape(x.width, y.width, z.width, *centre.shape[len(arms) :])
         middle = np.moveaxis(middle, (2, 1), (-2, -1))
@@ -88,13 +123,27 @@ class Layout:
         return cores
 
     def limbs(self, state: MPS) -> list[list[Array]]:
-        """The cores of x, y and z, each from coarse to fine. The coarse end of y is bonded to the fine end of z."""
+        """Sort the cores of a state by their axis. The coarse end of y is bonded to the fine end of z.
+
+        Args:
+            state: an MPS in this layout.
+
+        Returns:
+            The cores of x, y and z, each from coarse to fine.
+        """
         turn = self.centre + 1 + sum(self.bits[1:2])
         right = state.cores[self.centre + 1 : turn], state.cores[turn:]
         return [list(state.cores[: self.centre]), *([core.swapaxes(0, -1) for core in part[::-1]] for part in right)]
 
     def split(self, state: MPS) -> tuple[list[Arm], Array]:
-        """The inverse of ``assemble``, leaving out the state's exponent. In 3D the arm of y is wide."""
+        """Undo ``assemble``. In 3D the arm of y is wide.
+
+        Args:
+            state: an MPS in this layout, whose exponent is left out.
+
+        Returns:
+            The arms and the centre.
+        """
         state = state.to_host()
         x, y, z = self.limbs(state)
         link = state.bonds[len(state) - len(z)]
@@ -104,16 +153,38 @@ class Layout:
         return arms[: len(self.shape)], middle.reshape(*widths, -1)
 
     def coarse_first(self, state: MPS, axis: int) -> MPS:
-        """``state`` or its mirror image, whichever meets the bits of ``axis`` coarsest first."""
+        """Turn a state so that the bits of one axis come coarsest first.
+
+        Args:
+            state: an MPS in this layout.
+            axis: 0, 1 or 2.
+
+        Returns:
+            ``state`` or its mirror image.
+        """
         return state.mirrored() if axis else state
 
     def site_order(self, centre: int = 1) -> Array:
-        """For each index of a chain's vector, the index of that entry in a C array ``[centre, x, y, z]``."""
+        """Relate the vector of a chain to an array ``[centre, x, y, z]`` in C order.
+
+        Args:
+            centre: the dimension of the centre.
+
+        Returns:
+            For each index of the vector, that of the same entry of the array.
+        """
         count = centre * math.prod(self.shape)
         return self.to_vector(np.arange(count).reshape(centre, *self.shape))
 
     def to_vector(self, array: Array) -> Array:
-        """Reorder an array ``[centre, x, y, z]`` into the vector that a chain stands for, with zeros as padding."""
+        """Reorder an array into the vector that a chain stands for.
+
+        Args:
+            array: indexed ``[centre, x, y, z]``.
+
+        Returns:
+            The vector, with zeros as padding.
+        """
         if array.shape[1:] != self.padded:
             whole = namespace(array).zeros((len(array), *self.padded), array.dtype)
             whole[tuple(map(slice, array.shape))] = array
@@ -123,7 +194,14 @@ class Layout:
         return array.reshape(len(array), *[2] * sum(self.bits)).transpose(order).ravel()
 
     def nodes(self, digits: Array) -> Array:
-        """The (m, d) nodes that rows of site values point at."""
+        """Turn the values of sites into nodes.
+
+        Args:
+            digits: one row for each point, with a value for each site.
+
+        Returns:
+            An array of shape (points, axes).
+        """
         nodes = np.zeros((len(digits), len(self.shape)), dtype=np.int64)
         for column, site in enumerate(self.sites):
             if site:
@@ -131,6 +209,13 @@ class Layout:
         return nodes
 
     def digits(self, nodes: Array) -> Array:
-        """The site values of (m, d) nodes, with 0 at the centre."""
+        """Turn nodes into the values of sites.
+
+        Args:
+            nodes: an array of shape (points, axes).
+
+        Returns:
+            One row for each point, with 0 at the centre.
+        """
         zero = np.zeros(len(nodes), dtype=np.int64)
         return np.stack([(nodes[:, site[0]] >> site[1]) & 1 if site else zero for site in self.sites], axis=1)

@@ -23,29 +23,57 @@ from qlbm_tn.tensor.mps import MPS
 
 
 class MPO(Chain):
-    """``MPO(cores, exponent=0)``: the contraction of ``cores``, times ``2**exponent``."""
+    """Holds an operator as a matrix product operator: a chain with one small tensor for each site.
+
+    ``+``, ``-``, ``*`` with a number and ``@`` with an MPS or an MPO are exact, so their bonds grow.
+
+    Args:
+        cores: an array for each site, with the axes (left bond, out, in, right bond). The bonds at both ends are 1.
+        exponent: the operator is the contraction of the cores, times 2 to this power.
+
+    Raises:
+        InputError: if the cores do not join, or are not finite.
+    """
 
     legs = ("left", "out", "in", "right")
 
     @property
     def out_sizes(self) -> tuple[int, ...]:
+        """The dimension of each site of a product with this operator."""
         return tuple(core.shape[1] for core in self.cores)
 
     @property
     def in_sizes(self) -> tuple[int, ...]:
+        """The dimension of each site of the states that it acts on."""
         return tuple(core.shape[2] for core in self.cores)
 
     @staticmethod
     def identity(sizes: Sequence[int]) -> "MPO":
+        """Build the identity.
+
+        Args:
+            sizes: the dimension of each site.
+
+        Returns:
+            An operator of bond dimension 1.
+        """
         return MPO(np.eye(size)[None, :, :, None] for size in sizes)
 
     @staticmethod
     def diagonal(state: MPS) -> "MPO":
-        """The diagonal matrix whose entries are those of ``state``."""
+        """Build a diagonal matrix.
+
+        Args:
+            state: its entries.
+
+        Returns:
+            An operator with the bonds of ``state``.
+        """
         cores = (np.einsum("asb,st->astb", core, np.eye(core.shape[1])) for core in state.to_host().cores)
         return MPO(cores, state.exponent)
 
     def adjoint(self) -> "MPO":
+        """Return the conjugate transpose."""
         return MPO((core.swapaxes(1, 2).conj() for core in self.cores), self.exponent)
 
     @overload
@@ -70,7 +98,14 @@ class MPO(Chain):
         return (MPS if isinstance(other, MPS) else MPO)(cores, self.exponent + other.exponent)
 
     def require_input(self, sizes: tuple[int, ...]) -> None:
-        """Raise ``InputError`` unless this operator acts on sites of these sizes."""
+        """Check that this operator can act on a state.
+
+        Args:
+            sizes: the dimension of each site of that state.
+
+        Raises:
+            InputError: if they are not ``in_sizes``.
+        """
         if self.in_sizes != sizes:
             raise InputError(f"the operator acts on sites of sizes {self.in_sizes}, and was given {sizes}.")
 
@@ -87,5 +122,15 @@ class MPO(Chain):
 
     @staticmethod
     def from_quimb(operator: Any) -> "MPO":
-        """Copy an open-boundary ``quimb.tensor.MatrixProductOperator``, with its exponent."""
+        """Copy an operator from quimb, with its exponent.
+
+        Args:
+            operator: a ``quimb.tensor.MatrixProductOperator`` with open boundaries.
+
+        Returns:
+            The same operator.
+
+        Raises:
+            InputError: for anything else.
+        """
         return MPO(*exchange.from_quimb(operator, operator=True))

@@ -19,7 +19,22 @@ from qlbm_tn.tensor.chain import Chain
 
 
 class MPS(Chain):
-    """``MPS(cores, exponent=0)``: the contraction of ``cores``, times ``2**exponent``."""
+    """Holds a vector as a matrix product state: a chain with one small tensor for each site.
+
+    ``+``, ``-`` and ``*`` with a number are exact, so the bonds of a sum add up.
+
+    Args:
+        cores: a NumPy or CuPy array for each site, with the axes (left bond, physical, right bond). The bonds at both
+            ends are 1.
+        exponent: the vector is the contraction of the cores, times 2 to this power.
+
+    Raises:
+        InputError: if the cores do not join, or are not finite.
+
+    Example:
+        >>> qt.MPS([np.ones((1, 2, 1))] * 40).norm() ** 2 / 2**40 > 0.999
+        True
+    """
 
     legs = ("left", "physical", "right")
 
@@ -58,7 +73,17 @@ class MPS(Chain):
         return math.log10(mantissa) + canonical.exponent * math.log10(2) if mantissa else -math.inf
 
     def dot(self, other: "MPS") -> Any:
-        """The inner product, with this state conjugated."""
+        """Take the inner product, with this state conjugated.
+
+        Args:
+            other: a state on the same sites.
+
+        Returns:
+            A float, or a complex number.
+
+        Raises:
+            InputError: if the sites differ.
+        """
         if self.sizes != other.sizes:
             raise InputError(f"the sites of the two states differ: {self.sizes} and {other.sizes}.")
         xp = namespace(self.cores[0], other.cores[0])
@@ -69,7 +94,15 @@ class MPS(Chain):
         return scale(carry, exponent).item()
 
     def map_site(self, site: int, matrix: Array) -> "MPS":
-        """Apply ``matrix``, of shape (new size, old size), to one site."""
+        """Apply a matrix to one site.
+
+        Args:
+            site: which one, from 0.
+            matrix: of shape (new size, old size).
+
+        Returns:
+            A new state with the same bonds.
+        """
         return self.with_core(site, self.xp.asarray(matrix) @ self.cores[site])
 
     def to_numpy(self) -> Array:
@@ -82,5 +115,15 @@ class MPS(Chain):
 
     @classmethod
     def from_quimb(cls, state: Any) -> "MPS":
-        """Copy an open-boundary ``quimb.tensor.MatrixProductState``, with its exponent."""
+        """Copy a state from quimb, with its exponent.
+
+        Args:
+            state: a ``quimb.tensor.MatrixProductState`` with open boundaries.
+
+        Returns:
+            The same state.
+
+        Raises:
+            InputError: for anything else.
+        """
         return cls(*exchange.from_quimb(state, operator=False))

@@ -113,6 +113,15 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.set_ylim(panel.floor, 1.08 * axes.get_ylim()[1])
 
 
+def field_figure(shown: View) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 4))
+    figure.suptitle(shown.title, parse_math=False)
+    draw_field(figure.add_axes((0.14, 0.14, 0.68, 0.76)), shown)
+    return figure
+
+
 def result_figure(shown: Picture) -> "Figure":
     from matplotlib.figure import Figure
 

@@ -311,7 +311,7 @@ def test_sizes_are_checked_before_any_data_is_read(tmp_path):
     with netCDF4.Dataset("huge.nc", "w") as file:
         file.createVariable("c", "f8", [file.createDimension(axis, 2**20) for axis in "yx"], chunksizes=(8, 8))
     header = "# vtk DataFile Version 3.0\nhuge\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 900000 900000 1\n"
-    (tmp_path / "huge.vtk").write_text(header)
+    (tmp_path / "huge.vtk").write_text(header + "ORIGIN 0 0 0\nSPACING 1 1 1\nPOINT_DATA 810000000000\n")
     for name in ("huge.nc", "huge.vtk"):
         with pytest.raises(qt.InputError, match="expected shape"):
             field(name)
@@ -339,3 +339,18 @@ def test_a_bad_key_is_named(keys, message):
 def test_a_series_of_whole_numbers_is_not_read_as_decimals(name):
     pd.Series([5, 25, 7], name=name).to_csv("t.csv")
     assert field("t.csv", [3]).tolist() == [5, 25, 7]
+
+
+def test_only_the_columns_that_are_used_must_be_numbers(tmp_path):
+    lines = NODES.assign(remark="fine").to_csv(index=False).splitlines()
+    (tmp_path / "u.csv").write_text("\n".join([lines[0], "m,m,m/s,m/s,", *lines[1:]]))
+    assert np.allclose(flow({"path": "u.csv"}), U) and np.allclose(flow(NODES.assign(remark="fine")), U)
+    (tmp_path / "u.csv").write_text("\n".join([lines[0], "0,0,?,0,", *lines[2:]]))
+    with pytest.raises(qt.InputError, match="line 2, column 3 holds"):
+        flow({"path": "u.csv"})
+
+
+def test_resampling_does_not_hide_a_damaged_first_row(tmp_path):
+    (tmp_path / "t.csv").write_text("0.5,O.25\n2.5,7\n9,1\n")
+    with pytest.raises(qt.InputError, match="line 1, column 2"):
+        field("t.csv", resample=True)

@@ -137,8 +137,15 @@ class QiskitBackend(BackendV2):  # type: ignore[misc]
     def max_circuits(self) -> None:
         """There is no limit."""
 
-    def run(self, run_input: Any, **options: Any) -> FinishedJob:
-        """Run one circuit or a list of them, with the options ``shots``, ``seed_simulator`` and ``memory``.
+    def run(self, run_input: Any, **options: Any) -> Any:
+        """Run circuits.
+
+        Args:
+            run_input: one circuit, or a list of them.
+            **options: ``shots``, ``seed_simulator`` and ``memory``, as for Aer.
+
+        Returns:
+            A job that has finished.
 
         Raises:
             InputError: before any work, for a noise model or a circuit that cannot be run.

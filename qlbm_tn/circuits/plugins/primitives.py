@@ -52,7 +52,18 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
         self._engine, self._shots, self._seed = Engine(circuit_settings(epsilon, max_bond, device)), default_shots, seed
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
-        """Sample each circuit at each of its parameter values, and return the job."""
+        """Sample each circuit at each of its parameter values.
+
+        Args:
+            pubs: circuits, or tuples of a circuit, its parameter values and its shots.
+            shots: for those that name none.
+
+        Returns:
+            A job that has finished.
+
+        Raises:
+            InputError: before any work, for a circuit that cannot be run.
+        """
         random = np.random.default_rng(self._seed)
 
         def sampled(pub: Any, programs: dict[Any, Any]) -> Any:
@@ -91,7 +102,18 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
         self._engine = Engine(circuit_settings(epsilon, max_bond, device))
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
-        """Estimate the observables of each circuit at each of its parameter values, and return the job."""
+        """Work out the observables of each circuit at each of its parameter values.
+
+        Args:
+            pubs: tuples of a circuit, its observables and its parameter values.
+            precision: only recorded, as no shots are drawn.
+
+        Returns:
+            A job that has finished.
+
+        Raises:
+            InputError: for a circuit that cannot be run, or that measures in mid-circuit.
+        """
         return _job(self._estimated, [EstimatorPub.coerce(pub, precision or 0.0) for pub in pubs])
 
     def _estimated(self, pub: Any, programs: dict[Any, Any]) -> Any:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from qlbm_tn.circuits.engine import Engine
-from qlbm_tn.circuits.plugins.backend import RUN_OPTIONS, FinishedJob, gate_target, run_job
+from qlbm_tn.circuits.plugins.backend import RUN_OPTIONS, gate_target, run_job
 from qlbm_tn.circuits.run import circuit_settings
 from qlbm_tn.support.extras import require_extra
 
@@ -41,8 +41,17 @@ class QlbmBackend(AerSimulator):  # type: ignore[misc]
         """That of ``QiskitBackend``, which has no limit on the qubits."""
         return self._own_target
 
-    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> FinishedJob:
-        """As ``QiskitBackend.run``."""
+    def run(self, circuits: Any, parameter_binds: Any = None, **options: Any) -> Any:
+        """Run circuits, as ``QiskitBackend.run`` does.
+
+        Args:
+            circuits: one circuit, or a list of them.
+            parameter_binds: not supported. Assign the parameters first.
+            **options: ``shots``, ``seed_simulator`` and ``memory``.
+
+        Returns:
+            A job that has finished.
+        """
         given = {"noise_model": self.options.noise_model, "parameter_binds": parameter_binds}
         given["seed_simulator"] = None if self._seed is None else self._seed + len(self.error_bounds)
         job = run_job(self, self._engine, circuits, RUN_OPTIONS | given | options)

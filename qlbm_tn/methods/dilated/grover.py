@@ -22,7 +22,14 @@ _MOST_QUBITS = 18
 
 @dataclass(frozen=True, eq=False)
 class Amplified:
-    """The success probability after ``rounds``. ``state`` is the dilated state then, if it was ``simulated``."""
+    """What ``amplify_amplitude`` returns.
+
+    Attributes:
+        rounds: how many were taken.
+        success_probability: that of the flagged branch after them.
+        simulated: whether they were applied to the state.
+        state: the dilated state after them, if they were.
+    """
 
     rounds: int
     success_probability: float
@@ -38,7 +45,20 @@ def log10_best_rounds(log10_probability: float) -> float:
 
 
 def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bool | None = None) -> Amplified:
-    """Left out, ``rounds`` is the best number, and a small dilated run is simulated."""
+    """Raise the probability of the flagged branch by amplitude amplification.
+
+    Args:
+        result: any result.
+        rounds: how many. Left out, it is the best number.
+        simulate: whether the rounds are applied to the dilated state, or only their formula. Left out, a small dilated
+            run is simulated.
+
+    Returns:
+        The new success probability.
+
+    Raises:
+        InputError: if it is to be simulated, and the result has no dilated state.
+    """
     if not isinstance(result, Result):
         raise refusal("result", result, "expected the Result of a run.")
     log10 = result.log10_success_probability

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from qlbm_tn.results.result import Result
+from qlbm_tn.problem.description import grid_rows
 
 
 def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -25,19 +24,16 @@ def _method_rows(details: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "final-time copy", f"probability {details['final_copy_probability']:.6g}"
 
 
-def readable(result: "Result") -> str:
+def result_rows(result: Any) -> list[tuple[str, str]]:
     problem, epsilon = result.problem, result.settings.epsilon
     standing = "certified" if result.certified else "an estimate"
     of_result, relative = result.settings.relative_to == "result", result.relative_error_bound
     if (relative if of_result else result.error_bound) > epsilon:
         standing += ", OVER BUDGET"
     standing = f" ({standing}; epsilon {epsilon:g})"
-    log10, regime, units = result.log10_success_probability, problem.regime, problem.units
-    rows = [
-        ("grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"),
-        ("flow", f"Peclet {regime.peclet:.4g}, cell Peclet {regime.cell_peclet:.3g}, Mach {regime.mach:.3g}"),
-        *([("units", f"dx {units.dx:.6g}, dt {units.dt:.6g}, time {units.dt * result.steps:.6g}")] if units else []),
-        ("steps", f"{result.steps}" + (f" of {problem.steps}" if result.steps < problem.steps else "")),
+    log10 = result.log10_success_probability
+    return [
+        *grid_rows(problem, result.steps),
         ("method", f"{result.method} on {result.device}, {result.seconds:.2f} s"),
         ("because", result.reason),
         ("largest bond", f"{result.max_bond or 'none'}"),
@@ -55,4 +51,3 @@ def readable(result: "Result") -> str:
         ("mass", f"{result.mass:.10g}"),
         ("growth", f"{result.tight_gamma:.7g} (the paper's Gamma {result.gamma:.7g}, rho_h {result.rho_h:.10g})"),
     ]
-    return "\n".join(f"{name:<21}{text}" for name, text in rows)

@@ -1,0 +1,46 @@
+"""The parts of a case in a few readable words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from qlbm_tn.problem.sources import Source
+
+_MOST_ENTRIES = 4
+
+
+def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
+    """For a run of so many steps."""
+    regime, units = problem.regime, problem.units
+    yield "grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"
+    yield "flow", f"Peclet {regime.peclet:.4g}, cell Peclet {regime.cell_peclet:.3g}, Mach {regime.mach:.3g}"
+    if units:
+        yield "units", f"dx {units.dx:.6g}, dt {units.dt:.6g}, time {units.dt * steps:.6g}"
+    yield "steps", f"{steps}" + f" of {problem.steps}" * (steps < problem.steps)
+
+
+def _named(source: Source) -> str:
+    given = source.given
+    if isinstance(given, dict):
+        given = given.get("expression", given["kind"])
+    if isinstance(given, str | int | float):
+        return str(given) if len(str(given)) <= 60 else f"{str(given)[:57]}..."
+    return f"the function {getattr(given, '__name__', '')}".strip() if callable(given) else "values at each node"
+
+
+def _listed(sources: Sequence[Source]) -> str:
+    more = len(sources) - _MOST_ENTRIES
+    return "; ".join(map(_named, sources[:_MOST_ENTRIES])) + f"; and {more} more" * (more > 0)
+
+
+def case_rows(problem: Any) -> Iterator[tuple[str, str]]:
+    yield from grid_rows(problem, problem.steps)
+    faces = zip("xyz", problem.boundary, strict=False)
+    yield (
+        "faces",
+        "; ".join(f"{axis} {' and '.join(dict.fromkeys(face.rule for face in pair))}" for axis, pair in faces),
+    )
+    for key in ("velocity", "initial", "source", "obstacle"):
+        if sources := getattr(problem, key):
+            yield key, _listed(sources)
+    if problem.decay:
+        yield "decay", f"{problem.decay:.6g} a step"

@@ -1,0 +1,26 @@
+"""Rows of names and values, as text for a terminal and as HTML for a notebook."""
+
+import base64
+import html
+import io
+from collections.abc import Iterable
+from typing import Any
+
+Rows = Iterable[tuple[str, str]]
+
+
+def as_text(rows: Rows) -> str:
+    return "\n".join(f"{name:<21}{text}" for name, text in rows)
+
+
+def as_html(title: str, rows: Rows, figure: Any = None) -> str:
+    """Every text is escaped, as some of them are the user's. ``figure`` is Matplotlib's."""
+    cell = '<{0} style="text-align: left">{1}</{0}>'.format
+    lines = "".join(f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(text))}</tr>" for name, text in rows)
+    picture = ""
+    if figure is not None:
+        figure.savefig(data := io.BytesIO(), format="png", dpi=80)
+        picture = f'<img alt="The field" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title)}</b><table>{lines}</table>{picture}</div>'
+    )
