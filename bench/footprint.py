@@ -28,7 +28,7 @@ def main() -> None:
         report("import numpy", ["-c", "import numpy"])
         report("import qlbm_tn", ["-c", "import qlbm_tn"])
         run = ["-m", "qlbm_tn", "run", "--quiet"]
-        readme = [*run, "huge", "--plot", f"{folder}/huge.png"]
+        readme = [*run, "outfall", "--plot", f"{folder}/outfall.png"]
         report("the README's run, compilation included", readme, 1)
         report("the README's run, after that", readme)
         for flow in ("uniform", "vortex"):

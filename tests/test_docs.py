@@ -44,3 +44,19 @@ def test_links_lead_somewhere(page):
 def test_ci_calls_the_readmes_test_command():
     (line,) = [line for line in "".join(blocks(PAGES[0], "sh")).splitlines() if "pytest" in line]
     assert line in (ROOT / ".ci" / "run").read_text(encoding="utf-8")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: qlbm_tn\.(\w+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted({*qt.__all__, *qt._HOMES} - {"__version__"})
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_shows_its_results(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", 4)
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [cell.outputs[-1].data["text/html"] for cell in notebook.cells if cell.cell_type == "code"]
+    assert ["<img" in html for html in shown] == [False, True, True, True]

@@ -44,6 +44,7 @@ def test_every_member_says_what_it_does_takes_and_returns(name):
         fields = [field.name for field in dataclasses.fields(found)] if dataclasses.is_dataclass(found) else []
         inherited = "\n".join(base.__doc__ or "" for base in found.__mro__)
         lacking += [f"{name}.{key}" for key in {*fields, *getattr(found, "_fields", ())} - described(inherited)]
+        lacking = [label for label in lacking if "._" not in label]
     for label, function in members(name):
         text, signature = function.__doc__ or "", inspect.signature(function)
         arguments = set(signature.parameters) - {"self", "cls"}

@@ -89,7 +89,8 @@ def finished(
     slack: float = 0.0,
 ) -> Program:
     """With the swaps turned into names, and the measurements that nothing follows into a readout."""
-    wires, renamed, covered = list(range(qubits)), [], 0
+    renamed: list[Instruction] = []
+    wires, covered = list(range(qubits)), 0
     plain, guarded = True, set()
     for one in instructions:
         if type(one) is Unitary:

@@ -42,7 +42,8 @@ class CircuitRun(Placed):
 
     def __init__(self, program: Program, engine: Engine, seed: Any) -> None:
         began = time.perf_counter()
-        self._program, self._engine, self._network = program, engine, None
+        self._program, self._engine = program, engine
+        self._network: Network | None = None
         self._seed = draws(0, seed, 0)[1].integers(2**63)
         self.method, self.certified, self.max_bond, self.device = "mps", True, 0, "cpu"
         self.outcomes: tuple[int, ...] = ()
@@ -124,6 +125,12 @@ class CircuitRun(Placed):
 
         Args:
             bits: a 0 or a 1 for each qubit, with the qubit 0 last, as Qiskit writes them.
+
+        Returns:
+            That amplitude.
+
+        Raises:
+            InputError: for any other string.
         """
         wires, digits = self._program.wires, bits.replace(" ", "")[::-1] if isinstance(bits, str) else ""
         if len(digits) != len(wires) or set(digits) - {"0", "1"}:

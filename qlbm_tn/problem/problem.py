@@ -344,7 +344,8 @@ class Problem(Placed):
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))
-        return f"Problem(shape={self.shape}, tau={self.tau:g}, steps={self.steps}, peclet={self.regime.peclet:.3g}{beyond})"
+        numbers = f"tau={self.tau:g}, steps={self.steps}, peclet={self.regime.peclet:.3g}"
+        return f"Problem(shape={self.shape}, {numbers}{beyond})"
 
     def __str__(self) -> str:
         return as_text(case_rows(self))

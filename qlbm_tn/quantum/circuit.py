@@ -13,7 +13,13 @@ _UNROLLED = 10_000
 
 
 class Counts(NamedTuple):
-    """``gates`` are one-qubit gates with any controls. Neither they nor ``toffolis`` include what an oracle holds."""
+    """The size of a list of operations. What an oracle holds is not counted.
+
+    Attributes:
+        gates: the gates on one qubit, with any controls.
+        toffolis: the Toffoli gates that those controls take.
+        oracle_calls: the uses of oracles.
+    """
 
     gates: int
     toffolis: int

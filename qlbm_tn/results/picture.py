@@ -93,7 +93,7 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
     if last.settings.relative_to == "result" and last.reference_norm:  # as a part of the reference norm
         epsilon *= last.phi.norm() / last.reference_norm or 1.0
     dt, ends = units.dt if units else 1, np.append(starts[1:], len(history)) - 1
-    times, panels = history.step[ends] * dt, []
+    times, panels, cell = history.step[ends] * dt, [], units.dx ** len(last.problem.shape) if units else 1.0
     if probes:
         rows = np.union1d(_thinned(len(probes.step)), [len(probes.step) - 1])
         names = [", ".join(f"{c:g}" for c in place) for place in probes.places]
@@ -101,15 +101,18 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
             Panel(f"{PHI} at the probes", probes.time[rows], dict(zip(names, probes.phi[rows].T, strict=True)))
         )
         moving = {
-            name: flux
+            name: flux * cell / dt
             for name, flux in zip(probes.face_names, probes.fluxes[rows].T, strict=True)
             if abs(flux).max() > 1e-9 * abs(probes.fluxes).max()
         }
-        panels += [Panel("leaves in a step", probes.time[rows], moving)] * bool(moving)
+        panels += [
+            Panel("leaves in a unit of time" if units else "leaves in a step", probes.time[rows], moving)
+        ] * bool(moving)
     elif (formed := (bonds := np.maximum.reduceat(history.bond, starts)) > 0).sum() > _FEW_BONDS:
         panels.append(Panel("bond dimension", times[formed], {"": bonds[formed]}, floor=0.0))
     else:
-        panels.append(Panel("mass", times, {"": history.mass[ends]}, floor=0.0 if history.mass.min() >= 0 else None))
+        label, floor = f"integral of {PHI}" if units else "mass", 0.0 if history.mass.min() >= 0 else None
+        panels.append(Panel(label, times, {"": history.mass[ends] * cell}, floor=floor))
     spent = np.maximum.reduceat(history.error_bound, starts) / epsilon
     panels.append(
         Panel(

@@ -111,7 +111,8 @@ def transport(scheme: Scheme, solids: Sequence[tuple[MPS, bool]] = ()) -> Transp
         return Transport([moves], gain)
     # What streams into an obstacle is turned round, kept in a second set of blocks, and streamed back out.
     kept, turned = np.eye(2 * count, count), np.eye(2 * count, count, -count)[:, scheme.lattice.opposite]
-    masks, sorting = [], []
+    masks: list[MPO] = []
+    sorting: list[MPO] = []
     for solid, held in solids:
         before = np.eye(2 * count) if sorting else kept
         change = ((-turned if held else turned) - kept) @ kept.T @ before

@@ -175,7 +175,7 @@ class _Call:
         after = self._state.exponent + np.cumsum(gains)
         last = DeviceState(self._state.backend, sweeps.state, int(after[-1]), sweeps.norm, sweeps.bond, sweeps.seen)
         errors, values = np.ldexp(rows.T[2:4], after - gains), np.ldexp(rows.T[[0, 4, 5]], after)
-        return Repeated(last, Trail(*errors, *values, rows[:, 6].astype(np.int64)))
+        return Repeated(last, Trail._make([*errors, *values, rows[:, 6].astype(np.int64)]))
 
     def product(self, sweeps: Sweeps) -> Product:
         backend, exponents = self._state.backend, self._exponents

@@ -98,7 +98,23 @@ def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None
     axes.set(xlabel=label, ylabel=other, xlim=(left, right), ylim=(bottom, top))
     bar = axes.inset_axes((1.03, 0, 0.04, 1))
     axes.figure.colorbar(image, cax=bar)
-    bar.set_xlabel(PHI)
+    bar.set_title(PHI, fontsize="medium", loc="left", pad=14)
+
+
+def _explain(figure: "Figure", scenery: Scenery) -> None:
+    """A legend for the faces and the obstacles."""
+    from matplotlib.lines import Line2D
+
+    places: dict[str, list[str]] = {}
+    for axis, side, rule in scenery.faces:
+        places.setdefault(rule, []).append(f"{'xy'[axis]} {('low', 'high')[side]}")
+    styles = {f"{rule} ({', '.join(own)})": (*_FACES.get(rule, (ORANGE, "-")), 3) for rule, own in places.items()}
+    styles |= {"obstacle": ("0.75", "-", 8)} if scenery.solid is not None else {}
+    if styles:
+        lines = [
+            Line2D([], [], color=colour, linestyle=style, linewidth=width) for colour, style, width in styles.values()
+        ]
+        figure.legend(lines, styles, loc="lower left", ncols=len(styles), fontsize="small", frameon=False)
 
 
 def _draw_panel(axes: Any, panel: Panel) -> None:
@@ -108,6 +124,7 @@ def _draw_panel(axes: Any, panel: Panel) -> None:
         axes.legend(fontsize="x-small", frameon=False)
     if panel.limit:
         axes.axhline(panel.limit, color="grey", linestyle=":")
+    axes.locator_params(nbins=4)
     axes.set_title(panel.label, fontsize="small", loc="right", pad=2)
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.08 * axes.get_ylim()[1])
@@ -127,8 +144,9 @@ def result_figure(shown: Picture) -> "Figure":
 
     figure = Figure(figsize=(10.5, 4.6))
     figure.suptitle(shown.field.title, parse_math=False)
-    draw_field(figure.add_axes((0.07, 0.12, 0.46, 0.77)), shown.field)
-    height = 0.84 / len(shown.panels)
+    draw_field(figure.add_axes((0.07, 0.17, 0.46, 0.69)), shown.field)
+    _explain(figure, shown.field.scenery)
+    height = 0.79 / len(shown.panels)
     for row, panel in enumerate(shown.panels, 1):
         axes = figure.add_axes((0.69, 0.96 - row * height, 0.29, height - 0.07))
         _draw_panel(axes, panel)

@@ -27,3 +27,16 @@ def test_a_speck_on_a_huge_grid_is_zoomed_in_on():
 def test_empty_runs_and_odd_grids_can_be_drawn(tmp_path, shape):
     qt.simulate(qt.Problem(shape, 1.0, 0)).plot(tmp_path / "a.png")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_physical_case_is_drawn_in_its_own_units_with_its_faces_named():
+    ball = {"kind": "sphere", "center": [2.5, 0.5], "radius": 0.2}
+    problem = qt.Problem(
+        [40, 10], length=4, time=3, diffusivity=0.01, initial="2", obstacle=ball, boundary={"x": ["wall", "open"]}
+    )
+    figure = qt.simulate(problem, method="dense").plot(streamlines=True)
+    field, amount, _ = figure.axes[:3]
+    assert list(field.images[0].get_extent()) == pytest.approx([0, 4, 0, 1])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["wall (x low)", "open (x high)", "obstacle"]
+    times, integrals = amount.lines[0].get_data()
+    assert (times[-1], integrals[-1]) == pytest.approx((3, 2 * (4 - np.pi * 0.04)), rel=0.01)

@@ -64,7 +64,7 @@ def test_a_plan_refuses_exactly_what_the_registry_says_a_method_lacks(method, fe
 
 
 def test_the_table_of_features_in_the_docs_is_the_registry():
-    page = (Path(__file__).parents[2] / "docs" / "cases.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
     section = page.split("## What each method supports")[1].split("\n## ")[0]
     head, _, *rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in re.findall(r"^\|.*", section, re.M)]
     assert head[1:] == list(METHODS)

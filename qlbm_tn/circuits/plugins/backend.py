@@ -52,7 +52,7 @@ def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, A
     first_seed = (
         None if options["seed_simulator"] is None else read_count("seed_simulator", options["seed_simulator"], 0)
     )
-    results = []
+    results: list[dict[str, Any]] = []
     for index, (circuit, program) in enumerate(zip(given, programs, strict=True)):
         began, seed = time.perf_counter(), None if first_seed is None else first_seed + index
         values, bound, bond, device = engine.shots(program, shots, seed)
