@@ -4,8 +4,9 @@ strict: true
 use_directory_urls: false
 exclude_docs: "*.py"
 theme:
-  name: material
-  font: false
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
 validation:
   anchors: warn
   omitted_files: warn
