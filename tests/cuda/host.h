@@ -1,5 +1,6 @@
 // Enough of CUDA for the kernels to run on the CPU, with one thread for each CUDA thread and one block at a time.
-// The barrier is pthread's, whose ordering ThreadSanitizer knows exactly.
+// Barriers come in pairs that take turns. With one, ThreadSanitizer would let a thread that wakes late see what an
+// early one has already done before the next barrier, and so miss their race.
 #include <math.h>
 #include <pthread.h>
 #include <stdlib.h>
@@ -11,22 +12,23 @@ using std::min;
 struct Dimension { unsigned x; };
 static thread_local Dimension threadIdx, blockIdx;
 static Dimension blockDim, gridDim;
-static pthread_barrier_t barrier;
+static pthread_barrier_t barriers[2];
 
 inline void __syncthreads() {
-    if (blockDim.x > 1) pthread_barrier_wait(&barrier);
+    static thread_local int turn = 0;
+    if (blockDim.x > 1) pthread_barrier_wait(&barriers[turn ^= 1]);
 }
 
-// A team has a barrier of its own, and two sets of slots, so that a shuffle needs to wait only once.
+// A team has barriers of its own, and two sets of slots, so that a shuffle needs to wait only once.
 #define TEAM (blockDim.x > 1 ? 8 : 1)
-static pthread_barrier_t team_barriers[32];
+static pthread_barrier_t team_barriers[64];
 
 template <class Value> Value __shfl_xor_sync(unsigned mask, Value mine, int distance) {
     static Value slots[2][256];
     static thread_local int turn = 0;
     if (mask != 0xffu << threadIdx.x % 32 / 8 * 8 || distance >= 8) abort();
     slots[turn ^= 1][threadIdx.x] = mine;
-    pthread_barrier_wait(&team_barriers[threadIdx.x / 8]);
+    pthread_barrier_wait(&team_barriers[threadIdx.x / 8 * 2 + turn]);
     return slots[turn][threadIdx.x ^ distance];
 }
 

@@ -26,13 +26,13 @@ int start(void (*kernel)(Types...), const char* letters, long long* slots, std::
             __syncthreads();  // the next block takes over the shared memory
         }
     };
-    pthread_barrier_init(&barrier, nullptr, blockDim.x);
+    for (auto& one : barriers) pthread_barrier_init(&one, nullptr, blockDim.x);
     for (auto& one : team_barriers) pthread_barrier_init(&one, nullptr, 8);
     std::vector<std::thread> others;
     for (unsigned thread = 1; thread < blockDim.x; ++thread) others.emplace_back(work, thread);
     work(0);
     for (auto& other : others) other.join();
-    return pthread_barrier_destroy(&barrier);
+    return 0;
 }
 
 template <class... Types> int start(void (*kernel)(Types...), const char* letters, long long* slots) {

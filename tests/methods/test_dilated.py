@@ -68,7 +68,7 @@ def test_the_bound_holds_for_the_flagged_branch(seed):
         {"boundary": {"y": "wall"}, "velocity": [0.15, 0]},
         {"boundary": {"x": "wall"}, "velocity": ["0.1*sin(pi*(x + 0.5)/Nx)", -0.05]},
         {"boundary": {"x": "wall", "y": "wall"}, "velocity": [0, 0]},
-        {"boundary": {"x": "wall", "y": "wall"}, "velocity": [0.1, -0.05]},
+        pytest.param({"boundary": {"x": "wall", "y": "wall"}, "velocity": [0.1, -0.05]}, marks=pytest.mark.slow),
         {"boundary": {"x": "wall"}, "velocity": [0.1], "shape": [16], "initial": "1 + x**2/50"},
     ],
     ids=["channel", "varying", "still box", "flow into the walls", "1D"],

@@ -31,12 +31,14 @@ def test_a_basis_is_orthonormal_and_its_leaks_are_all_that_its_matrices_leave_ou
     left = exact - values @ found.matrix
     sums = np.cumsum(left - left.mean(axis=0), axis=0)
     for leak, rows in ((found.leak, left), (found.flux, sums - sums.mean(axis=0) * basis.wraps)):
-        assert np.allclose(leak.factor.T @ leak.factor if leak else 0, rows.T @ rows, atol=1e-11)
+        assert np.allclose(leak.factor(np).T @ leak.factor(np) if leak else 0, rows.T @ rows, atol=1e-11)
 
     (product,) = expand(qt.Problem([basis.length], 0.8, 0, ["0.1*tanh((x - 90)/7)"]).velocity[0]).products
     exact, (matrix, leak) = np.tanh((nodes[:, None] - 90) / 7) * values, basis.times(product.lines[0])
     assert np.allclose(matrix, values.T @ exact, atol=1e-12)
-    assert np.allclose(leak.factor.T @ leak.factor, (exact - values @ matrix).T @ (exact - values @ matrix), atol=1e-12)
+    assert np.allclose(
+        leak.factor(np).T @ leak.factor(np), (exact - values @ matrix).T @ (exact - values @ matrix), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("length", [32, 33, 1000, 2**16, 10**6])

@@ -64,6 +64,7 @@ def test_the_bound_holds_on_small_grids_with_every_feature_mixed(seed):
 
 @pytest.mark.parametrize("tau", [0.51, 3.0])
 @pytest.mark.parametrize("faces", [(1.0, "wall"), (1.0, -1.0), ("wall", "wall")], ids=str)
+@pytest.mark.slow
 def test_a_loose_budget_still_bounds_the_error_of_a_jump_at_a_face(tau, faces):
     """Most of this error is booked as a flux, and summed in squares."""
     rules = [rule if rule == "wall" else {"value": rule} for rule in faces]

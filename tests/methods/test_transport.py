@@ -192,7 +192,7 @@ def test_a_leap_of_a_narrow_hill_in_3d_matches_its_light_cone():
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        ({"boundary": {"y": "wall"}}, "a boundary"),
+        ({"boundary": {"y": "open"}}, "(a boundary|a face that is not a wall)"),
         ({"obstacle": "x - 9"}, "an obstacle"),
         ({"source": "1"}, "a source"),
         ({"decay": 0.1}, "decay"),

@@ -22,7 +22,7 @@ def test_probes_interpolate_in_the_cases_own_units_and_are_saved_plotted_and_exp
     assert [float(row["flux_x_low_bound"]) for row in rows] == result.probes.flux_bound("x", 0).tolist()
     assert [axes.get_title("right") for axes in loaded.plot().axes[1:3]] == [
         "\N{GREEK SMALL LETTER PHI} at the probes",
-        "leaves in a step",
+        "leaves in a unit of time",
     ]
 
 
