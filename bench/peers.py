@@ -1,7 +1,8 @@
-"""One step beside quimb and SeeMPS: the same operator, state and true error, on one thread.
+"""One step beside quimb and SeeMPS: the same operator, state and true error, with all the cores on offer.
 
 Each peer gets the loosest setting at which its true error is no larger than ours. One that never gets there keeps its
 loosest, which is its quickest. Where we take a step as two factors, a peer is tried on them and on their product.
+The leaders are timed with BLAS on one thread and on all, and each method keeps its better time.
 """
 
 import functools
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 import qlbm_tn as qt
 from common import Row, hill, interleaved_seconds
 from qlbm_tn.backends import get_backend
+from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
@@ -103,8 +105,10 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     others = sorted(list(rows)[1:], key=lambda name: rows[name]["seconds"])
     leaders = [name for kind in (True, False) for name in [n for n in others if rows[n]["bounds"] == kind][:2]]
     calls = {name: call for name, call in calls.items() if name in leaders or rows[name].get("seconds", 0) <= too_slow}
+    with threadpool_limits(allowed_threads()):
+        shared = interleaved_seconds(calls, 3)
     for name, seconds in interleaved_seconds(calls, 5).items():
-        rows[name]["seconds"] = seconds
+        rows[name]["seconds"] = min(seconds, shared[name])
     for name, row in rows.items():
         ratio = row["seconds"] / rows["qlbm-tn"]["seconds"]
         bonds = {"bond": state.max_bond, "bond_after": product.state.bond}

@@ -2,6 +2,7 @@ import itertools
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -208,3 +209,41 @@ def test_machine_code_is_cached_and_a_damaged_file_is_rebuilt(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:-100])
     assert run()
     assert not run()
+
+
+def swept(backend, operator, state, tolerance):
+    loaded = DeviceState.load(backend, qt.MPS(state))
+    product = Multiplier(qt.MPO(operator)).apply(loaded, tolerance * loaded.norm)
+    return [*product.state.to_mps().cores, product.dropped, product.rounding]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_threads_give_the_bits_of_one(seed, monkeypatch):
+    monkeypatch.setattr(pairing, "allowed_threads", lambda: 2)
+    rng = np.random.default_rng(seed)
+    state = random_cores(rng, 7, [1, 3, 9, 30, 47, 64, 70, 90][seed], 5, decay=0.9)
+    operator = random_cores(rng, 7, 1 + seed % 4, 5, 5)
+    for core in operator[1:-1]:  # channels that never meet let the threads pass each other
+        core *= (np.eye(*core.shape[::3]) + (rng.random(core.shape[::3]) < 0.2))[:, None, None]
+    alone, paired = (swept(CpuBackend(10**9, 0, least), operator, state, 1e-3) for least in (np.inf, 0))
+    assert all(np.array_equal(one, other) for one, other in zip(alone, paired, strict=True))
+
+
+def test_the_second_thread_ends_when_the_first_is_interrupted(monkeypatch):
+    monkeypatch.setattr(pairing, "allowed_threads", lambda: 2)
+    rng, call, before = np.random.default_rng(0), pairing.Pairing.call, threading.active_count()
+
+    def interrupted(self, kernel, worth_two):
+        def second_only(member, seat):
+            if member == 0:
+                raise KeyboardInterrupt
+            return kernel(member, seat)
+
+        return call(self, second_only, worth_two)
+
+    backend, cores = CpuBackend(10**9, 0, 0), (random_cores(rng, 4, 2, 3, 3), random_cores(rng, 4, 5, 3))
+    first = swept(backend, *cores, 1e-3)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pairing.Pairing, "call", interrupted)
+        swept(backend, *cores, 1e-3)
+    assert threading.active_count() == before and swept(backend, *cores, 1e-3)[-2:] == first[-2:]

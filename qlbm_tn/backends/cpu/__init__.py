@@ -12,6 +12,7 @@ from qlbm_tn.backends import blas, sweep_lapack
 from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, StateT, Sweep
 from qlbm_tn.backends.cpu import native
 from qlbm_tn.backends.cpu.dense import ThreadedKernel
+from qlbm_tn.backends.cpu.pairing import Pairing
 from qlbm_tn.backends.cpu.qubit_chain import CpuChain
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
@@ -23,6 +24,8 @@ _TILED_REGISTERS = 5
 # Past LAPACK_FROM, a wider operator gains more from LAPACK's sweep, which already drops on the way left.
 _NARROW = 24
 _MASK_BITS = 62
+# The sum of the cubes of the bonds of a product from which the tiled sweep gains by a second thread.
+_PAIRED_FROM = 3e7
 # In float64 values: the most scratch space that is kept between sweeps, and the most that one takes.
 _KEPT_SPACE, _MOST_SPACE = 2**26, 2**28
 
@@ -31,6 +34,7 @@ class PackedState(NamedTuple):
     data: Array
     bonds: Array
     sizes: Array
+    bond: int  # the largest
 
 
 def _triangular_order(cores: Sequence[Array]) -> list[Array]:
@@ -55,6 +59,7 @@ class PackedOperator:
         self.most_channels = int(self.channels.max())
         # The compiled sweep reserves room for full rank at every site, which large sites would make wasteful.
         self.widths = self.channels * -(-max(max(core.shape[1:3]) for core in cores) // 8)
+        self.most_width = int(self.widths.max())
         self.left_norms = np.ascontiguousarray(left_norms, dtype=np.float64)
         self.values = np.concatenate([core[core != 0] for core in cores])
         places = [np.argwhere(core) for core in cores]
@@ -106,11 +111,13 @@ class CpuBackend:
     memory: int | None = None
     xp: Any = np
 
-    def __init__(self, lapack_from: int | None = None, tiled_from: int | None = None) -> None:
-        """The arguments replace the choice of sweep: by operator bond times state bond, and by state bond."""
+    def __init__(
+        self, lapack_from: int | None = None, tiled_from: int | None = None, paired_from: float = _PAIRED_FROM
+    ) -> None:
+        """The arguments replace the choice of sweep: by operator bond times state bond, by state bond, and by work."""
         self._lapack_from = lapack_from
         self._tiled_from = _TILED_REGISTERS * native.lanes() if tiled_from is None else tiled_from
-        self._scratch = _Scratch()
+        self._scratch, self._pairing, self._paired_from = _Scratch(), Pairing(), paired_from
 
     def guarded(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
@@ -122,7 +129,8 @@ class CpuBackend:
         return PackedOperator(cores, left_norms)
 
     def load_state(self, cores: Sequence[Array]) -> PackedState:
-        return PackedState(np.concatenate([to_host(core).ravel() for core in cores]), _bonds(cores), _sizes(cores))
+        data = np.concatenate([to_host(core).ravel() for core in cores])
+        return PackedState(data, _bonds(cores), _sizes(cores), max(map(len, cores)))
 
     def cores(self, state: PackedState) -> list[Array]:
         shapes = np.stack([state.bonds[:-1], state.sizes, state.bonds[1:]], axis=1)
@@ -132,10 +140,12 @@ class CpuBackend:
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
         real = operator.values.dtype == state.data.dtype == np.float64
-        tiled = state.bonds.max() >= self._tiled_from and operator.most_channels <= _MASK_BITS
+        tiled = state.bond >= self._tiled_from and operator.most_channels <= _MASK_BITS
         narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
         limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
-        if real and (narrow or (operator.widths * state.bonds).max() < limit):
+        if real and (
+            narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit
+        ):
             try:
                 return self._compiled(operator, state, tolerance, max_bond, tiled)
             except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
@@ -147,31 +157,33 @@ class CpuBackend:
     def _compiled(
         self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None, tiled: bool
     ) -> Sweep:
-        outputs = [bonds := np.empty_like(state.bonds)]
+        bonds = np.empty_like(state.bonds)
+        arguments = len(state.sizes), *operator.addresses, *_addresses(*state[:3]), tolerance, max_bond or 2**62
         if tiled:
-            kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIDi")
-            outputs.append(np.empty(operator.channels.sum() * (2 + 3 * operator.out_sizes.max()), np.int64))
+            output = self._scratch.run(self._tiled, operator, state, bonds, arguments, most=_MOST_SPACE)
         else:
             kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
-        output = self._scratch.run(
-            kernel,
-            len(state.sizes),
-            *operator.addresses,
-            *_addresses(*state),
-            tolerance,
-            max_bond or 2**62,
-            *_addresses(*outputs),
-            most=_MOST_SPACE,
-        )
+            output = self._scratch.run(kernel, *arguments, bonds.ctypes.data, most=_MOST_SPACE)
         dropped, rounding, norm, exponent = output[:4].tolist()
-        new = PackedState(output[4:].copy(), bonds, operator.out_sizes)
-        return Sweep(new, int(exponent), norm, dropped, rounding, int(bonds.max()))
+        new = PackedState(output[4:].copy(), bonds, operator.out_sizes, max(bonds.tolist()))
+        return Sweep(new, int(exponent), norm, dropped, rounding, new.bond)
+
+    def _tiled(
+        self, operator: PackedOperator, state: PackedState, bonds: Array, arguments: Sequence[Any], *space: int
+    ) -> int:
+        kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIIIDi")
+        counts, found = np.empty(2 * operator.channels.sum(), np.int64), (bonds, bonds.copy())
+        groups = np.empty((2, 3 * operator.most_channels * operator.out_sizes.max() + 16), np.int64)
+        return self._pairing.call(
+            lambda member, seat: kernel(*arguments, *_addresses(found[member], counts, groups[member]), seat, *space),
+            ((operator.channels * state.bonds * 1.0) ** 3).sum() >= self._paired_from,
+        )
 
     def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
         kernel = native.load("sweep_compiled", "observe", "iDIIiDDi")
         weights = np.ascontiguousarray(weights, dtype=np.float64)
         total, norm = self._scratch.run(
-            kernel, len(state.sizes), *_addresses(*state), site, weights.ctypes.data
+            kernel, len(state.sizes), *_addresses(*state[:3]), site, weights.ctypes.data
         ).tolist()
         return total, norm
 

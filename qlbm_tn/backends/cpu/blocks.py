@@ -6,7 +6,9 @@ one row, so on one side of the direction site its triangular factor is three sma
 """
 
 from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
+from qlbm_tn.backends.cpu.seats import advance, meet, owns, wait_for
 from qlbm_tn.backends.cpu.simd import Pointer, at, read
 from qlbm_tn.backends.cpu.strips import WIDTH, add, cross, entry, transpose, whole
 from qlbm_tn.backends.cpu.vectors import clear
@@ -15,11 +17,13 @@ from qlbm_tn.backends.cpu.vectors import clear
 _TILE_ROWS = 160
 
 
-@helper("v(DiiiiiiD)")
-def pack(core: Pointer, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Pointer) -> None:
+@helper("v(DiiiiiiDI)")
+def pack(
+    core: Pointer, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Pointer, seat: Pointer
+) -> None:
     """As a matrix [near, (size, far)]."""
     for t in range(size):
-        for j in range(0, far, WIDTH):
+        for j in range(seat[MEMBER] * WIDTH, far, seat[MEMBERS] * WIDTH):
             strip = at(out, (t * whole(far) + j) * near)
             if j + WIDTH > far:
                 clear(strip, near * WIDTH)
@@ -70,7 +74,7 @@ def arrange(
                 groups[3 * group + 2] = rows
 
 
-@helper("v(DIIiiibDiiiDIiiIDiD)")
+@helper("v(DIIiiibDiiiDIiiIDiDI)")
 def absorb(
     carry: Pointer,
     counts: Pointer,
@@ -91,13 +95,15 @@ def absorb(
     result: Pointer,
     height: int,
     work: Pointer,
+    seat: Pointer,
 ) -> None:
     """``result[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and one site of the product."""
     span, wide, near_side = whole(near), whole(far), 3 if leftwards else 0
+    own, stride = seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
     for group in range(blocks * out):
         for k in range(far_channels):
             if groups[3 * group] >> k & 1:
-                for j in range(k * wide, (k + 1) * wide, WIDTH):
+                for j in range(k * wide + own, (k + 1) * wide, stride):
                     clear(entry(result, height, groups[3 * group + 1], j), counts[group // out] * WIDTH)
     for block in range(blocks):
         rows = counts[block]
@@ -112,7 +118,7 @@ def absorb(
                     if index[near_side] != k or index[2] != t:
                         continue
                     first, column = groups[3 * (block * out + index[1]) + 1], index[3 - near_side] * wide
-                    for j in range(0, wide, WIDTH):
+                    for j in range(own, wide, stride):
                         product = at(work, j * rows)
                         if not ready:
                             cross(factor, channels * span, at(core, (t * wide + j) * near), product, rows, near, lower)
@@ -120,7 +126,19 @@ def absorb(
                     ready = True
 
 
-@helper("v(DiIiDIIiidD)")
+@helper("i(Iii)")
+def _reach(groups: Pointer, group_count: int, mask: int) -> int:
+    """The channels that rows with this mask can come to touch."""
+    for _ in range(group_count):
+        before = mask
+        for group in range(group_count):
+            mask |= groups[3 * group] if groups[3 * group] & mask else 0
+        if mask == before:
+            break
+    return mask
+
+
+@helper("v(DiIiDIIiidDI)")
 def factorise(
     joined: Pointer,
     height: int,
@@ -133,25 +151,39 @@ def factorise(
     bond: int,
     floor: float,
     work: Pointer,
+    seat: Pointer,
 ) -> None:
-    """The triangular factor of ``joined``, as ``merge`` describes it."""
-    for k in range(channels):
+    """The triangular factor of ``joined``, as ``merge`` describes it. The threads take its tiles in turn."""
+    side = channels * whole(bond)
+    for k in range(channels * (seat[MEMBER] == 0)):
         counts[k] = masks[k] = 0
-    clear(triangle, (channels * whole(bond)) ** 2)
-    row = group = 0
+    for j in range(seat[MEMBER] * WIDTH, side, seat[MEMBERS] * WIDTH):
+        clear(at(triangle, j * side), side * WIDTH)
+    advance(seat, 0)
+    meet(seat)
+    row = group = number = earlier = 0
     while group < group_count:
         mask, end = groups[3 * group], groups[3 * group + 2]
         if not groups[3 * group + 1] == row < end:
             group += 1
             continue
+        reach = _reach(groups, group_count, mask)
         for tiles in range((end - row - 1) // _TILE_ROWS + 1, 0, -1):
-            rows = (end - row) // tiles
-            merge(at(joined, row * WIDTH), height, rows, mask, triangle, counts, masks, channels, bond, floor, work)
-            row += rows
+            rows, start = (end - row) // tiles, number * side
+            if number & (seat[MEMBERS] - 1) == seat[MEMBER]:
+                tile, follows = at(joined, row * WIDTH), seat[MEMBERS] > 1 and reach & earlier != 0
+                if number > 2 and seat[MEMBERS] > 1:  # all but the tile just before this one must be finished
+                    wait_for(seat, PROGRESS, start - 2 * side)
+                merge(
+                    tile, height, rows, mask, triangle, counts, masks, channels, bond, floor, work, seat, start, follows
+                )
+                advance(seat, start + side)
+            row, number, earlier = row + rows, number + 1, reach
         group = 0
+    meet(seat)
 
 
-@helper("v(DiIiiDIIiiDD)")
+@helper("v(DiIiiDIIiiDDI)")
 def weigh(
     joined: Pointer,
     height: int,
@@ -165,6 +197,7 @@ def weigh(
     bond: int,
     matrix: Pointer,
     work: Pointer,
+    seat: Pointer,
 ) -> None:
     """Add ``joined @ factor`` to ``matrix``, leaving out the factor's unused strips."""
     span = whole(bond)
@@ -178,7 +211,7 @@ def weigh(
             column = 0
             for block in range(channels):
                 for j in range(0, counts[block], WIDTH):
-                    if masks[block] >> k & 1:
+                    if masks[block] >> k & 1 and owns(seat, column):
                         top = j if k == block else 0
                         strip = entry(factor, channels * span, k * span + top, block * span + j)
                         cross(at(flipped, top * WIDTH), span, strip, product, rows, bond - top, False)
@@ -186,7 +219,7 @@ def weigh(
                     column += WIDTH
 
 
-@helper("v(DiIiiDiiiDD)")
+@helper("v(DiIiiDiiiDDI)")
 def project(
     joined: Pointer,
     height: int,
@@ -199,15 +232,17 @@ def project(
     bond: int,
     carry: Pointer,
     work: Pointer,
+    seat: Pointer,
 ) -> None:
     """``carry = joined.T @ basis``."""
-    span = whole(bond)
-    clear(carry, channels * span * whole(kept))
+    span, own, stride = whole(bond), seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    for j in range(own, kept, stride):
+        clear(at(carry, j * channels * span), channels * span * WIDTH)
     for s in range(out):
         first = groups[3 * s + 1]
         for k in range(channels):
             if groups[3 * s] >> k & 1:
-                for j in range(0, kept, WIDTH):
+                for j in range(own, kept, stride):
                     block, strip = entry(joined, height, first, k * span), entry(basis, height, first, j)
                     cross(block, height, strip, work, bond, rows, False)
                     add(1.0, work, entry(carry, channels * span, k * span, j), bond * WIDTH)

@@ -22,7 +22,7 @@ from qlbm_tn.backends.cpu.caching import warn_of_cache
 from qlbm_tn.support.activity import activity
 
 _HERE = Path(__file__).parent
-_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset", "sqrt")
+_C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset", "sqrt", "sched_yield")
 _CALL_DEPTH = 8
 _DIGEST = hashlib.sha256().digest_size
 

@@ -7,7 +7,9 @@ act on four rows of a head, and then on the rows of a body.
 import math
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, read, splat, store
+from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
+from qlbm_tn.backends.cpu.seats import advance, meet, owns, wait_for
+from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
 from qlbm_tn.backends.cpu.strips import WIDTH, add, dot, entry, whole
 from qlbm_tn.backends.cpu.vectors import clear
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
@@ -75,7 +77,7 @@ def _apply(head: Pointer, body: Pointer, rows: int, v: Pointer, y: Pointer) -> N
             store(strip, i * WIDTH + LANES, fma(f3, t3, fma(f2, t2, fma(f1, t1, fma(f0, t0, b)))))
 
 
-@helper("v(DiiiDIIiidD)")
+@helper("v(DiiiDIIiidDIib)")
 def merge(
     tile: Pointer,
     height: int,
@@ -88,24 +90,36 @@ def merge(
     bond: int,
     floor: float,
     work: Pointer,
+    seat: Pointer,
+    start: int,
+    follows: bool,
 ) -> None:
     """Reflect the ``rows`` of a tile into a triangular factor, whose Gram matrix so gains theirs.
 
     Each channel has ``whole(bond)`` columns, and as many rows of the factor, of which ``counts[channel]`` are in use.
     Those are zero outside the channels that are the bits of ``masks[channel]``, as the tile is outside ``mask``.
+
+    Its progress is ``start`` plus the rows of the factor that it has finished. If it ``follows`` the partner's tile, it
+    stays behind that.
     """
     span = whole(bond)
     side = channels * span
     for channel in range(channels):
         if not mask >> channel & 1:
             continue
+        if follows:
+            wait_for(seat, PROGRESS, start - side + channel * span + 4)
         for k in range(channel, channels):
             if (masks[channel] & ~mask) >> k & 1:
                 for j in range(k * span, (k + 1) * span, WIDTH):
                     clear(at(tile, j * height), rows * WIDTH)
-        mask = masks[channel] = mask | masks[channel]
+        mask |= masks[channel]
+        if mask != masks[channel]:
+            masks[channel] = mask
         for top in range(channel * span, channel * span + bond, 4):
             first, end = top & -WIDTH, min(top + 4 - channel * span, bond)
+            if follows:
+                wait_for(seat, PROGRESS, start - side + top + 4)
             while counts[channel] < end and rows > 0:  # an unused row of the factor takes one of the tile's
                 rows -= 1
                 for k in range(channel, channels):
@@ -126,13 +140,16 @@ def merge(
             for k in range(channel, channels):
                 if mask >> k & 1:
                     for j in range(max(first, k * span), (k + 1) * span, WIDTH):
+                        for i in range(0, 4 * WIDTH * follows, 8):  # the partner's cache holds these
+                            prefetch(entry(triangle, side, top, j + 2 * WIDTH), i)
                         _apply(entry(triangle, side, top, j), at(tile, j * height), rows, v, y)
+            advance(seat, start + top + 4)
         mask ^= 1 << channel
 
 
-@helper("d(DiD)")
-def _squares(strip: Pointer, rows: int, out: Pointer) -> float:
-    """Of each column, and their sum. The row after the last must be zero."""
+@helper("v(DiD)")
+def _squares(strip: Pointer, rows: int, out: Pointer) -> None:
+    """Of each column. The row after the last must be zero."""
     s0 = s1 = t0 = t1 = splat(0.0)
     for i in range(0, rows * WIDTH, 2 * WIDTH):
         a, b, c, d = load(strip, i), load(strip, i + LANES), load(strip, i + WIDTH), load(strip, i + WIDTH + LANES)
@@ -140,15 +157,27 @@ def _squares(strip: Pointer, rows: int, out: Pointer) -> float:
     s0, t0 = plus(s0, s1), plus(t0, t1)
     store(out, 0, s0)
     store(out, LANES, t0)
-    return lane_sum(plus(s0, t0))
 
 
-@helper("i(DiiiDidDD)")
+@helper("i(DiiiDidDDDI)")
 def _pivoted_block(
-    top: Pointer, height: int, rows: int, width: int, squares: Pointer, most: int, floor: float, v: Pointer, y: Pointer
+    top: Pointer,
+    height: int,
+    rows: int,
+    width: int,
+    squares: Pointer,
+    most: int,
+    floor: float,
+    v: Pointer,
+    y: Pointer,
+    shared: Pointer,
+    seat: Pointer,
 ) -> int:
-    """Up to ``most`` steps on the largest columns. Returns how many were worth taking."""
-    length, others = whole(rows + 4), 0.0
+    """Up to ``most`` steps on the largest columns. Returns how many were worth taking.
+
+    A column has a cache line in every row, so its owner gathers it, and the partner copies it from ``shared``.
+    """
+    length, others, staged = whole(rows + 4), 0.0, shared if seat[MEMBERS] > 1 else v
     for candidate in range(_CANDIDATES + 1):
         pivot, others = 0, -1.0
         for j in range(width):
@@ -156,7 +185,13 @@ def _pivoted_block(
                 pivot, others = j, squares[j]
         if candidate < _CANDIDATES:
             squares[pivot] = -1.0
-            _gather(entry(top, height, 0, pivot), entry(top, height, 4, pivot), rows, at(v, candidate * length))
+            if owns(seat, pivot & -WIDTH):
+                _gather(
+                    entry(top, height, 0, pivot), entry(top, height, 4, pivot), rows, at(staged, candidate * length)
+                )
+    meet(seat)
+    for i in range(0, _CANDIDATES * length * (seat[MEMBERS] - 1), LANES):
+        store(v, i, load(staged, i))
     clear(y, 4 * length)
     for step in range(most):
         own = best = at(v, step * length)
@@ -182,14 +217,15 @@ def split_room(n: int, width: int, cap: int) -> int:
     return width + whole(cap + 1) + 2 * (cap + _CANDIDATES) * whole(n + 4)
 
 
-@helper("v(DiiiDiDD)")
+@helper("v(DiiiDiDDI)")
 def _expand(
-    basis: Pointer, height: int, n: int, rank: int, firsts: Pointer, blocks: int, v: Pointer, y: Pointer
+    basis: Pointer, height: int, n: int, rank: int, firsts: Pointer, blocks: int, v: Pointer, y: Pointer, seat: Pointer
 ) -> None:
     """The first ``rank`` columns of Q. Block b begins at step ``firsts[b]``. v and y point past the last block."""
-    clear(basis, whole(rank) * height)
-    for j in range(rank):
-        entry(basis, height, j, j)[0] = 1.0
+    for j in range(seat[MEMBER] * WIDTH, rank, seat[MEMBERS] * WIDTH):
+        clear(at(basis, j * height), WIDTH * height)
+        for column in range(j, min(j + WIDTH, rank)):
+            entry(basis, height, column, column)[0] = 1.0
     for block in range(blocks - 1, -1, -1):
         first, steps = int(firsts[block]), int(firsts[block + 1] - firsts[block])
         rows = max(n - first - 4, 0)
@@ -197,32 +233,58 @@ def _expand(
         clear(v, (4 - steps) * length)
         v, y = at(v, -steps * length), at(y, -steps * length)
         for j in range(first & -WIDTH, rank, WIDTH):
-            _apply(entry(basis, height, first, j), entry(basis, height, first + 4, j), rows, y, v)
+            if owns(seat, j):
+                _apply(entry(basis, height, first, j), entry(basis, height, first + 4, j), rows, y, v)
 
 
-@helper("idd(DiiidiDD)")
+@helper("d(DDiI)")
+def _gathered(shared: Pointer, squares: Pointer, width: int, seat: Pointer) -> float:
+    """A copy of both threads' squares, and their sum."""
+    meet(seat)
+    total = splat(0.0)
+    for j in range(0, width, LANES):
+        store(squares, j, load(shared, j))
+        total = plus(total, load(shared, j))
+    return lane_sum(total)
+
+
+@helper("idd(DiiidiDDDI)")
 def split(
-    matrix: Pointer, height: int, n: int, width: int, limit: float, cap: int, basis: Pointer, work: Pointer
+    matrix: Pointer,
+    height: int,
+    n: int,
+    width: int,
+    limit: float,
+    cap: int,
+    basis: Pointer,
+    work: Pointer,
+    shared: Pointer,
+    seat: Pointer,
 ) -> tuple[int, float, float]:
     """An orthonormal ``basis`` of at most ``cap`` <= n vectors, which leaves a residual of ``matrix`` within ``limit``.
 
     Both have ``n`` rows, and then zeros to a ``height`` of at least n + 4. Returns the rank, the norm of the residual,
-    which is summed from its entries, and the norm of the matrix.
+    which is summed from its entries, and the norm of the matrix. ``shared`` has room for a row and
+    eight columns.
     """
     squares, firsts, v = work, at(work, width), at(work, width + whole(cap + 1))
-    y, total = at(v, (cap + _CANDIDATES) * whole(n + 4)), 0.0
-    for j in range(0, width, WIDTH):
-        total += _squares(at(matrix, j * height), n, at(squares, j))
+    y, own, stride = at(v, (cap + _CANDIDATES) * whole(n + 4)), seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    for j in range(own, width, stride):
+        _squares(at(matrix, j * height), n, at(shared, j))
+    total = _gathered(shared, squares, width, seat)
     weight, floor = math.sqrt(total), (UNIT_ROUNDOFF / width) ** 2 * total
     target = max(limit * limit, 4.0 * UNIT_ROUNDOFF * UNIT_ROUNDOFF * total)
     firsts[0] = rank = blocks = 0
     while rank < cap and (rank == 0 or total > target):
         rows, top = max(n - rank - 4, 0), at(matrix, rank * WIDTH)
-        steps = _pivoted_block(top, height, rows, width, squares, min(cap - rank, 4), floor, v, y)
-        rank, blocks, total = rank + steps, blocks + 1, 0.0
-        for j in range(0, width, WIDTH):
+        steps = _pivoted_block(
+            top, height, rows, width, squares, min(cap - rank, 4), floor, v, y, at(shared, width), seat
+        )
+        rank, blocks = rank + steps, blocks + 1
+        for j in range(own, width, stride):
             _apply(at(top, j * height), at(top, j * height + 4 * WIDTH), rows, v, y)
-            total += _squares(entry(matrix, height, rank, j), n - rank, at(squares, j))
+            _squares(entry(matrix, height, rank, j), n - rank, at(shared, j))
+        total = _gathered(shared, squares, width, seat)
         firsts[blocks], v, y = rank, at(v, steps * whole(rows + 4)), at(y, steps * whole(rows + 4))
     while rank > 1:  # the last block may have gone further than it had to
         more = total
@@ -231,5 +293,5 @@ def split(
         if not more <= target:
             break
         rank, total = rank - 1, more
-    _expand(basis, height, n, rank, firsts, blocks, v, y)
+    _expand(basis, height, n, rank, firsts, blocks, v, y, seat)
     return rank, math.sqrt(total), weight

@@ -5,6 +5,7 @@ on rows of ten or thirty entries. Explicit vectors on padded rows have neither. 
 registers the processor has.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -85,6 +86,36 @@ def store_past_caches(typing: Any, pointer: Any, offset: Any, vector: Any) -> An
 def fence(typing: Any) -> Any:
     def generate(builder: Any) -> None:
         builder.fence("seq_cst")
+
+    return numba.void(), _emits(generate)
+
+
+@intrinsic
+def publish(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
+    """Store an integer. A thread that gets it from ``received`` also sees all that was written before."""
+
+    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
+        builder.store_atomic(v, builder.gep(p, [k]), "release", 8)
+
+    return numba.void(pointer, numba.int64, numba.int64), _emits(generate)
+
+
+@intrinsic
+def received(typing: Any, pointer: Any, offset: Any) -> Any:
+    def generate(builder: Any, p: Any, k: Any) -> Any:
+        return builder.load_atomic(builder.gep(p, [k]), "acquire", 8, typ=ir.IntType(64))
+
+    return numba.int64(pointer, numba.int64), _emits(generate)
+
+
+@intrinsic
+def give_way(typing: Any) -> Any:
+    """Let another thread have this core, on a system that has the call."""
+
+    def generate(builder: Any) -> None:
+        if os.name == "posix":
+            kind = ir.FunctionType(ir.IntType(32), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
 
     return numba.void(), _emits(generate)
 
