@@ -105,10 +105,10 @@ def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     others = sorted(list(rows)[1:], key=lambda name: rows[name]["seconds"])
     leaders = [name for kind in (True, False) for name in [n for n in others if rows[n]["bounds"] == kind][:2]]
     calls = {name: call for name, call in calls.items() if name in leaders or rows[name].get("seconds", 0) <= too_slow}
+    alone = interleaved_seconds(calls, 5)  # first, since the threads of BLAS go on spinning after their work
     with threadpool_limits(allowed_threads()):
-        shared = interleaved_seconds(calls, 3)
-    for name, seconds in interleaved_seconds(calls, 5).items():
-        rows[name]["seconds"] = min(seconds, shared[name])
+        for name, seconds in interleaved_seconds(calls, 1).items():
+            rows[name]["seconds"] = min(seconds, alone[name])
     for name, row in rows.items():
         ratio = row["seconds"] / rows["qlbm-tn"]["seconds"]
         bonds = {"bond": state.max_bond, "bond_after": product.state.bond}

@@ -11,7 +11,7 @@ import pytest
 import qlbm_tn as qt
 from cases import contract, random_cores, vortex_case
 from qlbm_tn.backends import cpu, get_backend, linalg, sweep_lapack
-from qlbm_tn.backends.cpu import CpuBackend, native
+from qlbm_tn.backends.cpu import CpuBackend, native, pairing
 from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 TIERS = {

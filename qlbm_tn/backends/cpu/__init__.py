@@ -160,7 +160,8 @@ class CpuBackend:
         bonds = np.empty_like(state.bonds)
         arguments = len(state.sizes), *operator.addresses, *_addresses(*state[:3]), tolerance, max_bond or 2**62
         if tiled:
-            output = self._scratch.run(self._tiled, operator, state, bonds, arguments, most=_MOST_SPACE)
+            kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIIIDi")
+            output = self._scratch.run(self._tiled, kernel, operator, state, bonds, arguments, most=_MOST_SPACE)
         else:
             kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
             output = self._scratch.run(kernel, *arguments, bonds.ctypes.data, most=_MOST_SPACE)
@@ -169,9 +170,14 @@ class CpuBackend:
         return Sweep(new, int(exponent), norm, dropped, rounding, new.bond)
 
     def _tiled(
-        self, operator: PackedOperator, state: PackedState, bonds: Array, arguments: Sequence[Any], *space: int
+        self,
+        kernel: Any,
+        operator: PackedOperator,
+        state: PackedState,
+        bonds: Array,
+        arguments: Sequence[Any],
+        *space: int,
     ) -> int:
-        kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIIIDi")
         counts, found = np.empty(2 * operator.channels.sum(), np.int64), (bonds, bonds.copy())
         groups = np.empty((2, 3 * operator.most_channels * operator.out_sizes.max() + 16), np.int64)
         return self._pairing.call(

@@ -46,5 +46,5 @@ class Pairing:
             if partner.ident:
                 partner.join()
         self._setbacks = 0 if found < 0 or min(shares) > _UNDISTURBED else min(self._setbacks + 1, 6)
-        self._rests_until = time.monotonic() + (time.monotonic() - began) * (3**self._setbacks - 1)
+        self._rests_until = time.monotonic() + (time.monotonic() - began) * (2**self._setbacks - 1)
         return found
