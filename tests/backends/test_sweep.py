@@ -247,3 +247,13 @@ def test_the_second_thread_ends_when_the_first_is_interrupted(monkeypatch):
         patch.setattr(pairing.Pairing, "call", interrupted)
         swept(backend, *cores, 1e-3)
     assert threading.active_count() == before and swept(backend, *cores, 1e-3)[-2:] == first[-2:]
+
+
+def test_every_kernel_runs_from_its_cache_without_numba():
+    script = (
+        "import sys, numpy as np, qlbm_tn as qt; "
+        "rough = qt.Problem([64, 64], 0.8, 1, [0.1, 0], np.random.default_rng(0).random((64, 64))); "
+        "[qt.simulate(rough, method=method) for method in ('march', 'dense')]; qt.simulate(qt.example('hill-2d')); "
+        "qt.run_circuit(qt.circuit(qt.Problem([4], 0.8, 1, [0.1], '1 + x'))); print('numba' in sys.modules)"
+    )
+    assert [subprocess.check_output([sys.executable, "-c", script], text=True) for _ in range(2)][1] == "False\n"

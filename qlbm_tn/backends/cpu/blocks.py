@@ -8,7 +8,7 @@ one row, so on one side of the direction site its triangular factor is three sma
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
-from qlbm_tn.backends.cpu.seats import advance, meet, owns, wait_for
+from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
 from qlbm_tn.backends.cpu.simd import Pointer, at, read
 from qlbm_tn.backends.cpu.strips import WIDTH, add, cross, entry, transpose, whole
 from qlbm_tn.backends.cpu.vectors import clear
@@ -23,7 +23,7 @@ def pack(
 ) -> None:
     """As a matrix [near, (size, far)]."""
     for t in range(size):
-        for j in range(seat[MEMBER] * WIDTH, far, seat[MEMBERS] * WIDTH):
+        for j in range(seat[MEMBER] * WIDTH, far, stride_of(seat)):
             strip = at(out, (t * whole(far) + j) * near)
             if j + WIDTH > far:
                 clear(strip, near * WIDTH)
@@ -99,7 +99,7 @@ def absorb(
 ) -> None:
     """``result[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and one site of the product."""
     span, wide, near_side = whole(near), whole(far), 3 if leftwards else 0
-    own, stride = seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    own, stride = seat[MEMBER] * WIDTH, stride_of(seat)
     for group in range(blocks * out):
         for k in range(far_channels):
             if groups[3 * group] >> k & 1:
@@ -157,7 +157,7 @@ def factorise(
     side = channels * whole(bond)
     for k in range(channels * (seat[MEMBER] == 0)):
         counts[k] = masks[k] = 0
-    for j in range(seat[MEMBER] * WIDTH, side, seat[MEMBERS] * WIDTH):
+    for j in range(seat[MEMBER] * WIDTH, side, stride_of(seat)):
         clear(at(triangle, j * side), side * WIDTH)
     advance(seat, 0)
     meet(seat)
@@ -235,7 +235,7 @@ def project(
     seat: Pointer,
 ) -> None:
     """``carry = joined.T @ basis``."""
-    span, own, stride = whole(bond), seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    span, own, stride = whole(bond), seat[MEMBER] * WIDTH, stride_of(seat)
     for j in range(own, kept, stride):
         clear(at(carry, j * channels * span), channels * span * WIDTH)
     for s in range(out):

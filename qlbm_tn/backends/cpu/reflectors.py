@@ -8,7 +8,7 @@ import math
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
-from qlbm_tn.backends.cpu.seats import advance, meet, owns, wait_for
+from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
 from qlbm_tn.backends.cpu.strips import WIDTH, add, dot, entry, whole
 from qlbm_tn.backends.cpu.vectors import clear
@@ -222,7 +222,7 @@ def _expand(
     basis: Pointer, height: int, n: int, rank: int, firsts: Pointer, blocks: int, v: Pointer, y: Pointer, seat: Pointer
 ) -> None:
     """The first ``rank`` columns of Q. Block b begins at step ``firsts[b]``. v and y point past the last block."""
-    for j in range(seat[MEMBER] * WIDTH, rank, seat[MEMBERS] * WIDTH):
+    for j in range(seat[MEMBER] * WIDTH, rank, stride_of(seat)):
         clear(at(basis, j * height), WIDTH * height)
         for column in range(j, min(j + WIDTH, rank)):
             entry(basis, height, column, column)[0] = 1.0
@@ -268,7 +268,7 @@ def split(
     eight columns.
     """
     squares, firsts, v = work, at(work, width), at(work, width + whole(cap + 1))
-    y, own, stride = at(v, (cap + _CANDIDATES) * whole(n + 4)), seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    y, own, stride = at(v, (cap + _CANDIDATES) * whole(n + 4)), seat[MEMBER] * WIDTH, stride_of(seat)
     for j in range(own, width, stride):
         _squares(at(matrix, j * height), n, at(shared, j))
     total = _gathered(shared, squares, width, seat)

@@ -35,6 +35,12 @@ def advance(seat: Pointer, progress: int) -> None:
     publish(seat, PROGRESS, progress)
 
 
+@helper("i(I)")
+def stride_of(seat: Pointer) -> int:
+    """From one of its strips to the next. LLVM must see that this is not 0, or a range keeps its code for raising."""
+    return 2 * WIDTH if seat[MEMBERS] > 1 else WIDTH
+
+
 @helper("b(Ii)")
 def owns(seat: Pointer, column: int) -> bool:
     """Whether the strip that begins at this column is this thread's."""

@@ -6,9 +6,9 @@ A triangular factor has a block of rows for each channel. It is kept transposed,
 import math
 
 from qlbm_tn.backends.cpu.blocks import absorb, arrange, factorise, pack, project, weigh
-from qlbm_tn.backends.cpu.pairing import CANCELLED, MEMBER, MEMBERS
+from qlbm_tn.backends.cpu.pairing import CANCELLED, MEMBER
 from qlbm_tn.backends.cpu.reflectors import split, split_room
-from qlbm_tn.backends.cpu.seats import meet
+from qlbm_tn.backends.cpu.seats import meet, stride_of
 from qlbm_tn.backends.cpu.simd import Pointer, at, read, received
 from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, transpose, whole
 from qlbm_tn.backends.cpu.vectors import clear, conclude
@@ -64,7 +64,7 @@ def sweep_tiled(
     factor, joined = at(space, head), at(space, head + stacked)  # the factors are stacked upwards
     matrix, basis, carry = at(joined, room), at(joined, 2 * room), at(joined, 3 * room)
     core, work = at(joined, 4 * room), at(joined, (5 + 2 * seat[MEMBER]) * room)
-    first, own_column, stride = seat[MEMBER] == 0, seat[MEMBER] * WIDTH, seat[MEMBERS] * WIDTH
+    first, own_column, stride = seat[MEMBER] == 0, seat[MEMBER] * WIDTH, stride_of(seat)
 
     if first:
         clear(factor, WIDTH * WIDTH)
