@@ -1,5 +1,6 @@
 """Fields that come from outside the case: files, and the arrays and tables of NumPy, xarray and pandas."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -91,6 +92,8 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
         read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
         path, amplitude = locate(setting.folder, file_name(key, entry)), read_amplitude(key, entry)
         wanted = Wanted(str(path), *common, **_options(key, entry))
+        if role == "obstacle" and amplitude < 0:  # a signed distance, whose negative values are solid
+            wanted = dataclasses.replace(wanted, role="field")
         try:
             values = fitted(read_file(path, wanted), wanted, setting.lengths)
         except InputError as error:

@@ -354,3 +354,9 @@ def test_resampling_does_not_hide_a_damaged_first_row(tmp_path):
     (tmp_path / "t.csv").write_text("0.5,O.25\n2.5,7\n9,1\n")
     with pytest.raises(qt.InputError, match="line 1, column 2"):
         field("t.csv", resample=True)
+
+
+def test_the_sign_of_the_amplitude_picks_the_solid_side_of_a_signed_distance():
+    np.save("distance.npy", PHI - 2.1)
+    assert np.array_equal(solid("distance.npy"), PHI > 2.1)
+    assert np.array_equal(solid("distance.npy", amplitude=-1), PHI < 2.1)
