@@ -124,8 +124,8 @@ class Wanted:
     def chosen(self, names: Collection[str], key: str = "dataset") -> list[str]:
         """Which of the file's arrays to read. Where it has to be told, the message names ``key``."""
         listed = ", ".join(list(names)[:12]) or "none"
-        if asked := [str(name) for name in self.columns or [self.dataset] if name is not None]:
-            found = [_matching(names, str(name)) for name in asked]
+        if asked := [*map(str, self.columns)] or ([] if self.dataset is None else [self.dataset]):
+            found = [_matching(names, name) for name in asked]
             if None not in found:
                 return [str(name) for name in found]
             raise InputError(f'{self.name} has no "{asked[found.index(None)]}". It holds these arrays: {listed}.')

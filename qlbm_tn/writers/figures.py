@@ -18,7 +18,12 @@ FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 BLUE, ORANGE = "#0072b2", "#d55e00"
 PHI = "\N{GREEK SMALL LETTER PHI}"
 # How a face is drawn, by its rule. Any other is orange.
-_FACES = {"wall": ("black", "-"), "open": ("grey", ":"), "zero-gradient": ("grey", ":"), "outflow": ("grey", ":")}
+_FACES: dict[str, tuple[str, Any]] = {
+    "wall": ("black", "-"),
+    "open": ("grey", ":"),
+    "zero-gradient": ("grey", ":"),
+    "outflow": ("grey", ":"),
+}
 _MOST_LABELS = 8
 
 
