@@ -20,6 +20,7 @@ from qlbm_tn.tensor.mps import MPS
 Compiled = list[SpanOperator | Measure | Skip]
 # From this bond on, the memory is checked.
 _MENTIONED = 256
+# The share of the tolerance that fusing gates may spend.
 _FOR_FUSING = 0.75
 
 
@@ -84,8 +85,8 @@ class Branch:
 
     def advance(self, program: Compiled, limits: Limits) -> Measure | None:
         """To the end, or to the next measurement."""
-        wide_left = sum(isinstance(one, SpanOperator) and len(one.cores) > 1 for one in program[self.position :])
-        owed = sum(one.error for one in program[self.position :] if isinstance(one, SpanOperator))
+        left = [one for one in program[self.position :] if isinstance(one, SpanOperator)]
+        wide_left, owed = sum(len(one.cores) > 1 for one in left), sum(one.error for one in left)
         while self.position < len(program):
             one, self.position = program[self.position], self.position + 1
             if isinstance(one, Measure):

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.methods.march import March
 from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.results.history import History
 from qlbm_tn.run.driver import Recorder
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.outcome import Outcome
-from qlbm_tn.run.stepping import Passed, in_lockstep
+from qlbm_tn.run.stepping import in_lockstep
 
 
 def run(runs: Sequence[Inputs]) -> list[Outcome]:
@@ -22,7 +23,7 @@ def run(runs: Sequence[Inputs]) -> list[Outcome]:
     try:
         for index, state, taken in in_lockstep([one.stepper for one in marches], lambda k: marches[k].same_until()):
             with state.backend.guarded():
-                dropped = marches[index].passed(taken) if isinstance(taken, Passed) else taken
+                dropped = marches[index].passed(taken) if isinstance(taken, History) else taken
                 recorders[index].record(marches[index].reached(state, dropped))
     except DeviceMemoryError as error:
         error.result = [recorder.rescued() for recorder in recorders]

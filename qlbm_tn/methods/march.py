@@ -22,7 +22,7 @@ from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.run.stepping import Passed, Stepper, typical_rounding
+from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gains
@@ -178,11 +178,11 @@ class March:
         last = inputs.problem.steps - self._ledger.readings.wanted(inputs.problem.steps)
         return min([last, *(stop for stop in inputs.settings.snapshots if stop > step)])
 
-    def passed(self, steps: Passed) -> float:
+    def passed(self, steps: History) -> float:
         """Enter all but the last of these in the history. Returns the dropped norm of that one, for ``reached``."""
-        step, bond, dropped, bound, mass, norm = (column[:-1] for column in steps)
+        step, bond, dropped, bound, mass, norm = (column[:-1] for column in vars(steps).values())
         self._ledger.observer.extend(History(step, bond, dropped, bound + self._ledger.read_out, mass, norm))
-        return float(steps.dropped[-1])
+        return float(steps.dropped_norm[-1])
 
     def reached(self, state: DeviceState, dropped: float) -> Reached:
         """What the stepper has just given, for the driver."""

@@ -3,6 +3,7 @@
 Node i is the cell whose middle lies at (i + 1/2) dx, so the faces of the grid are at 0 and at ``length``.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -130,7 +131,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
     if obstacles:
         setting = setting._replace(
-            solid=lambda: solid_array(read_entries("obstacle", obstacles, Setting(shape)), shape)
+            solid=functools.cache(lambda: solid_array(read_entries("obstacle", obstacles, Setting(shape)), shape))
         )
     diffusivity = gridded("diffusivity", diffusivity, setting, "diffusivity")
     if varying := read_field(trial.amount("diffusivity", diffusivity, 1.0), setting):

@@ -2,33 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.backends.base import Probe, Repeat
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError
+from qlbm_tn.results.history import History
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.support.floats import ROUNDOFFS, Array, exp
+from qlbm_tn.support.floats import ROUNDOFFS, exp
 from qlbm_tn.tensor.product import DeviceState, Product, Repeated, Task, apply_in_turn, can_repeat, repeat_all
 
 # A tolerance lies many digits below its unit, and must still be a normal float.
 _LEAST_LOG_UNIT = math.log(1e-284)
 # The steps of one launch. Nothing in them may underflow, so they end before the level has fallen by this factor.
 MOST_REPEATS, _LOG_FALL = 128, math.log(1e-100)
-
-
-class Passed(NamedTuple):
-    """The columns of the history for steps that a device took in a row."""
-
-    step: Array
-    bond: Array
-    dropped: Array
-    bound: Array
-    mass: Array
-    norm: Array
 
 
 def typical_rounding(sites: int, dtype: str = "float64") -> float:
@@ -91,14 +80,14 @@ class Stepper:
             return None
         return self._budget.repeat(steps, self._unit_now, math.exp(fall))
 
-    def finish_repeated(self, task: Task, repeat: Repeat, done: Repeated) -> Passed:
+    def finish_repeated(self, task: Task, repeat: Repeat, done: Repeated) -> History:
         budget, (dropped, rounding, norms, totals, probed, bonds) = self._budget, done.trail
         counts = np.arange(len(norms))
         steps, log_levels = budget.step + 1 + counts, self._log_level + counts * math.log(repeat.fall)
         units, overhead = self._unit * np.exp(log_levels), rounding + self._defect * np.r_[task.state.norm, norms[:-1]]
         capped = bool(task.max_bond) and bool(((bonds == task.max_bond) & (dropped > 1.5 * repeat.share)).any())
         self.state, bounds = done.state, budget.charge_all(dropped / units, overhead / units, capped, log_levels)
-        return Passed(steps, bonds, dropped / self._unit, bounds, totals, probed)
+        return History(steps, bonds, dropped / self._unit, bounds, totals, probed)
 
     def retreat(self, task: Task, error: DeviceMemoryError) -> Product:
         """Take a step on the CPU that the GPU had no room for, if the device was left to us."""
@@ -117,7 +106,7 @@ class Stepper:
 
 def in_lockstep(
     steppers: Sequence[Stepper], same_until: Callable[[int], int]
-) -> Iterator[tuple[int, DeviceState, float | Passed]]:
+) -> Iterator[tuple[int, DeviceState, float | History]]:
     """Step many runs together. Yields the number of a run, its state, and its dropped norm or the steps that it took.
 
     ``same_until`` gives, for the number of a run, the last step up to which it repeats its next one unwatched.
