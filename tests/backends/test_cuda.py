@@ -126,6 +126,18 @@ def test_the_history_that_the_device_keeps_holds_at_every_step(device, changes):
     assert "boundary" not in changes or abs(ours.flux("y", 0)) <= ours.flux_bound("y", 0)
 
 
+@pytest.mark.parametrize("speed", [0.0, 0.002], ids=["uniform", "compressive"])
+@pytest.mark.parametrize("tau", [0.6, 1.3])
+def test_steps_in_a_row_that_truncate_hard_stay_within_their_bound_of_the_reference(device, tau, speed):
+    x, y = reference.grid((64, 32))
+    phi, velocity = reference.hill((x, y), (30, 14), 3), [0.2 + speed * np.sin(2 * np.pi * x / 64), -0.1]
+    problem = qt.Problem([64, 32], tau, 60, [f"0.2 + {speed}*sin(2*pi*x/Nx)" if speed else 0.2, -0.1], phi)
+    (result,) = qt.simulate_batch([problem], 3e-2, "cuda")
+    error = np.linalg.norm(result.phi.to_numpy() - reference.field(phi, velocity, tau, 60)) / result.reference_norm
+    assert device.counts["sweep"] < 20
+    assert 1e-5 < error <= result.error_bound <= 3e-2
+
+
 def test_a_run_whose_bonds_outgrow_a_launch_goes_on_from_its_last_whole_step(device, monkeypatch):
     monkeypatch.setattr("qlbm_tn.backends.cuda.fused._LEAST_CAP", 0)
     spot = qt.Problem([64, 64], 0.6, 60, [0.2, 0.1], {"kind": "point", "center": [31, 31]})
