@@ -5,6 +5,7 @@ whether a first line is a title or a damaged row.
 """
 
 import csv
+import itertools
 import math
 import re
 import warnings
@@ -26,10 +27,13 @@ MAX_BYTES = 2**28
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# A title has no numbers, no gaps where numbers belong, and not the empty corner of a matrix with labels.
+_TITLE = re.compile(r"(?! *([\t,;|]|\"\")|.*\b(nan|inf|infinity|n/?a|null)\b)\D*", re.I)
 _CLEAN = str.maketrans({"\N{MINUS SIGN}": "-"})
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 _COMMENTS = ("#", "%")
 
+Lines = list[tuple[int, str]]
 Rows = Iterable[tuple[int, list[str]]]
 
 
@@ -48,10 +52,20 @@ def read_text(path: Path, wanted: Wanted) -> Gridded:
     decimals = len(wanted.shape) == 1 and not wanted.columns and not re.search(r"^[^\n\d]*,", text, re.M)
     for delimiter in [" ", *marks] if decimals and marks == [","] else [*marks, " "]:
         try:
-            return _read(_split(lines, delimiter), wanted)
+            return _read(_split(_bare_matrix(lines, delimiter, wanted) or lines, delimiter), wanted)
         except MisreadError as error:
             failures.append(error.args)
     raise InputError(f"{path}: {max(failures, key=lambda failure: failure[1])[0]}")
+
+
+def _bare_matrix(lines: Lines, delimiter: str, wanted: Wanted) -> Lines | None:
+    """Rows that have the grid's own shape are the matrix, even below a comment or a title that looks like a header."""
+    if wanted.resample or wanted.columns or len(wanted.shape) > 2:
+        return None
+    uncommented = (entry for entry in lines if not entry[1].lstrip().startswith(_COMMENTS))
+    rows = list(itertools.dropwhile(lambda entry: _TITLE.fullmatch(entry[1]), uncommented))
+    widths = [len(_trimmed(cells)) for _, cells in _split(rows[:1], delimiter)]
+    return rows if (len(rows), *widths) == (1, *wanted.shape)[-2:] else None
 
 
 def read_workbook(path: Path, wanted: Wanted) -> Gridded:
@@ -90,7 +104,7 @@ def _most_numbers(wanted: Wanted) -> float:
     return math.inf if wanted.resample else 32 * math.prod(wanted.shape) + 1000
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _split(lines: Lines, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """A comment keeps its mark as a first cell of its own."""
     for number, line in lines:
         mark = ["#"] * line.lstrip().startswith(_COMMENTS)
