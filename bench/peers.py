@@ -23,7 +23,7 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.tensor.compress import compress
-from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
+from qlbm_tn.tensor.product import DeviceState, apply_in_turn, in_arms, multipliers
 from qlbm_tn.tensor.simplify import simplify
 
 TOLERANCE = 1e-9
@@ -74,11 +74,15 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 def compare(case: str, problem: qt.Problem, state: qt.MPS) -> Iterator[Row]:
     state = state * (1 / state.norm())
-    factors = Flow.load(problem, 1e-14).step(problem)
+    flow = Flow.load(problem, 1e-14)
+    factors = flow.step(problem)
     whole = simplify(functools.reduce(operator.matmul, reversed(factors)))
-    multipliers, loaded = [*map(Multiplier, factors)], DeviceState.load(get_backend(), state)
-    near_exact = apply_in_turn(multipliers, loaded, TOLERANCE / 1000, None).state.to_mps()
-    ours = functools.partial(apply_in_turn, multipliers, loaded, TOLERANCE, None)
+    loaded = DeviceState.load(get_backend(), state)
+    near_exact = apply_in_turn(multipliers(factors), loaded, TOLERANCE / 1000, None).state.to_mps()
+    # A march holds its state with this centre from step to step, as each peer gets the form that it works in.
+    held, _ = loaded.centred(flow.layout.centre)
+    ours = functools.partial(apply_in_turn, in_arms(factors, flow.layout.centre), held, TOLERANCE, None)
+    ours()  # which packs the operators
     product, own_seconds = _timed(ours)
     too_slow = max(0.2, HOPELESS * own_seconds)
 
@@ -119,7 +123,8 @@ def _marched(problem: qt.Problem) -> qt.MPS:
     """Every step at ``TOLERANCE``. The last steps of ``simulate`` spend what others saved, which hides bonds."""
     start = qt.simulate(problem.with_steps(0), TOLERANCE, "march", "cpu").state
     state = DeviceState.load(get_backend(), start * (1 / start.norm()))
-    factors = [*map(Multiplier, Flow.load(problem, 1e-14).step(problem))]
+    flow = Flow.load(problem, 1e-14)
+    factors = in_arms(flow.step(problem), flow.layout.centre)
     for _ in range(problem.steps):
         state = apply_in_turn(factors, state, TOLERANCE, None).state
     return state.to_mps()

@@ -26,6 +26,24 @@ class Sweep(NamedTuple):
     bond: int
 
 
+class Arm(NamedTuple):
+    """An MPO from one end of a chain to its centre, with the bond towards that end first in every core.
+
+    ``norms[j]`` bounds the norm of the environment between the end and site ``j``.
+    """
+
+    cores: Sequence[Array]
+    norms: Array
+
+
+class TwoArms(NamedTuple):
+    """An operator whose arms can be truncated apart. The last core of an arm stands in for all that lies beyond it."""
+
+    left: Arm
+    centre: Array
+    right: Arm
+
+
 Probe: TypeAlias = tuple[int, Array]  # the arguments of ``Backend.observe``
 
 
@@ -182,7 +200,7 @@ class _Device(Protocol):
         """Take MPO cores. ``left_norms[j]`` bounds the norm of the environment left of site ``j``."""
 
     def load_state(self, cores: Sequence[Array]) -> Any:
-        """Take MPS cores, all but the last of them left-orthonormal."""
+        """Take MPS cores that are orthonormal towards one site. Only ``sweep_arms`` takes another than the last."""
 
     def cores(self, state: Any) -> list[Array]:
         """The cores of a state handle, in the same form."""
@@ -191,7 +209,10 @@ class _Device(Protocol):
         """A block in which this device is the current one, and running out of its memory is a ``DeviceMemoryError``."""
 
     def observe(self, state: Any, site: int, weights: Array) -> tuple[float, float]:
-        """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left."""
+        """Contract ``site`` with ``weights``. Returns the sum and the 2-norm of what is left.
+
+        The cores on its left must be left-orthonormal.
+        """
 
     def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:
         """From cores, on any device, that are orthonormal towards ``centre``."""
@@ -207,6 +228,12 @@ class HostBackend(_Device, Protocol):
 
     def sweep(self, operator: Any, state: Any, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
+
+    def load_arms(self, operator: TwoArms) -> Any:
+        """Take an operator for ``sweep_arms``."""
+
+    def sweep_arms(self, operator: Any, state: Any, tolerance: float, max_bond: int | None) -> Sweep | None:
+        """As ``sweep``, with both states orthonormal towards the operator's centre. None if only ``sweep`` can."""
 
 
 class FusedBackend(_Device, Protocol):

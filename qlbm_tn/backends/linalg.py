@@ -8,7 +8,7 @@ import numpy as np
 
 from qlbm_tn.errors import Error
 from qlbm_tn.support.arrays import namespace, on_device, to_host
-from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.support.floats import FACTORISATION, Array, allowance
 
 _PIVOTED_FROM = 24
 # cuSOLVER's workspace overflows near 16 million rows, so a taller matrix than this is factorised in blocks.
@@ -142,3 +142,19 @@ def share(tolerance: float, dropped: float, cuts_left: int) -> float:
     if dropped >= tolerance:
         return 0.0
     return math.sqrt((tolerance - dropped) * (tolerance + dropped) / cuts_left)
+
+
+def move_centre(cores: list[Array], here: int, there: int) -> float:
+    """Make MPS cores that are orthonormal towards ``here`` so towards ``there``. Returns the relative rounding."""
+    rounding, step = 0.0, 1 if here < there else -1
+    for site in range(here, there, step):
+        left, size, right = cores[site].shape
+        if here < there:
+            basis, rest = qr(cores[site].reshape(-1, right))
+            following = (rest @ cores[site + 1].reshape(right, -1)).reshape(len(rest), *cores[site + 1].shape[1:])
+            cores[site : site + 2] = basis.reshape(left, size, -1), following
+        else:
+            basis, rest = qr(cores[site].reshape(left, -1).T)
+            cores[site - 1 : site + 1] = cores[site - 1] @ rest.T, basis.T.reshape(-1, size, right)
+        rounding += FACTORISATION * allowance(size * (left + right))
+    return rounding

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import SpanOperator
-from qlbm_tn.backends.linalg import qr, share, split_pivoted, split_svd
+from qlbm_tn.backends.linalg import move_centre, qr, share, split_pivoted, split_svd
 from qlbm_tn.support.arrays import on_device, to_host
 from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance
 
@@ -33,19 +33,8 @@ class ArrayChain:
 
     def move_centre(self, site: int) -> float:
         """Returns the rounding."""
-        cores, rounding = self._cores, 0.0
-        while self.centre != site:
-            here, (left, _, right) = self.centre, cores[self.centre].shape
-            if here < site:
-                basis, rest = qr(cores[here].reshape(-1, right))
-                following = rest @ cores[here + 1].reshape(right, -1)
-                cores[here : here + 2] = basis.reshape(left, 2, -1), following.reshape(len(rest), 2, -1)
-            else:
-                basis, rest = qr(cores[here].reshape(left, -1).T)
-                cores[here - 1 : here + 1] = cores[here - 1] @ rest.T, basis.T.reshape(-1, 2, right)
-            self.centre += 1 if here < site else -1
-            rounding += FACTORISATION * allowance(2 * (left + right))
-        return rounding
+        here, self.centre = self.centre, site
+        return move_centre(self._cores, here, site)
 
     def apply(self, operator: SpanOperator, tolerance: float, max_bond: int | None) -> tuple[float, float]:
         xp, cores, first, last = self._xp, self._cores, operator.first, operator.first + len(operator.cores) - 1

@@ -160,9 +160,8 @@ class March:
 
     def _steps(self, injections: Injections) -> Iterator[Step]:
         inputs = self._ledger.inputs
-        for step, added in zip(
-            inputs.dynamics.steps(inputs.first_step), injections.steps(inputs.first_step), strict=False
-        ):
+        steps = inputs.dynamics.steps(inputs.first_step, inputs.driven)
+        for step, added in zip(steps, injections.steps(inputs.first_step), strict=False):
             if step.sampled or added.sampled:
                 self._ledger.add_caveats(
                     *(f"{key} was only sampled at some steps" for key in step.sampled + added.sampled)

@@ -21,7 +21,7 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.nodewise import constant, local
-from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, multipliers
+from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
@@ -73,13 +73,17 @@ class Dynamics:
         error = given.error + (orthonormalisation_allowance(given.state) + defect) * given.state.norm()
         return Approximation(moved.state.to_mps(), self.gain * (error + moved.dropped + moved.rounding))
 
-    def steps(self, first: int = 0) -> Iterator[Step]:
-        """Without the injection, from the step that starts at time ``first`` to the last."""
+    def steps(self, first: int = 0, added_to: bool = False) -> Iterator[Step]:
+        """Without the injection, from the step that starts at time ``first`` to the last.
+
+        A state that is ``added_to`` keeps its centre at the last site, where an ``Adder`` needs it.
+        """
         problem, flow = self._problem, self._flow
         if problem.steady:
             collision, defect = flow.collision(problem), flow.collision_defect(problem)
             if len(self._moves) == 1 and not self._first_balancing:
-                step = Step(multipliers(cheapest(collision, self._moves[0])), defect)
+                factors = cheapest(collision, self._moves[0])
+                step = Step(multipliers(factors) if added_to else in_arms(factors, flow.layout.centre), defect)
             else:
                 step = self._with_transport(Step(multipliers([simplify(collision)]), defect), 0)
             return itertools.repeat(step, problem.steps - first)

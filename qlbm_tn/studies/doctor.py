@@ -23,7 +23,7 @@ from qlbm_tn.simulation import plan, simulate, simulate_batch
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier, Repeated, Task, can_repeat, repeat_all
+from qlbm_tn.tensor.product import DeviceState, Repeated, Task, can_repeat, in_arms, repeat_all
 from qlbm_tn.writers.atomic import replacing
 
 BONDS = (8, 16, 32, 64, 128, 256, 512)
@@ -143,7 +143,7 @@ def stepping(backend: Backend, bond: int, runs: int = 1, steps: int = 1) -> Call
     """
     problem = Problem([2**16] * 2, 0.8, 1, [0.2, 0.1])
     flow = Flow.load(problem, 1e-12)
-    factors, probe = [Multiplier(factor) for factor in flow.step(problem)], (flow.layout.centre, flow.weights)
+    factors, probe = in_arms(flow.step(problem), flow.layout.centre), (flow.layout.centre, flow.weights)
     states = [DeviceState.load(backend, _random_state(flow.equilibrium.sizes, bond, 1.0))] * runs
 
     def step() -> int:

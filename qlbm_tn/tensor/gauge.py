@@ -93,13 +93,22 @@ class _OnState:
         self._gram = self._gram * factors[:, None, None] * factors
 
 
-def gauge(operator: MPO, state: Sequence[Array] | None = None) -> Gauged:
-    """Scale the channels for any state or, more tightly, for the one with these left-orthonormal cores."""
+class Scaled(NamedTuple):
+    """Cores from the left end on. Their last channels, times ``undo`` and 2**exponent, are those of the originals."""
+
+    cores: list[Array]
+    left_norms: Array
+    bounds: Array  # on the norm of each of the last channels
+    undo: Array
+    exponent: int
+
+
+def scale_channels(originals: Sequence[Array], state: Sequence[Array] | None = None) -> Scaled:
+    """As ``gauge``, for cores whose last bond may be open."""
     tracker: _Tracker = _SchurTest() if state is None else _OnState(state)
-    cores, left_norms = [], [1.0]
-    exponent = operator.exponent
-    undo = np.ones(1)
-    for site, original in enumerate(operator.cores):
+    cores, left_norms, exponent = [], [1.0], 0
+    undo = bounds = powers = np.ones(1)
+    for site, original in enumerate(originals):
         core, shift = split_scale(original * undo[:, None, None, None])
         bounds = tracker.advance(site, core)
         alive = bounds > 2.0**-900
@@ -109,4 +118,10 @@ def gauge(operator: MPO, state: Sequence[Array] | None = None) -> Gauged:
         left_norms.append(float(np.linalg.norm(bounds / powers)) if alive.any() else 1.0)
         undo = powers * alive
         exponent += shift
-    return Gauged(MPO(cores, exponent + round(math.log2(undo[0] or 1.0))), np.array(left_norms))
+    return Scaled(cores, np.array(left_norms), bounds / powers, undo, exponent)
+
+
+def gauge(operator: MPO, state: Sequence[Array] | None = None) -> Gauged:
+    """Scale the channels for any state or, more tightly, for the one with these left-orthonormal cores."""
+    cores, left_norms, _, undo, exponent = scale_channels(operator.cores, state)
+    return Gauged(MPO(cores, operator.exponent + exponent + round(math.log2(undo[0] or 1.0))), left_norms)

@@ -8,20 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.base import Backend, Probe, Repeat, Request, Sweeps
+from qlbm_tn.backends.base import Backend, Probe, Repeat, Request, Sweep, Sweeps
+from qlbm_tn.backends.linalg import move_centre
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Gauged, gauge
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.two_arms import Cut, cut
 
 # A tolerance above this, in the units of a handle, drops as much as can be dropped.
 _LARGEST_LIMIT = 1e6
+# A cut whose stand-ins overstate more than this would widen the bonds by more than its sweep gains.
+_MOST_EXCESS = 1.75
 
 
 class DeviceState(NamedTuple):
-    """A left-orthonormal state on a device: ``handle * 2**exponent``."""
+    """An orthonormal state on a device: ``handle * 2**exponent``."""
 
     backend: Backend
     handle: Any
@@ -29,6 +33,7 @@ class DeviceState(NamedTuple):
     mantissa: float  # the norm of ``handle``
     bond: int
     seen: tuple[float, float] | None = None  # what the probe of its step found
+    centre: int | None = None  # the site that its cores are orthonormal towards, if that is not the last
 
     @staticmethod
     def load(backend: Backend, state: MPS) -> "DeviceState":
@@ -52,8 +57,17 @@ class DeviceState(NamedTuple):
             return self
         return self._replace(backend=backend, handle=backend.load_state(self.backend.cores(self.handle)))
 
+    def centred(self, centre: int | None) -> tuple["DeviceState", float]:
+        """The same state with another ``centre``, and the allowance for rounding on the way there."""
+        if centre == self.centre:
+            return self, 0.0
+        cores = self.backend.cores(self.handle)
+        rounding = move_centre(cores, *(len(cores) - 1 if site is None else site for site in (self.centre, centre)))
+        moved = self._replace(handle=self.backend.load_state(cores), bond=max(map(len, cores)), centre=centre)
+        return moved, rounding * self.norm
+
     def observe(self, probe: Probe) -> tuple[float, float]:
-        """See ``Backend.observe``."""
+        """See ``Backend.observe``. Its site may not lie right of the centre."""
         total, size = self.seen or self.backend.observe(self.handle, *probe)
         return times_power_of_two(total, self.exponent), times_power_of_two(size, self.exponent)
 
@@ -97,7 +111,8 @@ class Task(NamedTuple):
 def can_repeat(task: Task) -> bool:
     """Whether its device can take this step again and again without the host."""
     plain = all(isinstance(factor, Multiplier) and not factor.loose for factor in task.factors)
-    return plain and task.state.backend.fused and task.state.seen is not None and task.state.mantissa > 0
+    state = task.state
+    return plain and state.backend.fused and state.seen is not None and state.centre is None and state.mantissa > 0
 
 
 def apply_in_turn(
@@ -126,7 +141,7 @@ def apply_all(tasks: Sequence[Task]) -> list[Product]:
 def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[Product | Repeated]:
     """As ``apply_all``. A task with a repeat, whose amounts are absolute, is taken as often as its device can."""
     done: list[Product | Repeated] = [
-        Product(task.state, 0.0, 0.0) if task.state.backend.fused else apply_in_turn(*task) for task in tasks
+        _ready(task.factors[0], task.state) if task.state.backend.fused else apply_in_turn(*task) for task in tasks
     ]
     devices = {index: device for index, task in enumerate(tasks) if (device := task.state.backend).fused is True}
     waiting = {index: list(tasks[index].factors) for index in devices}
@@ -143,6 +158,25 @@ def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[
             if not waiting[index]:
                 del waiting[index]
     return done
+
+
+def _ready(factor: "Multiplier | Adder", state: DeviceState, centre: int | None = None) -> Product:
+    """The state with the centre that ``factor`` needs, and what that adds to the error of their product."""
+    state, rounding = state.centred(centre)
+    return Product(state, 0.0, rounding and rounding * factor.norm_bound)
+
+
+def _limit(tolerance: float, exponent: int) -> float:
+    return min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT)
+
+
+def _swept(ready: Product, done: Sweep, exponent: int) -> Product:
+    before = ready.state
+    return Product(
+        DeviceState(before.backend, done.state, exponent + done.exponent, done.norm, done.bond, None, before.centre),
+        times_power_of_two(done.dropped, exponent),
+        times_power_of_two(done.rounding, exponent) + ready.rounding if before.mantissa else 0.0,
+    )
 
 
 class _Call:
@@ -162,7 +196,7 @@ class _Call:
         self._state = state
         self._exponents = list(itertools.accumulate((exponent for _, exponent in loaded), initial=state.exponent))[1:]
         share = task.tolerance / len(task.factors) / (Adder.REACH if self._adder else 1.0)
-        limits = [min(times_power_of_two(share, -exponent), _LARGEST_LIMIT) for exponent in self._exponents]
+        limits = [_limit(share, exponent) for exponent in self._exponents]
         if repeat:
             own, overhead = (times_power_of_two(amount, -state.exponent) for amount in (repeat.share, repeat.overhead))
             exponents = [exponent - state.exponent for exponent in self._exponents]
@@ -196,6 +230,8 @@ class Multiplier:
         self.operator, self._gauged = operator, gauge(operator)
         self.norm_bound, self.loose = self._gauged.norm_bound, self._gauged.is_loose()
         self._loaded: dict[Backend, tuple[Any, int]] = {}
+        self._cut: Cut | None = None
+        self._arms: dict[Backend, Any] = {}
 
     def loaded(self, state: DeviceState) -> tuple[Any, int]:
         """Its handle and its exponent. If its channels cancel, it is gauged anew for each state, on the host."""
@@ -210,16 +246,18 @@ class Multiplier:
         backend = state.backend
         if backend.fused is True:
             return apply_in_turn([self], state, tolerance, max_bond)
-        handle, exponent = self.loaded(state)
+        if self._cut:
+            if backend not in self._arms:
+                self._arms[backend] = backend.load_arms(self._cut.arms)
+            ready, exponent = _ready(self, state, self._cut.centre), state.exponent + self._cut.exponent
+            if done := backend.sweep_arms(
+                self._arms[backend], ready.state.handle, _limit(tolerance, exponent), max_bond
+            ):
+                return _swept(ready, done, exponent)
+        ready = _ready(self, state)
+        handle, exponent = self.loaded(ready.state)
         exponent += state.exponent
-        done = backend.sweep(
-            handle, state.handle, min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT), max_bond
-        )
-        return Product(
-            DeviceState(backend, done.state, exponent + done.exponent, done.norm, done.bond),
-            times_power_of_two(done.dropped, exponent),
-            times_power_of_two(done.rounding, exponent) if state.mantissa else 0.0,
-        )
+        return _swept(ready, backend.sweep(handle, ready.state.handle, _limit(tolerance, exponent), max_bond), exponent)
 
     def combined(self, site: int, weights: Array) -> "Multiplier":
         """This operator stacks others along the out leg of ``site``. Their sum, with ``weights`` of size at most 1."""
@@ -232,11 +270,27 @@ class Multiplier:
         new, (gauged, left_norms) = copy.copy(self), self._gauged
         reach = np.where(np.arange(len(left_norms)) > site, math.sqrt(len(weights)), 1.0)
         new.operator, new._gauged, new._loaded = summed(self.operator), Gauged(summed(gauged), left_norms * reach), {}
+        new._cut = None
+        return new
+
+    def with_cut(self, found: Cut) -> "Multiplier":
+        """The same, but on the CPU it sweeps the two arms of this cut of its operator."""
+        new = copy.copy(self)
+        new._cut, new._arms = found, {}
         return new
 
 
 def multipliers(operators: Sequence[MPO]) -> list[Multiplier]:
     return [Multiplier(operator) for operator in operators]
+
+
+def in_arms(operators: Sequence[MPO], centre: int) -> list[Multiplier]:
+    """Factors that apply again and again. If all of them are worth cutting at ``centre``, they are."""
+    plain = multipliers(operators)
+    if not 0 < centre < len(operators[0]) - 1 or any(factor.loose for factor in plain):
+        return plain
+    cuts = [cut(operator, centre) for operator in operators]
+    return [*map(Multiplier.with_cut, plain, cuts)] if all(one.excess <= _MOST_EXCESS for one in cuts) else plain
 
 
 class Adder:
@@ -246,6 +300,7 @@ class Adder:
     """
 
     REACH = math.sqrt(2)
+    norm_bound = 1.0
 
     def __init__(self, state: MPS, error: float) -> None:
         self._state, self._size = state.left_orthonormal(), state.norm()
@@ -271,4 +326,6 @@ class Adder:
         return Product(product.state, self.REACH * product.dropped, self.REACH * product.rounding + self._error)
 
     def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Product:
-        return self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))
+        state, _, rounding = _ready(self, state)
+        done = self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))
+        return done._replace(rounding=done.rounding + rounding)

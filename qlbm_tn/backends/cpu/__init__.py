@@ -1,19 +1,21 @@
 """The CPU back end: a compiled sweep for small bonds, another for large ones, and LAPACK for what suits neither."""
 
 import contextlib
+import functools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from qlbm_tn.backends import blas, sweep_lapack
-from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, StateT, Sweep
+from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, StateT, Sweep, TwoArms
 from qlbm_tn.backends.cpu import native
 from qlbm_tn.backends.cpu.dense import ThreadedKernel
 from qlbm_tn.backends.cpu.pairing import Pairing
 from qlbm_tn.backends.cpu.qubit_chain import CpuChain
+from qlbm_tn.backends.cpu.stages import Stages, one_arm
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
 
@@ -26,6 +28,8 @@ _NARROW = 24
 _MASK_BITS = 62
 # The sum of the cubes of the bonds of a product from which the tiled sweep gains by a second thread.
 _PAIRED_FROM = 3e7
+# With an arm each, the threads hardly meet, so this part of that work is enough. The smaller arm must have its share.
+_APART_FROM, _LEAST_SHARE = 0.05, 0.25
 # In float64 values: the most scratch space that is kept between sweeps, and the most that one takes.
 _KEPT_SPACE, _MOST_SPACE = 2**26, 2**28
 
@@ -35,39 +39,25 @@ class PackedState(NamedTuple):
     bonds: Array
     sizes: Array
     bond: int  # the largest
-
-
-def _triangular_order(cores: Sequence[Array]) -> list[Array]:
-    """The same operator, with each bond's channels sorted by the last channel on their right that feeds them.
-
-    That keeps the zeros of one triangular factor in the next matrix, and the compiled sweep skips them.
-    """
-    ordered = list(cores)
-    for site in range(len(ordered) - 1, 0, -1):
-        feeds = ordered[site].any(axis=(1, 2))
-        order = np.argsort((feeds * np.arange(feeds.shape[1])).max(axis=1), kind="stable")
-        ordered[site], ordered[site - 1] = ordered[site][order], ordered[site - 1][..., order]
-    return ordered
+    centre: int  # the cores right of it are known to be right-orthonormal
 
 
 class PackedOperator:
-    """An MPO's cores, and the list of their non-zero entries that the compiled sweep reads."""
+    """An operator's shape, and its ``stages`` once a compiled sweep needs them."""
 
-    def __init__(self, cores: Sequence[Array], left_norms: Array) -> None:
-        cores = _triangular_order(cores)
-        self.cores, self.channels, self.out_sizes = cores, _bonds(cores), _sizes(cores)
-        self.most_channels = int(self.channels.max())
+    def __init__(self, arms: TwoArms) -> None:
+        self.arms, self.centre = arms, len(arms.left.cores) - 1
+        right = [core.swapaxes(0, 3) for core in reversed(arms.right.cores[:-1])]
+        self.cores = cores = [*arms.left.cores[:-1], arms.centre, *right]
+        self.channels, self.out_sizes = _bonds(cores), _sizes(cores)
+        self.most_channels, self.real = int(self.channels.max()), all(core.dtype == np.float64 for core in cores)
         # The compiled sweep reserves room for full rank at every site, which large sites would make wasteful.
         self.widths = self.channels * -(-max(max(core.shape[1:3]) for core in cores) // 8)
         self.most_width = int(self.widths.max())
-        self.left_norms = np.ascontiguousarray(left_norms, dtype=np.float64)
-        self.values = np.concatenate([core[core != 0] for core in cores])
-        places = [np.argwhere(core) for core in cores]
-        self._entries = np.ascontiguousarray(np.concatenate(places), dtype=np.int64)
-        self._starts = np.cumsum([0, *map(len, places)], dtype=np.int64)
-        self.addresses = _addresses(
-            self.values, self._entries, self._starts, self.channels, self.out_sizes, self.left_norms
-        )
+
+    @functools.cached_property
+    def stages(self) -> Stages:
+        return Stages(self.arms)
 
 
 def _bonds(cores: Sequence[Array]) -> Array:
@@ -126,11 +116,14 @@ class CpuBackend:
         return state.to_host()
 
     def load_operator(self, cores: Sequence[Array], left_norms: Array) -> PackedOperator:
-        return PackedOperator(cores, left_norms)
+        return PackedOperator(one_arm(cores, left_norms))
+
+    def load_arms(self, operator: TwoArms) -> PackedOperator:
+        return PackedOperator(operator)
 
     def load_state(self, cores: Sequence[Array]) -> PackedState:
         data = np.concatenate([to_host(core).ravel() for core in cores])
-        return PackedState(data, _bonds(cores), _sizes(cores), max(map(len, cores)))
+        return PackedState(data, _bonds(cores), _sizes(cores), max(map(len, cores)), len(cores) - 1)
 
     def cores(self, state: PackedState) -> list[Array]:
         shapes = np.stack([state.bonds[:-1], state.sizes, state.bonds[1:]], axis=1)
@@ -139,57 +132,52 @@ class CpuBackend:
 
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
-        real = operator.values.dtype == state.data.dtype == np.float64
+        if done := self.sweep_arms(operator, state, tolerance, max_bond):
+            return done
+        with blas.one_thread():
+            done = sweep_lapack.sweep(operator.cores, operator.arms.left.norms, self.cores(state), tolerance, max_bond)
+        return done._replace(state=self.load_state(done.state))
+
+    def sweep_arms(
+        self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None
+    ) -> Sweep | None:
+        """By a compiled sweep, if one suits."""
         tiled = state.bond >= self._tiled_from and operator.most_channels <= _MASK_BITS
         narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
         limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
-        if real and (
-            narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit
-        ):
-            try:
-                return self._compiled(operator, state, tolerance, max_bond, tiled)
-            except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
-                pass
-        with blas.one_thread():
-            done = sweep_lapack.sweep(operator.cores, operator.left_norms, self.cores(state), tolerance, max_bond)
-        return done._replace(state=self.load_state(done.state))
-
-    def _compiled(
-        self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None, tiled: bool
-    ) -> Sweep:
+        if not (operator.real and state.data.dtype == np.float64):
+            return None
+        if not (narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit):
+            return None
         bonds = np.empty_like(state.bonds)
-        arguments = len(state.sizes), *operator.addresses, *_addresses(*state[:3]), tolerance, max_bond or 2**62
-        if tiled:
-            kernel = native.load("sweep_tiled", "sweep_tiled", "iDIIIIDDIIdiIIIIDi")
-            output = self._scratch.run(self._tiled, kernel, operator, state, bonds, arguments, most=_MOST_SPACE)
-        else:
-            kernel = native.load("sweep_compiled", "sweep", "iDIIIIDDIIdiIDi")
-            output = self._scratch.run(kernel, *arguments, bonds.ctypes.data, most=_MOST_SPACE)
+        given, new_bonds = _addresses(state.data, state.bonds), bonds.ctypes.data
+        arguments = *operator.stages.addresses, *given, tolerance, max_bond or 2**62, new_bonds
+        kernel = self._tiled(operator, state) if tiled else native.load("sweep_compiled", "sweep", "IDDIdiIDi")
+        try:
+            output = self._scratch.run(kernel, *arguments, most=_MOST_SPACE)
+        except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
+            return None
         dropped, rounding, norm, exponent = output[:4].tolist()
-        new = PackedState(output[4:].copy(), bonds, operator.out_sizes, max(bonds.tolist()))
+        new = PackedState(output[4:].copy(), bonds, operator.out_sizes, max(bonds.tolist()), operator.centre)
         return Sweep(new, int(exponent), norm, dropped, rounding, new.bond)
 
-    def _tiled(
-        self,
-        kernel: Any,
-        operator: PackedOperator,
-        state: PackedState,
-        bonds: Array,
-        arguments: Sequence[Any],
-        *space: int,
-    ) -> int:
-        counts, found = np.empty(2 * operator.channels.sum(), np.int64), (bonds, bonds.copy())
-        groups = np.empty((2, 3 * operator.most_channels * operator.out_sizes.max() + 16), np.int64)
-        return self._pairing.call(
-            lambda member, seat: kernel(*arguments, *_addresses(found[member], counts, groups[member]), seat, *space),
-            ((operator.channels * state.bonds * 1.0) ** 3).sum() >= self._paired_from,
-        )
+    def _tiled(self, operator: PackedOperator, state: PackedState) -> Callable[..., int]:
+        """The tiled sweep on one thread or two, as a function with the arguments of the other."""
+        kernel = native.load("sweep_tiled", "sweep_tiled", "IDDIdiIiIDi")
+        work = ((operator.channels * state.bonds * 1.0) ** 3).cumsum()
+        apart = bool(_LEAST_SHARE <= work[operator.centre] / work[-1] <= 1 - _LEAST_SHARE)
+        worth_two = work[-1] >= self._paired_from * (_APART_FROM if apart else 1)
+
+        def call(*arguments: Any) -> int:
+            return self._pairing.call(lambda _, seat: kernel(*arguments[:-2], apart, seat, *arguments[-2:]), worth_two)
+
+        return call
 
     def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
-        kernel = native.load("sweep_compiled", "observe", "iDIIiDDi")
+        kernel = native.load("observe", "observe", "iDIIiiDDi")
         weights = np.ascontiguousarray(weights, dtype=np.float64)
         total, norm = self._scratch.run(
-            kernel, len(state.sizes), *_addresses(*state[:3]), site, weights.ctypes.data
+            kernel, len(state.sizes), *_addresses(*state[:3]), state.centre, site, weights.ctypes.data
         ).tolist()
         return total, norm
 

@@ -82,7 +82,7 @@ def absorb(
     blocks: int,
     channels: int,
     near: int,
-    leftwards: bool,
+    outwards: bool,
     core: Pointer,
     size: int,
     far_channels: int,
@@ -98,7 +98,7 @@ def absorb(
     seat: Pointer,
 ) -> None:
     """``result[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and one site of the product."""
-    span, wide, near_side = whole(near), whole(far), 3 if leftwards else 0
+    span, wide, near_side = whole(near), whole(far), 3 if outwards else 0
     own, stride = seat[MEMBER] * WIDTH, stride_of(seat)
     for group in range(blocks * out):
         for k in range(far_channels):
@@ -110,7 +110,7 @@ def absorb(
         for k in range(channels):
             if rows == 0 or not masks[block] >> k & 1:
                 continue
-            factor, lower = entry(carry, channels * span, k * span, block * span), leftwards and k == block
+            factor, lower = entry(carry, channels * span, k * span, block * span), outwards and k == block
             for t in range(size):
                 ready = False
                 for number in range(count):
@@ -183,7 +183,7 @@ def factorise(
     meet(seat)
 
 
-@helper("v(DiIiiDIIiiDDI)")
+@helper("v(DiIiiDIIbiiDDI)")
 def weigh(
     joined: Pointer,
     height: int,
@@ -193,13 +193,14 @@ def weigh(
     factor: Pointer,
     counts: Pointer,
     masks: Pointer,
+    triangular: bool,
     channels: int,
     bond: int,
     matrix: Pointer,
     work: Pointer,
     seat: Pointer,
 ) -> None:
-    """Add ``joined @ factor`` to ``matrix``, leaving out the factor's unused strips."""
+    """Add ``joined @ factor`` to ``matrix``, without the factor's unused strips. Unless ``triangular``, it is one block."""
     span = whole(bond)
     flipped, product = work, at(work, span * whole(rows))
     for s in range(out):
@@ -209,10 +210,10 @@ def weigh(
                 continue
             transpose(entry(joined, height, first, k * span), height, flipped, span, rows, bond)
             column = 0
-            for block in range(channels):
+            for block in range(channels if triangular else 1):
                 for j in range(0, counts[block], WIDTH):
                     if masks[block] >> k & 1 and owns(seat, column):
-                        top = j if k == block else 0
+                        top = j if triangular and k == block else 0
                         strip = entry(factor, channels * span, k * span + top, block * span + j)
                         cross(at(flipped, top * WIDTH), span, strip, product, rows, bond - top, False)
                         add(1.0, product, entry(matrix, height, first, column), rows * WIDTH)

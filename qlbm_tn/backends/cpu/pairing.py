@@ -10,6 +10,8 @@ from qlbm_tn.backends.blas import allowed_threads
 
 # The integers of a seat. Those that the partner watches have cache lines of their own. PARTNER leads to its seat.
 MEMBER, MEMBERS, PARTNER, CANCELLED, MEETINGS, PROGRESS, _SEAT = 0, 1, 2, 3, 16, 32, 48
+# From a thread's seat to the one at which it works by itself.
+ALONE = 2 * _SEAT
 # A thread that had its core for less than this part of the time was sharing it.
 _UNDISTURBED = 0.7
 
@@ -23,8 +25,8 @@ class Pairing:
     def call(self, kernel: Callable[[int, int], int], worth_two: bool) -> int:
         """``kernel`` gets the number of its thread and the address of its seat. Returns what the first one does."""
         two = worth_two and time.monotonic() >= self._rests_until and allowed_threads() > 1
-        seats = np.zeros((2, _SEAT), np.int64)
-        seats[:, : PARTNER + 1] = [[0, 1 + two, _SEAT * two], [1, 2, -_SEAT]]
+        seats = np.zeros((4, _SEAT), np.int64)
+        seats[:, : PARTNER + 1] = [[0, 1 + two, _SEAT * two], [1, 2, -_SEAT], [0, 1, 0], [0, 1, 0]]
         if not two:
             return kernel(0, seats.ctypes.data)
         shares = [0.0, 0.0]

@@ -11,14 +11,12 @@ from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
 from qlbm_tn.backends.cpu.strips import WIDTH, add, dot, entry, whole
-from qlbm_tn.backends.cpu.vectors import clear
+from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The pivots of a block come from this many columns, for as long as the best keeps this share of the others' squares.
 _CANDIDATES = 8
 _GOOD_PIVOT = 0.1
-# Below this, the reciprocal of a square could overflow.
-_LEAST_SQUARE = 1e-290
 
 
 @helper("v(DDiD)")
@@ -40,7 +38,7 @@ def _step(v: Pointer, y: Pointer, length: int, step: int, columns: int, floor: f
     own, partner = at(v, step * length), at(y, step * length)
     clear(partner, length)
     square, scale = dot(own, own, length), 0.0
-    if square > max(floor, _LEAST_SQUARE):
+    if square > max(floor, LEAST_SQUARE):
         diagonal = -math.sqrt(square) if own[step] > 0 else math.sqrt(square)
         scale = 1.0 / (diagonal * own[step] - square)
         own[step] -= diagonal

@@ -5,9 +5,10 @@ on rows of ten or thirty entries. Explicit vectors on padded rows have neither. 
 registers the processor has.
 """
 
+import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -19,9 +20,12 @@ from qlbm_tn.backends.cpu import native
 Pointer: TypeAlias = Any
 
 LANES = native.lanes()
-STRIP_ROWS = 640
+_STRIP_REGISTERS = 1280
 
 _IR = ir.VectorType(ir.DoubleType(), LANES)
+_NUMBERS = ir.Constant(ir.VectorType(ir.IntType(64), LANES), list(range(LANES)))
+# The last bits of a tagged number hold its column.
+_TAG = 2**24 - 1
 
 
 class _VectorType(numba.types.Type):  # type: ignore[misc]
@@ -49,10 +53,45 @@ def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
 
 
+def _in_every_lane(builder: Any, value: Any) -> Any:
+    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, ir.IntType(32)(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def _fused(builder: Any, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_IR, [_IR] * 3)
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), vectors)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
 @intrinsic
 def at(typing: Any, pointer: Any, offset: Any) -> Any:
     """``pointer + offset``."""
     return pointer(pointer, numba.int64), _emits(lambda builder, p, k: builder.gep(p, [k]))
+
+
+@intrinsic
+def integers(typing: Any, pointer: Any) -> Any:
+    """The same address, as that of integers."""
+    kind = ir.IntType(64).as_pointer()
+    return numba.types.CPointer(numba.int64)(pointer), _emits(lambda builder, p: builder.bitcast(p, kind))
+
+
+@intrinsic
+def load_some(typing: Any, pointer: Any, offset: Any, count: Any) -> Any:
+    """The first ``count`` lanes, and zeros. No memory beyond those is touched."""
+
+    def generate(builder: Any, p: Any, k: Any, n: Any) -> Any:
+        mask, address = builder.icmp_signed("<", _NUMBERS, _in_every_lane(builder, n)), _address(builder, p, k)
+        arguments = [address, ir.IntType(32)(8), mask, ir.Constant(_IR, None)]
+        kind = ir.FunctionType(_IR, [argument.type for argument in arguments])
+        name = f"llvm.masked.load.v{LANES}f64.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return _VECTOR(pointer, numba.int64, numba.int64), _emits(generate)
 
 
 @intrinsic
@@ -134,10 +173,10 @@ def load_flags(typing: Any, pointer: Any, offset: Any) -> Any:
 
 @intrinsic
 def stack_strip(typing: Any) -> Any:
-    """Room for two registers in each of ``STRIP_ROWS`` rows, on the caller's stack."""
+    """Room for ``_STRIP_REGISTERS`` registers, on the caller's stack."""
 
     def generate(builder: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once(builder, _IR, 2 * STRIP_ROWS), ir.DoubleType().as_pointer())
+        return builder.bitcast(cgutils.alloca_once(builder, _IR, _STRIP_REGISTERS), ir.DoubleType().as_pointer())
 
     return numba.types.CPointer(numba.float64)(), _emits(generate)
 
@@ -168,23 +207,13 @@ def read(typing: Any, pointer: Any, offset: Any) -> Any:
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """``value`` in every lane."""
-
-    def generate(builder: Any, x: Any) -> Any:
-        one = builder.insert_element(ir.Constant(_IR, None), x, ir.IntType(32)(0))
-        return _shuffle(builder, one, one, [0] * LANES)
-
-    return _VECTOR(numba.float64), _emits(generate)
+    return _VECTOR(numba.float64), _emits(_in_every_lane)
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
-
-    def generate(builder: Any, *vectors: Any) -> Any:
-        kind = ir.FunctionType(_IR, [_IR] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), vectors)
-
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emits(generate)
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emits(_fused)
 
 
 @intrinsic
@@ -213,6 +242,31 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def keep_larger(typing: Any, vector: Any, column: Any, best: Any) -> Any:
+    """In each lane, ``best`` or the entry of ``vector``, tagged with its column. NaN is never kept."""
+
+    def generate(builder: Any, v: Any, first: Any, b: Any) -> Any:
+        bits = builder.and_(builder.bitcast(v, _NUMBERS.type), ir.Constant(_NUMBERS.type, [~_TAG] * LANES))
+        tagged = builder.or_(bits, builder.add(_NUMBERS, _in_every_lane(builder, first)))
+        return _larger(builder, builder.bitcast(tagged, _IR), b)
+
+    return _VECTOR(_VECTOR, numba.int64, _VECTOR), _emits(generate)
+
+
+@intrinsic
+def largest_column(typing: Any, best: Any) -> Any:
+    """The tag of the largest lane that ``keep_larger`` kept."""
+
+    def generate(builder: Any, v: Any) -> Any:
+        for bit in reversed(range(LANES.bit_length() - 1)):
+            v = _larger(builder, v, _shuffle(builder, v, v, [lane ^ (1 << bit) for lane in range(LANES)]))
+        bits = builder.bitcast(builder.extract_element(v, ir.IntType(32)(0)), ir.IntType(64))
+        return builder.and_(bits, bits.type(_TAG))
+
+    return numba.int64(_VECTOR), _emits(generate)
+
+
+@intrinsic
 def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
     """One square of ``LANES`` rows. Each round swaps one bit of the row number with that of the lane."""
 
@@ -231,3 +285,53 @@ def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, ta
             builder.store(vector, row(q, q_stride, number), align=8)
 
     return numba.void(source, numba.int64, target, numba.int64), _emits(generate)
+
+
+class Run(NamedTuple):
+    """``load``, ``store``, ``splat``, ``fma`` and ``plus`` for several registers side by side."""
+
+    load: Any
+    store: Any
+    splat: Any
+    fma: Any
+    plus: Any
+
+
+@functools.cache
+def run_of(count: int) -> Run:
+    """A loop that is written once with these is compiled for each count, and keeps the whole run in registers."""
+    kind = numba.types.UniTuple(_VECTOR, count)
+
+    def each(operation: Callable[..., Any]) -> Any:
+        def generate(builder: Any, *runs: Any) -> Any:
+            parts = [operation(builder, *(builder.extract_value(run, j) for run in runs)) for j in range(count)]
+            return cgutils.pack_array(builder, parts)
+
+        return _emits(generate)
+
+    def places(builder: Any, p: Any, k: Any) -> list[Any]:
+        return [_address(builder, builder.gep(p, [k]), k.type(j * LANES)) for j in range(count)]
+
+    def load_run(typing: Any, pointer: Any, offset: Any) -> Any:
+        def generate(builder: Any, p: Any, k: Any) -> Any:
+            return cgutils.pack_array(builder, [builder.load(q, align=8, typ=_IR) for q in places(builder, p, k)])
+
+        return kind(pointer, numba.int64), _emits(generate)
+
+    def store_run(typing: Any, pointer: Any, offset: Any, run: Any) -> Any:
+        def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
+            for j, q in enumerate(places(builder, p, k)):
+                builder.store(builder.extract_value(v, j), q, align=8)
+
+        return numba.void(pointer, numba.int64, kind), _emits(generate)
+
+    def splat_run(typing: Any, value: Any) -> Any:
+        return kind(numba.float64), _emits(lambda b, x: cgutils.pack_array(b, [_in_every_lane(b, x)] * count))
+
+    def fma_run(typing: Any, a: Any, b: Any, c: Any) -> Any:
+        return kind(kind, kind, kind), each(_fused)
+
+    def plus_run(typing: Any, a: Any, b: Any) -> Any:
+        return kind(kind, kind), each(lambda builder, x, y: builder.fadd(x, y))
+
+    return Run(*map(intrinsic, (load_run, store_run, splat_run, fma_run, plus_run)))

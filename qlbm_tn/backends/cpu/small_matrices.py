@@ -1,42 +1,40 @@
-"""Compiled linear algebra on small matrices, given as bare pointers to rows.
+"""Compiled products of small matrices, given as bare pointers to rows.
 
 A row's ``width`` is its length padded with zeros to a whole number of vector registers.
 """
 
-import math
+from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.simd import (
     LANES,
-    STRIP_ROWS,
     Pointer,
     at,
     fma,
     lane_sum,
     load,
-    minus,
+    load_some,
     plus,
     prefetch,
-    read,
+    run_of,
     splat,
-    stack_strip,
     store,
     transpose_tile,
 )
-from qlbm_tn.backends.cpu.vectors import clear
-from qlbm_tn.support.floats import UNIT_ROUNDOFF
+from qlbm_tn.backends.cpu.stages import ENTRY
 
-# The modes of ``multiply``. In the last, b is lower triangular.
-PLAIN, SUBTRACT, LOWER = range(3)
-
-_PACKED_FROM = 64
-# Squared norms updated by subtraction are trusted until they have fallen by this factor.
-_TRUSTED_FALL = 1e-11
+_PREFETCHED_FROM = 64
 
 
 @helper("i(i)")
 def padded(length: int) -> int:
     return (length + LANES - 1) & -LANES
+
+
+@helper("i(i)")
+def run_length(left: int) -> int:
+    """How many of the columns that are left to take at once: up to three registers, and never one after three."""
+    return 2 * LANES if left == 4 * LANES else min(left, 3 * LANES)
 
 
 @helper("d(DDi)")
@@ -45,6 +43,14 @@ def dot(a: Pointer, b: Pointer, width: int) -> float:
     for j in range(0, width, LANES):
         total = fma(load(a, j), load(b, j), total)
     return lane_sum(total)
+
+
+@helper("v(DiiiD)")
+def pad_rows(source: Pointer, stride: int, rows: int, length: int, out: Pointer) -> None:
+    width = padded(length)
+    for j in range(0, width, LANES):
+        for i in range(rows):
+            store(out, i * width + j, load_some(source, i * stride + j, length - j))
 
 
 @helper("v(DiDiii)")
@@ -63,7 +69,7 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         s0 = s1 = s2 = s3 = splat(0.0)
         for i in range(rows):
             f, row = splat(factors[i * step]), at(matrix, i * stride + j)
-            if rows >= _PACKED_FROM:
+            if rows >= _PREFETCHED_FROM:
                 prefetch(row, 4 * LANES)
                 prefetch(row, 6 * LANES)
             s0, s1 = fma(f, load(row, 0), s0), fma(f, load(row, LANES), s1)
@@ -85,147 +91,130 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         j += LANES
 
 
-@helper("v(DiDDiiii)")
-def multiply(a: Pointer, stride: int, b: Pointer, out: Pointer, rows: int, inner: int, width: int, mode: int) -> None:
-    """``out = a @ b``, or ``out -= a @ b`` in the mode ``SUBTRACT``, in blocks of four rows by two registers.
+def _multiplier(registers: int) -> Any:
+    load, store, splat, fma, _ = run_of(registers)
 
-    A block that overhangs repeats the last row or register, and stores the same values twice.
-    """
-    strip, packed = stack_strip(), rows >= _PACKED_FROM and _PACKED_FROM <= inner <= STRIP_ROWS
-    for j in range(0, width, 2 * LANES):
-        k2, first = min(j + LANES, width - LANES), j if mode == LOWER else 0
-        near, far, step = at(b, j), at(b, k2), width
-        if packed:  # side by side, the two columns of registers stay in the first cache
-            for k in range(first, inner):
-                store(strip, 2 * LANES * k, load(near, k * width))
-                store(strip, 2 * LANES * k + LANES, load(far, k * width))
-            near, far, step = strip, at(strip, LANES), 2 * LANES
+    @helper("v(DiiDiDiii)")
+    def columns(
+        a: Pointer, down: int, along: int, b: Pointer, width: int, out: Pointer, stride: int, rows: int, inner: int
+    ) -> None:
         for i in range(0, rows, 4):
-            i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
-            a0, a1, a2, a3 = at(a, i * stride), at(a, i1 * stride), at(a, i2 * stride), at(a, i3 * stride)
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
-            for k in range(first, inner):
-                u, v = load(near, k * step), load(far, k * step)
-                f0, f1, f2, f3 = splat(a0[k]), splat(a1[k]), splat(a2[k]), splat(a3[k])
-                s0, s1, s2, s3 = fma(f0, u, s0), fma(f1, u, s1), fma(f2, u, s2), fma(f3, u, s3)
-                t0, t1, t2, t3 = fma(f0, v, t0), fma(f1, v, t1), fma(f2, v, t2), fma(f3, v, t3)
-            o0, o1, o2, o3 = at(out, i * width), at(out, i1 * width), at(out, i2 * width), at(out, i3 * width)
-            if mode == SUBTRACT:
-                s0, s1, s2, s3 = (
-                    minus(load(o0, j), s0),
-                    minus(load(o1, j), s1),
-                    minus(load(o2, j), s2),
-                    minus(load(o3, j), s3),
-                )
-                t0, t1, t2, t3 = (
-                    minus(load(o0, k2), t0),
-                    minus(load(o1, k2), t1),
-                    minus(load(o2, k2), t2),
-                    minus(load(o3, k2), t3),
-                )
-            store(o0, j, s0)
-            store(o1, j, s1)
-            store(o2, j, s2)
-            store(o3, j, s3)
-            store(o0, k2, t0)
-            store(o1, k2, t1)
-            store(o2, k2, t2)
-            store(o3, k2, t3)
+            s0 = s1 = s2 = s3 = splat(0.0)
+            f, row = at(a, i * down), b
+            for _ in range(inner):
+                u = load(row, 0)
+                s0, s1 = fma(splat(f[0]), u, s0), fma(splat(f[down]), u, s1)
+                s2, s3 = fma(splat(f[2 * down]), u, s2), fma(splat(f[3 * down]), u, s3)
+                f, row = at(f, along), at(row, width)
+            store(out, i * stride, s0)
+            store(out, (i + 1) * stride, s1)
+            store(out, (i + 2) * stride, s2)
+            store(out, (i + 3) * stride, s3)
+
+    return columns
 
 
-@helper("d(DiiD)")
-def _column_squares(matrix: Pointer, rows: int, width: int, out: Pointer) -> float:
-    total = splat(0.0)
-    for j in range(0, width, LANES):
-        squares = splat(0.0)
-        for i in range(rows):
-            entries = load(matrix, i * width + j)
-            squares = fma(entries, entries, squares)
-        store(out, j, squares)
-        total = plus(total, squares)
-    return lane_sum(total)
+_multiply_one, _multiply_two, _multiply_three = map(_multiplier, (1, 2, 3))
 
 
-@helper("d(DiDDiiD)")
-def _orthogonalise(
-    vector: Pointer, n: int, rows: Pointer, columns: Pointer, stride: int, rank: int, work: Pointer
-) -> float:
-    """Against a basis held both as ``rows`` and as ``columns``. Returns the norm, or 0 for a vector in its span."""
-    width = padded(n)
-    along = at(work, padded(rank))
-    before = dot(vector, vector, width)
-    for _ in range(3):
-        combine(vector, 1, columns, stride, n, work, padded(rank))
-        combine(work, 1, rows, width, rank, along, width)
-        for i in range(0, width, LANES):
-            store(vector, i, minus(load(vector, i), load(along, i)))
-        after = dot(vector, vector, width)
-        if after > 0.25 * before:
-            return math.sqrt(after)
-        before = after
-    return 0.0
+@helper("v(DiiDiDiiib)")
+def multiply(
+    a: Pointer,
+    down: int,
+    along: int,
+    b: Pointer,
+    width: int,
+    out: Pointer,
+    stride: int,
+    rows: int,
+    inner: int,
+    lower: bool,
+) -> None:
+    """``out = a @ b``, where a[i, k] lies at ``i * down + k * along``. If ``lower``, b is lower triangular.
 
-
-@helper("idd(DiidiDDDD)")
-def split(
-    matrix: Pointer,
-    n: int,
-    m: int,
-    limit: float,
-    cap: int,
-    rows: Pointer,
-    columns: Pointer,
-    rest: Pointer,
-    work: Pointer,
-) -> tuple[int, float, float]:
-    """Pivoted Gram-Schmidt on the columns of the (n, m) ``matrix``, until the residual is within ``limit``.
-
-    Fills the basis as ``rows`` (rank, n) and as ``columns`` (n, min(n, m)), and ``rest`` (rank, m). Returns the
-    rank, the norm of the residual, which is summed from its entries, and the norm of the matrix.
+    The rows are in effect rounded up to a multiple of four.
     """
-    height, width, stride = padded(n), padded(m), padded(min(n, m))
-    norms, spare = work, at(work, width)
-    cap = min(cap, n, m)
-    rank = 0
-    total = _column_squares(matrix, n, width, norms)
-    weight = math.sqrt(total)
-    target = max(limit * limit, 4.0 * UNIT_ROUNDOFF * UNIT_ROUNDOFF * total)
-    while rank < cap and (rank == 0 or total > target):
-        first = rank
-        enough = max(target, _TRUSTED_FALL * total)
-        while rank < cap:
-            pivot, largest = 0, -1.0
-            for j in range(m):
-                if norms[j] > largest:
-                    pivot, largest = j, norms[j]
-            vector = at(rows, rank * height)
-            combine(
-                at(rest, first * width + pivot), width, at(rows, first * height), height, rank - first, vector, height
-            )
-            for i in range(n):
-                vector[i] = read(matrix, i * width + pivot) - vector[i]
-            length = _orthogonalise(vector, n, rows, columns, stride, rank, spare)
-            if length == 0.0:
-                if rank > 0:
-                    break
-                clear(vector, height)  # a zero matrix still needs one unit vector
-                vector[0] = length = 1.0
-            for i in range(0, height, LANES):
-                store(vector, i, fma(load(vector, i), splat(1.0 / length), splat(0.0)))
-            for i in range(n):
-                columns[i * stride + rank] = read(vector, i)
-            found = at(rest, rank * width)
-            combine(vector, 1, matrix, width, n, found, width)
-            rank += 1
-            left_over = splat(0.0)
-            for j in range(0, width, LANES):
-                less = minus(load(norms, j), fma(load(found, j), load(found, j), splat(0.0)))
-                store(norms, j, less)
-                left_over = plus(left_over, less)
-            if lane_sum(left_over) <= enough:
-                break
-        if rank == first:
-            break
-        multiply(at(columns, first), stride, at(rest, first * width), matrix, n, rank - first, width, SUBTRACT)
-        total = _column_squares(matrix, n, width, norms)
-    return rank, math.sqrt(total), weight
+    j = 0
+    while j < width:
+        length, first = run_length(width - j), j if lower else 0
+        f, u, target = at(a, first * along), at(b, first * width + j), at(out, j)
+        if length == LANES:
+            _multiply_one(f, down, along, u, width, target, stride, rows, inner - first)
+        elif length == 2 * LANES:
+            _multiply_two(f, down, along, u, width, target, stride, rows, inner - first)
+        else:
+            _multiply_three(f, down, along, u, width, target, stride, rows, inner - first)
+        j += length
+
+
+def _scatterer(registers: int) -> Any:
+    load, store, splat, fma, _ = run_of(registers)
+
+    @helper("v(DiDiiiDiiiIDi)")
+    def columns(
+        a: Pointer,
+        along: int,
+        b: Pointer,
+        wide: int,
+        rows: int,
+        inner: int,
+        out: Pointer,
+        width: int,
+        spread: int,
+        length: int,
+        entries: Pointer,
+        values: Pointer,
+        count: int,
+    ) -> None:
+        stride = spread * width
+        for i in range(0, rows, 4):
+            s0 = s1 = s2 = s3 = splat(0.0)
+            f, row = at(a, i), b
+            for _ in range(inner):
+                u = load(row, 0)
+                s0, s1 = fma(splat(f[0]), u, s0), fma(splat(f[1]), u, s1)
+                s2, s3 = fma(splat(f[2]), u, s2), fma(splat(f[3]), u, s3)
+                f, row = at(f, along), at(row, wide)
+            for entry in range(count):
+                value, index = splat(values[entry]), at(entries, ENTRY * entry)
+                target = at(out, i * stride + index[1] * width + index[3] * length)
+                store(target, 0, fma(value, s0, load(target, 0)))
+                store(target, stride, fma(value, s1, load(target, stride)))
+                store(target, 2 * stride, fma(value, s2, load(target, 2 * stride)))
+                store(target, 3 * stride, fma(value, s3, load(target, 3 * stride)))
+
+    return columns
+
+
+_scatter_one, _scatter_two, _scatter_three = map(_scatterer, (1, 2, 3))
+
+
+@helper("v(DiDiiiDiiIDi)")
+def scatter(
+    a: Pointer,
+    along: int,
+    b: Pointer,
+    length: int,
+    rows: int,
+    inner: int,
+    out: Pointer,
+    width: int,
+    spread: int,
+    entries: Pointer,
+    values: Pointer,
+    count: int,
+) -> None:
+    """Add ``a.T @ b``, times the value of each entry, to every ``spread``-th row of ``out`` in that entry's channel.
+
+    A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows.
+    """
+    j, wide = 0, padded(length)
+    while j < wide:
+        run, u, target = run_length(wide - j), at(b, j), at(out, j)
+        if run == LANES:
+            _scatter_one(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+        elif run == 2 * LANES:
+            _scatter_two(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+        else:
+            _scatter_three(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+        j += run

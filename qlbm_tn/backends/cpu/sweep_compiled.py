@@ -1,266 +1,305 @@
 """The whole sweep as one compiled call, for bonds at which library overhead would dominate.
 
-Going left it keeps only the triangular factor R of the product's right part. Going right it multiplies again,
-and R shows exactly what each choice of basis drops. Bond indices of the product are (channel, state bond).
+Each arm is swept by itself. Going out from the centre, the sweep keeps only the triangular factor R of the product's
+inner part. Coming back it multiplies again, and R shows what each choice of basis drops. Bond indices of the product
+are (channel, state bond). A factor, and the carry on the way back, are kept transposed.
 
 Every array is a bare pointer, and all scratch space comes from the caller, so that ``native`` can keep the code.
-A state's cores lie end to end in C order. An operator is the list of its non-zero entries.
+A state's cores lie end to end in C order. An operator is the two arrays of ``stages``.
 """
 
 import math
 
 from qlbm_tn.backends.cpu.householder import reflect
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, load, read, splat, store
-from qlbm_tn.backends.cpu.small_matrices import LOWER, PLAIN, combine, dot, multiply, padded, split, transpose
-from qlbm_tn.backends.cpu.vectors import clear, conclude
+from qlbm_tn.backends.cpu.pivoting import split
+from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, load, splat, store
+from qlbm_tn.backends.cpu.small_matrices import dot, multiply, pad_rows, padded, scatter, transpose
+from qlbm_tn.backends.cpu.stages import (
+    ALL_BLOCKS,
+    BLOCK,
+    BLOCKS,
+    CENTRE,
+    CHANNEL,
+    ENTRIES,
+    ENTRY,
+    FAR,
+    FAR_CHANNELS,
+    FIRST,
+    IN,
+    MOST_GROUPS,
+    NEAR,
+    NEAR_CHANNELS,
+    OUT,
+    OUTWARD,
+    PAIR,
+    PAIRS,
+    SITE,
+    SITES,
+    SIZES,
+    SOURCE,
+    SPREAD,
+    TARGET,
+    VALUE,
+    VALUES,
+)
+from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, arm_of, arm_square, charge, clear, conclude, find_cores, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
-_LONG_ROW = 24
+# The buffers, of one room each, at the start of the working space. An arm's carry stays until the centre is formed.
+_JOINED, _MATRIX, _BASIS, _CORE, _WORK, _CARRIES, _ROOMS = 0, 1, 2, 3, 4, 5, 7
 
 
-@helper("v(DiiiiD)")
-def _pad_rows(source: Pointer, rows: int, row_step: int, length: int, step: int, out: Pointer) -> None:
-    width = padded(length)
-    for i in range(rows):
-        store(out, i * width + width - LANES, splat(0.0))
-        for j in range(length):
-            out[i * width + j] = read(source, i * row_step + j * step)
+@helper("v(DiiibDD)")
+def _pack(core: Pointer, left: int, size: int, right: int, flip: bool, out: Pointer, work: Pointer) -> None:
+    """As a padded matrix for each value of the site, with a row for each left index, or if ``flip`` each right one."""
+    tall, wide = padded(left), padded(right)
+    for t in range(size):
+        pad_rows(at(core, t * right), size * right, left, right, work if flip else at(out, t * tall * wide))
+        if flip:
+            clear(at(work, left * wide), (tall - left) * wide)
+            transpose(work, wide, at(out, t * tall * wide), tall, left, right)
 
 
-@helper("v(DiiibDiiDIiiDiiD)")
-def _absorb(
-    carry: Pointer,
-    rows: int,
-    channels: int,
-    near: int,
-    leftwards: bool,
-    core: Pointer,
-    size: int,
-    far: int,
-    values: Pointer,
-    entries: Pointer,
-    count: int,
-    out: int,
-    result: Pointer,
-    width: int,
-    room: int,
-    work: Pointer,
+@helper("v(DiiiibDD)")
+def _emit(
+    matrix: Pointer, stride: int, rows: int, size: int, columns: int, flip: bool, out: Pointer, work: Pointer
 ) -> None:
-    """``result[(row, out), (k', far)]`` from ``carry[row, (k, near)]`` and one site of the product.
+    """``matrix[(row, value), column]`` without its padding, or if ``flip`` as [column, value, row]."""
+    if flip:
+        for s in range(size):
+            transpose(
+                at(matrix, s * stride), size * stride, at(work, s * padded(rows)), size * padded(rows), rows, columns
+            )
+        matrix, stride, rows, columns = work, padded(rows), columns, rows
+    for i in range(rows * size):
+        for j in range(0, columns, LANES):  # each row overwrites the overhang of the one before
+            store(out, i * columns + j, load(matrix, i * stride + j))
 
-    Leftwards the carry is triangular, so channel k stops at row (k + 1) * near.
+
+@helper("ii(IIDiiDIDiiDiI)")
+def _absorb(
+    table: Pointer,
+    stage: Pointer,
+    values: Pointer,
+    number: int,
+    target: int,
+    space: Pointer,
+    held: Pointer,
+    core: Pointer,
+    inner: int,
+    length: int,
+    out: Pointer,
+    width: int,
+    ends: Pointer,
+) -> tuple[int, int]:
+    """The rows of one ``target`` block, from the factors in ``held`` and one site of the product.
+
+    ``held`` has the rank of each source block and its place in ``space``. On the way out those are triangular, and
+    ``ends`` learns where each channel's columns end. Returns the rows, and the ``number`` of the next block's pair.
     """
-    wide, padded_core = padded(far), at(work, room)
-    if leftwards:
-        for a in range(near):
-            _pad_rows(at(core, a), size, near, far, size * near, at(padded_core, a * size * wide))
-    else:
-        _pad_rows(core, near * size, far, far, 1, padded_core)
-    block = rows * size * wide
-    for k in range(channels):
-        live = min(rows, (k + 1) * near) if leftwards else rows
-        multiply(
-            at(carry, k * near),
-            padded(channels * near),
-            padded_core,
-            at(work, k * block),
+    outwards, source, rank, base, rows = target < stage[BLOCKS], -1, 0, 0, 0
+    pair = at(table, stage[PAIRS] + PAIR * number)
+    while pair[TARGET] == target:
+        if pair[SOURCE] != source:
+            source, base = pair[SOURCE], rows
+            rank = held[2 * source]
+            rows += rank * pair[SPREAD]
+            clear(at(out, base * width), (rows - base) * width)
+        live = min(rank, (pair[CHANNEL] + 1) * inner) if outwards else rank
+        entries, count = at(table, stage[ENTRIES] + ENTRY * pair[FIRST]), pair[PAIR + FIRST] - pair[FIRST]
+        factor = at(space, held[2 * source + 1] + pair[CHANNEL] * inner * padded(rank))
+        own = at(core, pair[VALUE] * padded(inner) * padded(length))
+        scatter(
+            factor,
+            padded(rank),
+            own,
+            length,
             live,
-            near,
-            size * wide,
-            PLAIN,
+            inner,
+            at(out, base * width),
+            width,
+            pair[SPREAD],
+            entries,
+            at(values, stage[VALUES] + 1 + pair[FIRST]),
+            count,
         )
-    clear(result, rows * out * width + LANES)
-    for entry in range(count):
-        value, index = splat(values[entry]), at(entries, 4 * entry)
-        k, other = (index[3], index[0]) if leftwards else (index[0], index[3])
-        live = min(rows, (k + 1) * near) if leftwards else rows
-        if wide > _LONG_ROW:  # row by row, which suits the cache
-            for i in range(live):
-                source = at(work, k * block + (i * size + index[2]) * wide)
-                target = at(result, (i * out + index[1]) * width + other * far)
-                for j in range(0, wide, LANES):
-                    store(target, j, fma(value, load(source, j), load(target, j)))
-            continue
-        for j in range(0, wide, LANES):  # the padding adds zeros to whatever follows
-            source, target = at(work, k * block + index[2] * wide + j), at(result, index[1] * width + other * far + j)
-            for i in range(live):
-                store(target, i * out * width, fma(value, load(source, i * size * wide), load(target, i * out * width)))
+        if outwards:
+            for entry in range(count):
+                ends[entries[ENTRY * entry + 3]] = base + live * pair[SPREAD]
+        pair, number = at(pair, PAIR), number + 1
+    return rows, number
+
+
+@helper("d(IDDIIiDiII)")
+def _outwards(
+    table: Pointer,
+    values: Pointer,
+    data: Pointer,
+    offsets: Pointer,
+    bonds: Pointer,
+    side: int,
+    space: Pointer,
+    room: int,
+    factors: Pointer,
+    ends: Pointer,
+) -> float:
+    """Stack the factors of one arm above the rooms, and list them in ``factors``. Returns the rounding allowance."""
+    joined, core, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
+    first, last = arm_of(table, side)
+    stage, top = stage_of(table, last), _ROOMS * room
+    rank, start = bonds[stage[NEAR]], at(factors, 2 * (stage[BLOCK] + stage[BLOCKS]))
+    clear(at(space, top), rank * padded(rank))
+    for b in range(rank):
+        space[top + b * padded(rank) + b] = 1.0
+    start[0], start[1] = rank, top
+    top += rank * padded(rank)
+    rounding, carried = 0.0, 1.0
+    for number in range(last, first - 1, -1):
+        stage = stage_of(table, number)
+        site, far, near = stage[SITE], bonds[stage[FAR]], bonds[stage[NEAR]]
+        _pack(at(data, offsets[site]), bonds[site], stage[IN], bonds[site + 1], side == 0, core, work)
+        made, sources = at(factors, 2 * stage[BLOCK]), at(factors, 2 * (stage[BLOCK] + stage[BLOCKS]))
+        floor = max((UNIT_ROUNDOFF * carried) ** 2 / (far * stage[FAR_CHANNELS]), LEAST_SQUARE)
+        pair, square, ranks = stage[OUTWARD], 0.0, 0
+        for block in range(stage[BLOCKS]):
+            channels = table[stage[SIZES] + block]
+            m, width = channels * far, padded(channels * far)
+            rows, pair = _absorb(
+                table, stage, values, pair, block, space, sources, core, near, far, joined, width, ends
+            )
+            if channels > 1 or rows > m:
+                end = 0
+                for k in range(channels):
+                    end = max(end, ends[k])
+                    reflect(joined, width, k * far, (k + 1) * far, end, floor, work)
+            kept = min(rows, m)
+            clear(at(joined, kept * width), (padded(kept) - kept) * width)
+            transpose(joined, width, at(space, top), padded(kept), kept, m)
+            made[2 * block], made[2 * block + 1] = kept, top
+            top, square, ranks = top + m * padded(kept), square + dot(joined, joined, kept * width), ranks + kept
+        weight = math.sqrt(square)
+        rounding += charge(2 * (near + rank), values[stage[VALUES]], weight, carried)
+        carried, rank = weight, ranks
+    return rounding
+
+
+@helper("i(IIDDIIiDiI)")
+def _advance(
+    table: Pointer,
+    stage: Pointer,
+    values: Pointer,
+    core: Pointer,
+    bonds: Pointer,
+    carry: Pointer,
+    side: int,
+    space: Pointer,
+    room: int,
+    ends: Pointer,
+) -> int:
+    """``joined[(row, out), (channel, near)]`` from an arm's ``carry`` and one site. Returns its rows."""
+    joined, packed, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
+    far, near, n = bonds[stage[FAR]], bonds[stage[NEAR]], carry[0] * stage[OUT]
+    width = padded(near * stage[NEAR_CHANNELS])
+    _pack(core, bonds[stage[SITE]], stage[IN], bonds[stage[SITE] + 1], side == 1, packed, work)
+    rows, _ = _absorb(table, stage, values, 0, stage[BLOCKS], space, carry, packed, far, near, joined, width, ends)
+    clear(at(joined, rows * width), ((n + 4 & -4) - rows) * width)
+    return n
 
 
 def sweep(
-    sites: int,
+    table: Pointer,
     values: Pointer,
-    entries: Pointer,
-    starts: Pointer,
-    channels: Pointer,
-    out_sizes: Pointer,
-    left_norms: Pointer,
     data: Pointer,
     bonds: Pointer,
-    in_sizes: Pointer,
     tolerance: float,
     max_bond: int,
     new_bonds: Pointer,
-    space: Pointer,
+    out: Pointer,
     capacity: int,
 ) -> int:
     """See ``CpuBackend.sweep``.
 
-    Site j of the operator owns ``values[starts[j]:starts[j + 1]]``, and the same rows of ``entries`` hold their
-    (left channel, out, in, right channel), in rising order. ``space`` receives the dropped norm, the rounding
-    allowance, the norm, the exponent, and then the new cores. Returns the end of those, or minus the
-    ``capacity`` that is needed.
+    ``out`` receives the dropped norm, the rounding allowance, the norm, the exponent, and then the new cores. The rest
+    of it is scratch space. Returns the end of the cores, or minus the ``capacity`` that is needed.
     """
-    room, stacked, offset = 0, LANES, 0
-    for site in range(sites):
-        m, following = padded(bonds[site] * channels[site]), padded(bonds[site + 1] * channels[site + 1])
-        widest, bond = max(m, following), padded(max(bonds[site], bonds[site + 1]))
-        product = widest * max(channels[site], channels[site + 1]) * in_sizes[site] * bond
-        room = max(room, (out_sizes[site] * widest + LANES) * widest, product)
-        stacked += following * (following + out_sizes[site] * m)
-        offset += bonds[site] * in_sizes[site] * bonds[site + 1]
-    if capacity < stacked + 8 * room:
-        return -(stacked + 8 * room)
-    # The factors are stacked down from here. The new cores go up from the start, and never reach them.
-    factors = carry = at(space, stacked)
-    joined, matrix, rest = at(carry, room), at(carry, 2 * room), at(carry, 3 * room)
-    rows, columns, work = at(carry, 4 * room), at(carry, 5 * room), at(carry, 6 * room)
+    sites, room, stacked, head = table[SITES], 0, 0, 0
+    for number in range(sites + 2):
+        stage = stage_of(table, number)
+        far, near = bonds[stage[FAR]], bonds[stage[NEAR]]
+        m, following = far * stage[FAR_CHANNELS], near * stage[NEAR_CHANNELS]
+        widest = padded(max(m, following)) + LANES
+        room = max(
+            room,
+            (stage[OUT] + 1) * widest * (widest + 4 * stage[NEAR_CHANNELS]),
+            stage[IN] * padded(far) * padded(near),
+        )
+        stacked += padded(m) * padded(m) + (padded(near) * padded(near) if stage[SITE] == table[CENTRE] else 0)
+        head += m * stage[OUT] * following
+    head, room = padded(head) + 2 * LANES, padded(room)
+    lists = padded(sites + 2 * table[ALL_BLOCKS] + 4 + table[MOST_GROUPS])
+    if capacity < 2 * head + lists + _ROOMS * room + stacked + LANES * LANES:
+        return -(2 * head + lists + _ROOMS * room + stacked + LANES * LANES)
+    offsets, space = integers(at(out, 2 * head)), at(out, 2 * head + lists)
+    factors, carries = at(offsets, sites), at(offsets, sites + 2 * table[ALL_BLOCKS])
+    joined, matrix, basis = at(space, _JOINED * room), at(space, _MATRIX * room), at(space, _BASIS * room)
+    work, ends = at(space, _WORK * room), at(carries, 4)
+    find_cores(table, bonds, offsets)
 
-    carry[0] = carried = 1.0
+    dropped = rounding = 0.0
     new_bonds[0] = new_bonds[sites] = 1
-    rounding = 0.0
-    for site in range(sites - 1, -1, -1):
-        left, size, right = bonds[site], in_sizes[site], bonds[site + 1]
-        out, rank, m = out_sizes[site], new_bonds[site + 1], left * channels[site]
-        first, count = starts[site], starts[site + 1] - starts[site]
-        offset -= left * size * right
-        _absorb(
-            carry,
-            rank,
-            channels[site + 1],
-            right,
-            True,
-            at(data, offset),
-            size,
-            left,
-            at(values, first),
-            at(entries, 4 * first),
-            count,
-            out,
-            joined,
-            padded(m),
-            room,
-            work,
-        )
-        weight = math.sqrt(dot(joined, joined, rank * out * padded(m)))
-        rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(2.0 * (right + rank))) * left_norms[site] * max(weight, carried)
-        carried = weight
-        if site > 0:
-            reached, entry = 0, first
-            for k in range(channels[site]):  # a channel's columns end where the channels that feed it do
-                while entry < first + count and entries[4 * entry] == k:
-                    reached = max(reached, entries[4 * entry + 3] + 1)
-                    entry += 1
-                end = out * min(rank, reached * right)
-                reflect(joined, padded(m), k * left, (k + 1) * left, end, (UNIT_ROUNDOFF * weight) ** 2 / m, work)
-            kept = new_bonds[site] = min(rank * out, m)
-            clear(at(joined, kept * padded(m)), (padded(kept) - kept) * padded(m))
-            factors = at(factors, -padded(m) * padded(kept))
-            transpose(joined, padded(m), factors, padded(kept), kept, m)
-            carry, joined = joined, carry
-
-    carry[0] = 1.0
-    dropped = 0.0
-    end, n = 4, 1
-    for site in range(sites):
-        left, size, right = bonds[site], in_sizes[site], bonds[site + 1]
-        out, rank, m = out_sizes[site], new_bonds[site + 1], right * channels[site + 1]
-        first, count = starts[site], starts[site + 1] - starts[site]
-        n = new_bonds[site] * out
-        _absorb(
-            carry,
-            new_bonds[site],
-            channels[site],
-            left,
-            False,
-            at(data, offset),
-            size,
-            right,
-            at(values, first),
-            at(entries, 4 * first),
-            count,
-            out,
-            joined,
-            padded(m),
-            room,
-            work,
-        )
-        offset += left * size * right
-        if site < sites - 1:
-            multiply(joined, padded(m), factors, matrix, n, m, padded(rank), LOWER)
-            factors = at(factors, padded(m) * padded(rank))
-            limit = math.sqrt(max(tolerance * tolerance - dropped, 0.0) / (sites - 1 - site))
-            kept, residual, weight = split(matrix, n, rank, limit, max_bond, rows, columns, rest, work)
-            dropped += residual * residual
-            rounding += UNIT_ROUNDOFF * (2.0 + math.sqrt(n + m)) * weight
-            new_bonds[site + 1] = kept
-            multiply(rows, padded(n), joined, carry, kept, n, padded(m), PLAIN)
+    end = beyond = 0
+    for side in range(1, -1, -1):
+        first, last = arm_of(table, side)
+        if last > first:
+            rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
+        held, carry = at(carries, 2 * side), at(space, (_CARRIES + side) * room)
+        held[0], held[1] = 1, (_CARRIES + side) * room
+        clear(carry, LANES)
+        carry[0] = 1.0
+        beyond, end, spare = end, head if side else 4, arm_square(table, side, tolerance)
+        for number in range(first, last):
+            stage, inner = stage_of(table, number), stage_of(table, number + 1)
+            near = bonds[stage[NEAR]]
+            n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, held, side, space, room, ends)
+            m, rank, own = near * stage[NEAR_CHANNELS], 0, at(factors, 2 * inner[BLOCK])
+            for block in range(inner[BLOCKS]):
+                rank += own[2 * block]
+            width = padded(max(rank, 1))
+            stride, column, first_channel = width + LANES, 0, 0
             for i in range(n):
-                for k in range(0, kept, LANES):  # each row overwrites the overhang of the one before
-                    store(space, end + i * kept + k, load(columns, i * padded(min(n, rank)) + k))
+                store(matrix, i * stride + width - LANES, splat(0.0))
+            for block in range(inner[BLOCKS]):  # each block overwrites the overhang of the one before
+                channels, count = table[inner[SIZES] + block], own[2 * block]
+                factor, columns = at(space, own[2 * block + 1]), at(joined, first_channel * near)
+                multiply(
+                    columns,
+                    padded(m),
+                    1,
+                    factor,
+                    padded(count),
+                    at(matrix, column),
+                    stride,
+                    n,
+                    channels * near,
+                    channels > 1,
+                )
+                column, first_channel = column + count, first_channel + channels
+            clear(at(matrix, n * stride), stride)
+            limit, cap = math.sqrt(max(spare, 0.0) / (last - number)), min(max(rank, 1), n, max_bond)
+            kept, residual, weight = split(matrix, stride, n, width, limit, cap, basis, work)
+            dropped, spare = dropped + residual * residual, spare - residual * residual
+            rounding += charge(n + m, 1.0, weight, 0.0)
+            multiply(joined, 1, padded(m), basis, padded(kept), carry, padded(kept), m, n, False)
+            _emit(basis, padded(kept), held[0], stage[OUT], kept, side == 1, at(out, end), work)
+            held[0] = new_bonds[stage[NEAR]] = kept
             end += n * kept
 
-    for i in range(n):
-        space[end + i] = read(joined, i * LANES)
-    conclude(space, end, end + n, math.sqrt(dropped), rounding)
-    return end + n
-
-
-def observe(
-    sites: int,
-    data: Pointer,
-    bonds: Pointer,
-    sizes: Pointer,
-    marked: int,
-    weights: Pointer,
-    space: Pointer,
-    capacity: int,
-) -> int:
-    """See ``Backend.observe``. ``space`` receives the sum and the norm. Returns as ``sweep`` does."""
-    room = offset = 0
-    for site in range(sites):
-        room = max(room, padded(bonds[site]) * max(sizes[site] * padded(bonds[site + 1]), bonds[site]))
-        offset += bonds[site] * sizes[site] * bonds[site + 1]
-    if capacity < 5 * room:
-        return -5 * room
-    sums = space  # over every index right of the bond
-    gram, core, work, flipped = at(space, room), at(space, 2 * room), at(space, 3 * room), at(space, 4 * room)
-    clear(sums, LANES)
-    clear(gram, LANES)
-    sums[0] = gram[0] = 1.0
-    squared = 0.0
-    for site in range(sites - 1, -1, -1):
-        left, size, right = bonds[site], sizes[site], bonds[site + 1]
-        wide = padded(right)
-        offset -= left * size * right
-        _pad_rows(at(data, offset), left * size, right, right, 1, core)
-        if site == marked:  # the sites further left are orthonormal, so the norm ends here
-            for a in range(left):
-                combine(weights, 1, at(core, a * size * wide), wide, size, at(core, a * wide), wide)
-            size = 1
-            multiply(core, wide, gram, work, left, right, wide, PLAIN)
-            squared = dot(work, core, left * wide)
-        elif site > marked:
-            multiply(core, wide, gram, work, left * size, right, wide, PLAIN)
-            clear(at(core, left * size * wide), (padded(left) - left) * size * wide)
-            transpose(core, size * wide, flipped, padded(left), left, size * wide)
-            multiply(work, size * wide, flipped, gram, left, size * wide, padded(left), PLAIN)
-        clear(work, padded(left))
-        for a in range(left):
-            for s in range(size):
-                work[a] += dot(at(core, (a * size + s) * wide), sums, wide)
-        for j in range(0, padded(left), LANES):
-            store(sums, j, load(work, j))
-    space[1] = math.sqrt(max(squared, 0.0))
-    return 2
+    stage, kept = stage_of(table, sites + 1), carries[2]
+    n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, carries, 0, space, room, ends)
+    m = bonds[stage[NEAR]] * stage[NEAR_CHANNELS]
+    multiply(joined, padded(m), 1, at(space, carries[3]), padded(kept), matrix, padded(kept), n, m, False)
+    weight = math.sqrt(dot(matrix, matrix, n * padded(kept)))
+    rounding += charge(m + bonds[stage[FAR]] * stage[FAR_CHANNELS], values[stage[VALUES]], weight, 1.0)
+    _emit(matrix, padded(kept), carries[0], stage[OUT], kept, False, at(out, end), work)
+    return conclude(table, new_bonds, out, end, at(out, beyond), math.sqrt(dropped), rounding)
