@@ -1,6 +1,7 @@
 """The CPU back end: a compiled sweep for small bonds, another for large ones, and LAPACK for what suits neither."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import threading
@@ -22,14 +23,14 @@ from qlbm_tn.support.floats import Array
 # The product of an operator bond and a state bond that the sweep for small bonds stops short of.
 LAPACK_FROM = 640
 # The tiled sweep starts at a state bond of this many registers, where padding each channel costs it little.
-_TILED_REGISTERS = 5
+_TILED_REGISTERS = 7
 # Past LAPACK_FROM, a wider operator gains more from LAPACK's sweep, which already drops on the way left.
 _NARROW = 24
 _MASK_BITS = 62
 # The sum of the cubes of the bonds of a product from which the tiled sweep gains by a second thread.
 _PAIRED_FROM = 3e7
 # With an arm each, the threads hardly meet, so this part of that work is enough. The smaller arm must have its share.
-_APART_FROM, _LEAST_SHARE = 0.05, 0.25
+_APART_FROM, _LEAST_SHARE = 0.25, 0.25
 # In float64 values: the most scratch space that is kept between sweeps, and the most that one takes.
 _KEPT_SPACE, _MOST_SPACE = 2**26, 2**28
 
@@ -68,8 +69,9 @@ def _sizes(cores: Sequence[Array]) -> Array:
     return np.array([core.shape[1] for core in cores], dtype=np.int64)
 
 
-def _addresses(*arrays: Array) -> list[int]:
-    return [array.ctypes.data for array in arrays]
+def _address(array: Array) -> int:
+    """Of a writable array. NumPy's own way takes as long as a site of a small sweep."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))
 
 
 class _Scratch(threading.local):
@@ -150,11 +152,10 @@ class CpuBackend:
         if not (narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit):
             return None
         bonds = np.empty_like(state.bonds)
-        given, new_bonds = _addresses(state.data, state.bonds), bonds.ctypes.data
-        arguments = *operator.stages.addresses, *given, tolerance, max_bond or 2**62, new_bonds
+        arguments = _address(state.data), _address(state.bonds), tolerance, max_bond or 2**62, _address(bonds)
         kernel = self._tiled(operator, state) if tiled else native.load("sweep_compiled", "sweep", "IDDIdiIDi")
         try:
-            output = self._scratch.run(kernel, *arguments, most=_MOST_SPACE)
+            output = self._scratch.run(kernel, *operator.stages.addresses, *arguments, most=_MOST_SPACE)
         except MemoryError:  # it reserves room for full rank, and LAPACK takes only what it uses
             return None
         dropped, rounding, norm, exponent = output[:4].tolist()
@@ -175,9 +176,9 @@ class CpuBackend:
 
     def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
         kernel = native.load("observe", "observe", "iDIIiiDDi")
-        weights = np.ascontiguousarray(weights, dtype=np.float64)
+        weights = np.array(weights, np.float64)
         total, norm = self._scratch.run(
-            kernel, len(state.sizes), *_addresses(*state[:3]), state.centre, site, weights.ctypes.data
+            kernel, len(state.sizes), *map(_address, state[:3]), state.centre, site, _address(weights)
         ).tolist()
         return total, norm
 

@@ -200,7 +200,7 @@ def weigh(
     work: Pointer,
     seat: Pointer,
 ) -> None:
-    """Add ``joined @ factor`` to ``matrix``, without the factor's unused strips. Unless ``triangular``, it is one block."""
+    """Add ``joined @ factor`` to ``matrix``, skipping unused strips. A factor is ``triangular``, or one block."""
     span = whole(bond)
     flipped, product = work, at(work, span * whole(rows))
     for s in range(out):

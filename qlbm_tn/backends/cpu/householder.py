@@ -1,47 +1,77 @@
 """The compiled triangular factor, by Householder steps on rows that are padded as in ``small_matrices``."""
 
 import math
+from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, load, prefetch, read, splat, store
-from qlbm_tn.backends.cpu.small_matrices import combine
+from qlbm_tn.backends.cpu.simd import (
+    LANES,
+    Pointer,
+    at,
+    fma,
+    from_lane,
+    load,
+    prefetch,
+    read,
+    run_of,
+    splat,
+    store,
+    times,
+)
+from qlbm_tn.backends.cpu.small_matrices import combine, run_length
+from qlbm_tn.backends.cpu.vectors import clear
 
 # From this many entries on, four steps share each pass over the matrix.
 _BLOCKED_FROM = 4096
 
 
+def _updater(registers: int) -> Any:
+    load, store, splat, fma, plus = run_of(registers)
+
+    @helper("v(DDiiD)")
+    def columns(top: Pointer, column: Pointer, width: int, count: int, sums: Pointer) -> None:
+        """Add ``column`` times ``sums`` below the top row. ``sums`` becomes the next column times those rows."""
+        along = load(sums, 0)
+        s = t = splat(0.0)
+        for half in range(count >> 1):
+            i, k = (2 * half + 1) * width, (2 * half + 2) * width
+            a, b = fma(splat(column[i]), along, load(top, i)), fma(splat(column[k]), along, load(top, k))
+            store(top, i, a)
+            store(top, k, b)
+            s, t = fma(splat(column[i + 1]), a, s), fma(splat(column[k + 1]), b, t)
+        store(sums, 0, plus(s, t))
+
+    return columns
+
+
+_update_one, _update_two, _update_three = map(_updater, (1, 2, 3))
+
+
 @helper("dd(DiiiidD)")
-def _step(
-    top: Pointer, width: int, place: int, count: int, span: int, floor: float, work: Pointer
-) -> tuple[float, float]:
-    """Clear column ``place`` below the top row, in the first ``span`` columns. Returns v[0] and -2 / |v|^2."""
-    column = at(top, place)
-    combine(column, width, top, width, count, work, span)
-    square, head = work[place], column[0]
-    if square <= floor:
-        return 0.0, 0.0
-    diagonal = -math.sqrt(square) if head > 0 else math.sqrt(square)
-    scale = 1.0 / (diagonal * head - square)
-    factor, down = splat(scale), splat(-diagonal)
-    for j in range(0, span, LANES):
-        along = fma(factor, fma(down, load(top, j), load(work, j)), splat(0.0))
-        store(work, j, along)
+def _step(top: Pointer, width: int, c: int, count: int, stop: int, floor: float, sums: Pointer) -> tuple[float, float]:
+    """Reflect columns ``c`` to ``stop``, whose products with column c are in ``sums``. Returns v[0] and -2 / |v|^2.
+
+    The rest of v stays in column c, and ``sums`` is left ready for the next step.
+    """
+    square, head, scale, diagonal = sums[c], top[c], 0.0, 0.0
+    if square > floor:
+        diagonal = -math.copysign(math.sqrt(square), head)
+        scale = 1.0 / (diagonal * head - square)
+    first = c + 1 & -LANES
+    for j in range(first, stop, LANES):
+        along = from_lane(times(splat(scale), fma(splat(-diagonal), load(top, j), load(sums, j))), c + 1 - j)
+        store(sums, j, along)
         store(top, j, fma(splat(head - diagonal), along, load(top, j)))
-    # Registers go from right to left, so that the column itself is overwritten last.
-    j = span
-    while j >= 3 * LANES:
-        j -= 3 * LANES
-        w0, w1, w2 = load(work, j), load(work, j + LANES), load(work, j + 2 * LANES)
-        for i in range(1, count):
-            f, row = splat(column[i * width]), at(top, i * width + j)
-            store(row, 0, fma(f, w0, load(row, 0)))
-            store(row, LANES, fma(f, w1, load(row, LANES)))
-            store(row, 2 * LANES, fma(f, w2, load(row, 2 * LANES)))
-    while j > 0:
-        j -= LANES
-        w0 = load(work, j)
-        for i in range(1, count):
-            store(top, i * width + j, fma(splat(column[i * width]), w0, load(top, i * width + j)))
+    top[c] = diagonal
+    while first < stop:
+        length = run_length(stop - first)
+        if length == LANES:
+            _update_one(at(top, first), at(top, c), width, count, at(sums, first))
+        elif length == 2 * LANES:
+            _update_two(at(top, first), at(top, c), width, count, at(sums, first))
+        else:
+            _update_three(at(top, first), at(top, c), width, count, at(sums, first))
+        first += length
     return head - diagonal, scale
 
 
@@ -49,6 +79,7 @@ def _step(
 def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, floor: float, work: Pointer) -> None:
     """The steps are found within the first register, and then applied together to the rest."""
     scales, v = at(work, LANES), at(work, 2 * LANES)  # v[row, step]
+    combine(at(top, place), width, top, width, count, work, LANES)
     for p in range(4):
         for i in range(count):
             v[4 * i + p] = read(top, i * width + place + p) if i > p else 0.0
@@ -88,19 +119,32 @@ def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, flo
             store(top, i * width + k, fma(f3, t3, fma(f2, t2, fma(f1, t1, fma(f0, t0, b)))))
 
 
-@helper("v(DiiiidD)")
-def reflect(matrix: Pointer, width: int, first: int, last: int, end: int, floor: float, work: Pointer) -> None:
-    """Householder steps that make columns ``first`` to ``last`` triangular. They are zero from row ``end`` on.
+@helper("v(DiiiiIdD)")
+def triangulate(
+    matrix: Pointer, width: int, rows: int, channels: int, bond: int, ends: Pointer, floor: float, work: Pointer
+) -> None:
+    """Turn the first rows of ``matrix`` into its triangular factor. Q is never formed.
 
-    A column whose square is within ``floor`` is rounding noise, and is left as it is. Q is never formed.
+    Each channel has ``bond`` columns, which are zero from the row in ``ends`` on. There is room for one row more. A
+    column whose square is within ``floor`` is rounding noise, and becomes zero.
     """
-    c, stop = first, min(last, end - 1)
-    while c < stop:
-        start = c & -LANES
-        top, count, span = at(matrix, c * width + start), end - c, width - start
-        if c & 3 == 0 and c + 4 <= stop and count * span >= _BLOCKED_FROM:
-            _four_steps(top, width, c - start, count, span, floor, work)
-            c += 4
-        else:
-            _step(top, width, c - start, count, span, floor, work)
-            c += 1
+    clear(at(matrix, rows * width), width)
+    end = 0
+    for k in range(channels):
+        c, end, summed = k * bond, max(end, ends[k]), False
+        stop = min(c + bond, end - 1)
+        while c < stop:
+            start = c & -LANES
+            top, count, span = at(matrix, c * width + start), end - c, width - start
+            if c & 3 == 0 and c + 4 <= stop and count * span >= _BLOCKED_FROM:
+                _four_steps(top, width, c - start, count, span, floor, work)
+                c, summed = c + 4, False
+                continue
+            if not summed:
+                combine(at(top, c - start), width, top, width, count, at(work, start), span)
+            _step(at(top, -start), width, c, count, width, floor, work)
+            c, summed = c + 1, True
+    kept = min(rows, channels * bond)
+    for j in range(0, kept, LANES):
+        for i in range(j, kept):
+            store(matrix, i * width + j, from_lane(load(matrix, i * width + j), i - j))

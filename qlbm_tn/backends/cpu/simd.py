@@ -232,6 +232,16 @@ def minus(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def from_lane(typing: Any, vector: Any, first: Any) -> Any:
+    """With zeros in the lanes before ``first``."""
+
+    def generate(builder: Any, v: Any, k: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", _NUMBERS, _in_every_lane(builder, k)), ir.Constant(_IR, None), v)
+
+    return _VECTOR(_VECTOR, numba.int64), _emits(generate)
+
+
+@intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
     def generate(builder: Any, v: Any) -> Any:
         for bit in reversed(range(LANES.bit_length() - 1)):

@@ -15,15 +15,12 @@ from qlbm_tn.backends.cpu.simd import (
     load,
     load_some,
     plus,
-    prefetch,
     run_of,
     splat,
     store,
     transpose_tile,
 )
 from qlbm_tn.backends.cpu.stages import ENTRY
-
-_PREFETCHED_FROM = 64
 
 
 @helper("i(i)")
@@ -64,22 +61,7 @@ def transpose(matrix: Pointer, stride: int, out: Pointer, out_stride: int, rows:
 @helper("v(DiDiiDi)")
 def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int, out: Pointer, width: int) -> None:
     """``out = factors[::step] @ matrix``."""
-    j = 0
-    while j + 4 * LANES <= width:
-        s0 = s1 = s2 = s3 = splat(0.0)
-        for i in range(rows):
-            f, row = splat(factors[i * step]), at(matrix, i * stride + j)
-            if rows >= _PREFETCHED_FROM:
-                prefetch(row, 4 * LANES)
-                prefetch(row, 6 * LANES)
-            s0, s1 = fma(f, load(row, 0), s0), fma(f, load(row, LANES), s1)
-            s2, s3 = fma(f, load(row, 2 * LANES), s2), fma(f, load(row, 3 * LANES), s3)
-        store(out, j, s0)
-        store(out, j + LANES, s1)
-        store(out, j + 2 * LANES, s2)
-        store(out, j + 3 * LANES, s3)
-        j += 4 * LANES
-    while j < width:
+    for j in range(0, width, LANES):
         s0 = s1 = splat(0.0)
         for half in range(rows >> 1):
             i = 2 * half
@@ -88,7 +70,6 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         if rows & 1:
             s0 = fma(splat(factors[(rows - 1) * step]), load(matrix, (rows - 1) * stride + j), s0)
         store(out, j, plus(s0, s1))
-        j += LANES
 
 
 def _multiplier(registers: int) -> Any:

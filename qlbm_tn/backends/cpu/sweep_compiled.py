@@ -10,7 +10,7 @@ A state's cores lie end to end in C order. An operator is the two arrays of ``st
 
 import math
 
-from qlbm_tn.backends.cpu.householder import reflect
+from qlbm_tn.backends.cpu.householder import triangulate
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pivoting import split
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, load, splat, store
@@ -169,10 +169,7 @@ def _outwards(
                 table, stage, values, pair, block, space, sources, core, near, far, joined, width, ends
             )
             if channels > 1 or rows > m:
-                end = 0
-                for k in range(channels):
-                    end = max(end, ends[k])
-                    reflect(joined, width, k * far, (k + 1) * far, end, floor, work)
+                triangulate(joined, width, rows, channels, far, ends, floor, work)
             kept = min(rows, m)
             clear(at(joined, kept * width), (padded(kept) - kept) * width)
             transpose(joined, width, at(space, top), padded(kept), kept, m)
