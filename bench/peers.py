@@ -131,13 +131,14 @@ def _marched(problem: qt.Problem) -> qt.MPS:
 
 
 def small_bonds() -> Iterator[Row]:
-    """States after 300 steps on 2^20 x 2^20, and three whose bond is nearer to 16."""
+    """States after 300 steps on 2^20 x 2^20, and four whose bond is nearer to 16."""
     centres = np.random.default_rng(0).uniform(0.3, 0.7, (2, 2)) * 2**20
     hills = [{"kind": "gaussian", "center": centre.tolist(), "sigma": 2**20 / 20} for centre in centres]
     cases = {flow: hill(20, flow, 300) for flow in ("uniform", "shear", "vortex")} | {
         "uniform, two hills": hill(20, "uniform", 100).replace(initial=hills),
         "vortex, 2^10": hill(10, "vortex", 300),
-        "vortex, 2^14": hill(14, "vortex", 3000),
+        "vortex, 2^14": hill(14, "vortex", 5000),
+        "shear, 2^12": hill(12, "shear", 1300),
     }
     for name, problem in cases.items():
         state = _marched(problem)

@@ -67,8 +67,9 @@ class DeviceState(NamedTuple):
         return moved, rounding * self.norm
 
     def observe(self, probe: Probe) -> tuple[float, float]:
-        """See ``Backend.observe``. Its site may not lie right of the centre."""
-        total, size = self.seen or self.backend.observe(self.handle, *probe)
+        """See ``Backend.observe``."""
+        state = self if self.centre is None or probe[0] <= self.centre else self.centred(None)[0]
+        total, size = self.seen or self.backend.observe(state.handle, *probe)
         return times_power_of_two(total, self.exponent), times_power_of_two(size, self.exponent)
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +14,7 @@ from cases import contract, random_cores, vortex_case
 from qlbm_tn.backends import cpu, get_backend, linalg, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend, native, pairing
 from qlbm_tn.tensor.product import DeviceState, Multiplier
-
-TIERS = {
-    "compiled": CpuBackend(lapack_from=10**9, tiled_from=10**9),
-    "tiled": CpuBackend(lapack_from=10**9, tiled_from=0),
-    "lapack": CpuBackend(lapack_from=0),
-}
+from sweeps import TIERS, exact_product, in_poisoned_space
 
 
 def multiply(backend, operator, state, tolerance, max_bond=None):
@@ -27,7 +23,8 @@ def multiply(backend, operator, state, tolerance, max_bond=None):
 
 @pytest.mark.parametrize("tier", TIERS)
 @pytest.mark.parametrize("seed", range(40))
-def test_dropped_norm_and_allowance_bound_the_error(tier, seed):
+def test_dropped_norm_and_allowance_bound_the_error(tier, seed, monkeypatch):
+    monkeypatch.setattr(cpu._Scratch, "run", in_poisoned_space)
     rng = np.random.default_rng(seed)
     size, out = rng.integers(1, 4, size=2)
     sites = int(rng.integers(1, 7 if max(size, out) == 3 else 10))
@@ -64,33 +61,9 @@ def test_a_zero_state_stays_zero_at_bond_one(tier):
     assert (product.state.norm, product.dropped, product.state.bond) == (0, 0, 1)
 
 
-def exact_product(operator, state):
-    """In long double, from both ends towards the middle."""
-    cores = [np.einsum("kotl,atb->kaolb", w.astype(np.longdouble), a) for w, a in zip(operator, state, strict=True)]
-    cores = [core.reshape(len(core) * core.shape[1], core.shape[2], -1) for core in cores]
-    left = right = np.ones((1, 1), np.longdouble)
-    for core in cores[: len(cores) // 2]:
-        left = (left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-    for core in reversed(cores[len(cores) // 2 :]):
-        right = (core.reshape(-1, core.shape[2]) @ right).reshape(len(core), -1)
-    return (left @ right).ravel()
-
-
-def in_poisoned_space(self, kernel, *arguments, most):
-    """Exactly as much space as the kernel asks for, full of NaN, between two margins that must stay as they are."""
-    margin, size = 2**14, -kernel(*arguments, 0, 0)
-    raw = np.full(size + 2 * margin + 8, 7.0)
-    first = margin + -raw.ctypes.data % 64 // 8
-    space = raw[first : first + size]
-    space[:] = np.nan
-    end = kernel(*arguments, space.ctypes.data, size)
-    assert np.all(raw[:first] == 7)
-    assert np.all(raw[first + size :] == 7)
-    return space[:end]
-
-
+@pytest.mark.parametrize("tier", ["compiled", "tiled"])
 @pytest.mark.parametrize("seed", range(24))
-def test_the_tiled_sweep_bounds_its_error_at_large_bonds(seed, monkeypatch):
+def test_the_compiled_sweeps_bound_their_error_at_large_bonds(tier, seed, monkeypatch):
     monkeypatch.setattr(cpu._Scratch, "run", in_poisoned_space)
     rng = np.random.default_rng(seed)
     size, sites = [(2, 14), (3, 9), (4, 7), (5, 6)][seed % 4]
@@ -105,7 +78,7 @@ def test_the_tiled_sweep_bounds_its_error_at_large_bonds(seed, monkeypatch):
     exact = exact_product(operator, state)
     for relative in (1e-2, 1e-9, 0.0):
         tolerance = relative * float(np.linalg.norm(exact))
-        product = multiply(TIERS["tiled"], operator, state, tolerance)
+        product = multiply(TIERS[tier], operator, state, tolerance)
         result = product.state.to_mps()
         assert np.linalg.norm(result.to_numpy() - exact) <= product.dropped + product.rounding
         assert product.dropped <= tolerance + product.rounding
@@ -150,10 +123,12 @@ def test_each_shape_goes_to_its_sweep_and_lapack_takes_over_when_space_is_short(
 
 
 @pytest.mark.slow
-def test_the_large_sweep_holds_with_the_registers_of_other_processors():
+def test_the_compiled_sweeps_hold_with_the_registers_of_other_processors():
+    files = [__file__, str(Path(__file__).with_name("test_two_arms.py"))]
+    arguments = [*files, "-q", "-p", "no:cacheprovider", "-m", "not slow", "-k", "tiled or compiled or observe"]
     script = (
         f"import sys, pytest; from qlbm_tn.backends.cpu import native; native.lanes = lambda: {12 - native.lanes()}; "
-        f"sys.exit(pytest.main([{__file__!r}, '-q', '-p', 'no:cacheprovider', '-m', 'not slow', '-k', 'tiled']))"
+        f"sys.exit(pytest.main({arguments!r}))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
