@@ -23,7 +23,8 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.tensor.compress import compress
-from qlbm_tn.tensor.product import DeviceState, apply_in_turn, in_arms, multipliers
+from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.product import apply_in_turn, in_arms, multipliers
 from qlbm_tn.tensor.simplify import simplify
 
 TOLERANCE = 1e-9

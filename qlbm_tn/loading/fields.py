@@ -32,11 +32,12 @@ from qlbm_tn.loading.waves import series_field
 from qlbm_tn.problem.shapes import Sphere
 from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Source, combined
 from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance, term_norm
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 # Norms outside this range would take errors, a few digits further down, out of the range of float64.

@@ -23,10 +23,11 @@ from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.support.floats import Array, times_power_of_two
 from qlbm_tn.support.values import Positive, read, read_count, refusal
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.gauge import gauge
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 
 # An operator with at most this many entries has its norm computed from the dense matrix.
 _DENSE_ENTRIES = 2**20

@@ -14,9 +14,10 @@ from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import machine_memory
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import compress
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.nodewise import constant
-from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
+from qlbm_tn.tensor.product import Multiplier, apply_in_turn
 from qlbm_tn.tensor.simplify import simplify
 
 _TRIAL_BOND, _TRIAL_TOLERANCE, _MARGIN = 16, 1e-4, 4.0

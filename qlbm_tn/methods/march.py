@@ -30,9 +30,10 @@ from qlbm_tn.scheme.injection import Injections
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.memory import machine_memory
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.

@@ -27,9 +27,10 @@ from qlbm_tn.scheme.injection import LoadedDrive, load_drive
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
 # A larger proved growth factor would cost too many digits, and the bonds that go with them.

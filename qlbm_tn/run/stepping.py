@@ -12,7 +12,8 @@ from qlbm_tn.results.history import History
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.support.floats import ROUNDOFFS, exp
-from qlbm_tn.tensor.product import DeviceState, Product, Repeated, Task, apply_in_turn, can_repeat, repeat_all
+from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.product import Product, Repeated, Task, apply_in_turn, can_repeat, repeat_all
 
 # A tolerance lies many digits below its unit, and must still be a normal float.
 _LEAST_LOG_UNIT = math.log(1e-284)

@@ -20,8 +20,9 @@ from qlbm_tn.scheme.streaming import transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.nodewise import constant, local
-from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
+from qlbm_tn.tensor.product import Adder, Multiplier, apply_in_turn, in_arms, multipliers
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 

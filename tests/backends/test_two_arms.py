@@ -5,11 +5,12 @@ import pytest
 
 import qlbm_tn as qt
 from cases import contract, random_cores, vortex_case
-from qlbm_tn.backends import cpu, get_backend
+from qlbm_tn.backends import cpu, get_backend, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend, pairing
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
+from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.product import Adder, Multiplier, apply_in_turn, in_arms, multipliers
 from qlbm_tn.tensor.two_arms import cut
 from sweeps import TIERS, exact_product, in_poisoned_space
 
@@ -133,8 +134,16 @@ def test_a_march_is_swept_in_arms_unless_something_is_added_to_it(monkeypatch):
 
 
 @pytest.mark.devices
-def test_every_kind_of_factor_can_follow_a_sweep_in_arms():
-    """Each of them takes its state to be left-orthonormal, which this one, with its weight at the centre, is not."""
+def test_every_kind_of_factor_can_follow_a_sweep_in_arms(monkeypatch):
+    """LAPACK's sweep relies on left-orthonormal cores, which a state with its weight at the centre has not."""
+    sweep = sweep_lapack.sweep
+
+    def checked(operator, left_norms, cores, *rest):
+        for core in cores[:-1]:
+            np.testing.assert_allclose(np.linalg.norm(core, axis=(0, 1)), 1)
+        return sweep(operator, left_norms, cores, *rest)
+
+    monkeypatch.setattr(sweep_lapack, "sweep", checked)
     rng = np.random.default_rng(2)
     state, added = (random_cores(rng, 9, 7, 2, decay=0.5) for _ in range(2))
     first, second = (random_cores(rng, 9, 2, 2, 2, decay=1) for _ in range(2))

@@ -71,7 +71,7 @@ def _sizes(cores: Sequence[Array]) -> Array:
 
 def _address(array: Array) -> int:
     """Of a writable array. NumPy's own way takes as long as a site of a small sweep."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
 
 
 class _Scratch(threading.local):

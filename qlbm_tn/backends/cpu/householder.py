@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.runs import run_of
 from qlbm_tn.backends.cpu.simd import (
     LANES,
     Pointer,
@@ -13,7 +14,6 @@ from qlbm_tn.backends.cpu.simd import (
     load,
     prefetch,
     read,
-    run_of,
     splat,
     store,
     times,

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.runs import run_of
 from qlbm_tn.backends.cpu.simd import (
     LANES,
     Pointer,
@@ -18,7 +19,6 @@ from qlbm_tn.backends.cpu.simd import (
     load,
     plus,
     read,
-    run_of,
     splat,
     store,
 )

@@ -5,10 +5,9 @@ on rows of ten or thirty entries. Explicit vectors on padded rows have neither. 
 registers the processor has.
 """
 
-import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -22,7 +21,7 @@ Pointer: TypeAlias = Any
 LANES = native.lanes()
 _STRIP_REGISTERS = 1280
 
-_IR = ir.VectorType(ir.DoubleType(), LANES)
+REGISTER = ir.VectorType(ir.DoubleType(), LANES)
 _NUMBERS = ir.Constant(ir.VectorType(ir.IntType(64), LANES), list(range(LANES)))
 # The last bits of a tagged number hold its column.
 _TAG = 2**24 - 1
@@ -35,31 +34,31 @@ class _VectorType(numba.types.Type):  # type: ignore[misc]
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _IR)
+        super().__init__(manager, numba_type, REGISTER)
 
 
-_VECTOR = _VectorType("qlbm_tn_vector")
+VECTOR = _VectorType("qlbm_tn_vector")
 
 
-def _emits(generate: Callable[..., Any]) -> Any:
+def emits(generate: Callable[..., Any]) -> Any:
     return lambda context, builder, signature, arguments: generate(builder, *arguments)
 
 
-def _address(builder: Any, pointer: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [offset]), _IR.as_pointer())
+def address_of(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), REGISTER.as_pointer())
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
 
 
-def _in_every_lane(builder: Any, value: Any) -> Any:
+def in_every_lane(builder: Any, value: Any) -> Any:
     one = builder.insert_element(ir.Constant(ir.VectorType(value.type, LANES), None), value, ir.IntType(32)(0))
     return _shuffle(builder, one, one, [0] * LANES)
 
 
-def _fused(builder: Any, *vectors: Any) -> Any:
-    kind = ir.FunctionType(_IR, [_IR] * 3)
+def fused(builder: Any, *vectors: Any) -> Any:
+    kind = ir.FunctionType(REGISTER, [REGISTER] * 3)
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), vectors)
 
 
@@ -70,14 +69,14 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def at(typing: Any, pointer: Any, offset: Any) -> Any:
     """``pointer + offset``."""
-    return pointer(pointer, numba.int64), _emits(lambda builder, p, k: builder.gep(p, [k]))
+    return pointer(pointer, numba.int64), emits(lambda builder, p, k: builder.gep(p, [k]))
 
 
 @intrinsic
 def integers(typing: Any, pointer: Any) -> Any:
     """The same address, as that of integers."""
     kind = ir.IntType(64).as_pointer()
-    return numba.types.CPointer(numba.int64)(pointer), _emits(lambda builder, p: builder.bitcast(p, kind))
+    return numba.types.CPointer(numba.int64)(pointer), emits(lambda builder, p: builder.bitcast(p, kind))
 
 
 @intrinsic
@@ -85,29 +84,29 @@ def load_some(typing: Any, pointer: Any, offset: Any, count: Any) -> Any:
     """The first ``count`` lanes, and zeros. No memory beyond those is touched."""
 
     def generate(builder: Any, p: Any, k: Any, n: Any) -> Any:
-        mask, address = builder.icmp_signed("<", _NUMBERS, _in_every_lane(builder, n)), _address(builder, p, k)
-        arguments = [address, ir.IntType(32)(8), mask, ir.Constant(_IR, None)]
-        kind = ir.FunctionType(_IR, [argument.type for argument in arguments])
+        mask, address = builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, n)), address_of(builder, p, k)
+        arguments = [address, ir.IntType(32)(8), mask, ir.Constant(REGISTER, None)]
+        kind = ir.FunctionType(REGISTER, [argument.type for argument in arguments])
         name = f"llvm.masked.load.v{LANES}f64.p0"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    return _VECTOR(pointer, numba.int64, numba.int64), _emits(generate)
+    return VECTOR(pointer, numba.int64, numba.int64), emits(generate)
 
 
 @intrinsic
 def load(typing: Any, pointer: Any, offset: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any) -> Any:
-        return builder.load(_address(builder, p, k), align=8, typ=_IR)
+        return builder.load(address_of(builder, p, k), align=8, typ=REGISTER)
 
-    return _VECTOR(pointer, numba.int64), _emits(generate)
+    return VECTOR(pointer, numba.int64), emits(generate)
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-        builder.store(v, _address(builder, p, k), align=8)
+        builder.store(v, address_of(builder, p, k), align=8)
 
-    return numba.void(pointer, numba.int64, _VECTOR), _emits(generate)
+    return numba.void(pointer, numba.int64, VECTOR), emits(generate)
 
 
 @intrinsic
@@ -115,10 +114,10 @@ def store_past_caches(typing: Any, pointer: Any, offset: Any, vector: Any) -> An
     """At an aligned address, without reading its cache line first. Other threads see it after a ``fence``."""
 
     def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-        stored = builder.store(v, _address(builder, p, k), align=8 * LANES)
+        stored = builder.store(v, address_of(builder, p, k), align=8 * LANES)
         stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
 
-    return numba.void(pointer, numba.int64, _VECTOR), _emits(generate)
+    return numba.void(pointer, numba.int64, VECTOR), emits(generate)
 
 
 @intrinsic
@@ -126,7 +125,7 @@ def fence(typing: Any) -> Any:
     def generate(builder: Any) -> None:
         builder.fence("seq_cst")
 
-    return numba.void(), _emits(generate)
+    return numba.void(), emits(generate)
 
 
 @intrinsic
@@ -136,7 +135,7 @@ def publish(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
         builder.store_atomic(v, builder.gep(p, [k]), "release", 8)
 
-    return numba.void(pointer, numba.int64, numba.int64), _emits(generate)
+    return numba.void(pointer, numba.int64, numba.int64), emits(generate)
 
 
 @intrinsic
@@ -144,7 +143,7 @@ def received(typing: Any, pointer: Any, offset: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any) -> Any:
         return builder.load_atomic(builder.gep(p, [k]), "acquire", 8, typ=ir.IntType(64))
 
-    return numba.int64(pointer, numba.int64), _emits(generate)
+    return numba.int64(pointer, numba.int64), emits(generate)
 
 
 @intrinsic
@@ -156,7 +155,7 @@ def give_way(typing: Any) -> Any:
             kind = ir.FunctionType(ir.IntType(32), [])
             builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
 
-    return numba.void(), _emits(generate)
+    return numba.void(), emits(generate)
 
 
 @intrinsic
@@ -166,9 +165,9 @@ def load_flags(typing: Any, pointer: Any, offset: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any) -> Any:
         flags = ir.VectorType(ir.IntType(8), LANES)
         address = builder.bitcast(builder.gep(p, [k]), flags.as_pointer())
-        return builder.uitofp(builder.load(address, align=1, typ=flags), _IR)
+        return builder.uitofp(builder.load(address, align=1, typ=flags), REGISTER)
 
-    return _VECTOR(pointer, numba.int64), _emits(generate)
+    return VECTOR(pointer, numba.int64), emits(generate)
 
 
 @intrinsic
@@ -176,9 +175,9 @@ def stack_strip(typing: Any) -> Any:
     """Room for ``_STRIP_REGISTERS`` registers, on the caller's stack."""
 
     def generate(builder: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once(builder, _IR, _STRIP_REGISTERS), ir.DoubleType().as_pointer())
+        return builder.bitcast(cgutils.alloca_once(builder, REGISTER, _STRIP_REGISTERS), ir.DoubleType().as_pointer())
 
-    return numba.types.CPointer(numba.float64)(), _emits(generate)
+    return numba.types.CPointer(numba.float64)(), emits(generate)
 
 
 @intrinsic
@@ -191,7 +190,7 @@ def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
         call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(call, [address, word(0), word(2), word(1)])
 
-    return numba.void(pointer, numba.int64), _emits(generate)
+    return numba.void(pointer, numba.int64), emits(generate)
 
 
 @intrinsic
@@ -201,34 +200,34 @@ def read(typing: Any, pointer: Any, offset: Any) -> Any:
     def generate(builder: Any, p: Any, k: Any) -> Any:
         return builder.load_atomic(builder.gep(p, [k]), "unordered", 8, typ=ir.DoubleType())
 
-    return numba.float64(pointer, numba.int64), _emits(generate)
+    return numba.float64(pointer, numba.int64), emits(generate)
 
 
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """``value`` in every lane."""
-    return _VECTOR(numba.float64), _emits(_in_every_lane)
+    return VECTOR(numba.float64), emits(in_every_lane)
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), _emits(_fused)
+    return VECTOR(VECTOR, VECTOR, VECTOR), emits(fused)
 
 
 @intrinsic
 def plus(typing: Any, a: Any, b: Any) -> Any:
-    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fadd(x, y))
+    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fadd(x, y))
 
 
 @intrinsic
 def times(typing: Any, a: Any, b: Any) -> Any:
-    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fmul(x, y))
+    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fmul(x, y))
 
 
 @intrinsic
 def minus(typing: Any, a: Any, b: Any) -> Any:
-    return _VECTOR(_VECTOR, _VECTOR), _emits(lambda builder, x, y: builder.fsub(x, y))
+    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fsub(x, y))
 
 
 @intrinsic
@@ -236,9 +235,11 @@ def from_lane(typing: Any, vector: Any, first: Any) -> Any:
     """With zeros in the lanes before ``first``."""
 
     def generate(builder: Any, v: Any, k: Any) -> Any:
-        return builder.select(builder.icmp_signed("<", _NUMBERS, _in_every_lane(builder, k)), ir.Constant(_IR, None), v)
+        return builder.select(
+            builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, k)), ir.Constant(REGISTER, None), v
+        )
 
-    return _VECTOR(_VECTOR, numba.int64), _emits(generate)
+    return VECTOR(VECTOR, numba.int64), emits(generate)
 
 
 @intrinsic
@@ -248,7 +249,7 @@ def lane_sum(typing: Any, vector: Any) -> Any:
             v = builder.fadd(v, _shuffle(builder, v, v, [lane ^ (1 << bit) for lane in range(LANES)]))
         return builder.extract_element(v, ir.IntType(32)(0))
 
-    return numba.float64(_VECTOR), _emits(generate)
+    return numba.float64(VECTOR), emits(generate)
 
 
 @intrinsic
@@ -257,10 +258,10 @@ def keep_larger(typing: Any, vector: Any, column: Any, best: Any) -> Any:
 
     def generate(builder: Any, v: Any, first: Any, b: Any) -> Any:
         bits = builder.and_(builder.bitcast(v, _NUMBERS.type), ir.Constant(_NUMBERS.type, [~_TAG] * LANES))
-        tagged = builder.or_(bits, builder.add(_NUMBERS, _in_every_lane(builder, first)))
-        return _larger(builder, builder.bitcast(tagged, _IR), b)
+        tagged = builder.or_(bits, builder.add(_NUMBERS, in_every_lane(builder, first)))
+        return _larger(builder, builder.bitcast(tagged, REGISTER), b)
 
-    return _VECTOR(_VECTOR, numba.int64, _VECTOR), _emits(generate)
+    return VECTOR(VECTOR, numba.int64, VECTOR), emits(generate)
 
 
 @intrinsic
@@ -273,7 +274,7 @@ def largest_column(typing: Any, best: Any) -> Any:
         bits = builder.bitcast(builder.extract_element(v, ir.IntType(32)(0)), ir.IntType(64))
         return builder.and_(bits, bits.type(_TAG))
 
-    return numba.int64(_VECTOR), _emits(generate)
+    return numba.int64(VECTOR), emits(generate)
 
 
 @intrinsic
@@ -282,9 +283,9 @@ def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, ta
 
     def generate(builder: Any, p: Any, p_stride: Any, q: Any, q_stride: Any) -> None:
         def row(pointer: Any, stride: Any, number: int) -> Any:
-            return _address(builder, pointer, builder.mul(stride, stride.type(number)))
+            return address_of(builder, pointer, builder.mul(stride, stride.type(number)))
 
-        rows = [builder.load(row(p, p_stride, number), align=8, typ=_IR) for number in range(LANES)]
+        rows = [builder.load(row(p, p_stride, number), align=8, typ=REGISTER) for number in range(LANES)]
         for step in (1 << bit for bit in range(LANES.bit_length() - 1)):
             picks = [(lane & ~step) + (LANES if lane & step else 0) for lane in range(LANES)]
             rows = [
@@ -294,54 +295,4 @@ def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, ta
         for number, vector in enumerate(rows):
             builder.store(vector, row(q, q_stride, number), align=8)
 
-    return numba.void(source, numba.int64, target, numba.int64), _emits(generate)
-
-
-class Run(NamedTuple):
-    """``load``, ``store``, ``splat``, ``fma`` and ``plus`` for several registers side by side."""
-
-    load: Any
-    store: Any
-    splat: Any
-    fma: Any
-    plus: Any
-
-
-@functools.cache
-def run_of(count: int) -> Run:
-    """A loop that is written once with these is compiled for each count, and keeps the whole run in registers."""
-    kind = numba.types.UniTuple(_VECTOR, count)
-
-    def each(operation: Callable[..., Any]) -> Any:
-        def generate(builder: Any, *runs: Any) -> Any:
-            parts = [operation(builder, *(builder.extract_value(run, j) for run in runs)) for j in range(count)]
-            return cgutils.pack_array(builder, parts)
-
-        return _emits(generate)
-
-    def places(builder: Any, p: Any, k: Any) -> list[Any]:
-        return [_address(builder, builder.gep(p, [k]), k.type(j * LANES)) for j in range(count)]
-
-    def load_run(typing: Any, pointer: Any, offset: Any) -> Any:
-        def generate(builder: Any, p: Any, k: Any) -> Any:
-            return cgutils.pack_array(builder, [builder.load(q, align=8, typ=_IR) for q in places(builder, p, k)])
-
-        return kind(pointer, numba.int64), _emits(generate)
-
-    def store_run(typing: Any, pointer: Any, offset: Any, run: Any) -> Any:
-        def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-            for j, q in enumerate(places(builder, p, k)):
-                builder.store(builder.extract_value(v, j), q, align=8)
-
-        return numba.void(pointer, numba.int64, kind), _emits(generate)
-
-    def splat_run(typing: Any, value: Any) -> Any:
-        return kind(numba.float64), _emits(lambda b, x: cgutils.pack_array(b, [_in_every_lane(b, x)] * count))
-
-    def fma_run(typing: Any, a: Any, b: Any, c: Any) -> Any:
-        return kind(kind, kind, kind), each(_fused)
-
-    def plus_run(typing: Any, a: Any, b: Any) -> Any:
-        return kind(kind, kind), each(lambda builder, x, y: builder.fadd(x, y))
-
-    return Run(*map(intrinsic, (load_run, store_run, splat_run, fma_run, plus_run)))
+    return numba.void(source, numba.int64, target, numba.int64), emits(generate)

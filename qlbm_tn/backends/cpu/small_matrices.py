@@ -6,6 +6,7 @@ A row's ``width`` is its length padded with zeros to a whole number of vector re
 from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.runs import run_of
 from qlbm_tn.backends.cpu.simd import (
     LANES,
     Pointer,
@@ -15,7 +16,6 @@ from qlbm_tn.backends.cpu.simd import (
     load,
     load_some,
     plus,
-    run_of,
     splat,
     store,
     transpose_tile,

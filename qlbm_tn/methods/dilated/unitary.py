@@ -16,8 +16,9 @@ from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme.dynamics import Step
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.product import DeviceState, apply_in_turn, multipliers
+from qlbm_tn.tensor.product import apply_in_turn, multipliers
 
 # The discarded branches of the paper's encoding have full rank, so they are followed on this many qubits at most.
 MOST_PAPER_QUBITS = 20

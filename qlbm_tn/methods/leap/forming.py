@@ -7,9 +7,10 @@ from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.route import Reached
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 
 # A power of two below this is zero for every purpose, and still fits the exponent of a stored chain.
 _LEAST_EXPONENT = -(2**60)

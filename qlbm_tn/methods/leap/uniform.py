@@ -19,9 +19,10 @@ from qlbm_tn.run.route import Route, States
 from qlbm_tn.support.floats import norm
 from qlbm_tn.tensor.compress import Approximation
 from qlbm_tn.tensor.convolution import convolution, shift
+from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.fourier import Band, Spectrum, synthesis_bytes, synthesise
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.product import DeviceState, Multiplier
+from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import merge_repeats
 
 # Up to this many modes, multiplying them is quicker than any MPO.
