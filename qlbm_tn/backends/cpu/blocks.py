@@ -5,7 +5,7 @@ is not zero, and no other block of it is cleared, multiplied or reflected. A shi
 one row, so on one side of the direction site its triangular factor is three small ones.
 """
 
-from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
 from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
@@ -138,7 +138,7 @@ def _reach(groups: Pointer, group_count: int, mask: int) -> int:
     return mask
 
 
-@helper("v(DiIiDIIiidDI)")
+@inlined
 def factorise(
     joined: Pointer,
     height: int,

@@ -28,6 +28,11 @@ def helper(signature: str) -> Callable[[Callable[..., Any]], Any]:
     return numba.njit(result(*arguments), no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A large function with one caller. As a ``helper``, all that it calls would be compiled once more."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def callback(function: Callable[..., Any], arguments: str) -> Any:
     """Compile for ``native.load``."""
     return numba.cfunc(numba.int64(*_types(arguments)), **_OPTIONS)(function)

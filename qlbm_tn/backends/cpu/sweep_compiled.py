@@ -11,7 +11,7 @@ A state's cores lie end to end in C order. An operator is the two arrays of ``st
 import math
 
 from qlbm_tn.backends.cpu.householder import triangulate
-from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pivoting import split
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, load, splat, store
 from qlbm_tn.backends.cpu.small_matrices import dot, multiply, pad_rows, padded, scatter, transpose
@@ -131,7 +131,7 @@ def _absorb(
     return rows, number
 
 
-@helper("d(IDDIIiDiII)")
+@inlined
 def _outwards(
     table: Pointer,
     values: Pointer,

@@ -6,7 +6,7 @@ A triangular factor has a block of rows for each channel. It is kept transposed,
 import math
 
 from qlbm_tn.backends.cpu.blocks import absorb, arrange, factorise, pack, project, weigh
-from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER
 from qlbm_tn.backends.cpu.reflectors import split, split_room
 from qlbm_tn.backends.cpu.seats import meet, stride_of
@@ -76,7 +76,7 @@ def _pack(
         pack(core, left, size * right, size, right, right, 1, at(space, CORE * room), seat)
 
 
-@helper("dDI(IDDIIiDiIIDI)")
+@inlined
 def _outwards(
     table: Pointer,
     values: Pointer,
@@ -236,7 +236,7 @@ def emit(
                     out[i * row_step + s * value_step + (column + j) * column_step] = read(source, j)
 
 
-@helper("ddi(IDDIIidiIDDiIIDI)")
+@inlined
 def sweep_arm(
     table: Pointer,
     values: Pointer,
