@@ -74,7 +74,8 @@ def prepare(inputs: Inputs) -> Route:
     """Its bonds grow with the distance that the field travels."""
     problem = inputs.problem
     travelled = problem.steps * max(max(-span.low, span.high) for span in problem.velocity_ranges)
-    return Route(_states, 0.1 + 8 * march.least_seconds(inputs) * (1 + (travelled / 400) ** 2))
+    marches = 16 if problem.uniform_velocity else 8
+    return Route(_states, 0.1 + marches * march.least_seconds(inputs) * (1 + (travelled / 400) ** 2))
 
 
 def _states(ledger: Ledger) -> States:

@@ -54,7 +54,7 @@ def rounding_per_step(inputs: Inputs) -> float:
 def least_seconds(inputs: Inputs) -> float:
     """A low estimate of the time, for which nothing is loaded. Bonds grow as a non-uniform flow winds the field up."""
     problem = inputs.problem
-    per_site = 8e-6
+    per_site = 4e-6
     if not problem.uniform_velocity:
         speed = max(span.high - span.low for span in problem.velocity_ranges)
         per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2

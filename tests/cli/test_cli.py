@@ -115,7 +115,7 @@ def test_a_march_of_hours_shows_its_estimate_before_it_starts(tmp_path, monkeypa
     monkeypatch.setattr("qlbm_tn.methods.march.March", interrupted)
     (tmp_path / "long.json").write_text(json.dumps(qt.example("narrow").replace(steps=10**8).to_dict()))
     hours = qt.plan(qt.Problem.from_file(tmp_path / "long.json"), method="march", epsilon=1e-3).seconds / 3600
-    assert 10 < hours < 30
+    assert 5 < hours < 15
     assert f"may take {hours:.0f} hours" in call("run long.json --method march --epsilon 1e-3").stderr
 
 

@@ -29,7 +29,7 @@ def prepare(inputs: Inputs) -> Route:
     if inputs.settings.amplification != "none":
         return Route(_states, amplified.seconds(inputs))
     # The ancillas add sites, and the roots of a non-uniform flow widen the operator.
-    return Route(_states, march.least_seconds(inputs) * (8 if inputs.problem.uniform_velocity else 100))
+    return Route(_states, march.least_seconds(inputs) * (16 if inputs.problem.uniform_velocity else 100))
 
 
 def _states(ledger: Ledger) -> States:
