@@ -43,6 +43,7 @@ _SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT = 0.02, 1.5e-3, 1.5e-10
 # The weights of a growth bound may take this long, and are good enough at this growth.
 _WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
 _WIDE, _VERY_WIDE = 48, 256
+_LITTLE_ROUNDING = 0.05
 
 
 def rounding_per_step(inputs: Inputs) -> float:
@@ -161,7 +162,9 @@ class March:
 
     def _steps(self, injections: Injections) -> Iterator[Step]:
         inputs = self._ledger.inputs
-        steps = inputs.dynamics.steps(inputs.first_step, inputs.driven)
+        # An Adder needs the centre at the last site, and a sweep in two arms charges up to twice the rounding.
+        arms = not inputs.driven and self.budget.for_rounding < _LITTLE_ROUNDING
+        steps = inputs.dynamics.steps(inputs.first_step, arms)
         for step, added in zip(steps, injections.steps(inputs.first_step), strict=False):
             if step.sampled or added.sampled:
                 self._ledger.add_caveats(

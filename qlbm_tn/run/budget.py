@@ -80,7 +80,8 @@ class Budget:
             true, rate = log_growth, max(log_growth, 0.0)
             self._log_to_end, self._log_of = lambda step: rate * (steps - step), lambda _: true
             total = math.expm1(min(rate * (steps + 1), 700.0)) / math.expm1(min(rate, 699.0)) if rate else steps + 1
-        # Rounding alone, magnified to the end, would overrun the budget.
+        # The part of the budget that rounding alone should take, once it is magnified to the end.
+        self.for_rounding = rounding_per_step * total / epsilon
         self.hopeless = rounding_per_step * total > epsilon
 
     def tolerance(self) -> float:

@@ -74,17 +74,17 @@ class Dynamics:
         error = given.error + (orthonormalisation_allowance(given.state) + defect) * given.state.norm()
         return Approximation(moved.state.to_mps(), self.gain * (error + moved.dropped + moved.rounding))
 
-    def steps(self, first: int = 0, added_to: bool = False) -> Iterator[Step]:
+    def steps(self, first: int = 0, arms: bool = True) -> Iterator[Step]:
         """Without the injection, from the step that starts at time ``first`` to the last.
 
-        A state that is ``added_to`` keeps its centre at the last site, where an ``Adder`` needs it.
+        With ``arms``, the factors are cut in two where that pays.
         """
         problem, flow = self._problem, self._flow
         if problem.steady:
             collision, defect = flow.collision(problem), flow.collision_defect(problem)
             if len(self._moves) == 1 and not self._first_balancing:
                 factors = cheapest(collision, self._moves[0])
-                step = Step(multipliers(factors) if added_to else in_arms(factors, flow.layout.centre), defect)
+                step = Step(in_arms(factors, flow.layout.centre) if arms else multipliers(factors), defect)
             else:
                 step = self._with_transport(Step(multipliers([simplify(collision)]), defect), 0)
             return itertools.repeat(step, problem.steps - first)

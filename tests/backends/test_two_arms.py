@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qlbm_tn as qt
+import reference
 from cases import contract, random_cores, vortex_case
 from qlbm_tn.backends import cpu, get_backend, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend, pairing
@@ -188,3 +189,13 @@ def test_two_threads_give_the_bits_of_one_with_an_arm_each_or_together(centre, m
     alone, paired = (multiply(CpuBackend(10**9, 0, least), operator, state, centre, 1.0)[0] for least in (np.inf, 0))
     assert alone[1:] == paired[1:]
     assert all(map(np.array_equal, alone.state.to_mps().cores, paired.state.to_mps().cores))
+
+
+@pytest.mark.parametrize(
+    ("side", "changes", "epsilon"),
+    [(64, {"velocity": reference.VORTEX}, 4e-12), (256, {"boundary": {"x": "wall", "y": "wall"}}, 3e-12)],
+)
+def test_an_epsilon_that_rounding_nearly_fills_is_still_certified(side, changes, epsilon):
+    hill = {"kind": "gaussian", "center": [side / 2, 0.45 * side], "sigma": side / 20}
+    result = qt.simulate(qt.Problem([side, side], 0.8, 30, initial=hill, **changes), epsilon, "march", "cpu")
+    assert result.certified and result.error_bound <= epsilon

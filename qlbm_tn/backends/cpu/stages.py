@@ -113,7 +113,8 @@ class Stages:
         places = [(site, site, site + 1) for site in range(centre + 1)]
         places += [(site, site + 1, site) for site in range(sites - 1, centre - 1, -1)] + places[-1:]
         norms = [*operator.left.norms[: len(left)], *operator.right.norms[: len(right)]]
-        norms.append(norms[centre] * norms[-1])
+        # At the last site the centre is its own stand-in, whose rounding the pass along the left arm has charged.
+        norms.append(0.0 if 0 < centre == sites - 1 else norms[centre] * norms[-1])
         rows: list[int] = []
         parts: list[Array] = []
         values: list[Array] = []
