@@ -44,7 +44,7 @@ def circuits() -> Iterator[Row]:
                     whole.initialize(first / np.linalg.norm(first), range((len(first) - 1).bit_length()))
                 else:
                     loading = dataclasses.replace(qt.circuit(problem), steps=0).to_qiskit()
-                    whole.compose(qiskit.transpile(loading, basis_gates=["ry", "cx"]), inplace=True)
+                    whole.compose(qiskit.transpile(loading, basis_gates=["u", "cx"]), inplace=True)
                 whole.compose(gates, inplace=True)
                 whole.save_statevector()
                 start = time.perf_counter()

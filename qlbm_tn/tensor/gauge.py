@@ -112,7 +112,7 @@ def scale_channels(originals: Sequence[Array], state: Sequence[Array] | None = N
         core, shift = split_scale(original * undo[:, None, None, None])
         bounds = tracker.advance(site, core)
         alive = bounds > 2.0**-900
-        powers = np.exp2(np.ceil(np.log2(np.where(alive, bounds, 1.0))))
+        powers = np.exp2(np.ceil(np.log2(np.where(alive, bounds, 1.0)) - 1e-12))  # a power stays one if rounded up
         tracker.rescale(alive / powers)
         cores.append(core * (alive / powers))
         left_norms.append(float(np.linalg.norm(bounds / powers)) if alive.any() else 1.0)

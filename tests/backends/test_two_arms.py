@@ -199,3 +199,20 @@ def test_an_epsilon_that_rounding_nearly_fills_is_still_certified(side, changes,
     hill = {"kind": "gaussian", "center": [side / 2, 0.45 * side], "sigma": side / 20}
     result = qt.simulate(qt.Problem([side, side], 0.8, 30, initial=hill, **changes), epsilon, "march", "cpu")
     assert result.certified and result.error_bound <= epsilon
+
+
+@pytest.mark.parametrize("tier", COMPILED)
+@pytest.mark.parametrize("flip", [False, True])
+def test_an_arm_that_the_operator_leaves_alone_is_kept_unless_it_is_above_the_cap(tier, flip, monkeypatch):
+    monkeypatch.setattr(cpu._Scratch, "run", in_poisoned_space)
+    rng = np.random.default_rng(5)
+    operator = [np.eye(2)[None, :, :, None]] * 5 + random_cores(rng, 7, 3, 2, 2, decay=1)
+    state = random_cores(rng, 12, 21, 2, decay=0.6)
+    operator, state, centre = (mirrored(operator), mirrored(state), 6) if flip else (operator, state, 5)
+    size, alone = np.linalg.norm(exact_product(operator, state)), slice(7, 12) if flip else slice(5)
+    before = DeviceState.load(TIERS[tier], qt.MPS(state)).centred(centre)[0].to_mps().cores[alone]
+    for cap in (None, 4):
+        product, error = multiply(TIERS[tier], operator, state, centre, 0.01 * size, cap)
+        assert 1e-3 * size < error <= product.dropped + product.rounding
+        assert all(map(np.array_equal, product.state.to_mps().cores[alone], before)) == (cap is None)
+    assert product.state.bond == 4

@@ -3,7 +3,7 @@
 import math
 
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, store
-from qlbm_tn.backends.cpu.small_matrices import combine, dot, multiply, pad_rows, padded, transpose
+from qlbm_tn.backends.cpu.small_matrices import combine, dot, identity, multiply, pad_rows, padded, transpose
 from qlbm_tn.backends.cpu.vectors import clear
 
 
@@ -39,9 +39,7 @@ def observe(
         offset -= left * size * right
         pad_rows(at(data, offset), right, left * size, right, core)
         if site == centre:
-            clear(gram, right * wide)
-            for b in range(right):
-                gram[b * wide + b] = 1.0
+            identity(gram, right)
         if marked <= site <= centre:
             clear(at(core, left * size * wide), (padded(left) - left) * size * wide)
         if site == marked:  # the sites further left are orthonormal, so the norm ends here

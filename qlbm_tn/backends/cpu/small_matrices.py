@@ -21,6 +21,7 @@ from qlbm_tn.backends.cpu.simd import (
     transpose_tile,
 )
 from qlbm_tn.backends.cpu.stages import ENTRY
+from qlbm_tn.backends.cpu.vectors import clear
 
 
 @helper("i(i)")
@@ -40,6 +41,23 @@ def dot(a: Pointer, b: Pointer, width: int) -> float:
     for j in range(0, width, LANES):
         total = fma(load(a, j), load(b, j), total)
     return lane_sum(total)
+
+
+@helper("d(Dii)")
+def squared(matrix: Pointer, rows: int, width: int) -> float:
+    """The sum of the squares. The rows are in effect rounded up to a multiple of four."""
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for j in range(0, (rows + 3 & -4) * width, 4 * LANES):
+        a, b, c, d = load(matrix, j), load(matrix, j + LANES), load(matrix, j + 2 * LANES), load(matrix, j + 3 * LANES)
+        s0, s1, s2, s3 = fma(a, a, s0), fma(b, b, s1), fma(c, c, s2), fma(d, d, s3)
+    return lane_sum(plus(plus(s0, s1), plus(s2, s3)))
+
+
+@helper("v(Di)")
+def identity(out: Pointer, side: int) -> None:
+    clear(out, side * padded(side))
+    for k in range(side):
+        out[k * padded(side) + k] = 1.0
 
 
 @helper("v(DiiiD)")

@@ -6,6 +6,7 @@ given ``height`` is its strips, one after another. Columns beyond the last are z
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, splat, store, transpose_tile
+from qlbm_tn.backends.cpu.vectors import clear
 
 WIDTH = 2 * LANES
 
@@ -19,6 +20,13 @@ def whole(length: int) -> int:
 @helper("D(Diii)")
 def entry(matrix: Pointer, height: int, row: int, column: int) -> Pointer:
     return at(matrix, (column & -WIDTH) * height + row * WIDTH + (column & (WIDTH - 1)))
+
+
+@helper("v(Di)")
+def identity(out: Pointer, side: int) -> None:
+    clear(out, whole(side) ** 2)
+    for k in range(side):
+        entry(out, whole(side), k, k)[0] = 1.0
 
 
 @helper("v(dDDi)")

@@ -14,7 +14,7 @@ from qlbm_tn.backends.cpu.householder import triangulate
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pivoting import split
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, load, splat, store
-from qlbm_tn.backends.cpu.small_matrices import dot, multiply, pad_rows, padded, scatter, transpose
+from qlbm_tn.backends.cpu.small_matrices import identity, multiply, pad_rows, padded, scatter, squared, transpose
 from qlbm_tn.backends.cpu.stages import (
     ALL_BLOCKS,
     BLOCK,
@@ -43,7 +43,18 @@ from qlbm_tn.backends.cpu.stages import (
     VALUE,
     VALUES,
 )
-from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, arm_of, arm_square, charge, clear, conclude, find_cores, stage_of
+from qlbm_tn.backends.cpu.vectors import (
+    LEAST_SQUARE,
+    arm_of,
+    arm_square,
+    charge,
+    clear,
+    conclude,
+    copy_arm,
+    find_cores,
+    idle_side,
+    stage_of,
+)
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The buffers, of one room each, at the start of the working space. An arm's carry stays until the centre is formed.
@@ -149,9 +160,7 @@ def _outwards(
     first, last = arm_of(table, side)
     stage, top = stage_of(table, last), _ROOMS * room
     rank, start = bonds[stage[NEAR]], at(factors, 2 * (stage[BLOCK] + stage[BLOCKS]))
-    clear(at(space, top), rank * padded(rank))
-    for b in range(rank):
-        space[top + b * padded(rank) + b] = 1.0
+    identity(at(space, top), rank)
     start[0], start[1] = rank, top
     top += rank * padded(rank)
     rounding, carried = 0.0, 1.0
@@ -174,7 +183,7 @@ def _outwards(
             clear(at(joined, kept * width), (padded(kept) - kept) * width)
             transpose(joined, width, at(space, top), padded(kept), kept, m)
             made[2 * block], made[2 * block + 1] = kept, top
-            top, square, ranks = top + m * padded(kept), square + dot(joined, joined, kept * width), ranks + kept
+            top, square, ranks = top + m * padded(kept), square + squared(joined, kept, width), ranks + kept
         weight = math.sqrt(square)
         rounding += charge(2 * (near + rank), values[stage[VALUES]], weight, carried)
         carried, rank = weight, ranks
@@ -245,16 +254,17 @@ def sweep(
 
     dropped = rounding = 0.0
     new_bonds[0] = new_bonds[sites] = 1
-    end = beyond = 0
+    end, beyond, idle = 0, 0, idle_side(table, bonds, max_bond)
     for side in range(1, -1, -1):
         first, last = arm_of(table, side)
-        if last > first:
-            rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
         held, carry = at(carries, 2 * side), at(space, (_CARRIES + side) * room)
-        held[0], held[1] = 1, (_CARRIES + side) * room
-        clear(carry, LANES)
-        carry[0] = 1.0
-        beyond, end, spare = end, head if side else 4, arm_square(table, side, tolerance)
+        held[0], held[1] = bonds[stage_of(table, last)[FAR]] if side == idle else 1, (_CARRIES + side) * room
+        identity(carry, held[0])
+        beyond, end, spare = end, head if side else 4, arm_square(table, side, idle, tolerance)
+        if side == idle or first == last:
+            end += copy_arm(table, side, data, offsets, bonds, new_bonds, at(out, end))
+            continue
+        rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
         for number in range(first, last):
             stage, inner = stage_of(table, number), stage_of(table, number + 1)
             near = bonds[stage[NEAR]]
@@ -296,7 +306,7 @@ def sweep(
     n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, carries, 0, space, room, ends)
     m = bonds[stage[NEAR]] * stage[NEAR_CHANNELS]
     multiply(joined, padded(m), 1, at(space, carries[3]), padded(kept), matrix, padded(kept), n, m, False)
-    weight = math.sqrt(dot(matrix, matrix, n * padded(kept)))
+    weight = math.sqrt(squared(matrix, n, padded(kept)))
     rounding += charge(m + bonds[stage[FAR]] * stage[FAR_CHANNELS], values[stage[VALUES]], weight, 1.0)
     _emit(matrix, padded(kept), carries[0], stage[OUT], kept, False, at(out, end), work)
     return conclude(table, new_bonds, out, end, at(out, beyond), math.sqrt(dropped), rounding)

@@ -16,6 +16,7 @@ from qlbm_tn.backends.cpu.stages import (
     ENTRIES,
     FAR,
     FAR_CHANNELS,
+    IDLE,
     IN,
     NEAR,
     NEAR_CHANNELS,
@@ -24,8 +25,8 @@ from qlbm_tn.backends.cpu.stages import (
     SITES,
     VALUES,
 )
-from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, transpose, whole
-from qlbm_tn.backends.cpu.vectors import arm_of, arm_square, charge, clear, stage_of
+from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, identity, transpose, whole
+from qlbm_tn.backends.cpu.vectors import arm_of, arm_square, charge, clear, copy_arm, idle_side, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # For rows that are read or written beyond the last, and for the reflectors of one tile.
@@ -58,6 +59,7 @@ def needs(table: Pointer, bonds: Pointer, side: int) -> tuple[int, int, int, int
         if number != last:
             n = kept * out
             kept = min(n, m) if number < last else m
+            kept = max(kept, near) if table[IDLE] == 1 + side else kept
             room = max(room, following * whole(n + 5), split_room(n, following, min(n, m)) // 2)
             head += n * kept
         room = max(room, stage[IN] * whole(far) * whole(near))
@@ -97,9 +99,7 @@ def _outwards(
     first, last = arm_of(table, side)
     rank = bonds[stage_of(table, last)[NEAR]]
     if seat[MEMBER] == 0:
-        clear(factor, whole(rank) ** 2)
-        for b in range(rank):
-            entry(factor, whole(rank), b, b)[0] = 1.0
+        identity(factor, rank)
         counts[0], counts[1] = rank, 1  # each bond's counts are followed by its masks
     meet(seat)
     rounding, carried = 0.0, 1.0
@@ -259,15 +259,15 @@ def sweep_arm(
     joined, matrix, basis = at(space, JOINED * room), at(space, MATRIX * room), at(space, BASIS * room)
     carry, shared, groups = at(space, CARRY * room), at(space, CORE * room), at(own, GROUPS)
     first, last = arm_of(table, side)
+    idle = idle_side(table, bonds, max_bond)
     if seat[MEMBER] == 0:
-        clear(carry, WIDTH * WIDTH)
-        carry[0] = 1.0
-    if first == last:
-        return 0.0, 0.0, 0
+        identity(carry, bonds[stage_of(table, last)[FAR]] if side == idle else 1)
+    if side == idle or first == last:
+        return 0.0, 0.0, copy_arm(table, side, data, offsets, bonds, new_bonds, out) if seat[MEMBER] == 0 else 0
     rounding, factor, counts = _outwards(
         table, values, data, offsets, bonds, side, space, room, counts, groups, work, seat
     )
-    own[ROWS], dropped, end, allowed = 1, 0.0, 0, arm_square(table, side, tolerance)
+    own[ROWS], dropped, end, allowed = 1, 0.0, 0, arm_square(table, side, idle, tolerance)
     for number in range(first, last):
         stage = stage_of(table, number)
         near, channels, n = bonds[stage[NEAR]], stage[NEAR_CHANNELS], own[ROWS] * stage[OUT]

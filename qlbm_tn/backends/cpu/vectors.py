@@ -3,8 +3,8 @@
 import math
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, read, splat, store
-from qlbm_tn.backends.cpu.stages import CENTRE, HEAD, IN, OUT, SITES, STAGE
+from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, load_some, read, splat, store
+from qlbm_tn.backends.cpu.stages import CENTRE, FAR, HEAD, IDLE, IN, NEAR, OUT, SITE, SITES, STAGE
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # Below this, the reciprocal of a square could overflow.
@@ -22,11 +22,36 @@ def arm_of(table: Pointer, side: int) -> tuple[int, int]:
     return (table[CENTRE] + 1, table[SITES]) if side else (0, table[CENTRE])
 
 
-@helper("d(Iid)")
-def arm_square(table: Pointer, side: int, tolerance: float) -> float:
-    """The squared norm that an arm may drop, which is an equal part for each of its bonds."""
+@helper("i(IIi)")
+def idle_side(table: Pointer, bonds: Pointer, max_bond: int) -> int:
+    """The side of an arm that can stay as it is, or -1."""
+    for site in range(table[SITES]):
+        if bonds[site] > max_bond:
+            return -1
+    return table[IDLE] - 1
+
+
+@helper("d(Iiid)")
+def arm_square(table: Pointer, side: int, idle: int, tolerance: float) -> float:
+    """The squared norm that an arm may drop, which is an equal part for each bond that is truncated."""
     first, last = arm_of(table, side)
-    return tolerance * tolerance * (last - first) / max(table[SITES] - 1, 1)
+    return tolerance * tolerance * (1.0 if idle >= 0 else (last - first) / max(table[SITES] - 1, 1))
+
+
+@helper("i(IiDIIID)")
+def copy_arm(
+    table: Pointer, side: int, data: Pointer, offsets: Pointer, bonds: Pointer, new_bonds: Pointer, out: Pointer
+) -> int:
+    """Its cores, from the far end on, and its bonds. Returns the length of those cores."""
+    first, last = arm_of(table, side)
+    end = 0
+    for number in range(first, last):
+        stage = stage_of(table, number)
+        new_bonds[stage[NEAR]], size = bonds[stage[NEAR]], bonds[stage[FAR]] * stage[IN] * bonds[stage[NEAR]]
+        for i in range(0, size, LANES):
+            store(out, end + i, load_some(data, offsets[stage[SITE]] + i, size - i))
+        end += size
+    return end
 
 
 @helper("v(III)")
