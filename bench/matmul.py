@@ -34,7 +34,7 @@ def operations(operator: qt.MPO, state: qt.MPS, product: qt.MPS) -> float:
 
 def share() -> Iterator[Row]:
     """On a random operator without zeros, of the shape of a uniform step. The step itself gains from its zeros."""
-    backend, problem, random = CpuBackend(), hill(16, "uniform", 1), np.random.default_rng(0)
+    backend, problem, random = CpuBackend(paired_from=np.inf), hill(16, "uniform", 1), np.random.default_rng(0)
     step, square = Flow.load(problem, 1e-12).step(problem)[0], random.random((768, 768))
     full = qt.MPO(random.standard_normal(core.shape) for core in step.cores)
     for bond in (10, 32, 64, 128):

@@ -201,18 +201,9 @@ def test_an_epsilon_that_rounding_nearly_fills_is_still_certified(side, changes,
     assert result.certified and result.error_bound <= epsilon
 
 
-@pytest.mark.parametrize("tier", COMPILED)
-@pytest.mark.parametrize("flip", [False, True])
-def test_an_arm_that_the_operator_leaves_alone_is_kept_unless_it_is_above_the_cap(tier, flip, monkeypatch):
-    monkeypatch.setattr(cpu._Scratch, "run", in_poisoned_space)
-    rng = np.random.default_rng(5)
-    operator = [np.eye(2)[None, :, :, None]] * 5 + random_cores(rng, 7, 3, 2, 2, decay=1)
-    state = random_cores(rng, 12, 21, 2, decay=0.6)
-    operator, state, centre = (mirrored(operator), mirrored(state), 6) if flip else (operator, state, 5)
-    size, alone = np.linalg.norm(exact_product(operator, state)), slice(7, 12) if flip else slice(5)
-    before = DeviceState.load(TIERS[tier], qt.MPS(state)).centred(centre)[0].to_mps().cores[alone]
-    for cap in (None, 4):
-        product, error = multiply(TIERS[tier], operator, state, centre, 0.01 * size, cap)
-        assert 1e-3 * size < error <= product.dropped + product.rounding
-        assert all(map(np.array_equal, product.state.to_mps().cores[alone], before)) == (cap is None)
-    assert product.state.bond == 4
+def test_the_bonds_of_a_long_shear_flow_do_not_creep_above_those_of_one_arm(monkeypatch):
+    hill = {"kind": "gaussian", "center": [2**13, 0.45 * 2**14], "sigma": 2**14 / 20}
+    problem = qt.Problem([2**14] * 2, 0.8, 3000, ["0.1*sin(2*pi*y/Ny)", 0], hill)
+    two = qt.simulate(problem, 1e-6, "march", "cpu").state.bonds
+    monkeypatch.setattr("qlbm_tn.tensor.product._MOST_EXCESS", 0.0)
+    assert sum(two) <= 1.1 * sum(qt.simulate(problem, 1e-6, "march", "cpu").state.bonds)

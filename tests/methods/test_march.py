@@ -154,8 +154,8 @@ def test_snapshots_history_and_callback_follow_every_step(method):
 
 def test_what_a_step_leaves_unspent_goes_to_later_steps():
     history = qt.simulate(vortex_case((64, 64), steps=60).problem, 1e-6).history
-    assert np.all(history.dropped_norm[-10:] > 1e-6 / 61)  # which an equal share for every step would forbid
-    assert history.error_bound[-1] > 0.9e-6
+    assert history.dropped_norm[-1] > 2 * 1e-6 / 61
+    assert history.error_bound[-1] > 0.7e-6
 
 
 def test_bonds_adapt_to_the_budget():

@@ -16,7 +16,7 @@ from qlbm_tn.backends.cpu import native
 from qlbm_tn.backends.cpu.dense import ThreadedKernel
 from qlbm_tn.backends.cpu.pairing import Pairing
 from qlbm_tn.backends.cpu.qubit_chain import CpuChain
-from qlbm_tn.backends.cpu.stages import IDLE, Stages, one_arm
+from qlbm_tn.backends.cpu.stages import Stages, one_arm
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
 
@@ -147,7 +147,7 @@ class CpuBackend:
         tiled = state.bond >= self._tiled_from and operator.most_channels <= _MASK_BITS
         narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
         limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
-        if not (operator.real and state.data.dtype == np.float64):
+        if not (operator.real and state.data.dtype.kind == "f"):
             return None
         if not (narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit):
             return None
@@ -166,9 +166,7 @@ class CpuBackend:
         """The tiled sweep on one thread or two, as a function with the arguments of the other."""
         kernel = native.load("sweep_tiled", "sweep_tiled", "IDDIdiIiIDi")
         work = ((operator.channels * state.bonds * 1.0) ** 3).cumsum()
-        apart = not operator.stages.table[IDLE] and bool(
-            _LEAST_SHARE <= work[operator.centre] / work[-1] <= 1 - _LEAST_SHARE
-        )
+        apart = bool(_LEAST_SHARE <= work[operator.centre] / work[-1] <= 1 - _LEAST_SHARE)
         worth_two = work[-1] >= self._paired_from * (_APART_FROM if apart else 1)
 
         def call(*arguments: Any) -> int:

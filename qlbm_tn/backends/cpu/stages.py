@@ -16,8 +16,8 @@ import numpy as np
 from qlbm_tn.backends.base import Arm, TwoArms
 from qlbm_tn.support.floats import Array
 
-# The head of the table. IDLE is 1 + the side of an arm that only holds the identity, or else 0.
-SITES, CENTRE, ALL_BLOCKS, MOST_GROUPS, IDLE, HEAD = range(6)
+# The head of the table.
+SITES, CENTRE, ALL_BLOCKS, MOST_GROUPS, HEAD = range(5)
 # A stage. FAR and NEAR are places in the list of bonds. BLOCK is the number of its first block among all, and VALUES
 # leads to the norm of its environment, which its values follow. SIZES, PAIRS and ENTRIES lead into the table.
 SITE, FAR, NEAR, FAR_CHANNELS, NEAR_CHANNELS, IN, OUT, VALUES, BLOCK, BLOCKS, COUNT, OUTWARD = range(12)
@@ -102,18 +102,6 @@ def _ordered(cores: Sequence[Array]) -> list[tuple[Array, _Pattern]]:
     return found[::-1]
 
 
-def _idle(operator: TwoArms) -> int:
-    """A flow that does not vary along an axis leaves that arm alone. With no other arm to sweep, it is truncated."""
-    idle = [
-        len(arm.cores) > 1
-        and all(np.array_equal(core, np.eye(core.shape[1])[None, ..., None]) for core in arm.cores[:-1])
-        for arm in (operator.left, operator.right)
-    ]
-    return (
-        1 + idle.index(True) if sum(idle) == 1 and min(len(operator.left.cores), len(operator.right.cores)) > 1 else 0
-    )
-
-
 class Stages:
     """``table`` and ``values`` are the two arrays that a kernel gets."""
 
@@ -143,9 +131,7 @@ class Stages:
             first += 1 + len(pattern.picks)
             block += len(pattern.sizes) + (place[0] == centre)  # an arm starts from one more, the identity
         groups = max(max(len(core), core.shape[1] * core.shape[3]) for core, _ in stages)
-        self.table = np.concatenate(
-            [np.array([sites, centre, block, groups, _idle(operator), *rows]), *parts], dtype=np.int64
-        )
+        self.table = np.concatenate([np.array([sites, centre, block, groups, *rows]), *parts], dtype=np.int64)
         self.values = np.concatenate(values, dtype=np.float64)
         self.addresses = self.table.ctypes.data, self.values.ctypes.data
 

@@ -43,18 +43,7 @@ from qlbm_tn.backends.cpu.stages import (
     VALUE,
     VALUES,
 )
-from qlbm_tn.backends.cpu.vectors import (
-    LEAST_SQUARE,
-    arm_of,
-    arm_square,
-    charge,
-    clear,
-    conclude,
-    copy_arm,
-    find_cores,
-    idle_side,
-    stage_of,
-)
+from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The buffers, of one room each, at the start of the working space. An arm's carry stays until the centre is formed.
@@ -254,17 +243,15 @@ def sweep(
 
     dropped = rounding = 0.0
     new_bonds[0] = new_bonds[sites] = 1
-    end, beyond, idle = 0, 0, idle_side(table, bonds, max_bond)
+    end = beyond = 0
     for side in range(1, -1, -1):
         first, last = arm_of(table, side)
+        if last > first:
+            rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
         held, carry = at(carries, 2 * side), at(space, (_CARRIES + side) * room)
-        held[0], held[1] = bonds[stage_of(table, last)[FAR]] if side == idle else 1, (_CARRIES + side) * room
-        identity(carry, held[0])
-        beyond, end, spare = end, head if side else 4, arm_square(table, side, idle, tolerance)
-        if side == idle or first == last:
-            end += copy_arm(table, side, data, offsets, bonds, new_bonds, at(out, end))
-            continue
-        rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
+        held[0], held[1] = 1, (_CARRIES + side) * room
+        identity(carry, 1)
+        beyond, end, lost = end, head if side else 4, 0.0
         for number in range(first, last):
             stage, inner = stage_of(table, number), stage_of(table, number + 1)
             near = bonds[stage[NEAR]]
@@ -293,9 +280,9 @@ def sweep(
                 )
                 column, first_channel = column + count, first_channel + channels
             clear(at(matrix, n * stride), stride)
-            limit, cap = math.sqrt(max(spare, 0.0) / (last - number)), min(max(rank, 1), n, max_bond)
+            limit, cap = limit_of(table, side, tolerance, lost, last - number), min(max(rank, 1), n, max_bond)
             kept, residual, weight = split(matrix, stride, n, width, limit, cap, basis, work)
-            dropped, spare = dropped + residual * residual, spare - residual * residual
+            dropped, lost = dropped + residual * residual, lost + residual * residual
             rounding += charge(n + m, 1.0, weight, 0.0)
             multiply(joined, 1, padded(m), basis, padded(kept), carry, padded(kept), m, n, False)
             _emit(basis, padded(kept), held[0], stage[OUT], kept, side == 1, at(out, end), work)

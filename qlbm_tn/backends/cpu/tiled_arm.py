@@ -16,7 +16,6 @@ from qlbm_tn.backends.cpu.stages import (
     ENTRIES,
     FAR,
     FAR_CHANNELS,
-    IDLE,
     IN,
     NEAR,
     NEAR_CHANNELS,
@@ -26,7 +25,7 @@ from qlbm_tn.backends.cpu.stages import (
     VALUES,
 )
 from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, identity, transpose, whole
-from qlbm_tn.backends.cpu.vectors import arm_of, arm_square, charge, clear, copy_arm, idle_side, stage_of
+from qlbm_tn.backends.cpu.vectors import arm_of, charge, clear, limit_of, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # For rows that are read or written beyond the last, and for the reflectors of one tile.
@@ -59,7 +58,6 @@ def needs(table: Pointer, bonds: Pointer, side: int) -> tuple[int, int, int, int
         if number != last:
             n = kept * out
             kept = min(n, m) if number < last else m
-            kept = max(kept, near) if table[IDLE] == 1 + side else kept
             room = max(room, following * whole(n + 5), split_room(n, following, min(n, m)) // 2)
             head += n * kept
         room = max(room, stage[IN] * whole(far) * whole(near))
@@ -259,15 +257,14 @@ def sweep_arm(
     joined, matrix, basis = at(space, JOINED * room), at(space, MATRIX * room), at(space, BASIS * room)
     carry, shared, groups = at(space, CARRY * room), at(space, CORE * room), at(own, GROUPS)
     first, last = arm_of(table, side)
-    idle = idle_side(table, bonds, max_bond)
     if seat[MEMBER] == 0:
-        identity(carry, bonds[stage_of(table, last)[FAR]] if side == idle else 1)
-    if side == idle or first == last:
-        return 0.0, 0.0, copy_arm(table, side, data, offsets, bonds, new_bonds, out) if seat[MEMBER] == 0 else 0
+        identity(carry, 1)
+    if first == last:
+        return 0.0, 0.0, 0
     rounding, factor, counts = _outwards(
         table, values, data, offsets, bonds, side, space, room, counts, groups, work, seat
     )
-    own[ROWS], dropped, end, allowed = 1, 0.0, 0, arm_square(table, side, idle, tolerance)
+    own[ROWS], dropped, end = 1, 0.0, 0
     for number in range(first, last):
         stage = stage_of(table, number)
         near, channels, n = bonds[stage[NEAR]], stage[NEAR_CHANNELS], own[ROWS] * stage[OUT]
@@ -290,7 +287,7 @@ def sweep_arm(
             work,
             seat,
         )
-        limit, cap = math.sqrt(max(allowed - dropped, 0.0) / (last - number)), min(max(rank, 1), n, max_bond)
+        limit, cap = limit_of(table, side, tolerance, dropped, last - number), min(max(rank, 1), n, max_bond)
         kept, residual, weight = split(matrix, height, n, width, limit, cap, basis, work, shared, seat)
         dropped, rounding = dropped + residual * residual, rounding + charge(n + channels * near, 1.0, weight, 0.0)
         project(joined, height, groups, stage[OUT], own[ROWS], basis, kept, channels, near, carry, work, seat)

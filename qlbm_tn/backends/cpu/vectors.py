@@ -3,8 +3,8 @@
 import math
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, load_some, read, splat, store
-from qlbm_tn.backends.cpu.stages import CENTRE, FAR, HEAD, IDLE, IN, NEAR, OUT, SITE, SITES, STAGE
+from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, read, splat, store
+from qlbm_tn.backends.cpu.stages import CENTRE, HEAD, IN, OUT, SITES, STAGE
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # Below this, the reciprocal of a square could overflow.
@@ -22,36 +22,17 @@ def arm_of(table: Pointer, side: int) -> tuple[int, int]:
     return (table[CENTRE] + 1, table[SITES]) if side else (0, table[CENTRE])
 
 
-@helper("i(IIi)")
-def idle_side(table: Pointer, bonds: Pointer, max_bond: int) -> int:
-    """The side of an arm that can stay as it is, or -1."""
-    for site in range(table[SITES]):
-        if bonds[site] > max_bond:
-            return -1
-    return table[IDLE] - 1
+@helper("d(Iiddi)")
+def limit_of(table: Pointer, side: int, tolerance: float, dropped: float, left: int) -> float:
+    """What the next bond of an arm may drop, when the arm has ``dropped`` this square and has so many bonds ``left``.
 
-
-@helper("d(Iiid)")
-def arm_square(table: Pointer, side: int, idle: int, tolerance: float) -> float:
-    """The squared norm that an arm may drop, which is an equal part for each bond that is truncated."""
+    Every bond has an equal share. A lone arm passes on what its bonds save. Two arms do not: it would all go to their
+    finest bits, whose truncations would then be too large for the other bonds to remove, and the bonds would creep up.
+    """
     first, last = arm_of(table, side)
-    return tolerance * tolerance * (1.0 if idle >= 0 else (last - first) / max(table[SITES] - 1, 1))
-
-
-@helper("i(IiDIIID)")
-def copy_arm(
-    table: Pointer, side: int, data: Pointer, offsets: Pointer, bonds: Pointer, new_bonds: Pointer, out: Pointer
-) -> int:
-    """Its cores, from the far end on, and its bonds. Returns the length of those cores."""
-    first, last = arm_of(table, side)
-    end = 0
-    for number in range(first, last):
-        stage = stage_of(table, number)
-        new_bonds[stage[NEAR]], size = bonds[stage[NEAR]], bonds[stage[FAR]] * stage[IN] * bonds[stage[NEAR]]
-        for i in range(0, size, LANES):
-            store(out, end + i, load_some(data, offsets[stage[SITE]] + i, size - i))
-        end += size
-    return end
+    share = tolerance * tolerance / (table[SITES] - 1)
+    spare = max(share * (last - first) - dropped, 0.0) / left
+    return math.sqrt(spare if last - first == table[SITES] - 1 else min(spare, share))
 
 
 @helper("v(III)")

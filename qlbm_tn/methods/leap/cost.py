@@ -47,7 +47,7 @@ def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float])
         slabs += speed * (math.sqrt(4 * finest**2 + spread) - 2 * finest) / problem.diffusivity / 4
     products = 2 + sum(len(part.products) for part in model.velocity)
     each = _A_SLAB + _A_PRODUCT * products / 4 * (math.prod(sizes) * sum(sizes) + max(sizes) ** 3 / 4)
-    return (0.25 + min(slabs, problem.steps / SHORTEST_SLAB) * each) * (len(model.cuts) - 1 or 1)
+    return (0.5 + min(slabs, problem.steps / SHORTEST_SLAB) * each) * (len(model.cuts) - 1 or 1)
 
 
 def steps_for_a_slab(sizes: Sequence[int], iterations: int) -> int:
