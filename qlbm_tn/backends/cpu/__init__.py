@@ -147,7 +147,7 @@ class CpuBackend:
         tiled = state.bond >= self._tiled_from and operator.most_channels <= _MASK_BITS
         narrow = tiled and operator.most_channels <= _NARROW and self._lapack_from is None
         limit = LAPACK_FROM if self._lapack_from is None else self._lapack_from
-        if not (operator.real and state.data.dtype.kind == "f"):
+        if not (operator.real and state.data.dtype == np.float64):
             return None
         if not (narrow or operator.most_width * state.bond < limit or (operator.widths * state.bonds).max() < limit):
             return None

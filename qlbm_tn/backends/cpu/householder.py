@@ -11,6 +11,7 @@ from qlbm_tn.backends.cpu.simd import (
     at,
     fma,
     from_lane,
+    keep_rolled,
     load,
     prefetch,
     read,
@@ -34,6 +35,7 @@ def _updater(registers: int) -> Any:
         along = load(sums, 0)
         s = t = splat(0.0)
         for half in range(count >> 1):
+            keep_rolled()
             i, k = (2 * half + 1) * width, (2 * half + 2) * width
             a, b = fma(splat(column[i]), along, load(top, i)), fma(splat(column[k]), along, load(top, k))
             store(top, i, a)
@@ -59,6 +61,7 @@ def _step(top: Pointer, width: int, c: int, count: int, stop: int, floor: float,
         scale = 1.0 / (diagonal * head - square)
     first = c + 1 & -LANES
     for j in range(first, stop, LANES):
+        keep_rolled()
         along = from_lane(times(splat(scale), fma(splat(-diagonal), load(top, j), load(sums, j))), c + 1 - j)
         store(sums, j, along)
         store(top, j, fma(splat(head - diagonal), along, load(top, j)))
@@ -147,4 +150,5 @@ def triangulate(
     kept = min(rows, channels * bond)
     for j in range(0, kept, LANES):
         for i in range(j, kept):
+            keep_rolled()
             store(matrix, i * width + j, from_lane(load(matrix, i * width + j), i - j))

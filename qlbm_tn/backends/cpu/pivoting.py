@@ -14,6 +14,7 @@ from qlbm_tn.backends.cpu.simd import (
     at,
     fma,
     keep_larger,
+    keep_rolled,
     lane_sum,
     largest_column,
     load,
@@ -34,11 +35,13 @@ def _reflector(registers: int) -> Any:
     def columns(top: Pointer, stride: int, rows: int, v: Pointer, scale: float, squares: Pointer) -> None:
         s = t = zero = splat(0.0)
         for i in range(0, rows, 2):
+            keep_rolled()
             s, t = fma(splat(v[i]), load(top, i * stride), s), fma(splat(v[i + 1]), load(top, (i + 1) * stride), t)
         along = fma(splat(scale), plus(s, t), zero)
         store(top, 0, fma(splat(v[0]), along, load(top, 0)))
         s = t = zero
         for i in range(1, rows, 2):
+            keep_rolled()
             a, b = (
                 fma(splat(v[i]), along, load(top, i * stride)),
                 fma(splat(v[i + 1]), along, load(top, (i + 1) * stride)),
@@ -74,6 +77,7 @@ def _survey(squares: Pointer, width: int) -> tuple[int, float]:
     """The column with the largest square, and the sum of all."""
     best = total = splat(0.0)
     for j in range(0, width, LANES):
+        keep_rolled()
         best, total = keep_larger(load(squares, j), j, best), plus(total, load(squares, j))
     return largest_column(best), lane_sum(total)
 
@@ -89,8 +93,10 @@ def split(
     """
     squares, reflectors = work, at(work, width)
     for j in range(0, width, LANES):
+        keep_rolled()
         s = t = splat(0.0)
         for i in range(0, n, 2):
+            keep_rolled()
             a, b = load(matrix, i * stride + j), load(matrix, (i + 1) * stride + j)
             s, t = fma(a, a, s), fma(b, b, t)
         store(squares, j, plus(s, t))
@@ -101,6 +107,7 @@ def split(
         top, rows, v = at(matrix, rank * stride), n - rank, at(reflectors, rank * (n + 2))
         square, head, scale = squares[pivot], top[pivot], 0.0
         for i in range(1, rows + 1):
+            keep_rolled()
             v[i] = read(top, i * stride + pivot)
         diagonal = -math.copysign(math.sqrt(square), head)
         if square > LEAST_SQUARE:

@@ -204,6 +204,17 @@ def read(typing: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def keep_rolled(typing: Any) -> Any:
+    """In a loop of few turns, which LLVM must not unroll: the branches for the remainder cost more than that saves."""
+
+    def generate(builder: Any) -> None:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+
+    return numba.void(), emits(generate)
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """``value`` in every lane."""
     return VECTOR(numba.float64), emits(in_every_lane)

@@ -12,6 +12,7 @@ from qlbm_tn.backends.cpu.simd import (
     Pointer,
     at,
     fma,
+    keep_rolled,
     lane_sum,
     load,
     load_some,
@@ -65,6 +66,7 @@ def pad_rows(source: Pointer, stride: int, rows: int, length: int, out: Pointer)
     width = padded(length)
     for j in range(0, width, LANES):
         for i in range(rows):
+            keep_rolled()
             store(out, i * width + j, load_some(source, i * stride + j, length - j))
 
 
@@ -82,6 +84,7 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
     for j in range(0, width, LANES):
         s0 = s1 = splat(0.0)
         for half in range(rows >> 1):
+            keep_rolled()
             i = 2 * half
             s0 = fma(splat(factors[i * step]), load(matrix, i * stride + j), s0)
             s1 = fma(splat(factors[i * step + step]), load(matrix, i * stride + stride + j), s1)
@@ -101,6 +104,7 @@ def _multiplier(registers: int) -> Any:
             s0 = s1 = s2 = s3 = splat(0.0)
             f, row = at(a, i * down), b
             for _ in range(inner):
+                keep_rolled()
                 u = load(row, 0)
                 s0, s1 = fma(splat(f[0]), u, s0), fma(splat(f[down]), u, s1)
                 s2, s3 = fma(splat(f[2 * down]), u, s2), fma(splat(f[3 * down]), u, s3)
@@ -170,11 +174,13 @@ def _scatterer(registers: int) -> Any:
             s0 = s1 = s2 = s3 = splat(0.0)
             f, row = at(a, i), b
             for _ in range(inner):
+                keep_rolled()
                 u = load(row, 0)
                 s0, s1 = fma(splat(f[0]), u, s0), fma(splat(f[1]), u, s1)
                 s2, s3 = fma(splat(f[2]), u, s2), fma(splat(f[3]), u, s3)
                 f, row = at(f, along), at(row, wide)
             for entry in range(count):
+                keep_rolled()
                 value, index = splat(values[entry]), at(entries, ENTRY * entry)
                 target = at(out, i * stride + index[1] * width + index[3] * length)
                 store(target, 0, fma(value, s0, load(target, 0)))

@@ -13,7 +13,7 @@ import math
 from qlbm_tn.backends.cpu.householder import triangulate
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pivoting import split
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, load, splat, store
+from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, keep_rolled, load, splat, store
 from qlbm_tn.backends.cpu.small_matrices import identity, multiply, pad_rows, padded, scatter, squared, transpose
 from qlbm_tn.backends.cpu.stages import (
     ALL_BLOCKS,
@@ -74,6 +74,7 @@ def _emit(
         matrix, stride, rows, columns = work, padded(rows), columns, rows
     for i in range(rows * size):
         for j in range(0, columns, LANES):  # each row overwrites the overhang of the one before
+            keep_rolled()
             store(out, i * columns + j, load(matrix, i * stride + j))
 
 
@@ -126,6 +127,7 @@ def _absorb(
         )
         if outwards:
             for entry in range(count):
+                keep_rolled()
                 ends[entries[ENTRY * entry + 3]] = base + live * pair[SPREAD]
         pair, number = at(pair, PAIR), number + 1
     return rows, number
@@ -262,6 +264,7 @@ def sweep(
             width = padded(max(rank, 1))
             stride, column, first_channel = width + LANES, 0, 0
             for i in range(n):
+                keep_rolled()
                 store(matrix, i * stride + width - LANES, splat(0.0))
             for block in range(inner[BLOCKS]):  # each block overwrites the overhang of the one before
                 channels, count = table[inner[SIZES] + block], own[2 * block]
