@@ -138,8 +138,8 @@ def small_bonds() -> Iterator[Row]:
     cases = {flow: hill(20, flow, 300) for flow in ("uniform", "shear", "vortex")} | {
         "uniform, two hills": hill(20, "uniform", 100).replace(initial=hills),
         "vortex, 2^10": hill(10, "vortex", 300),
-        "vortex, 2^14": hill(14, "vortex", 5000),
-        "shear, 2^12": hill(12, "shear", 1300),
+        "vortex, 2^14": hill(14, "vortex", 7000),
+        "shear, 2^10": hill(10, "shear", 500),
     }
     for name, problem in cases.items():
         state = _marched(problem)

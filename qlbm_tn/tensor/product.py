@@ -111,9 +111,9 @@ def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[
     return done
 
 
-def _ready(factor: "Multiplier | Adder", state: DeviceState, centre: int | None = None) -> Product:
-    """The state with the centre that ``factor`` needs, and what that adds to the error of their product."""
-    state, rounding = state.centred(centre)
+def _ready(factor: "Multiplier | Adder", state: DeviceState) -> Product:
+    """The state with its centre at the last site, and what that adds to the error of its product with ``factor``."""
+    state, rounding = state.centred(None)
     return Product(state, 0.0, rounding and rounding * factor.norm_bound)
 
 
@@ -121,12 +121,11 @@ def _limit(tolerance: float, exponent: int) -> float:
     return min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT)
 
 
-def _swept(ready: Product, done: Sweep, exponent: int) -> Product:
-    before = ready.state
+def _swept(before: DeviceState, done: Sweep, exponent: int, rounded: float) -> Product:
     return Product(
         DeviceState(before.backend, done.state, exponent + done.exponent, done.norm, done.bond, None, before.centre),
         times_power_of_two(done.dropped, exponent),
-        times_power_of_two(done.rounding, exponent) + ready.rounding if before.mantissa else 0.0,
+        times_power_of_two(done.rounding, exponent) + rounded if before.mantissa else 0.0,
     )
 
 
@@ -198,17 +197,16 @@ class Multiplier:
         if backend.fused is True:
             return apply_in_turn([self], state, tolerance, max_bond)
         if self._cut:
-            if backend not in self._arms:
-                self._arms[backend] = backend.load_arms(self._cut.arms)
-            ready, exponent = _ready(self, state, self._cut.centre), state.exponent + self._cut.exponent
-            if done := backend.sweep_arms(
-                self._arms[backend], ready.state.handle, _limit(tolerance, exponent), max_bond
-            ):
-                return _swept(ready, done, exponent)
-        ready = _ready(self, state)
-        handle, exponent = self.loaded(ready.state)
+            arms = self._arms.get(backend) or self._arms.setdefault(backend, backend.load_arms(self._cut.arms))
+            ready, moved = state.centred(self._cut.centre)
+            exponent = state.exponent + self._cut.exponent
+            if done := backend.sweep_arms(arms, ready.handle, _limit(tolerance, exponent), max_bond):
+                return _swept(ready, done, exponent, moved and moved * self.norm_bound)
+        ready, moved = state.centred(None)
+        handle, exponent = self.loaded(ready)
         exponent += state.exponent
-        return _swept(ready, backend.sweep(handle, ready.state.handle, _limit(tolerance, exponent), max_bond), exponent)
+        done = backend.sweep(handle, ready.handle, _limit(tolerance, exponent), max_bond)
+        return _swept(ready, done, exponent, moved and moved * self.norm_bound)
 
     def combined(self, site: int, weights: Array) -> "Multiplier":
         """This operator stacks others along the out leg of ``site``. Their sum, with ``weights`` of size at most 1."""

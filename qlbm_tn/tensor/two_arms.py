@@ -32,12 +32,9 @@ class Cut(NamedTuple):
     """
 
     arms: TwoArms
+    centre: int
     exponent: int
     excess: float
-
-    @property
-    def centre(self) -> int:
-        return len(self.arms.left.cores) - 1
 
 
 def _arm(own: Scaled, centre: Array, other: Scaled) -> Arm:
@@ -65,4 +62,4 @@ def cut(operator: MPO, centre: int) -> Cut:
     arms = TwoArms(_arm(left, middle, right), middle, _arm(right, middle.swapaxes(0, 3), left))
     exponent = left.exponent + shift + right.exponent
     excess = max(_log_gain(arms.left.cores), _log_gain(arms.right.cores)) - _log_gain(operator.cores)
-    return Cut(arms, operator.exponent + exponent, 10 ** min(300.0, excess + exponent * math.log10(2)))
+    return Cut(arms, centre, operator.exponent + exponent, 10 ** min(300.0, excess + exponent * math.log10(2)))

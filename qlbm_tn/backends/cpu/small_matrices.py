@@ -153,7 +153,7 @@ def multiply(
 def _scatterer(registers: int) -> Any:
     load, store, splat, fma, _ = run_of(registers)
 
-    @helper("v(DiDiiiDiiiIDi)")
+    @helper("v(DiDiiiiDiiiIDi)")
     def columns(
         a: Pointer,
         along: int,
@@ -161,6 +161,7 @@ def _scatterer(registers: int) -> Any:
         wide: int,
         rows: int,
         inner: int,
+        full: int,
         out: Pointer,
         width: int,
         spread: int,
@@ -172,8 +173,9 @@ def _scatterer(registers: int) -> Any:
         stride = spread * width
         for i in range(0, rows, 4):
             s0 = s1 = s2 = s3 = splat(0.0)
-            f, row = at(a, i), b
-            for _ in range(inner):
+            first = max(i - full, 0)
+            f, row = at(a, first * along + i), at(b, first * wide)
+            for _ in range(first, inner):
                 keep_rolled()
                 u = load(row, 0)
                 s0, s1 = fma(splat(f[0]), u, s0), fma(splat(f[1]), u, s1)
@@ -194,7 +196,7 @@ def _scatterer(registers: int) -> Any:
 _scatter_one, _scatter_two, _scatter_three = map(_scatterer, (1, 2, 3))
 
 
-@helper("v(DiDiiiDiiIDi)")
+@helper("v(DiDiiiiDiiIDi)")
 def scatter(
     a: Pointer,
     along: int,
@@ -202,6 +204,7 @@ def scatter(
     length: int,
     rows: int,
     inner: int,
+    full: int,
     out: Pointer,
     width: int,
     spread: int,
@@ -211,15 +214,16 @@ def scatter(
 ) -> None:
     """Add ``a.T @ b``, times the value of each entry, to every ``spread``-th row of ``out`` in that entry's channel.
 
-    A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows.
+    A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows. After
+    its first ``full`` rows, a.T is upper triangular.
     """
     j, wide = 0, padded(length)
     while j < wide:
         run, u, target = run_length(wide - j), at(b, j), at(out, j)
         if run == LANES:
-            _scatter_one(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+            _scatter_one(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
         elif run == 2 * LANES:
-            _scatter_two(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+            _scatter_two(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
         else:
-            _scatter_three(a, along, u, wide, rows, inner, target, width, spread, length, entries, values, count)
+            _scatter_three(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
         j += run

@@ -48,6 +48,13 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The buffers, of one room each, at the start of the working space. An arm's carry stays until the centre is formed.
 _JOINED, _MATRIX, _BASIS, _CORE, _WORK, _CARRIES, _ROOMS = 0, 1, 2, 3, 4, 5, 7
+# What is held of a carry, or of one block of a factor: its rows, its place in the space, and whether it is triangular.
+_RANK, _PLACE, _TRIANGULAR, _HELD = range(4)
+
+
+@helper("v(Iiib)")
+def _hold(held: Pointer, rank: int, place: int, triangular: bool) -> None:
+    held[_RANK], held[_PLACE], held[_TRIANGULAR] = rank, place, triangular
 
 
 @helper("v(DiiibDD)")
@@ -96,20 +103,21 @@ def _absorb(
 ) -> tuple[int, int]:
     """The rows of one ``target`` block, from the factors in ``held`` and one site of the product.
 
-    ``held`` has the rank of each source block and its place in ``space``. On the way out those are triangular, and
-    ``ends`` learns where each channel's columns end. Returns the rows, and the ``number`` of the next block's pair.
+    On the way out, ``ends`` learns where each channel's columns end. Returns the rows, and the ``number`` of the next
+    block's pair.
     """
     outwards, source, rank, base, rows = target < stage[BLOCKS], -1, 0, 0, 0
     pair = at(table, stage[PAIRS] + PAIR * number)
     while pair[TARGET] == target:
         if pair[SOURCE] != source:
             source, base = pair[SOURCE], rows
-            rank = held[2 * source]
+            rank = held[_HELD * source + _RANK]
             rows += rank * pair[SPREAD]
             clear(at(out, base * width), (rows - base) * width)
-        live = min(rank, (pair[CHANNEL] + 1) * inner) if outwards else rank
+        full = pair[CHANNEL] * inner if held[_HELD * source + _TRIANGULAR] else rank
+        live = min(rank, full + inner)
         entries, count = at(table, stage[ENTRIES] + ENTRY * pair[FIRST]), pair[PAIR + FIRST] - pair[FIRST]
-        factor = at(space, held[2 * source + 1] + pair[CHANNEL] * inner * padded(rank))
+        factor = at(space, held[_HELD * source + _PLACE] + pair[CHANNEL] * inner * padded(rank))
         own = at(core, pair[VALUE] * padded(inner) * padded(length))
         scatter(
             factor,
@@ -118,6 +126,7 @@ def _absorb(
             length,
             live,
             inner,
+            full,
             at(out, base * width),
             width,
             pair[SPREAD],
@@ -150,16 +159,16 @@ def _outwards(
     joined, core, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
     first, last = arm_of(table, side)
     stage, top = stage_of(table, last), _ROOMS * room
-    rank, start = bonds[stage[NEAR]], at(factors, 2 * (stage[BLOCK] + stage[BLOCKS]))
+    rank, start = bonds[stage[NEAR]], at(factors, _HELD * (stage[BLOCK] + stage[BLOCKS]))
     identity(at(space, top), rank)
-    start[0], start[1] = rank, top
+    _hold(start, rank, top, True)
     top += rank * padded(rank)
     rounding, carried = 0.0, 1.0
     for number in range(last, first - 1, -1):
         stage = stage_of(table, number)
         site, far, near = stage[SITE], bonds[stage[FAR]], bonds[stage[NEAR]]
         _pack(at(data, offsets[site]), bonds[site], stage[IN], bonds[site + 1], side == 0, core, work)
-        made, sources = at(factors, 2 * stage[BLOCK]), at(factors, 2 * (stage[BLOCK] + stage[BLOCKS]))
+        made, sources = at(factors, _HELD * stage[BLOCK]), at(factors, _HELD * (stage[BLOCK] + stage[BLOCKS]))
         floor = max((UNIT_ROUNDOFF * carried) ** 2 / (far * stage[FAR_CHANNELS]), LEAST_SQUARE)
         pair, square, ranks = stage[OUTWARD], 0.0, 0
         for block in range(stage[BLOCKS]):
@@ -168,12 +177,13 @@ def _outwards(
             rows, pair = _absorb(
                 table, stage, values, pair, block, space, sources, core, near, far, joined, width, ends
             )
-            if channels > 1 or rows > m:
+            triangular = channels > 1 or rows > m
+            if triangular:
                 triangulate(joined, width, rows, channels, far, ends, floor, work)
             kept = min(rows, m)
             clear(at(joined, kept * width), (padded(kept) - kept) * width)
             transpose(joined, width, at(space, top), padded(kept), kept, m)
-            made[2 * block], made[2 * block + 1] = kept, top
+            _hold(at(made, _HELD * block), kept, top, triangular)
             top, square, ranks = top + m * padded(kept), square + squared(joined, kept, width), ranks + kept
         weight = math.sqrt(square)
         rounding += charge(2 * (near + rank), values[stage[VALUES]], weight, carried)
@@ -196,7 +206,7 @@ def _advance(
 ) -> int:
     """``joined[(row, out), (channel, near)]`` from an arm's ``carry`` and one site. Returns its rows."""
     joined, packed, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
-    far, near, n = bonds[stage[FAR]], bonds[stage[NEAR]], carry[0] * stage[OUT]
+    far, near, n = bonds[stage[FAR]], bonds[stage[NEAR]], carry[_RANK] * stage[OUT]
     width = padded(near * stage[NEAR_CHANNELS])
     _pack(core, bonds[stage[SITE]], stage[IN], bonds[stage[SITE] + 1], side == 1, packed, work)
     rows, _ = _absorb(table, stage, values, 0, stage[BLOCKS], space, carry, packed, far, near, joined, width, ends)
@@ -234,13 +244,13 @@ def sweep(
         stacked += padded(m) * padded(m) + (padded(near) * padded(near) if stage[SITE] == table[CENTRE] else 0)
         head += m * stage[OUT] * following
     head, room = padded(head) + 2 * LANES, padded(room)
-    lists = padded(sites + 2 * table[ALL_BLOCKS] + 4 + table[MOST_GROUPS])
+    lists = padded(sites + _HELD * (table[ALL_BLOCKS] + 2) + table[MOST_GROUPS])
     if capacity < 2 * head + lists + _ROOMS * room + stacked + LANES * LANES:
         return -(2 * head + lists + _ROOMS * room + stacked + LANES * LANES)
     offsets, space = integers(at(out, 2 * head)), at(out, 2 * head + lists)
-    factors, carries = at(offsets, sites), at(offsets, sites + 2 * table[ALL_BLOCKS])
+    factors, carries = at(offsets, sites), at(offsets, sites + _HELD * table[ALL_BLOCKS])
     joined, matrix, basis = at(space, _JOINED * room), at(space, _MATRIX * room), at(space, _BASIS * room)
-    work, ends = at(space, _WORK * room), at(carries, 4)
+    work, ends = at(space, _WORK * room), at(carries, 2 * _HELD)
     find_cores(table, bonds, offsets)
 
     dropped = rounding = 0.0
@@ -250,25 +260,25 @@ def sweep(
         first, last = arm_of(table, side)
         if last > first:
             rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
-        held, carry = at(carries, 2 * side), at(space, (_CARRIES + side) * room)
-        held[0], held[1] = 1, (_CARRIES + side) * room
+        held, carry = at(carries, _HELD * side), at(space, (_CARRIES + side) * room)
+        _hold(held, 1, (_CARRIES + side) * room, False)
         identity(carry, 1)
         beyond, end, lost = end, head if side else 4, 0.0
         for number in range(first, last):
             stage, inner = stage_of(table, number), stage_of(table, number + 1)
             near = bonds[stage[NEAR]]
             n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, held, side, space, room, ends)
-            m, rank, own = near * stage[NEAR_CHANNELS], 0, at(factors, 2 * inner[BLOCK])
+            m, rank, own = near * stage[NEAR_CHANNELS], 0, at(factors, _HELD * inner[BLOCK])
             for block in range(inner[BLOCKS]):
-                rank += own[2 * block]
+                rank += own[_HELD * block + _RANK]
             width = padded(max(rank, 1))
             stride, column, first_channel = width + LANES, 0, 0
             for i in range(n):
                 keep_rolled()
                 store(matrix, i * stride + width - LANES, splat(0.0))
             for block in range(inner[BLOCKS]):  # each block overwrites the overhang of the one before
-                channels, count = table[inner[SIZES] + block], own[2 * block]
-                factor, columns = at(space, own[2 * block + 1]), at(joined, first_channel * near)
+                channels, count = table[inner[SIZES] + block], own[_HELD * block + _RANK]
+                factor, columns = at(space, own[_HELD * block + _PLACE]), at(joined, first_channel * near)
                 multiply(
                     columns,
                     padded(m),
@@ -279,7 +289,7 @@ def sweep(
                     stride,
                     n,
                     channels * near,
-                    channels > 1,
+                    own[_HELD * block + _TRIANGULAR] != 0,
                 )
                 column, first_channel = column + count, first_channel + channels
             clear(at(matrix, n * stride), stride)
@@ -288,15 +298,15 @@ def sweep(
             dropped, lost = dropped + residual * residual, lost + residual * residual
             rounding += charge(n + m, 1.0, weight, 0.0)
             multiply(joined, 1, padded(m), basis, padded(kept), carry, padded(kept), m, n, False)
-            _emit(basis, padded(kept), held[0], stage[OUT], kept, side == 1, at(out, end), work)
-            held[0] = new_bonds[stage[NEAR]] = kept
+            _emit(basis, padded(kept), held[_RANK], stage[OUT], kept, side == 1, at(out, end), work)
+            held[_RANK] = new_bonds[stage[NEAR]] = kept
             end += n * kept
 
-    stage, kept = stage_of(table, sites + 1), carries[2]
+    stage, kept = stage_of(table, sites + 1), carries[_HELD + _RANK]
     n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, carries, 0, space, room, ends)
     m = bonds[stage[NEAR]] * stage[NEAR_CHANNELS]
-    multiply(joined, padded(m), 1, at(space, carries[3]), padded(kept), matrix, padded(kept), n, m, False)
+    multiply(joined, padded(m), 1, at(space, carries[_HELD + _PLACE]), padded(kept), matrix, padded(kept), n, m, False)
     weight = math.sqrt(squared(matrix, n, padded(kept)))
     rounding += charge(m + bonds[stage[FAR]] * stage[FAR_CHANNELS], values[stage[VALUES]], weight, 1.0)
-    _emit(matrix, padded(kept), carries[0], stage[OUT], kept, False, at(out, end), work)
+    _emit(matrix, padded(kept), carries[_RANK], stage[OUT], kept, False, at(out, end), work)
     return conclude(table, new_bonds, out, end, at(out, beyond), math.sqrt(dropped), rounding)
