@@ -41,7 +41,7 @@ class Peer(NamedTuple):
 
 def peers(factors: Sequence[qt.MPO], state: qt.MPS, bond: int) -> Iterator[Peer]:
     cutoffs = [TOLERANCE**2 / len(factors) ** 2 / share for share in (16, 32, 64, 256)]  # squared weights at a bond
-    bonds = [bond + extra for extra in range(0, bond // 2 + 8, bond // 48 + 1)]
+    bonds = [bond + extra for extra in range(-(bond // 10), bond // 2 + 8, bond // 48 + 1)]
     quimb_factors, quimb_state = [factor.to_quimb() for factor in factors], state.to_quimb()
     see_factors = [SeeMPO(list(factor.cores)) for factor in factors]
     see_state = CanonicalMPS([*state.cores[:-1], state.cores[-1] * 2.0**state.exponent], center=0)
