@@ -158,3 +158,14 @@ def move_centre(cores: list[Array], here: int, there: int) -> float:
             cores[site - 1 : site + 1] = cores[site - 1] @ rest.T, basis.T.reshape(-1, size, right)
         rounding += FACTORISATION * allowance(size * (left + right))
     return rounding
+
+
+def connected_rows(touches: Array) -> Array:
+    """For each row, the lowest row that it reaches through shared columns."""
+    labels = np.arange(len(touches))
+    while True:
+        lowest = np.where(touches, labels[:, None], len(labels)).min(axis=0)
+        joined = np.minimum(labels, np.where(touches, lowest, len(labels)).min(axis=1))
+        if (joined == labels).all():
+            return labels
+        labels = joined[joined]

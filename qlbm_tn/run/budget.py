@@ -82,7 +82,7 @@ class Budget:
             total = math.expm1(min(rate * (steps + 1), 700.0)) / math.expm1(min(rate, 699.0)) if rate else steps + 1
         # The part of the budget that rounding alone should take, once it is magnified to the end.
         self.for_rounding = rounding_per_step * total / epsilon
-        self.hopeless = rounding_per_step * total > epsilon
+        self.hopeless = self.for_rounding > 1
 
     def tolerance(self) -> float:
         """What the next step may drop: an equal share of all that is left, less what rounding will take."""

@@ -21,6 +21,11 @@ _MOST_PATTERNS = 1024
 _LOOSE = 64.0
 
 
+def log10_frobenius(cores: Sequence[Array]) -> float:
+    """The logarithm of the Frobenius norm of the MPO with these cores."""
+    return MPS(core.reshape(len(core), -1, core.shape[-1]) for core in cores).log10_norm()
+
+
 class Gauged(NamedTuple):
     """An operator, equal to the original, and the norm bound left of each of its bonds."""
 
@@ -34,9 +39,8 @@ class Gauged(NamedTuple):
 
     def is_loose(self) -> bool:
         """Whether cancellation between channels, which absolute values cannot see, has spoilt the bounds."""
-        flat = MPS(core.reshape(len(core), -1, core.shape[-1]) for core in self.operator.cores)
         columns = min(sum(map(math.log10, sizes)) for sizes in (self.operator.in_sizes, self.operator.out_sizes))
-        return flat.log10_norm() - columns / 2 < math.log10(self.left_norms[-1] / _LOOSE)
+        return log10_frobenius(self.operator.cores) - columns / 2 < math.log10(self.left_norms[-1] / _LOOSE)
 
 
 class _Tracker(Protocol):

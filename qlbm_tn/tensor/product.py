@@ -202,11 +202,11 @@ class Multiplier:
             exponent = state.exponent + self._cut.exponent
             if done := backend.sweep_arms(arms, ready.handle, _limit(tolerance, exponent), max_bond):
                 return _swept(ready, done, exponent, moved and moved * self.norm_bound)
-        ready, moved = state.centred(None)
+        ready, _, rounding = _ready(self, state)
         handle, exponent = self.loaded(ready)
         exponent += state.exponent
         done = backend.sweep(handle, ready.handle, _limit(tolerance, exponent), max_bond)
-        return _swept(ready, done, exponent, moved and moved * self.norm_bound)
+        return _swept(ready, done, exponent, rounding)
 
     def combined(self, site: int, weights: Array) -> "Multiplier":
         """This operator stacks others along the out leg of ``site``. Their sum, with ``weights`` of size at most 1."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from qlbm_tn.backends.linalg import connected_rows
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.chain import Chain
 
@@ -61,13 +62,8 @@ def _spanning_columns(matrix: Array) -> tuple[Array, Array]:
     """``matrix = kept @ mix``, with unit columns in place of any group that outnumbers its rows."""
     pattern = matrix != 0
     count = matrix.shape[1]
-    group = np.arange(count)
-    while True:  # columns that share a row join the group of the lowest
-        row_group = np.where(pattern, group, count).min(axis=1)
-        joined = np.minimum(group, np.where(pattern, row_group[:, None], count).min(axis=0))
-        if (joined == group).all():
-            break
-        group = joined
+    group = connected_rows(pattern.T)
+    row_group = np.where(pattern, group, count).min(axis=1)
     crowded = np.bincount(group, minlength=count + 1) > np.bincount(row_group, minlength=count + 1)
     if not crowded.any() or not pattern.any():
         return matrix, np.eye(count)

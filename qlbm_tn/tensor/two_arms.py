@@ -17,9 +17,8 @@ import numpy as np
 
 from qlbm_tn.backends.base import Arm, TwoArms
 from qlbm_tn.support.floats import Array, split_scale
-from qlbm_tn.tensor.gauge import Scaled, scale_channels
+from qlbm_tn.tensor.gauge import Scaled, log10_frobenius, scale_channels
 from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
 
 # The least share that a channel asks for, against the largest. It keeps the rows of a stand-in finite.
 _LEAST_SHARE = 1e-12
@@ -51,8 +50,7 @@ def _arm(own: Scaled, centre: Array, other: Scaled) -> Arm:
 
 def _log_gain(cores: Sequence[Array]) -> float:
     """The logarithm of the root-mean-square singular value."""
-    flat = MPS(core.reshape(len(core), -1, core.shape[-1]) for core in cores)
-    return flat.log10_norm() - sum(math.log10(core.shape[2]) for core in cores) / 2
+    return log10_frobenius(cores) - sum(math.log10(core.shape[2]) for core in cores) / 2
 
 
 def cut(operator: MPO, centre: int) -> Cut:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.backends.base import Arm, TwoArms
+from qlbm_tn.backends.linalg import connected_rows
 from qlbm_tn.support.floats import Array
 
 # The head of the table.
@@ -42,17 +43,6 @@ class _Pattern(NamedTuple):
     entries: Array
 
 
-def _components(touches: Array) -> Array:
-    """For each row, the lowest row that it reaches through shared columns."""
-    labels = np.arange(len(touches))
-    while True:
-        lowest = np.where(touches, labels[:, None], len(labels)).min(axis=0)
-        joined = np.minimum(labels, np.where(touches, lowest, len(labels)).min(axis=1))
-        if (joined == labels).all():
-            return labels
-        labels = joined[joined]
-
-
 def _places(sizes: Sequence[int]) -> Array:
     """The block of each channel, and its place in that block."""
     blocks = np.repeat(np.arange(len(sizes)), sizes)
@@ -63,7 +53,7 @@ def _pattern(used: bytes, shape: tuple[int, ...], near_sizes: tuple[int, ...], r
     nonzero = np.frombuffer(used, bool).reshape(shape)
     feeds = np.logical_or.reduce(nonzero, axis=2)
     by_block = np.logical_or.reduceat(feeds, np.cumsum([0, *near_sizes[:-1]]), axis=2)
-    labels = _components(by_block.reshape(len(feeds), -1)) * reorder
+    labels = connected_rows(by_block.reshape(len(feeds), -1)) * reorder
     # Sorted by the last channel that feeds them, they keep the zeros of one triangular factor in the next matrix.
     order = np.lexsort([(feeds.any(axis=1) * np.arange(shape[3])).max(axis=1) * reorder, labels])
     sizes = tuple(count for count in np.bincount(labels).tolist() if count)
