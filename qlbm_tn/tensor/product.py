@@ -21,6 +21,9 @@ from qlbm_tn.tensor.two_arms import Cut, cut
 _LARGEST_LIMIT = 1e6
 # A cut whose stand-ins overstate more than this would widen the bonds by more than its sweep gains.
 _MOST_EXCESS = 1.75
+# Within one call a device does not rescale the state, and charges rounding as if it had. So a call ends once the
+# exponents taken out of its operators have shrunk the state by more than this many bits.
+_MOST_SHRINKING = 8
 
 
 class Trail(NamedTuple):
@@ -61,9 +64,21 @@ class Task(NamedTuple):
 
 def can_repeat(task: Task) -> bool:
     """Whether its device can take this step again and again without the host."""
-    plain = all(isinstance(factor, Multiplier) and not factor.loose for factor in task.factors)
+    first, *others = task.factors
+    plain = isinstance(first, Multiplier) and not first.loose and len(_following(first, others)) == len(others)
     state = task.state
     return plain and state.backend.fused and state.seen is not None and state.centre is None and state.mantissa > 0
+
+
+def _following(first: "Multiplier", others: Sequence["Multiplier | Adder"]) -> list["Multiplier"]:
+    """The leading ``others`` that can follow ``first`` without the host seeing the state."""
+    found, shrinking = [], first.exponent
+    for factor in others:
+        if not isinstance(factor, Multiplier) or factor.loose or shrinking > _MOST_SHRINKING:
+            break
+        found.append(factor)
+        shrinking += factor.exponent
+    return found
 
 
 def apply_in_turn(
@@ -130,7 +145,7 @@ def _swept(before: DeviceState, done: Sweep, exponent: int, rounded: float) -> P
 
 
 class _Call:
-    """It takes from ``factors`` as many as can follow each other without the host seeing the state."""
+    """It takes from ``factors`` as many as a device can apply in one call."""
 
     def __init__(
         self, task: Task, factors: list["Multiplier | Adder"], state: DeviceState, repeat: Repeat | None
@@ -139,10 +154,8 @@ class _Call:
         self._adder = first if isinstance(first, Adder) else None
         if isinstance(first, Adder):
             state, first = first.stacked(state), first.identity
-        loaded = [first.loaded(state)]
-        while factors and isinstance(factors[0], Multiplier) and not factors[0].loose:
-            loaded.append(factors[0].loaded(state))
-            del factors[0]
+        loaded = [factor.loaded(state) for factor in (first, *_following(first, factors))]
+        del factors[: len(loaded) - 1]
         self._state = state
         self._exponents = list(itertools.accumulate((exponent for _, exponent in loaded), initial=state.exponent))[1:]
         share = task.tolerance / len(task.factors) / (Adder.REACH if self._adder else 1.0)
@@ -179,6 +192,7 @@ class Multiplier:
     def __init__(self, operator: MPO) -> None:
         self.operator, self._gauged = operator, gauge(operator)
         self.norm_bound, self.loose = self._gauged.norm_bound, self._gauged.is_loose()
+        self.exponent = self._gauged.operator.exponent
         self._loaded: dict[Backend, tuple[Any, int]] = {}
         self._cut: Cut | None = None
         self._arms: dict[Backend, Any] = {}

@@ -12,12 +12,14 @@ from click.testing import CliRunner
 
 import qlbm_tn as qt
 import reference
-from cases import vortex_case
+from cases import random_cores, vortex_case
 from qlbm_tn.backends import get_backend, linalg
 from qlbm_tn.backends.base import MOST_RUNS
 from qlbm_tn.backends.placement import Crossover
 from qlbm_tn.cli.main import command
 from qlbm_tn.studies import doctor
+from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.product import Multiplier, Task, apply_in_turn, can_repeat
 
 CASE = vortex_case(steps=8)
 
@@ -136,6 +138,23 @@ def test_steps_in_a_row_that_truncate_hard_stay_within_their_bound_of_the_refere
     error = np.linalg.norm(result.phi.to_numpy() - reference.field(phi, velocity, tau, 60)) / result.reference_norm
     assert device.counts["sweep"] < 20
     assert 1e-5 < error <= result.error_bound <= 3e-2
+
+
+@pytest.mark.parametrize("path", ["device", "library"])
+def test_a_long_chain_of_factors_is_charged_rounding_in_proportion_to_its_length(request, path):
+    """Each reflection has norm 1, but is scaled by a bound on its norm that is larger."""
+    request.getfixturevalue(path)
+    backend, rng = get_backend("cuda"), np.random.default_rng(0)
+    mirror = np.array([[0.6, 0.8], [0.8, -0.6]])[None, :, :, None]
+    factor = Multiplier(qt.MPO([mirror, *[np.eye(2)[None, :, :, None]] * 4, mirror]))
+    start = qt.MPS(random_cores(rng, 6, 3, 2))
+    state = DeviceState.load(backend, start)
+    few, many = (apply_in_turn([factor] * count, state, 0.0, None) for count in (20, 200))
+    assert factor.exponent > 0
+    assert (many.state.to_mps().to_host() - start).norm() <= many.dropped + many.rounding
+    assert many.rounding < 20 * few.rounding < 1e-9 * start.norm()
+    assert not can_repeat(Task([factor] * 200, many.state._replace(seen=(1.0, 1.0)), 0.0, None))
+    assert can_repeat(Task([factor] * 2, many.state._replace(seen=(1.0, 1.0)), 0.0, None))
 
 
 def test_a_run_whose_bonds_outgrow_a_launch_goes_on_from_its_last_whole_step(device, monkeypatch):
