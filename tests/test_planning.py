@@ -47,6 +47,11 @@ def test_an_estimate_counts_the_bond_of_the_obstacles():
     assert qt.plan(many, method="march").seconds > 10 * qt.plan(one, method="march").seconds
 
 
+def test_the_estimate_of_a_short_march_counts_its_setting_up():
+    small, huge = (qt.Problem([n, n], 0.8, 1, [0.1, 0], "sin(2*pi*x/Nx)") for n in (2**6, 2**30))
+    assert qt.plan(huge, method="march").seconds > 3 * qt.plan(small, method="march").seconds
+
+
 @pytest.mark.parametrize("method", ["march", "leap", "dense", "dilated", "linear-system"])
 def test_every_method_has_an_estimate_that_grows_with_the_work(method):
     small, large = (qt.Problem([n, n], 0.8, n, ["0.1*sin(2*pi*y/Ny)", 0], "sin(2*pi*x/Nx)") for n in (64, 1024))

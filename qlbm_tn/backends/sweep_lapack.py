@@ -18,7 +18,7 @@ from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowanc
 # The part of the tolerance that the pass to the left may drop.
 _FIRST_PASS_SHARE = 0.2
 # The product of two bonds from which the first sites are multiplied out, and the most values that this may take.
-_WIDE, _MOST_HEAD = 512, 2**22
+_WIDE, MOST_HEAD = 512, 2**25
 
 
 def sweep(
@@ -52,7 +52,7 @@ def _head(operator: Sequence[Array], left_norms: Array, state: Sequence[Array], 
     fitting = [
         site
         for site, width in enumerate(widths)
-        if width >= _WIDE and math.prod(sizes[:site]) <= min(width // 2, math.prod(sizes[site:]), _MOST_HEAD // width)
+        if width >= _WIDE and math.prod(sizes[:site]) <= min(width // 2, math.prod(sizes[site:]), MOST_HEAD // width)
     ]
     sites, rounding = max(fitting, default=0), 0.0
     for site, core in enumerate(operator[:sites]):

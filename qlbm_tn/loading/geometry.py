@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from qlbm_tn.backends.sweep_lapack import MOST_HEAD
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.shapes import Box, Sphere
@@ -20,7 +21,8 @@ from qlbm_tn.tensor.simplify import merge_repeats
 
 # A box of more nodes than this is built from its edges, and not node by node.
 _LISTED_BOX = 2**14
-_NARROW = 6
+# The bond of a piece of an obstacle, and that up to which one operator is quicker than pieces on any grid.
+_NARROW, _WHOLE = 6, 48
 
 
 def _box_of(entry: Source) -> list[range] | None:
@@ -66,11 +68,19 @@ def _solids(entries: Sequence[Source], layout: Layout, narrow: bool = False) -> 
         return solids
     nodes = np.concatenate(listed)
     whole = indicator.points(layout, nodes)
-    # A sweep costs the cube of an operator's bond, unless the grid is too small for the product to reach its rank.
-    if narrow and 2 * _NARROW < whole.max_bond < math.sqrt(math.prod(layout.shape)) / 2:
+    if narrow and _too_wide(whole.max_bond, layout):
         pieces = list(itertools.islice(_pieces(nodes, layout), 2 * whole.max_bond + 1))
         return solids + (pieces if len(pieces) <= 2 * whole.max_bond else [whole])
     return [*solids, whole]
+
+
+def _too_wide(bond: int, layout: Layout) -> bool:
+    """A sweep costs the cube of an operator's bond, unless it can multiply half of the grid's sites out.
+
+    Round an obstacle, the state has about twice its bond.
+    """
+    half = math.sqrt(math.prod(layout.shape))
+    return bond > _WHOLE and bond * min(2 * bond, half) * half > MOST_HEAD
 
 
 def _pieces(nodes: Array, layout: Layout) -> Iterator[MPS]:

@@ -39,7 +39,9 @@ from qlbm_tn.tensor.simplify import simplify
 # Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
 _A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
 # And for a set-up, to build an operator again at each site, and for the cube of a product of two bonds.
-_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT = 0.02, 1.5e-3, 1.5e-10
+_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT = 0.02, 1.5e-3, 1e-10
+# What a low estimate leaves out: to load, gauge and read out a site, and for each entry that an obstacle's product has.
+_A_SITE, _AN_ENTRY = 4e-3, 1.25e-7
 # The weights of a growth bound may take this long, and are good enough at this growth.
 _WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
 _WIDE, _VERY_WIDE = 48, 256
@@ -71,15 +73,19 @@ def seconds(inputs: Inputs) -> float:
     """An estimate that also counts the bonds of the operators and of the fields, which it loads."""
     problem, sizes = inputs.problem, inputs.layout.sizes(inputs.problem.lattice.size)
     fields = [inputs.field.state, *(field.state for drive, field in inputs.loaded_drives if drive.place == "source")]
-    varying: list[MPS | MPO] = [inputs.flow.equilibrium, *([inputs.fluid] * 2 if inputs.fluid else [])]
-    varying += [inputs.flow.rates.kept] if inputs.flow.rates else []
-    full = [min(math.prod(sizes[:site]), math.prod(sizes[site:])) for site in range(len(sizes) + 1)]
-    state = np.minimum(np.max([chain.bonds for chain in (*fields, *varying)], axis=0) * 2.0, np.array(full, float))
+    varying: list[MPS | MPO] = [inputs.flow.equilibrium, *([inputs.flow.rates.kept] if inputs.flow.rates else [])]
+    full = np.array([min(math.prod(sizes[:site]), math.prod(sizes[site:])) for site in range(len(sizes) + 1)], float)
+    widest = np.max([chain.bonds for chain in (*fields, *varying)], axis=0)
+    # A field that starts away from most of the obstacles takes on only a part of their bond.
+    state = np.minimum(widest + np.maximum(widest, inputs.fluid.bonds if inputs.fluid else 0.0), full)
+    varying += [inputs.fluid] * 2 if inputs.fluid else []
+    rank = np.minimum(3 * state, full)
     products = [3 * state, *(state * chain.bonds for chain in varying)]
-    each = _A_CUBED_PRODUCT * sum(
-        float(product @ np.min([product, 3 * state, np.array(full, float)], axis=0) ** 2) for product in products
-    )
-    return least_seconds(inputs) + (problem.steps - inputs.first_step + 1) * each
+    each = _A_CUBED_PRODUCT * sum(float(product @ np.minimum(product, rank) ** 2) for product in products)
+    if inputs.fluid:
+        each += _AN_ENTRY * float((state * inputs.fluid.bonds) @ rank)
+    setting_up = _A_SITE * len(sizes) * (1 if problem.uniform_velocity else 2.5)
+    return least_seconds(inputs) + setting_up + (problem.steps - inputs.first_step + 1) * each
 
 
 def prepare(inputs: Inputs) -> Route:

@@ -88,6 +88,23 @@ def test_the_compiled_sweeps_bound_their_error_at_large_bonds(tier, seed, monkey
             np.testing.assert_allclose(columns.T @ columns, np.eye(core.shape[2]), atol=1e-14)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_first_sites_of_a_wide_product_are_multiplied_out_within_the_bound(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    operator, state = random_cores(rng, 10, 40, 2, 2, decay=0.8), random_cores(rng, 10, 30, 2, decay=0.7)
+    if seed % 2:  # channels of very different sizes, where the head ends
+        sizes = 10.0 ** rng.uniform(-6, 6, len(operator[5]))
+        operator[4:6] = operator[4] * sizes, operator[5] / sizes[:, None, None, None]
+    heads, head, exact = [], sweep_lapack._head, exact_product(operator, state)
+    monkeypatch.setattr(sweep_lapack, "_head", lambda *arguments: heads.append(head(*arguments)) or heads[-1])
+    for relative in (1e-1, 1e-3, 1e-7):
+        tolerance = relative * float(np.linalg.norm(exact))
+        product = multiply(TIERS["lapack"], operator, state, tolerance)
+        assert np.linalg.norm(product.state.to_mps().to_numpy() - exact) <= product.dropped + product.rounding
+        assert product.dropped + product.rounding <= 1.2 * tolerance
+    assert [one.sites for one in heads] == [5] * 3
+
+
 def test_the_tiled_sweep_keeps_no_more_than_the_others():
     rng = np.random.default_rng(6)
     operator, state = random_cores(rng, 16, 3, 2, 2), random_cores(rng, 16, 60, 2, decay=0.7)
