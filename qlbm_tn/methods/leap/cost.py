@@ -25,12 +25,13 @@ def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
     sizes = []
     for axis, (basis, faces) in enumerate(zip(axes, model.faces, strict=True)):
         # Filaments only form along an axis on which the velocity changes. Between walls it makes half a wave.
+        # One component that changes along the axis draws the field out about half as fast as two would.
         spans = [
             span.high - span.low
             for span, part in zip(problem.velocity_ranges, model.velocity, strict=True)
             if any(axis in product.lines for product in part.products)
         ]
-        strain = math.pi * sum(spans) / max(problem.shape) / (4 if faces else 1)
+        strain = math.pi * sum(spans) / max(problem.shape) / (4 if faces else 2 if len(spans) == 1 else 1)
         finest = basis.length * math.sqrt(12 * strain / problem.diffusivity) / math.pi
         drawn_out = min(basis.size + 40 * strain * problem.steps, finest)
         graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected or face.profile) for face in faces)
