@@ -192,10 +192,14 @@ class Multiplier:
     def __init__(self, operator: MPO) -> None:
         self.operator, self._gauged = operator, gauge(operator)
         self.norm_bound, self.loose = self._gauged.norm_bound, self._gauged.is_loose()
-        self.exponent = self._gauged.operator.exponent
         self._loaded: dict[Backend, tuple[Any, int]] = {}
         self._cut: Cut | None = None
         self._arms: dict[Backend, Any] = {}
+
+    @property
+    def exponent(self) -> int:
+        """The power of two that its gauge takes out."""
+        return self._gauged.operator.exponent
 
     def loaded(self, state: DeviceState) -> tuple[Any, int]:
         """Its handle and its exponent. If its channels cancel, it is gauged anew for each state, on the host."""

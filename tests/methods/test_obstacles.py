@@ -1,6 +1,7 @@
 """Wide obstacles, which a march takes as one operator or as many narrow ones."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -49,6 +50,17 @@ def test_the_bound_holds_round_overlapping_obstacles_in_pieces(seed, in_pieces):
     assert len(pieces_of(problem)) > 4
     assert error <= result.error_bound * result.reference_norm
     assert result.error_bound <= epsilon
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.devices
+def test_the_bound_holds_round_pieces_where_a_cap_truncates_hard(seed, in_pieces):
+    problem, setup = overlapping(seed, [14, 11], 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = qt.simulate(problem, 1e-6, "march", max_bond=12 - 2 * seed, strict=False)
+    error = np.linalg.norm(result.phi.to_numpy() - setup.populations(2).sum(axis=0)) / result.reference_norm
+    assert 1e-3 < error <= result.error_bound
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,6 +1,5 @@
 """The compiled triangular factor, by Householder steps on rows that are padded as in ``small_matrices``."""
 
-import math
 from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
@@ -20,7 +19,7 @@ from qlbm_tn.backends.cpu.simd import (
     times,
 )
 from qlbm_tn.backends.cpu.small_matrices import combine, run_length
-from qlbm_tn.backends.cpu.vectors import clear
+from qlbm_tn.backends.cpu.vectors import clear, reflector
 
 # From this many entries on, four steps share each pass over the matrix.
 _BLOCKED_FROM = 4096
@@ -55,10 +54,8 @@ def _step(top: Pointer, width: int, c: int, count: int, stop: int, floor: float,
 
     The rest of v stays in column c, and ``sums`` is left ready for the next step.
     """
-    square, head, scale, diagonal = sums[c], top[c], 0.0, 0.0
-    if square > floor:
-        diagonal = -math.copysign(math.sqrt(square), head)
-        scale = 1.0 / (diagonal * head - square)
+    head = top[c]
+    diagonal, scale = reflector(sums[c], head, floor)
     first = c + 1 & -LANES
     for j in range(first, stop, LANES):
         keep_rolled()

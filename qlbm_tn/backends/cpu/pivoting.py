@@ -25,7 +25,7 @@ from qlbm_tn.backends.cpu.simd import (
     store,
 )
 from qlbm_tn.backends.cpu.small_matrices import dot, padded, run_length
-from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear
+from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear, reflector
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The second pivot of a pass is chosen by squares found by subtraction. Its true square must be this part of that.
@@ -124,13 +124,6 @@ def _reflect(
         j += length
 
 
-@helper("dd(dd)")
-def _reflector(square: float, head: float) -> tuple[float, float]:
-    """The diagonal entry that a column gets, and -2 / |v|^2."""
-    diagonal = -math.copysign(math.sqrt(square), head)
-    return diagonal, 1.0 / (diagonal * head - square) if square > LEAST_SQUARE else 0.0
-
-
 @helper("id(Di)")
 def _survey(squares: Pointer, width: int) -> tuple[int, float]:
     """The column with the largest square, and the sum of all."""
@@ -167,7 +160,7 @@ def split(
         for i in range(1, rows + 1):
             keep_rolled()
             v[i] = read(top, i * stride + pivot)
-        diagonal, kept[_SCALE] = _reflector(squares[pivot], top[pivot])
+        diagonal, kept[_SCALE] = reflector(squares[pivot], top[pivot], LEAST_SQUARE)
         v[0] = top[pivot] - diagonal
         _prepare(top, stride, rows, width, v, kept[_SCALE], along, squares)
         pivot, _ = _survey(squares, width)
@@ -176,7 +169,7 @@ def split(
             keep_rolled()
             u[i] = entry = read(top, i * stride + pivot) + v[i] * along[pivot]
             square, cross = square + entry * entry, cross + entry * v[i]
-        diagonal, scale = _reflector(square, u[1])
+        diagonal, scale = reflector(square, u[1], LEAST_SQUARE)
         steps = 2 if rank + 1 < cap and square > _TRUSTED * squares[pivot] > 0 else 1
         u[1] -= diagonal
         kept[_FIRST], kept[_SECOND_SCALE], kept[_CROSS] = rank, scale * (steps - 1), cross - diagonal * v[1]

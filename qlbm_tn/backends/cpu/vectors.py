@@ -51,6 +51,15 @@ def charge(terms: int, norm: float, weight: float, carried: float) -> float:
     return UNIT_ROUNDOFF * (2.0 + math.sqrt(terms)) * norm * max(weight, carried)
 
 
+@helper("dd(ddd)")
+def reflector(square: float, head: float, floor: float) -> tuple[float, float]:
+    """The diagonal entry that a column gets, and -2 / |v|^2. Both are zero if its ``square`` is within ``floor``."""
+    if square > floor:
+        diagonal = -math.copysign(math.sqrt(square), head)
+        return diagonal, 1.0 / (diagonal * head - square)
+    return 0.0, 0.0
+
+
 @helper("v(Di)")
 def clear(out: Pointer, length: int) -> None:
     for j in range(0, length, LANES):
