@@ -5,7 +5,7 @@ import numpy as np
 import transport
 
 
-def _formula(text, shape):
+def formula(text, shape):
     """As a function of the step."""
     nodes = np.meshgrid(*(np.arange(float(n)) for n in shape), indexing="ij")
     known = dict(zip("xyz", nodes, strict=False)) | {f"N{name}": n for name, n in zip("xyz", shape, strict=False)}
@@ -37,7 +37,7 @@ def drive(seed, case, setup, smooth=False):
                 if kind == "transfer":
                     rate = float(rng.choice([1e-3, 0.05, 1 / setup.inverse_speed, 4.0]))
                     rules[side] = {"transfer": rate, "value": text}
-                pair[side] = transport.Given(kind, _formula(text, shape), rate)
+                pair[side] = transport.Given(kind, formula(text, shape), rate)
         setup.faces[axis] = tuple(pair)
 
     hill = f"exp(-({x} - 0.4)^2*30 - ({y} - 0.5)^2*20)/{steps}"
@@ -46,7 +46,7 @@ def drive(seed, case, setup, smooth=False):
     for text in rng.choice(texts, rng.integers(3), replace=False).tolist():
         start, stop = (0, steps) if rng.random() < 0.5 else (steps // 4, 2 * steps // 3 + 1)
         entries.append({"kind": "expression", "expression": text, "start": start, "stop": stop})
-        parts.append((_formula(text, shape), range(start, stop)))
+        parts.append((formula(text, shape), range(start, stop)))
     case["source"], setup.source = entries, lambda t: steady + sum(part(t) for part, during in parts if t in during)
     if smooth:
         return
@@ -61,7 +61,7 @@ def drive(seed, case, setup, smooth=False):
         setup.held[masks[0]], setup.held[masks[1]] = 0.0, 1.5
     if rng.random() < 0.5:
         text = str(rng.choice([f"0.1 + 0.05*sign({x} - 0.41)", f"0.08*exp({x}*{y})"]))
-        rates = _formula(text, shape)(0)
+        rates = formula(text, shape)(0)
         case["diffusivity"], setup.tau = rates if rng.random() < 0.3 else text, 0.5 + setup.inverse_speed * rates
         del case["tau"]
 

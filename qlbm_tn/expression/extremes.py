@@ -1,11 +1,13 @@
 """Upper bounds on an expression over grids too large to scan, by branch and bound."""
 
+import functools
 import heapq
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor
+from qlbm_tn.expression.evaluation import NEGLIGIBLE
 from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.tree import Node
 
@@ -21,6 +23,10 @@ class Maximum(NamedTuple):
     bound: float  # no node is above this
     found: float  # the value at ``node``; infinite where the expression is not finite
     node: tuple[int, ...]
+
+
+def whole_grid(shape: Sequence[int]) -> Box:
+    return tuple((0, length - 1) for length in shape)
 
 
 def _upper(ball: Any) -> float:
@@ -44,7 +50,7 @@ def _search(
         if best[0] >= limit or not heap or (bound < limit and (count > _BOXES or settled(bound, best[0]))):
             break
         box = heapq.heappop(heap)[2]
-        axis = max(range(len(box)), key=lambda k: box[k][1] - box[k][0] and (box[k][1] - box[k][0]) / whole[k][1])
+        axis = max(range(len(box)), key=lambda k: (box[k][1] - box[k][0]) / (whole[k][1] - whole[k][0] or 1))
         first, last = box[axis]
         middle = (first + last) // 2
         for order, half in enumerate(((first, middle), (middle + 1, last)) if first < last else ((first, last),)):
@@ -69,16 +75,22 @@ def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float
     )
 
 
+@functools.lru_cache(maxsize=256)
 @exact()
+def peak(tree: Node, whole: Box) -> Maximum:
+    """The largest size in a box. No pulse is too narrow for it, as a part is only dropped once it is enclosed."""
+    return _search(
+        lambda box: magnitude(enclose(tree, [span(*ends) for ends in box])),
+        lambda node: magnitude(value_at(tree, node)),
+        tuple((first, last if axis in tree.axes else first) for axis, (first, last) in enumerate(whole)),
+        tuple(first for first, _ in whole),
+        lambda bound, found: bound <= max(1.1 * found, NEGLIGIBLE),
+    )
+
+
 def largest_size(tree: Node, length: int) -> float:
     """A bound on |f(x)| for a function of x."""
-    return _search(
-        lambda box: magnitude(enclose(tree, [span(*box[0])])),
-        lambda node: magnitude(value_at(tree, node)),
-        ((0, length - 1),),
-        (0,),
-        lambda bound, found: bound <= 1.1 * found,
-    ).bound
+    return peak(tree, whole_grid([length])).bound
 
 
 @exact()

@@ -100,12 +100,15 @@ def summands(tree: Node) -> list[Node]:
 _MOST_IN_TIME = 256
 
 
-def in_time(tree: Node, axis: int) -> list[tuple[Node, Node]] | None:
-    """(function of space, function of time) for each term. The axes of space need not come apart."""
+def in_time(tree: Node, axis: int, split_sums: bool = True) -> list[tuple[Node, Node]] | None:
+    """(function of space, function of time) for each term. The axes of space need not come apart.
+
+    Without ``split_sums``, a sum that depends on time alone stays one term.
+    """
     if axis not in tree.axes:
         return [(tree, ONE)]
-    if tree.op in ("add", "mul", "neg"):
-        parts = [found for arg in tree.args if (found := in_time(arg, axis)) is not None]
+    if tree.op in ("add", "mul", "neg") and (split_sums or tree.axes != {axis}):
+        parts = [found for arg in tree.args if (found := in_time(arg, axis, split_sums)) is not None]
         if len(parts) < len(tree.args):
             return None
         if tree.op == "mul":
@@ -115,6 +118,6 @@ def in_time(tree: Node, axis: int) -> list[tuple[Node, Node]] | None:
     if tree.axes == {axis}:
         return [(ONE, tree)]
     if tree.op == "div" and axis not in tree.args[1].axes:
-        return in_time(tree.args[0] * (ONE / tree.args[1]), axis)
+        return in_time(tree.args[0] * (ONE / tree.args[1]), axis, split_sums)
     terms = separate(tree, axis + 1) or ()
     return [(functools.reduce(Node.__mul__, t.factors[:axis], t.constant), t.factors[axis]) for t in terms] or None

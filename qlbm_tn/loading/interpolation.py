@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qlbm_tn.expression.enclosure import MOST_TERMS, exact, magnitude, span, taylor_along
+from qlbm_tn.expression.extremes import peak, whole_grid
 from qlbm_tn.problem.sources import Formula, Source, probes, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along_each
@@ -104,7 +105,8 @@ def _best_error(source: Formula, axis: int, terms: int, aim: float) -> float:
 
     def bounds(box: Sequence[tuple[float, float]]) -> Array:
         series = taylor_along(source.tree, [span(*ends) for ends in box], axis, (shape[axis] - 1) / 2, len(orders) + 1)
-        return jackson * [magnitude(term) for term in series[1:]] if series else jackson * math.inf
+        with np.errstate(over="ignore"):
+            return jackson * [magnitude(term) for term in series[1:]] if series else jackson * math.inf
 
     whole = tuple((0.0, length - 1.0) for length in shape)
     counter = itertools.count()
@@ -121,7 +123,11 @@ def _best_error(source: Formula, axis: int, terms: int, aim: float) -> float:
 def _checked(source: Source, found: Interpolant, size: float) -> Interpolant | None:
     """With its error measured at every node or, on a grid too large for that, at some."""
     error = 0.0
-    for mesh in tiles(source.shape) if source.scannable else [probes(source.shape)]:
+    meshes = tiles(source.shape) if source.scannable else [probes(source.shape)]
+    if isinstance(source, Formula) and not source.scannable:  # a narrow pulse would slip between the others
+        top = peak(source.tree, whole_grid(source.shape)).node
+        meshes = [*meshes, np.ix_(*(np.array([node]) for node in top))]
+    for mesh in meshes:
         rows = {
             axis: _vandermonde(nodes, length, count) if axis in found.series else np.eye(count)[nodes.ravel() % count]
             for axis, (nodes, length, count) in enumerate(

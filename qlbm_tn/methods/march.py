@@ -65,7 +65,7 @@ def least_seconds(inputs: Inputs) -> float:
     per_site += 2e-5 * len(inputs.drives) + 4e-5 * bool(inputs.settings.probes) * (1 + 2 * len(closed_faces(problem)))
     if not problem.steady:
         per_site += 3e-5 if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else _REBUILDING
-    per_site += _REBUILDING * sum(drive.moving for drive in inputs.drives)
+    per_site += _REBUILDING * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
     return _SETTING_UP + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
 
 

@@ -1,6 +1,5 @@
 """All that enters after step 0, as fields that are each multiplied by a function of time."""
 
-import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple, TypeAlias
@@ -8,18 +7,20 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.evaluation import evaluate
-from qlbm_tn.expression.extremes import largest_size
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
+from qlbm_tn.expression.extremes import Maximum, largest_size, peak, whole_grid
+from qlbm_tn.expression.intervals import over_boxes
 from qlbm_tn.expression.separation import in_time
 from qlbm_tn.expression.tree import ONE, Node, as_node, total
 from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula, Source, probes
+from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.support.floats import Array
 
 # The sources, the surface of the obstacles, or the axis and the side of a face.
 Place: TypeAlias = Literal["source", "obstacle"] | tuple[int, int]
 
-_MOST_TERMS, _STEPS_AT_ONCE, _SAMPLED_STEPS = 8, 2**12, 9
+_MOST_TERMS, _STEPS_AT_ONCE, _EVEN_STEPS = 8, 2**12, 9
 # A factor beyond these sizes would take the field that it multiplies out of the range of a float.
 _FACTORS = 1e-30, 1e30
 
@@ -29,7 +30,6 @@ def window(entry: Source, steps: int) -> range:
     return range(min(entry.extras.get("start", 0), steps), min(entry.extras.get("stop", steps), steps))
 
 
-@functools.lru_cache(maxsize=64)
 def _peak(factor: Node, steps: int) -> float:
     return 1.0 if factor is ONE else largest_size(factor, max(steps, 1))
 
@@ -61,17 +61,41 @@ class Drive(NamedTuple):
     def at(self, step: int) -> list[Source]:
         return [entry.at_time(self.shape, step) for entry in self.entries]
 
+    def _peaks(self) -> list[Maximum]:
+        """Of each entry of a moving drive, over the grid and its steps."""
+        box = (*whole_grid(self.shape), (self.during.start, self.during.stop - 1))
+        return [peak(tree, box) for tree in self._trees]
+
+    @property
+    def _trees(self) -> list[Node]:
+        return [entry.tree for entry in self.entries if isinstance(entry, Formula)]
+
+    @property
+    def may_move_mass(self) -> bool:
+        """Whether it is moving, and no enclosure shows that it is zero throughout."""
+        return self.moving and any(found.bound > NEGLIGIBLE for found in self._peaks())
+
     def typical_steps(self) -> list[int]:
-        """Those by which its size is judged: some even ones, and the one at which a first look finds it largest."""
+        """Those by which its size is judged: some even ones, and the one at which each entry is largest."""
         first, count = self.during.start, len(self.during)
         if not self.moving:
             return [first]
-        *nodes, times = probes((*self.shape, count))
-        sizes = sum(abs(entry.at([*nodes, first + times])) for entry in self.entries)
-        largest = int(times.ravel()[np.reshape(sizes, (-1, times.size)).max(axis=0).argmax()])
-        return sorted(
-            {first + k for k in (largest, *((count - 1) * k // (_SAMPLED_STEPS - 1) for k in range(_SAMPLED_STEPS)))}
-        )
+        even = (first + (count - 1) * k // (_EVEN_STEPS - 1) for k in range(_EVEN_STEPS))
+        return sorted({*even, *(found.node[-1] for found in self._peaks())})
+
+    def _busy(self, firsts: Array, lasts: Array) -> Array:
+        """For each of these runs of steps, whether a moving drive may be above zero anywhere on the grid."""
+        lows, highs = zip(*whole_grid(self.shape), (firsts, lasts), strict=True)
+        idle = [over_boxes(tree, lows, highs).most <= NEGLIGIBLE for tree in self._trees]
+        return ~np.all(np.broadcast_arrays(*idle, firsts >= 0), axis=0)
+
+    @property
+    def loaded_steps(self) -> float:
+        """Roughly, the number of steps for which its field has to be evaluated anew."""
+        if not self.moving:
+            return 0.0
+        ends = np.unique(np.linspace(self.during.start, self.during.stop, _STEPS_AT_ONCE).round())
+        return float(np.diff(ends) @ self._busy(ends[:-1], ends[1:] - 1))
 
     def factors(self, first: int) -> Iterator[tuple[float, float]]:
         """The factor and its error at each step from ``first`` on, without end."""
@@ -81,6 +105,7 @@ class Drive(NamedTuple):
             values, errors = evaluate(self.factor, [times], relative=1e-14, scale=self.peak, most_balls=len(times))
             if not np.isfinite(values).all():
                 raise InputError(f"{self.entries[0].key} is NaN or infinite between steps {start} and {times[-1]}.")
+            values = values * self._busy(times, times) if self.moving else values
             yield from zip(*(np.broadcast_to(part, times.shape).tolist() for part in (values, errors)), strict=True)
         yield from itertools.repeat((0.0, 0.0))
 
@@ -90,12 +115,13 @@ def _pulled_apart(entry: Source, shape: tuple[int, ...], steps: int) -> list[tup
     if entry.shape == shape:
         return [(entry, ONE)]
     assert isinstance(entry, Formula)
-    groups: dict[Node, list[Node]] = {}
-    for space, time in in_time(entry.tree, len(shape)) or ():
-        groups.setdefault(time if time is ONE else time.on_first_axis(), []).append(space)
-    if not 0 < len(groups) <= _MOST_TERMS or not all(_FACTORS[0] < _peak(t, steps) < _FACTORS[1] for t in groups):
-        return [(entry, None)]
-    return [(Formula(entry.key, shape, None, total(parts)), time) for time, parts in groups.items()]
+    for split_sums in (True, False):  # many pulses in time are then one factor
+        groups: dict[Node, list[Node]] = {}
+        for space, time in in_time(entry.tree, len(shape), split_sums) or ():
+            groups.setdefault(time if time is ONE else time.on_first_axis(), []).append(space)
+        if 0 < len(groups) <= _MOST_TERMS and all(_FACTORS[0] < _peak(t, steps) < _FACTORS[1] for t in groups):
+            return [(Formula(entry.key, shape, None, total(parts)), time) for time, parts in groups.items()]
+    return [(entry, None)]
 
 
 def _grouped(place: Place, shape: tuple[int, ...], entries: Sequence[Source], steps: int) -> list[Drive]:

@@ -32,7 +32,10 @@ def gain(problem: Problem, drive: Drive) -> float:
 
 @dataclass(frozen=True)
 class InputNorms:
-    """``inflow`` bounds what the source and the faces add to |g| in one step."""
+    """``inflow`` is what the source and the faces add to |g| in their largest step.
+
+    A moving drive counts with its size at its ``typical_steps``. So these norms set units, and no bound rests on them.
+    """
 
     initial: float
     reference: float
@@ -46,11 +49,13 @@ class InputNorms:
             *(math.sqrt(len(one.during)) * one.peak * size * as_value(problem, one) for one, size in drives)
         )
         reference = math.hypot(initial, later)
+        if not reference and any(one.may_move_mass for one, _ in drives):  # its size was only seen at some steps
+            require_no_cancellation(math.inf, reference)
         require_in_range(reference, "initial, with any source and fixed value," if drives else "initial")
         return InputNorms(initial, reference, sum(one.peak * size * gain(problem, one) for one, size in drives), later)
 
     def most(self, step: int) -> float:
-        """A bound on |g| at ``step``, were there no growth."""
+        """The most that |g| should be at ``step``, were there no growth."""
         return self.initial + step * self.inflow
 
     def log_level(self, decay: float, step: int) -> float:

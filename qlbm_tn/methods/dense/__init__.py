@@ -29,8 +29,8 @@ def seconds(inputs: Inputs) -> float:
     if problem.uniform_velocity != (0.0,) * len(problem.shape) and problem.scheme.has(Feature.OBSTACLE):
         setting_up += stepping / 2  # for the weights of its growth
     setting_up += stepping * bool(problem.scheme.copying_axes)
-    each = _A_STEP + sum(_A_FORMULA + _A_VALUE * math.prod(drive.shape) for drive in inputs.drives if drive.moving)
-    each += (not problem.steady) * (_A_FORMULA + _A_VALUE * nodes) / 2  # every step has its own growth
+    stepping += sum((_A_FORMULA + _A_VALUE * math.prod(drive.shape)) * drive.loaded_steps for drive in inputs.drives)
+    each = _A_STEP + (not problem.steady) * (_A_FORMULA + _A_VALUE * nodes) / 2  # every step has its own growth
     for source in problem.velocity:
         each += (source.shape != problem.shape) * nodes * (_A_VALUE / 20 if isinstance(source, Formula) else _A_VALUE)
     return setting_up + (stepping + each * problem.steps) * (1 - inputs.first_step / (problem.steps or 1))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import NotApplicableError
+from qlbm_tn.expression.evaluation import NEGLIGIBLE
+from qlbm_tn.expression.extremes import peak, whole_grid
 from qlbm_tn.expression.series import closed_form, whole_turns
 from qlbm_tn.expression.tree import ONE, power_of_two
 from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, expand
@@ -17,7 +19,7 @@ from qlbm_tn.loading.lines import Line, line_of
 from qlbm_tn.methods.leap.given import GivenField
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula, Source, probes
+from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.scheme.injection import LoadedDrive
 from qlbm_tn.scheme.open_faces import ratio_less_one
@@ -180,7 +182,7 @@ def _expanded(source: Source) -> Expansion:
 def _amount(source: Source, factor: float) -> Expansion:
     """A formula of any size, times ``factor``."""
     assert isinstance(source, Formula)
-    exponent = math.frexp(float(abs(source.compact(probes(source.shape))).max()))[1]
+    exponent = math.frexp(max(peak(source.tree, whole_grid(source.shape)).found, NEGLIGIBLE))[1]
     found = _expanded(Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent)))
     factor = math.ldexp(factor, exponent)
     products = [product._replace(scale=product.scale * factor) for product in found.products]
