@@ -43,7 +43,8 @@ class MpsPopulations(Placed):
     def amplitudes(self, tolerance: float, most: float) -> Approximation:
         """g_i = f_i / sqrt(a_i), within about ``tolerance`` times its norm, or times ``most`` if that is less."""
         if self.flow.uniform:
-            return Approximation(self.state, 0.0)
+            relative = float((self.flow.error / self.flow.low).max())
+            return Approximation(self.state, relative and relative * self.state.norm())
         unit = self.state.left_orthonormal().exponent  # decay may have taken the norm out of the range of a float
         state = MPS(self.state.cores, self.state.exponent - unit)
         aim = tolerance * min(state.norm(), times_power_of_two(most, -unit))
@@ -57,7 +58,7 @@ class MpsPopulations(Placed):
         """
         flow = self.flow
         unavoidable = float(((1e-12 * flow.high + flow.error) / flow.low).max()) * self.state.norm()
-        if flow.uniform or unavoidable <= allowed / 2 * unit:
+        if unavoidable <= allowed / 2 * unit:
             return allowed
         return max(allowed, self.amplitudes(allowed / 2, unit).error / unit)
 

@@ -17,7 +17,7 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.rates import Rates, load_rates
 from qlbm_tn.scheme.streaming import streaming
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mpo import MPO
@@ -41,6 +41,16 @@ def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
     return lattice.weights + changes.min(axis=2).sum(axis=1), lattice.weights + changes.max(axis=2).sum(axis=1)
 
 
+def coefficient_rounding(problem: Problem) -> Array:
+    """A bound on the rounding of each a_i that the flow brings near zero, where its two terms cancel.
+
+    The others are right to a few units in the last place, which the allowance of any step covers, and count as 0.
+    """
+    lattice = problem.lattice
+    cancelled = coefficient_ranges(problem)[0] < lattice.weights / 4
+    return 8 * UNIT_ROUNDOFF * lattice.weights * cancelled
+
+
 @dataclass(frozen=True)
 class Flow:
     lattice: Lattice
@@ -61,7 +71,7 @@ class Flow:
             low = np.minimum(low, low[lattice.opposite])
         steady = [span.high if span.uniform else None for span in problem.velocity_ranges]
         equilibrium = constant(layout.sizes(), layout.centre, lattice.equilibrium([part or 0.0 for part in steady]))
-        error, estimated = np.zeros(lattice.size), []
+        error, estimated = coefficient_rounding(problem), []
         for axis, (source, span) in enumerate(zip(problem.velocity, problem.velocity_ranges, strict=True)):
             if steady[axis] is not None:
                 continue

@@ -30,7 +30,7 @@ from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid
 from qlbm_tn.scheme.dense.terms import MOST_MODES, DriveArrays, FlowTerms
 from qlbm_tn.scheme.face_fluxes import flux_gains
-from qlbm_tn.scheme.flow import coefficient_ranges
+from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
 from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, times_power_of_two
@@ -86,6 +86,7 @@ class DenseRun:
         self._face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
         self._compression = compression_allowance(problem.shape, low, high)
         self._least, self._sensitivity = float(low.min()), np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
+        self._low, self._coefficient_rounding = low, coefficient_rounding(problem)
         self._grows = self._open_budget()
         terms = [*self._flow.terms, *(one.term(first, problem.steps, self._exponent) for one in self._drives)]
         keep = math.exp(self._outer_decay - problem.decay)
@@ -122,6 +123,12 @@ class DenseRun:
         velocity = 4 * float(self._sensitivity @ self._flow.velocity_errors)
         return (arithmetic + velocity + 2 * self._flow.mixing_error / math.sqrt(self._least)) * self._face_gain
 
+    def _read_out_error(self) -> float:
+        """The error of turning f into g, relative to |g|. That divides by the root of each a_i, which has errors."""
+        slopes = abs(self._ledger.inputs.problem.lattice.slopes)
+        errors = self._coefficient_rounding + slopes @ self._flow.velocity_errors
+        return self._compression + float((errors / self._low).max())
+
     def _open_budget(self) -> Magnification:
         ledger, inputs = self._ledger, self._ledger.inputs
         problem, rounding = inputs.problem, self._rounding()
@@ -139,7 +146,7 @@ class DenseRun:
         ledger, inputs, budget = self._ledger, self._ledger.inputs, self._budget
         with contextlib.closing(self._grid):
             ((mass, squares, weighted),) = self._grid.sums().tolist()
-            self._size_of_g = math.sqrt(weighted)
+            self._size_of_g, self._read_out = math.sqrt(weighted), self._read_out_error()
             error = (4 * self._rounding() * self._size_of_g * self._unit + self._loading_error) * self._grows.factor
             if inputs.earlier:
                 budget.resume(inputs.first_step, ledger.inherit(self._norms.reference) + error)
@@ -174,7 +181,7 @@ class DenseRun:
                 read[step] = self._gauges().read(self._grid.buffer)
         self._grid_step, sums = steps[-1], self._grid.sums().tolist()
         read = dict(zip(read, to_host(self._xp.stack(list(read.values()))), strict=True)) if read else {}
-        rounding = self._rounding() * self._grows.factor
+        rounding, self._read_out = self._rounding() * self._grows.factor, self._read_out_error()
         added = sum(
             own * (rounding * one.largest + self._face_gain * one.error * self._grows.factor)
             for one, own in zip(self._drives, self._gains, strict=True)
@@ -194,7 +201,7 @@ class DenseRun:
 
     def _reached(self, mass: float, squares: float, values: Array | None, earlier_bound: float) -> Reached:
         step, bound, reference, reading = self._budget.step, self._budget.bound, self._norms.reference, None
-        self._ledger.array_read_out = self._compression * self._in_units(self._size_of_g) / (reference or math.inf)
+        self._ledger.array_read_out = self._read_out * self._in_units(self._size_of_g) / (reference or math.inf)
         if values is not None:
             phi, fluxes = np.split(
                 scale(values * self._mantissa, self._exponent), [len(self._ledger.inputs.settings.probes)]
