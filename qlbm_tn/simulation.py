@@ -8,9 +8,10 @@ from typing import Any
 
 from qlbm_tn.attempts import Attempts, first_inputs
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
-from qlbm_tn.methods import batch
+from qlbm_tn.methods import batch, leap
 from qlbm_tn.planning import Plan
 from qlbm_tn.problem.advice import flow_doubts
+from qlbm_tn.problem.comparison import differences
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.results.result import Result
@@ -120,15 +121,17 @@ def plan_resuming(
 
         earlier = load(earlier)
     case = earlier.problem if problem is None else require_problem(problem)
-    if (case.shape, case.tau, case.lattice) != (earlier.problem.shape, earlier.problem.tau, earlier.problem.lattice):
-        raise InputError(f"problem = {case!r} is not the case of the earlier run, {earlier.problem!r}.")
+    if case is not earlier.problem and (key := next(differences(earlier.problem, case, earlier.step), None)):
+        raise InputError(
+            f"problem = {case!r} is not the case of the earlier run, as its {key} differs before step {earlier.step}. "
+            "To go on under other conditions, give the result as the initial field of a new problem."
+        )
     case = case if steps is None else case.with_steps(steps)
     if case.steps < earlier.step:
         raise refusal(
             "steps", case.steps, f"the run is already at step {earlier.step}. Give the total number of steps."
         )
-    # A leap that kept no bases is finished or quick, and has its whole budget if it starts again.
-    if earlier.method == "leap" and not earlier.tensors:
+    if earlier.method == "leap" and not leap.can_go_on(earlier, case):
         return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
     if not METHODS[earlier.method].resumable or options.get("method") not in (None, earlier.method):
         raise InputError(f'a run of method "{earlier.method}" cannot be resumed that way. Run the case again.')
@@ -148,7 +151,7 @@ def resume(earlier: Result | Destination, steps: int | None = None, **options: A
         The result of the whole run.
 
     Raises:
-        InputError: if the method cannot go on, or the budget is used up.
+        InputError: if the method cannot go on, ``problem`` is another case, or the budget is used up.
         BudgetError: if ``epsilon`` cannot be met.
     """
     return plan_resuming(earlier, steps, **options).run()

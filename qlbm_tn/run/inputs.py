@@ -160,7 +160,7 @@ class Inputs:
     def earlier_initial_norm(self) -> float | None:
         if self.earlier is None:
             return None
-        return float(self.earlier.history.norm[0]) if self.driven else self.earlier.reference_norm
+        return float(self.earlier.history.norm[0]) if drives(self.earlier.problem) else self.earlier.reference_norm
 
     @functools.cached_property
     def norms(self) -> InputNorms:
@@ -220,7 +220,8 @@ class Inputs:
     @functools.cached_property
     def reserve(self) -> float:
         """The part of epsilon that is kept for g and psi. They need sqrt(a_i), which is exact in uniform flow alone."""
-        return 0.0 if self.flow.uniform or not self.reference_norm else READOUT_SHARE * self.settings.epsilon
+        exact = self.flow.uniform and not self.flow.error.any()
+        return 0.0 if exact or not self.reference_norm else READOUT_SHARE * self.settings.epsilon
 
     @functools.cached_property
     def caveats(self) -> tuple[str, ...]:

@@ -7,15 +7,18 @@ from collections.abc import Callable
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import NotApplicableError, UncertifiableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.leap.forming import formed_state
+from qlbm_tn.methods.leap.forming import formed_state, log_level_change
 from qlbm_tn.methods.leap.uniform import UniformLeap
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
+from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.route import Route, States
 from qlbm_tn.support.activity import activity
 
 _OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
+_MOST_LOG_FALL = 1.0
 
 
 def prepare(inputs: Inputs) -> Route:
@@ -43,6 +46,14 @@ def prepare(inputs: Inputs) -> Route:
     else:
         route = _by_slabs(inputs)
     return route._replace(states=functools.partial(_states, route.states))
+
+
+def can_go_on(earlier: Result, problem: Problem) -> bool:
+    """Otherwise it starts again, with its whole budget.
+
+    A leap that kept no bases is finished or quick. One whose level would fall has errors that are large beside it.
+    """
+    return bool(earlier.tensors) and log_level_change(earlier, problem) < _MOST_LOG_FALL
 
 
 def _by_slabs(inputs: Inputs) -> Route:

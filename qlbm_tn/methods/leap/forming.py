@@ -2,6 +2,9 @@
 
 import math
 
+from qlbm_tn.problem.drives import drives
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.route import Reached
@@ -19,6 +22,14 @@ _LEAST_EXPONENT = -(2**60)
 def log_level(inputs: Inputs, step: int) -> float:
     """Where nothing enters, a leap leaves decay out, and its field is multiplied by the exponential of this."""
     return 0.0 if inputs.driven else -inputs.problem.decay * step
+
+
+def log_level_change(earlier: Result, problem: Problem) -> float:
+    """The level of ``earlier`` over that of a leap that goes on with ``problem``.
+
+    More steps may reach a source, and fewer may end before the first, which changes whether decay is left out.
+    """
+    return (bool(drives(earlier.problem)) - bool(drives(problem))) * problem.decay * earlier.step
 
 
 def formed_state(ledger: Ledger, step: int, state: MPS, bound: float, dropped: float = 0.0) -> Reached:

@@ -64,14 +64,14 @@ class Reporter:
         return Reading(unit * phi, unit * (self._bound(position) + rounding), unit * fluxes, earlier * bounds)
 
     def formed(self, position: Position) -> Reached:
-        resuming.keep(self._ledger, position)
+        resuming.keep(self._ledger, position, self._bound(position))
         self.last_formed = position.time
         return self._as_state(position)
 
     def passing(self, position: Position) -> Reached:
         """Its MPS is only formed if it is asked for."""
         inputs, phi = self._ledger.inputs, position.state[0]
-        resuming.keep(self._ledger, position)
+        resuming.keep(self._ledger, position, self._bound(position))
         level = math.exp(log_level(inputs, position.time))
         mass = along_each({axis: basis.one[None] for axis, basis in enumerate(position.axes)}, to_host(phi)).item()
         mass, size = (level * inputs.reference_norm * amount for amount in (mass, frobenius(phi)))

@@ -62,7 +62,7 @@ class SlabLeap:
         if not inputs.earlier:
             return first_position(self._model, self._fields, self._axes)
         if inputs.earlier.tensors:
-            return resuming.restored(ledger)
+            return resuming.restored(ledger, factor)
         spent = ledger.inherit(inputs.reference_norm) / self._level + self._forming_error
         position = first_position(self._model, self._fields, self._axes, inputs.first_step, spent)
         if position.spent.linear * factor > _TRAJECTORY / 2 * inputs.epsilon_at_start:

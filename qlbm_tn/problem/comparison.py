@@ -1,0 +1,64 @@
+"""Whether two problems describe the same run up to some step, so that one can go on from a result of the other."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qlbm_tn.problem.drives import window
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, Unsaved, probes, tiles
+
+# Two machines may round one field differently, by up to this part of it.
+_ROUNDING = 1e-14
+
+
+def differences(earlier: Problem, later: Problem, step: int) -> Iterator[str]:
+    """The keys that differ before ``step``.
+
+    A function is compared at every node or, on a huge grid, at some. One that a file could not hold is taken on trust,
+    but for the range of a velocity.
+    """
+    numbers = ("shape", "lattice", "tau", "magic", "decay")
+    if found := [key for key in numbers if getattr(earlier, key) != getattr(later, key)]:
+        yield from found
+        return
+    faces = [[face for pair in problem.boundary for face in pair] for problem in (earlier, later)]
+    if any(a._replace(profile=None) != b._replace(profile=None) for a, b in zip(*faces, strict=True)):
+        yield "boundary"
+    if earlier.steady and later.steady and not _same_ranges(earlier, later):
+        yield "velocity"
+    for (key, first), (_, second) in zip(_fields(earlier, step), _fields(later, step), strict=True):
+        pairs = zip(first, second, strict=False)
+        if len(first) != len(second) or not all(_same_entry(a, b, earlier.shape, step) for a, b in pairs):
+            yield key
+
+
+def _same_ranges(earlier: Problem, later: Problem) -> bool:
+    pairs = zip(earlier.velocity, earlier.velocity_ranges, later.velocity_ranges, strict=True)
+    return all(np.allclose(a[:2], b[:2], 0, _ROUNDING) for part, a, b in pairs if isinstance(part.given, Unsaved))
+
+
+def _fields(problem: Problem, step: int) -> Iterator[tuple[str, Sequence[Source]]]:
+    yield from ((key, getattr(problem, key)) for key in ("velocity", "initial", "obstacle"))
+    yield "source", [entry for entry in problem.source if window(entry, step)]
+    yield "diffusivity", [problem.varying_diffusivity.field] if problem.varying_diffusivity else []
+    for pair in problem.boundary:
+        yield from (("boundary", [face.profile] if face.profile else []) for face in pair)
+
+
+def _same_entry(a: Source, b: Source, grid: tuple[int, ...], step: int) -> bool:
+    if window(a, step) != window(b, step) or a.extras.get("value") != b.extras.get("value"):
+        return False
+    if a is b or isinstance(a.given, Unsaved) or isinstance(b.given, Unsaved):
+        return True
+    timed = max(len(a.shape), len(b.shape)) > len(grid)
+    shape = (*a.shape[: len(grid)], *[step + 1] * timed)
+    whole = math.prod(shape) <= SCAN_LIMIT or (a.scannable and b.scannable)
+    if isinstance(a, Formula) and isinstance(b, Formula) and (a.tree == b.tree or not whole):
+        return a.tree == b.tree
+    for mesh in tiles(shape) if whole else [probes(shape)]:
+        first, second = (entry.compact(mesh[: len(entry.shape)]) for entry in (a, b))
+        if abs(first - second).max() > _ROUNDING * abs(first).max():
+            return False
+    return True
