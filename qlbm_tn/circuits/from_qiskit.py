@@ -1,4 +1,7 @@
-"""A Qiskit circuit as a program. Whatever cannot be run is refused here, by name."""
+"""A Qiskit circuit as a program. Whatever cannot be run is refused here, by name.
+
+An operation is known by its class, as a user may give a sub-circuit any name.
+"""
 
 import cmath
 import operator
@@ -6,18 +9,34 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import AnnotatedOperation, Clbit, ControlledGate, ControlModifier, InverseModifier
+from qiskit.circuit import (
+    AnnotatedOperation,
+    Barrier,
+    BoxOp,
+    Clbit,
+    ControlledGate,
+    ControlModifier,
+    Delay,
+    ForLoopOp,
+    IfElseOp,
+    InverseModifier,
+    library,
+)
 from qiskit.circuit.classical import expr
-from qiskit.circuit.library import UGate, UnitaryGate
 from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
+from qiskit.quantum_info import Clifford, Operator
+from qiskit.synthesis import synth_permutation_basic
 
 from qlbm_tn.circuits.program import Instruction, Measure, Program, Skip, Unitary, finished, packed
 from qlbm_tn.errors import InputError
 
 Controls = tuple[tuple[int, int], ...]
 
-_IDLE = frozenset({"barrier", "delay", "id"})
+_IDLE = Barrier, Delay, library.IGate
+# The definition of an evolution only approximates it, and that of a matrix is far longer.
+_WITHOUT_ARRAY = library.PauliEvolutionGate, AnnotatedOperation
+_AS_MATRIX = library.UnitaryGate, library.HamiltonianGate, *_WITHOUT_ARRAY
+_MANY_CONTROLS = library.MCXGate, library.MCPhaseGate
 _NOISE = frozenset(
     {"kraus", "superop", "quantum_channel", "qerror_loc", "roerror", "quantum_error", "pauli_lindblad_error"}
 )
@@ -68,6 +87,31 @@ def _value(node: Any, bits: dict[Any, int]) -> Callable[[int], Any]:
     )
 
 
+def is_from_aer(operation: Any, name: str) -> bool:
+    """Aer is optional, so its classes cannot be imported to compare with."""
+    return bool(operation.name == name and type(operation).__module__.startswith("qiskit_aer."))
+
+
+def _is_noise(operation: Any) -> bool:
+    return operation.name in _NOISE and (is_from_aer(operation, operation.name) or operation.definition is None)
+
+
+def _too_long() -> InputError:
+    return InputError(f"the circuit has more than {_MOST_INSTRUCTIONS:,} gates once its loops are written out.")
+
+
+def _written_out(circuit: Any) -> int:
+    """The number of its instructions with every loop unrolled. An empty turn of a loop counts as one."""
+    count = 0
+    for item in circuit.data:
+        if item.is_control_flow():
+            turns = item.operation.params[0] if isinstance(item.operation, ForLoopOp) else range(1)
+            count += len(turns[: _MOST_INSTRUCTIONS + 1]) * max(sum(map(_written_out, item.operation.blocks)), 1)
+        else:
+            count += 1
+    return count
+
+
 class _Reader:
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
@@ -83,27 +127,23 @@ class _Reader:
         self._turn(float(circuit.global_phase), qubits, controls, sure)
         for item in circuit.data:
             own = [wires[qubit] for qubit in item.qubits]
-            key = (
-                (item.name, len(own), *item.params)
-                if item.is_standard_gate() or item.name in ("mcphase", "mcx")
-                else None
-            )
+            standard = item.is_standard_gate()
+            repeats = standard or (item.name in ("mcphase", "mcx") and isinstance(item.operation, _MANY_CONTROLS))
+            key = (item.name, len(own), *item.params) if repeats else None
             if key and (known := self._known.get(key)):
                 count = len(known[0])
                 self.instructions.append(
                     Unitary((*controls, *zip(own, known[0], strict=False)), tuple(own[count:]), known[1])
                 )
-            elif item.name not in _IDLE:
-                before, operation = len(self.instructions), item.operation
+            elif not isinstance(operation := item.operation, _IDLE):
+                before = len(self.instructions)
                 self._operation(operation, own, [bits[bit] for bit in item.clbits], controls, bits, sure)
                 if key and len(self.instructions) == before + 1 and isinstance(new := self.instructions[-1], Unitary):
                     inner = new.controls[len(controls) :]
-                    if [*(qubit for qubit, _ in inner), *new.targets] == own and item.is_standard_gate() | isinstance(
-                        operation, ControlledGate
-                    ):
+                    if [*(qubit for qubit, _ in inner), *new.targets] == own:
                         self._known[key] = tuple(value for _, value in inner), new.matrix
         if len(self.instructions) > _MOST_INSTRUCTIONS:
-            raise InputError(f"the circuit has more than {_MOST_INSTRUCTIONS:,} gates once its loops are written out.")
+            raise _too_long()
 
     def _turn(self, angle: float, qubits: Sequence[int], controls: Controls, sure: bool) -> None:
         if angle and controls:
@@ -121,13 +161,14 @@ class _Reader:
     def _operation(
         self, operation: Any, qubits: list[int], clbits: list[int], controls: Controls, bits: dict[Any, int], sure: bool
     ) -> None:
-        name = operation.name
-        if name in ("measure", "reset") and not controls:
+        if isinstance(operation, library.Measure | library.Reset) and not controls:
             self.instructions.append(Measure(qubits[0], clbits[0] if clbits else None))
-        elif name == "if_else":
+        elif isinstance(operation, IfElseOp):
             self._branches(operation, qubits, clbits, bits)
-        elif name == "for_loop":
+        elif isinstance(operation, ForLoopOp):
             indices, parameter, body = operation.params
+            if len(indices[: _MOST_INSTRUCTIONS + 1]) * max(_written_out(body), 1) > _MOST_INSTRUCTIONS:
+                raise _too_long()
             for index in indices:
                 self.circuit(
                     body.assign_parameters({parameter: index}) if parameter in body.parameters else body,
@@ -135,11 +176,15 @@ class _Reader:
                     clbits,
                     sure=sure,
                 )
-        elif name == "box":
+        elif isinstance(operation, BoxOp):
             self.circuit(operation.blocks[0], qubits, clbits, sure=sure)
-        elif name in _NOISE:
-            raise InputError(f'the circuit has the noise channel "{name}", and only pure states are simulated.')
-        elif name == "global_phase":
+        elif _is_noise(operation):
+            raise InputError(
+                f'the circuit has the noise channel "{operation.name}", and only pure states are simulated.'
+            )
+        elif isinstance(operation, library.PermutationGate):
+            self.circuit(synth_permutation_basic(operation.pattern), qubits, clbits, controls, sure)
+        elif isinstance(operation, library.GlobalPhaseGate):
             self._turn(float(operation.params[0]), qubits, controls, sure)
         elif split := _without_controls(operation):
             base, count, state = split
@@ -150,13 +195,9 @@ class _Reader:
 
     def _plain(self, operation: Any, qubits: list[int], clbits: list[int], controls: Controls, sure: bool) -> None:
         name, count = operation.name, len(qubits)
-        # The definition of an evolution only approximates it, and that of a matrix is far longer.
-        as_matrix = count <= _SMALL or name in ("unitary", "hamiltonian", "PauliEvolution", "annotated")
-        if (
-            as_matrix
-            and count <= _MOST_QUBITS
-            and (hasattr(operation, "__array__") or name in ("PauliEvolution", "annotated"))
-        ):
+        as_matrix = count <= _SMALL or isinstance(operation, _AS_MATRIX) or _definition(operation) is None
+        has_matrix = hasattr(operation, "__array__") or isinstance(operation, _WITHOUT_ARRAY)
+        if as_matrix and has_matrix and count <= _MOST_QUBITS:
             matrix = np.asarray(operation, complex) if hasattr(operation, "__array__") else Operator(operation).data
             skew = np.dot(matrix.conj().T, matrix).ravel()
             skew[:: len(matrix) + 1] -= 1
@@ -166,10 +207,8 @@ class _Reader:
             self.slack += defect * (defect > 1e-15)
             self.instructions.append(Unitary(controls, tuple(qubits), packed(matrix)))
             return
-        exact = not as_matrix or count <= _SMALL or (name == "PauliEvolution" and len(operation.operator) == 1)
-        definition = (
-            operation.to_circuit() if name == "clifford" else getattr(operation, "definition", None) if exact else None
-        )
+        one_term = isinstance(operation, library.PauliEvolutionGate) and len(operation.operator) == 1
+        definition = _definition(operation) if one_term or not isinstance(operation, _AS_MATRIX) else None
         if definition is None:
             raise InputError(
                 f'the circuit has the instruction "{name}" on {count} qubit(s), which is not supported. Use gates '
@@ -192,16 +231,22 @@ class _Reader:
         self.instructions.insert(start, Skip(lambda record: subject(record) == wanted, length))
 
 
+def _definition(operation: Any) -> Any:
+    return operation.to_circuit() if isinstance(operation, Clifford) else getattr(operation, "definition", None)
+
+
 def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
     """What it controls, the number of its controls, and their values."""
     if isinstance(operation, ControlledGate):
         base, count = operation.base_gate, operation.num_ctrl_qubits
-        if base.name == "u" and len(operation.params) == 4:
+        if isinstance(base, library.UGate) and len(operation.params) == 4:
             # The fourth angle of "cu" is a phase that its base gate does not have.
             *angles, phase = map(float, operation.params)
-            base = UnitaryGate(cmath.exp(1j * phase) * UGate(*angles).to_matrix(), check_input=False)
+            base = library.UnitaryGate(cmath.exp(1j * phase) * library.UGate(*angles).to_matrix(), check_input=False)
         elif len(operation.params) != len(base.params):
             return None
+        elif base.params and not hasattr(base, "__array__") and getattr(base.definition, "parameters", None):
+            return None  # Qiskit binds the definition of a controlled sub-circuit, but not that of its base
         return (base, count, operation.ctrl_state) if operation.num_qubits == count + base.num_qubits else None
     if isinstance(operation, AnnotatedOperation) and operation.modifiers:
         *inner, last = operation.modifiers

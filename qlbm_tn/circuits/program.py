@@ -72,6 +72,17 @@ class Program(NamedTuple):
         """Whether anything is measured or reset before the end."""
         return any(type(one) is not Unitary for one in self.instructions)
 
+    @property
+    def deterministic(self) -> bool:
+        """Whether it draws no outcome by chance. A reset of a qubit that nothing has touched draws none."""
+        touched: set[int] = set()
+        for one in self.instructions:
+            if isinstance(one, Unitary):
+                touched.update(one.qubits)
+            elif isinstance(one, Skip) or one.bit is not None or one.qubit in touched:
+                return False
+        return True
+
     def key(self, value: int) -> str:
         """A value of the classical bits as Qiskit writes it, with the last register first."""
         groups: Sequence[Sequence[int]] = list(self.registers.values())

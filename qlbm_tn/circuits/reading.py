@@ -14,6 +14,7 @@ from qlbm_tn.support.values import refusal
 
 MOST_QUBITS = 10_000
 _COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.S)
+_DEFINED = re.compile(r"\bgate\s+(\w+)")
 _REGISTER = re.compile(r"\b(?:[qc]reg\s+\w+|qubit|bit)\s*\[\s*(\d+)")
 
 
@@ -30,7 +31,9 @@ def _from_text(text: str) -> Any:
     try:
         if second:
             qasm2 = require_extra("qiskit.qasm2", "qiskit", "reading OpenQASM")
-            return qasm2.loads(text, include_path=(), custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
+            own = set(_DEFINED.findall(bare))
+            known = [one for one in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if one.name not in own]
+            return qasm2.loads(text, include_path=(), custom_instructions=known)
         importer = require_extra("qiskit_qasm3_import", "qiskit", "reading OpenQASM 3")
         with contextlib.redirect_stderr(said := io.StringIO()):  # its parser prints what it finds wrong
             return importer.parse(text)
