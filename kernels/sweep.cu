@@ -10,7 +10,7 @@
 #define TILE ((int)(22000 / sizeof(Real)))
 
 // The head of a run's record. Then come its bonds, its caps, and each factor's description and exponent.
-enum { SITES, FACTORS, STEPS, MAX_BOND, MARKED, STATE, OUT, WORK, ROOM, CORES_ROOM, NUMBERS, REPORT, HEAD };
+enum { SITES, FACTORS, STEPS, MAX_BOND, MARKED, STATE, OUT, WORK, ROOM, CORES_ROOM, NUMBERS, REPORT, CUBES, HEAD };
 // The head of its numbers: see Repeat in backends/base.py. Then come the first tolerances, and the probe's weights.
 enum { SHARE, OVERHEAD, LEFT, SWING, FALL, NUMBERS_HEAD };
 // The head of its report. Then come its bonds, the widest that each was, two errors for each factor, and the rows.
@@ -32,6 +32,7 @@ struct Run {
     int left, size, right;                    // of the state's core
     int channels_left, outs, channels_right;  // of the operator's
     double share, overhead, tolerance, squared_dropped, rounding, carried;
+    Index cubes;  // of the bonds of all steps so far. The launch ends at CUBES, before a watchdog would end it.
     short bonds[MOST_SITES + 1], ranks[MOST_SITES + 1];
 };
 
@@ -315,7 +316,7 @@ extern "C" __global__ void BOUNDED sweep(
     __shared__ const Real* state;
     ONCE(
         const Index* record = run.record = tables + tables[blockIdx.x];
-        run.sites = record[SITES], run.step = 0, state = states + record[STATE];
+        run.sites = record[SITES], run.step = 0, run.cubes = 0, state = states + record[STATE];
         run.numbers = numbers + record[NUMBERS], run.share = run.numbers[SHARE], run.overhead = run.numbers[OVERHEAD];
         run.report = reports + record[REPORT], run.row = run.report + REPORT_HEAD + 2 * (run.sites + 1 + record[FACTORS]);
         run.carry = workspace + record[WORK], run.spare = run.carry + record[ROOM], run.joined = run.spare + record[ROOM]);
@@ -342,6 +343,10 @@ extern "C" __global__ void BOUNDED sweep(
         if (run.report[STARVED]) return;
         normalise();
         if (run.record[MARKED] >= 0) observe();
-        ONCE(book_step());
+        ONCE(book_step(); ROLLED for (int site = 0; site <= run.sites; ++site) {
+            const Index bond = run.bonds[site] + 2;
+            run.cubes += bond * bond * bond;
+        });
+        if (run.cubes >= run.record[CUBES]) return;
     }
 }

@@ -2,7 +2,7 @@
 
 Every name is looked up in the installed CuPy, and every call is bound to its signature there. Unlike CuPy, it never
 takes a NumPy array as an operand or an index, and no NumPy function takes one of its arrays. It has two devices,
-and computes only on arrays of the current one.
+and computes only on arrays of the one that is current in the thread.
 """
 
 import collections
@@ -11,6 +11,7 @@ import functools
 import inspect
 import operator
 import sys
+import threading
 import types
 
 import cupy as real
@@ -35,9 +36,27 @@ class State:
         self.faults = {}  # for the name of a function, what to do to its result
         self.most_values = np.inf  # a larger array does not fit
         self.most_rows = 2**24  # cuSOLVER forms no taller Q
-        self.devices, self.current = 2, 0
+        self.devices, self._thread = 2, threading.local()
+        self.contexts = set()  # the devices that have been set, which makes a context on each
+        self.card = {"name": b"double", "major": 8, "minor": 0, "totalGlobalMem": 2**30, "multiProcessorCount": 40}
         self.poisons = True  # an empty array holds NaN
         self.busy = False  # inside a call
+
+    @property
+    def context(self):
+        """That of this thread: 0 for none, and otherwise 1 more than the number of its device."""
+        return getattr(self._thread, "context", 0)
+
+    def bind(self, context):
+        self._thread.context = context
+
+    @property
+    def current(self):
+        return max(self.context - 1, 0)
+
+    @current.setter
+    def current(self, index):
+        self.bind(index + 1)
 
 
 state = State()
@@ -176,7 +195,8 @@ def _upload(value, dtype=None, order=None, *, copy=False):
 
 def _set_device(index):
     assert 0 <= index < state.devices
-    state.current = index
+    state.contexts.add(index)
+    state.bind(index + 1)
 
 
 class RawModule:
@@ -207,11 +227,12 @@ def module():
         *outer, name = path.split(".")
         function = {"empty": _uninitialised, "linalg.qr": _qr}.get(path) or operator.attrgetter(path)(np)
         setattr(module.linalg if outer else module, name, _launching(path, function, operator.attrgetter(path)(real)))
-    card = {"name": b"double", "major": 8, "minor": 0, "totalGlobalMem": 2**30}
-    runtime = types.SimpleNamespace(getDeviceCount=lambda: state.devices, getDeviceProperties=lambda index: card)
+    runtime = types.SimpleNamespace(getDeviceCount=lambda: state.devices, getDeviceProperties=lambda index: state.card)
     runtime.getDevice, runtime.setDevice = lambda: state.current, _set_device
+    driver = types.SimpleNamespace(ctxGetCurrent=lambda: state.context, ctxSetCurrent=state.bind)
+    assert all(hasattr(real.cuda.driver, name) for name in vars(driver))
     memory = types.SimpleNamespace(OutOfMemoryError=real.cuda.memory.OutOfMemoryError)
-    module.cuda = types.SimpleNamespace(runtime=runtime, memory=memory)
+    module.cuda = types.SimpleNamespace(runtime=runtime, memory=memory, driver=driver)
     module.ndarray, module.RawModule = ndarray, RawModule
     module.asarray, module.array = _upload, functools.partial(_upload, copy=True)
     return module

@@ -18,6 +18,8 @@ SANITIZED = ("-O1", "-g", "-fsanitize=thread,undefined", "-fno-sanitize=vptr", "
 # More than a warp. Every barrier costs a switch between all the threads.
 THREADS = 40
 LIBRARY = ("-O2", "-shared", "-fPIC")
+# With fused multiply-adds, subnormal floats flushed to zero, and the blocks out of order. This needs an x86 processor.
+LIKE_A_CARD = (*LIBRARY, "-mfma", "-ffp-contract=fast", "-DLIKE_A_CARD")
 
 
 class KernelFaultError(Exception):
@@ -38,10 +40,10 @@ def letters(arguments):
     return "".join("#" if isinstance(value, np.int64) else value.dtype.char.replace("q", "l") for value in arguments)
 
 
-def one_thread_a_block(code, options, name, blocks, threads, arguments):
+def one_thread_a_block(code, options, name, blocks, threads, arguments, flags=LIBRARY):
     """Quick, in this process. The kernels stride by the size of the block, so the results are the same."""
     slots = np.array([value if isinstance(value, np.int64) else value.ctypes.data for value in arguments], np.int64)
-    library = ctypes.CDLL(build(code, options, LIBRARY))
+    library = ctypes.CDLL(build(code, options, flags))
     blocks = blocks * threads if name == "values_at" else blocks
     if library.launch(name.encode(), blocks, 1, letters(arguments).encode(), ctypes.c_void_p(slots.ctypes.data)):
         raise KernelFaultError(f"{name} does not take the arguments {letters(arguments)}")

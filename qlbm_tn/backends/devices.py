@@ -9,23 +9,45 @@ import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 from qlbm_tn.support.arrays import on_device
+
+T = TypeVar("T")
 
 _OPERATORS = ("__add__", "__sub__", "__mul__", "__rmul__", "__neg__", "__matmul__", "__getitem__", "__init__")
 
 
 @contextlib.contextmanager
 def current(cupy: Any, index: int) -> Iterator[None]:
-    """CuPy's own ``with device`` forgets a device that the caller chose by ``use()``."""
-    runtime = cupy.cuda.runtime
-    before = runtime.getDevice()
+    """CuPy's own ``with device`` forgets a device that the caller chose by ``use()``.
+
+    Setting a device makes a context on it at once, which fails on a card that is exclusive and taken. So what is put
+    back is the caller's context, which may be none.
+    """
+    runtime, driver = cupy.cuda.runtime, cupy.cuda.driver
+    runtime.getDevice()  # this starts the driver
+    before = driver.ctxGetCurrent()
     runtime.setDevice(index)
     try:
         yield
     finally:
-        runtime.setDevice(before)
+        driver.ctxSetCurrent(before)
+
+
+def on_callers_device(function: Callable[[], T]) -> Callable[[], T]:
+    """For another thread to call. The current device belongs to a thread, and a new one starts on the first."""
+    cupy = sys.modules.get("cupy")
+    try:
+        index = cupy.cuda.runtime.getDevice() if cupy else 0
+    except (AttributeError, RuntimeError):  # without a GPU there is nothing to carry over
+        index = 0
+
+    def placed() -> T:
+        with current(cupy, index):
+            return function()
+
+    return placed if index else function
 
 
 def _device_array(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from qlbm_tn.backends.base import SpanOperator
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.backends.qubit_chain import ArrayChain
+from qlbm_tn.circuits.conditioning import Draw
 from qlbm_tn.circuits.fusion import Fuser
 from qlbm_tn.circuits.program import Instruction, Measure, Skip, Unitary
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
@@ -69,7 +70,7 @@ class Branch:
         self.position = self.record = 0
         self.spent = self.bound = 0.0
         self.max_bond, self.capped = 1, False
-        self.outcomes: tuple[int, ...] = ()
+        self.draws: tuple[Draw, ...] = ()
 
     def copy(self) -> "Branch":
         twin = copy.copy(self)
@@ -128,7 +129,7 @@ class Branch:
             branch._chain = self.backend.qubit_chain([*cores[:site], core, *cores[site + 1 :]], site)
             # Two vectors, once normalised, are at most their distance over their mean length apart.
             branch.bound = min(branch.bound / max(norms[value] - branch.bound / 2, 1e-300), 2.0)
-            branch.outcomes += (value,)
+            branch.draws += (Draw(value, norms[value], branch.spent),)
             if measure.bit is not None:
                 branch.record = branch.record & ~(1 << measure.bit) | value << measure.bit
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.devices import Placed
+from qlbm_tn.circuits import conditioning
 from qlbm_tn.circuits.contraction import MOST_GATES, Network
 from qlbm_tn.circuits.engine import Engine, bound_of, counted, drawn, with_readout
 from qlbm_tn.circuits.evolution import Branch, TooWideError
@@ -14,7 +16,6 @@ from qlbm_tn.circuits.program import Program, Unitary
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import draws
-from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import refusal
@@ -54,7 +55,8 @@ class CircuitRun(Placed):
         except TooWideError:
             self.method, self.certified, self.seconds = "contraction", False, time.perf_counter() - began
             return
-        self.max_bond, self.device, self.outcomes = branch.max_bond, branch.placement.name, branch.outcomes
+        self.max_bond, self.device = branch.max_bond, branch.placement.name
+        self.outcomes = tuple(draw.value for draw in branch.draws)
         self.error_bound, self.seconds = self._bound(branch), time.perf_counter() - began
         engine.require_within(self.error_bound, branch, self)
 
@@ -83,7 +85,11 @@ class CircuitRun(Placed):
             ((branch, _),) = self._engine.finished(
                 self._program, 1, np.random.default_rng(self._seed), share, self._watch
             )
-            if self._bound(branch) <= epsilon or branch.capped or not branch.outcomes:
+            if self._bound(branch) > epsilon and len(self._program.wires) <= conditioning.MOST_QUBITS:
+                branch.bound = min(
+                    branch.bound, conditioning.conditional_error(self._program, branch.draws, branch.spent)
+                )
+            if self._bound(branch) <= epsilon or branch.capped or not branch.draws:
                 break
             share *= epsilon / branch.bound / 4
         return branch

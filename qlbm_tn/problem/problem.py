@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import Boundary, read_boundary
 from qlbm_tn.problem.description import case_rows
@@ -25,7 +26,6 @@ from qlbm_tn.problem.sources import Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, to_lattice_units
 from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
-from qlbm_tn.support.devices import Placed, where_held
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 

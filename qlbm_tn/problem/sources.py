@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.devices import where_held
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.evaluation import NEGLIGIBLE, Measured, evaluate
 from qlbm_tn.expression.points import why_not_finite
 from qlbm_tn.expression.tree import Node, call, total
 from qlbm_tn.support.arrays import namespace, to_host
-from qlbm_tn.support.devices import where_held
 from qlbm_tn.support.floats import Array
 
 # A grid of up to this many nodes can be visited node by node, a tile at a time.

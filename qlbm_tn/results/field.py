@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends import get_backend
+from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
 from qlbm_tn.results.peaks import highest
 from qlbm_tn.support.arrays import namespace, on_device, to_host
-from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlbm_tn.backends import holder
+from qlbm_tn.backends.devices import Placed
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.results.field import ArrayField, Field, MpsField
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.roots import rescale
 from qlbm_tn.support.arrays import namespace, to_host
-from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array, norm, times_power_of_two
 from qlbm_tn.tensor.compress import Approximation, from_vector, from_vector_allowance
 from qlbm_tn.tensor.layout import Layout

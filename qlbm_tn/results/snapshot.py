@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import Field, MpsField, draws
 from qlbm_tn.results.populations import Populations
 from qlbm_tn.scheme.operators import require_scaled_form
-from qlbm_tn.support.devices import Placed
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_count, refusal
 from qlbm_tn.tensor import readout

@@ -17,7 +17,8 @@ from qlbm_tn.tensor.product import Product, Repeated, Task, apply_in_turn, can_r
 
 # A tolerance lies many digits below its unit, and must still be a normal float.
 _LEAST_LOG_UNIT = math.log(1e-284)
-# The steps of one launch. Nothing in them may underflow, so they end before the level has fallen by this factor.
+# The most steps of one launch, which the device cuts short if they are large. Nothing in them may underflow, so they
+# end before the level has fallen by this factor.
 MOST_REPEATS, _LOG_FALL = 128, math.log(1e-100)
 
 

@@ -14,9 +14,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.arrays import namespace, on_device, to_host
-from qlbm_tn.support.devices import Placed, where_held
 from qlbm_tn.support.floats import Array, scale, split_scale
 from qlbm_tn.support.memory import require_memory
 

@@ -6,6 +6,9 @@
 #include <thread>
 #include <utility>
 #include <vector>
+#ifdef LIKE_A_CARD
+#include <xmmintrin.h>
+#endif
 
 // A letter for each argument, as in NumPy's type codes. An integer passed by value is '#'.
 template <class T> constexpr char letter = '!';
@@ -21,10 +24,22 @@ int start(void (*kernel)(Types...), const char* letters, long long* slots, std::
     if (std::string{letter<Types>...} != letters) return 2;
     auto work = [=](unsigned thread) {
         threadIdx.x = thread;
-        for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
+#ifdef LIKE_A_CARD
+        const unsigned mode = _mm_getcsr();
+        _mm_setcsr(mode | 0x8040 * (sizeof(Real) == 4));  // a card flushes subnormal floats to zero, but no doubles
+#endif
+        for (unsigned turn = 0; turn < gridDim.x; ++turn) {
+#ifdef LIKE_A_CARD
+            blockIdx.x = (gridDim.x / 2 + turn * 1000003ull) % gridDim.x;  // a prime, so each block comes once
+#else
+            blockIdx.x = turn;
+#endif
             kernel((Types)slots[Places]...);
             __syncthreads();  // the next block takes over the shared memory
         }
+#ifdef LIKE_A_CARD
+        _mm_setcsr(mode);
+#endif
     };
     for (auto& one : barriers) pthread_barrier_init(&one, nullptr, blockDim.x);
     for (auto& one : team_barriers) pthread_barrier_init(&one, nullptr, 8);

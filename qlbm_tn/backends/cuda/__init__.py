@@ -15,10 +15,10 @@ from qlbm_tn.backends.cuda.dense import DeviceKernel
 from qlbm_tn.backends.cuda.fused import Fused
 from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
+from qlbm_tn.backends.devices import current
 from qlbm_tn.backends.qubit_chain import ArrayChain
 from qlbm_tn.errors import DeviceError, DeviceMemoryError
 from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.devices import current
 from qlbm_tn.support.floats import ROUNDOFFS, Array
 
 _POINTS_AT_ONCE = 2**16
@@ -37,7 +37,7 @@ class CudaBackend:
         self.model: str = self.card["name"].decode()
         self.memory: int | None = self.card["totalGlobalMem"]
         self._kernels = Kernels(cupy)
-        self._fused = Fused(cupy, self._kernels, dtype)
+        self._fused = Fused(cupy, self._kernels, dtype, self.card["multiProcessorCount"])
         self._library, self._index = library.Sweeper(cupy, self._kernels, dtype), index
 
     @contextlib.contextmanager

@@ -17,6 +17,18 @@ MOST_SITES, MOST_WIDTH, _REPORT_HEAD, _ROW = 256, 192, 2, 7
 _LEAST_CAP = 24
 _ONCE = Repeat(1, 0.0, 0.0, 1, 0.0, 1.0)
 _LARGEST_SITE = 64
+# A card that drives a display ends a launch after about 2 s, and the process then loses CUDA. So a multiprocessor is
+# given no more work than this, which is meant to take half a second at 2 GFLOP/s. No card has been timed.
+MOST_WORK = 2.5e8
+
+
+def _weight(request: Request) -> float:
+    """The work of a step is this times the sum of (bond + 2)^3, which the kernel adds up too."""
+    return float(sum(one.largest_site * one.widest**3 for one in request.operators))
+
+
+def _work(request: Request) -> float:
+    return _weight(request) * float(((request.state.reached + 2.0) ** 3).sum())
 
 
 class _Pack:
@@ -40,8 +52,8 @@ class _Pack:
 
 
 class Fused:
-    def __init__(self, xp: Any, kernels: Kernels, dtype: str) -> None:
-        self._xp, self._kernels, self._dtype = xp, kernels, dtype
+    def __init__(self, xp: Any, kernels: Kernels, dtype: str, multiprocessors: int) -> None:
+        self._xp, self._kernels, self._dtype, self._multiprocessors = xp, kernels, dtype, multiprocessors
         self._pack: _Pack | None = None
 
     def takes(self, request: Request) -> bool:
@@ -50,7 +62,7 @@ class Fused:
             all(one.real and one.largest_site <= _LARGEST_SITE for one in operators) and state.data.dtype.kind == "f"
         )
         width = max(one.widest for one in operators) * (int(state.reached.max()) + 4)
-        return simple and len(state.sizes) <= MOST_SITES and width <= MOST_WIDTH
+        return simple and len(state.sizes) <= MOST_SITES and width <= MOST_WIDTH and _work(request) <= MOST_WORK
 
     def _states(self, states: Sequence[State]) -> tuple[Array, list[int]]:
         """After the first step the runs of a batch already lie in one array."""
@@ -61,9 +73,14 @@ class Fused:
         return self._xp.concatenate(parts).astype(self._dtype, copy=False), offsets
 
     def run(self, requests: Sequence[Request]) -> list[Attempt]:
-        if not requests:
-            return []
+        """In one launch, unless even one step of them all would take too long."""
+        at_once = self._multiprocessors * int(MOST_WORK / max(map(_work, requests), default=1.0))
+        starts = range(0, len(requests), at_once)
+        return [attempt for start in starts for attempt in self._launch(requests[start : start + at_once])]
+
+    def _launch(self, requests: Sequence[Request]) -> list[Attempt]:
         xp, pack = self._xp, self._pack
+        work_each = MOST_WORK / math.ceil(len(requests) / self._multiprocessors)
         operators = [operator for request in requests for operator in request.operators]
         if pack is None or not all(operator in pack.places for operator in operators):
             pack = self._pack = _Pack(xp, list(dict.fromkeys(operators)), self._dtype)
@@ -72,13 +89,14 @@ class Fused:
         records: list[Array] = []
         numbers: list[float] = []
         places, out, work, report = [], 0, 0, 0
-        for (factors, state, tolerances, max_bond, probe, repeat), offset in zip(requests, offsets, strict=True):
+        for request, offset in zip(requests, offsets, strict=True):
+            factors, state, tolerances, max_bond, probe, repeat = request
             sites, channels = len(state.sizes), max(one.widest for one in factors)
             size, (steps, *budget, exponents) = max(one.largest_site for one in factors), repeat or _ONCE
             caps = np.minimum(np.maximum(2 * state.reached + 4, _LEAST_CAP * (steps > 1)), MOST_WIDTH // channels)
             room, cores_room = size * (channels * int(caps.max())) ** 2, size * int(caps[:-1] @ caps[1:])
             head = [sites, len(factors), steps, min(max_bond or 2**30, 2**30), probe[0] if probe else -1]
-            head += [offset, out, work, room, cores_room, len(numbers), report]
+            head += [offset, out, work, room, cores_room, len(numbers), report, int(work_each / _weight(request))]
             tail = [n for k, one in enumerate(factors) for n in (pack.places[one], exponents[k] if repeat else 0)]
             records.append(np.concatenate([head, state.bonds, caps, tail]))
             numbers += [*budget, *tolerances, *(probe[1].tolist() if probe else ())]
@@ -101,7 +119,7 @@ class Fused:
 
 
 def _attempt(request: Request, outs: Array, offsets: Sequence[int], report: Array) -> Attempt:
-    """A run that took some of its steps before it outgrew its caps goes on from there in the next launch."""
+    """A run that took some of its steps before its caps or its work ended it goes on in the next launch."""
     count, factors, taken = len(request.state.bonds), len(request.operators), int(report[0])
     if not taken:
         return Attempt(None, True, True)

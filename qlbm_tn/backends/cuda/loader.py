@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.devices import current
 from qlbm_tn.errors import DeviceError
-from qlbm_tn.support.devices import current
 
 THREADS, _MOST_BLOCKS = 256, 1024
+
+# kernels/wide.cu adds doubles atomically.
+_LEAST_CAPABILITY = 6, 0
 
 _INSTALL = 'In a checkout, run pip install ".[cuda13]", or ".[cuda12]" for a driver older than 580'
 
@@ -49,14 +52,25 @@ def open_device(index: int | None) -> tuple[Any, int]:
         raise DeviceError(f'there is no device cuda:{index or 0}: CUDA finds {count}. Use a lower number, or "cpu".')
     try:
         index = cupy.cuda.runtime.getDevice() if index is None else index
+        _require_recent(cupy.cuda.runtime.getDeviceProperties(index))
         with current(cupy, index):
             square = cupy.eye(3)
             float(cupy.linalg.qr(square @ square)[1].sum())
+    except DeviceError:
+        raise
     except MemoryError as error:
         raise DeviceError(f"cuda:{index or 0} has no free memory ({_first_line(error)}). Use another device.") from None
     except Exception as error:  # each missing library fails in a way of its own
         raise DeviceError(f"CuPy cannot use the CUDA libraries ({_first_line(error)}). {_INSTALL}.") from None
     return cupy, index
+
+
+def _require_recent(card: dict[str, Any]) -> None:
+    if (card["major"], card["minor"]) < _LEAST_CAPABILITY:
+        raise DeviceError(
+            f"the {card['name'].decode()} has compute capability {card['major']}.{card['minor']}, and the kernels need "
+            '{}.{} or later. Use another card, or "cpu".'.format(*_LEAST_CAPABILITY)
+        )
 
 
 def _first_line(error: Exception) -> str:
