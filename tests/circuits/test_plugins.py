@@ -3,9 +3,9 @@ import pytest
 import qiskit
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import Parameter
-from qiskit.primitives import StatevectorEstimator
+from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer.noise import NoiseModel
 
 import qlbm_tn as qt
@@ -73,3 +73,52 @@ def test_a_circuit_that_begins_with_the_last_one_costs_only_its_new_gates(monkey
     body.data[0] = body.data[-1]
     other = body.measure_all(inplace=False)
     assert backend.run(other, shots=5).result().get_counts() == qt.run_circuit(other).counts(5) != {"1000": 5}
+
+
+def test_the_primitives_take_the_defaults_of_qiskits_own():
+    sampler, estimator = qt.QiskitSampler(default_shots=9, seed=4), qt.QiskitEstimator(default_precision=0.1, seed=5)
+    assert (sampler.default_shots, sampler.seed, estimator.default_precision, estimator.seed) == (9, 4, 0.1, 5)
+    assert sampler.run([turned(1.0)]).result()[0].data.a.num_shots == 9
+    assert estimator.run([(turned(1.0, False), "ZIIII")]).result()[0].metadata["target_precision"] == 0.1
+    with pytest.raises(ValueError, match="shots"):
+        sampler.run([turned(1.0)], shots=0)
+
+
+@pytest.mark.parametrize("values", [np.zeros((0, 1)), [[0.0], [np.pi]]], ids=["empty", "two"])
+def test_an_empty_sweep_and_a_register_without_bits_come_out_as_in_qiskit(values):
+    circuit = turned(ANGLE)
+    circuit.add_register(ClassicalRegister(0, "none"))
+    ours, theirs = (
+        one.run([(circuit, values)], shots=3).result()[0] for one in (qt.QiskitSampler(), StatevectorSampler())
+    )
+    assert dict(ours.data) == dict(theirs.data)
+    (estimated,) = qt.QiskitEstimator().run([(turned(ANGLE, False), "IIIIZ", values)]).result()
+    assert estimated.data.evs == pytest.approx(np.cos(np.ravel(values)))
+
+
+def test_the_estimator_takes_a_circuit_that_starts_with_initialize():
+    circuit = QuantumCircuit(3)
+    circuit.h(2)
+    circuit.initialize([0.6, 0, 0, 0.8], [0, 1])
+    assert qt.QiskitEstimator().run([(circuit, "XZI")]).result()[0].data.evs == pytest.approx(-0.28)
+    circuit.reset(0)
+    with pytest.raises(qt.InputError, match="mid-circuit"):
+        qt.QiskitEstimator().run([(circuit, "XZI")]).result()
+
+
+@pytest.mark.parametrize("kind", ["QiskitBackend", "QlbmBackend"])
+def test_a_backend_keeps_its_options_its_boxes_and_the_states_that_aer_would_save(kind):
+    backend, circuit = getattr(qt, kind)(), turned(1.0, measured=False)
+    backend.set_options(shots=7)
+    first = Statevector(circuit)
+    circuit.save_statevector("first")
+    with circuit.box():
+        circuit.x(4)
+    circuit.save_statevector()
+    circuit.measure(4, 0)
+    result = backend.run(qiskit.transpile(circuit, backend, optimization_level=0)).result()
+    assert result.get_counts() == {"00 1": 7}
+    assert np.allclose(result.data()["first"], first) and np.allclose(result.get_statevector(), np.roll(first, 16))
+    circuit.save_statevector("late")
+    with pytest.raises(qt.InputError, match="before any measurement"):
+        backend.run(circuit)

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qlbm_tn.circuits.engine import Engine
+from qlbm_tn.circuits.program import Program
 from qlbm_tn.circuits.reading import read_circuit
-from qlbm_tn.circuits.run import circuit_settings
+from qlbm_tn.circuits.run import CircuitRun, circuit_settings
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.values import read_count, suggestion
@@ -16,12 +17,16 @@ from qlbm_tn.version import __version__
 
 require_extra("qiskit", "qiskit", "the Qiskit backend")
 
-from qiskit.circuit import ForLoopOp, IfElseOp, library  # noqa: E402
+from qiskit.circuit import BoxOp, ForLoopOp, IfElseOp, Instruction, library  # noqa: E402
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options  # noqa: E402
+from qiskit.quantum_info import Statevector  # noqa: E402
 from qiskit.result import Result  # noqa: E402
 from qiskit.transpiler import Target  # noqa: E402
 
+from qlbm_tn.circuits.from_qiskit import is_from_aer  # noqa: E402
+
 RUN_OPTIONS = {"shots": 1024, "seed_simulator": None, "memory": False}
+_SAVE = "save_statevector"
 
 
 class FinishedJob(JobV1):  # type: ignore[misc]
@@ -41,6 +46,21 @@ class FinishedJob(JobV1):  # type: ignore[misc]
         return JobStatus.DONE
 
 
+def _read_with_saves(circuit: Any) -> tuple[Program, dict[str, Program]]:
+    """Its program and, for the label of each of Aer's ``save_statevector``, the program that leads up to that."""
+    if _SAVE not in getattr(circuit, "count_ops", dict)():
+        return read_circuit(circuit), {}
+    rest, saves = circuit.copy_empty_like(), {}
+    for item in circuit.data:
+        if not is_from_aer(item.operation, _SAVE):
+            rest.append(item)
+            continue
+        saves[item.label] = program = read_circuit(rest)
+        if program.readout or not program.deterministic or getattr(item.operation, "_subtype", "single") != "single":
+            raise InputError(f"{_SAVE} is only supported before any measurement, and for all shots at once.")
+    return read_circuit(rest), saves
+
+
 def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, Any]) -> FinishedJob:
     for name, value in options.items():
         if name == "noise_model" and value is not None:
@@ -48,16 +68,19 @@ def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, A
         if name not in RUN_OPTIONS and value is not None:
             raise InputError(f'unknown option "{name}". {suggestion(name, RUN_OPTIONS)}')
     given = circuits if isinstance(circuits, Sequence) and not isinstance(circuits, str) else [circuits]
-    programs, shots = [*map(read_circuit, given)], read_count("shots", options["shots"], 1)
+    programs, shots = [*map(_read_with_saves, given)], read_count("shots", options["shots"], 1)
     first_seed = (
         None if options["seed_simulator"] is None else read_count("seed_simulator", options["seed_simulator"], 0)
     )
     results: list[dict[str, Any]] = []
-    for index, (circuit, program) in enumerate(zip(given, programs, strict=True)):
+    for index, (circuit, (program, saves)) in enumerate(zip(given, programs, strict=True)):
         began, seed = time.perf_counter(), None if first_seed is None else first_seed + index
+        saved = {label: CircuitRun(before, engine, 0) for label, before in saves.items()}
         values, bound, bond, device = engine.shots(program, shots, seed)
+        bound = max([bound, *(run.error_bound for run in saved.values())])
         data: dict[str, Any] = {"counts": collections.Counter(map(hex, values))} if program.bits else {}
         data |= {"memory": [*map(hex, values)]} if options["memory"] else {}
+        data |= {label: Statevector(run.statevector()) for label, run in saved.items()}
         header = {
             "name": getattr(circuit, "name", f"circuit-{index}"),
             "memory_slots": program.bits,
@@ -102,7 +125,8 @@ def gate_target() -> Any:
         "unitary": library.UnitaryGate,
         "mcmt": library.MCMTGate,
     }
-    for name, kind in (wide | {"if_else": IfElseOp, "for_loop": ForLoopOp}).items():
+    others = {"if_else": IfElseOp, "for_loop": ForLoopOp, "box": BoxOp, _SAVE: Instruction}
+    for name, kind in (wide | others).items():
         target.add_instruction(kind, name=name)
     return target
 

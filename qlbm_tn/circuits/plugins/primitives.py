@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.backends.devices import on_callers_device
 from qlbm_tn.circuits.engine import Engine
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.circuits.run import CircuitRun, circuit_settings
@@ -24,9 +25,19 @@ def _job(each: Callable[..., Any], pubs: list[Any]) -> Any:
         {place: read_circuit(circuit) for place, circuit in np.ndenumerate(pub.parameter_values.bind_all(pub.circuit))}
         for pub in pubs
     ]
-    job = primitives.PrimitiveJob(lambda: primitives.PrimitiveResult([*map(each, pubs, programs)], {"version": 2}))
+    job = primitives.PrimitiveJob(
+        on_callers_device(lambda: primitives.PrimitiveResult([*map(each, pubs, programs)], {"version": 2}))
+    )
     job._submit()
     return job
+
+
+def _bit_array(values: list[int], bits: list[int], pub: Any) -> Any:
+    """Of a register that has these of the classical bits. Qiskit's ``from_samples`` takes nothing that is empty."""
+    size = -(-len(bits) // 8)
+    numbers = (sum((value >> bit & 1) << k for k, bit in enumerate(bits)) for value in values)
+    packed = np.frombuffer(bytearray(b"".join(number.to_bytes(size, "big") for number in numbers)), np.uint8)
+    return primitives.BitArray(packed.reshape(*pub.shape, pub.shots, size), len(bits))
 
 
 class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
@@ -38,6 +49,10 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
         device: "cpu", "cuda", "cuda:N" or "auto".
         default_shots: for a run that names none.
         seed: for the shots.
+
+    Attributes:
+        default_shots: as it was given.
+        seed: as it was given.
     """
 
     def __init__(
@@ -49,7 +64,8 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
         default_shots: int = 1024,
         seed: Any = None,
     ) -> None:
-        self._engine, self._shots, self._seed = Engine(circuit_settings(epsilon, max_bond, device)), default_shots, seed
+        self._engine = Engine(circuit_settings(epsilon, max_bond, device))
+        self.default_shots, self.seed = default_shots, seed
 
     def run(self, pubs: Iterable[Any], *, shots: int | None = None) -> Any:
         """Sample each circuit at each of its parameter values.
@@ -59,32 +75,28 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
             shots: for those that name none.
 
         Returns:
-            A job that has finished.
+            A job that runs in a thread. Its ``result()`` waits for it.
 
         Raises:
             InputError: before any work, for a circuit that cannot be run.
         """
-        random = np.random.default_rng(self._seed)
+        random = np.random.default_rng(self.seed)
 
         def sampled(pub: Any, programs: dict[Any, Any]) -> Any:
             runs = [self._engine.shots(program, pub.shots, random) for program in programs.values()]
-            data = {}
-            for register in pub.circuit.cregs:
-                bits = [pub.circuit.find_bit(bit).index for bit in register]
-                values = [
-                    sum((value >> bit & 1) << k for k, bit in enumerate(bits)) for run in runs for value in run.values
-                ]
-                data[register.name] = primitives.BitArray.from_samples(values, len(bits)).reshape(
-                    (*pub.shape, pub.shots)
-                )
+            values = [value for run in runs for value in run.values]
+            data = {
+                register.name: _bit_array(values, [pub.circuit.find_bit(bit).index for bit in register], pub)
+                for register in pub.circuit.cregs
+            }
             metadata = {
                 "shots": pub.shots,
                 "circuit_metadata": pub.circuit.metadata,
-                "error_bound": max(run.error_bound for run in runs),
+                "error_bound": max((run.error_bound for run in runs), default=0.0),
             }
             return primitives.SamplerPubResult(primitives.DataBin(**data, shape=pub.shape), metadata)
 
-        return _job(sampled, [SamplerPub.coerce(pub, shots or self._shots) for pub in pubs])
+        return _job(sampled, [SamplerPub.coerce(pub, self.default_shots if shots is None else shots) for pub in pubs])
 
 
 class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
@@ -96,10 +108,25 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
         epsilon: the budget for the error of each state.
         max_bond: a cap on the bond dimension.
         device: "cpu", "cuda", "cuda:N" or "auto".
+        default_precision: for a run that names none.
+        seed: as Qiskit's estimator takes one. Nothing is drawn with it.
+
+    Attributes:
+        default_precision: as it was given.
+        seed: as it was given.
     """
 
-    def __init__(self, epsilon: float = 1e-6, max_bond: int | None = None, device: str = "auto") -> None:
+    def __init__(
+        self,
+        epsilon: float = 1e-6,
+        max_bond: int | None = None,
+        device: str = "auto",
+        *,
+        default_precision: float = 0.0,
+        seed: Any = None,
+    ) -> None:
         self._engine = Engine(circuit_settings(epsilon, max_bond, device))
+        self.default_precision, self.seed = default_precision, seed
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> Any:
         """Work out the observables of each circuit at each of its parameter values.
@@ -109,17 +136,18 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
             precision: only recorded, as no shots are drawn.
 
         Returns:
-            A job that has finished.
+            A job that runs in a thread. Its ``result()`` waits for it.
 
         Raises:
             InputError: for a circuit that cannot be run, or that measures in mid-circuit.
         """
-        return _job(self._estimated, [EstimatorPub.coerce(pub, precision or 0.0) for pub in pubs])
+        precision = self.default_precision if precision is None else precision
+        return _job(self._estimated, [EstimatorPub.coerce(pub, precision) for pub in pubs])
 
     def _estimated(self, pub: Any, programs: dict[Any, Any]) -> Any:
         runs = np.empty(pub.parameter_values.shape, object)
         for place, program in programs.items():
-            if program.dynamic:
+            if not program.deterministic:
                 raise InputError(
                     "the estimator needs a circuit without measurements or resets in mid-circuit. Use the sampler."
                 )
@@ -130,7 +158,7 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
         metadata = {
             "target_precision": pub.precision,
             "circuit_metadata": pub.circuit.metadata,
-            "error_bound": max(run.error_bound for run in runs.flat),
+            "error_bound": max((run.error_bound for run in runs.flat), default=0.0),
         }
         metadata["expectation_bound"] = np.reshape(
             [run.expectation_bound(observable) for run, observable in pairs], pub.shape

@@ -53,7 +53,9 @@ class QlbmBackend(AerSimulator):  # type: ignore[misc]
             A job that has finished.
         """
         given = {"noise_model": self.options.noise_model, "parameter_binds": parameter_binds}
-        given["seed_simulator"] = None if self._seed is None else self._seed + len(self.error_bounds)
+        given |= {name: getattr(self.options, name) for name in RUN_OPTIONS if getattr(self.options, name) is not None}
+        if self._seed is not None:
+            given["seed_simulator"] = self._seed + len(self.error_bounds)
         job = run_job(self, self._engine, circuits, RUN_OPTIONS | given | options)
         self.error_bounds += [one.metadata["error_bound"] for one in job.result().results]
         return job
