@@ -9,14 +9,18 @@ from typing import NamedTuple
 from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.methods import dense, magnification, march
 from qlbm_tn.problem.methods import METHODS, Method, named
+from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
+from qlbm_tn.run import readings
 from qlbm_tn.run.budget import rounding_floor
 from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.route import Route
+from qlbm_tn.support.memory import machine_memory
 
 # No other method gains much on a march that is shorter than this, and no leap on a dense run that is.
 BRIEF = 1.0
 DAY = 86400.0
+_YEAR = 365 * DAY
 _NAMES = {"march": "a march", "leap": "a leap", "dense": "a dense run"}
 _NO_MARCH = "No march can take so many steps. Raise max_memory or epsilon, or take tau further from 1/2."
 
@@ -29,7 +33,8 @@ class Plan:
         method: the method that starts. Under "auto" it may hand over to another on the way.
         reason: why it was chosen.
         seconds: an estimate of the time, which is usually within a factor of five.
-        run: carries the plan out, as often as it is called, and returns the ``Result``.
+        run: carries the plan out, as often as it is called, and returns the ``Result``. It refuses a plan of
+            more than ``max_seconds``.
     """
 
     method: str
@@ -39,7 +44,7 @@ class Plan:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("years", 365 * DAY), ("days", DAY), ("hours", 3600), ("minutes", 60)):
+    for unit, size in (("years", _YEAR), ("days", DAY), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
@@ -51,10 +56,33 @@ class Choice(NamedTuple):
     reason: str = "it was asked for"
 
 
+def require_bearable(choice: Choice, settings: Settings) -> None:
+    if (seconds := choice.route.seconds or 0.0) > (settings.max_seconds or _YEAR):
+        remedy = 'Use method "auto", which may find a leap, or' if settings.method != "auto" else "Use"
+        raise InputError(
+            f'method "{choice.method.name}" would take about {duration(seconds)}, and runs because {choice.reason}. '
+            f"{remedy} fewer steps or a smaller grid. To start it anyway, set max_seconds = {2 * seconds:.1e}."
+        )
+
+
+def _why_probes_do_not_fit(inputs: Inputs) -> str | None:
+    """For a method that reads them at every step."""
+    settings, steps = inputs.settings, inputs.problem.steps
+    size = readings.bytes_of_a_row(inputs.problem, settings) * (steps + 1) * bool(settings.probes)
+    if size <= min(settings.max_memory * 2**30, machine_memory() / 3):  # a result takes a copy
+        return None
+    return (
+        f"{len(settings.probes):,} probe(s) at each of {steps:,} steps need {size / 2**30:.3g} GiB, with max_memory = "
+        f"{settings.max_memory:g} and {machine_memory() / 2**30:.3g} GiB for this process"
+    )
+
+
 def prepared(name: str, inputs: Inputs) -> Choice:
     """Refuses, from the registry, a method that lacks what the run needs."""
     method = METHODS[name]
     inputs.scheme.require_within(method.features, name)
+    if name != "leap" and (reason := _why_probes_do_not_fit(inputs)):
+        raise InputError(f"{reason}. Use fewer probes or steps, or keep some snapshots in their place.")
     if isinstance(method.prepare, str):
         return Choice(method, pkgutil.resolve_name(method.prepare)(inputs))
     return Choice(method, method.prepare(inputs))
@@ -77,12 +105,14 @@ def choose(inputs: Inputs) -> Choice:
 
 
 def can_march(inputs: Inputs) -> bool:
-    return inputs.settings.epsilon >= rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
+    floor = rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
+    return inputs.settings.epsilon >= floor and not _why_probes_do_not_fit(inputs)
 
 
 def can_go_dense(inputs: Inputs) -> bool:
     """Whether a dense run may stand in for an MPS."""
-    return not inputs.settings.max_bond and inputs.settings.encoding == "tight" and dense.fits(inputs)
+    plain = not inputs.settings.max_bond and inputs.settings.encoding == "tight"
+    return plain and dense.fits(inputs) and not _why_probes_do_not_fit(inputs)
 
 
 def _marching(inputs: Inputs, reason: str = "it was asked for") -> Choice:
@@ -124,7 +154,8 @@ def _quickest(inputs: Inputs) -> Choice:
             leaping, unfit = None, route.outgrows
     if leaping:
         if not seconds:
-            return leaping._replace(reason="rounding over so many single steps would exceed epsilon")
+            reason = _why_probes_do_not_fit(inputs) or "rounding over so many single steps would exceed epsilon"
+            return leaping._replace(reason=reason)
         seconds["leap"] = leaping.route.seconds or 0.0
     if len(seconds) < 2 and "dense" not in seconds:
         return _marching(inputs, unfit)

@@ -9,7 +9,7 @@ from typing import Any
 from qlbm_tn.attempts import Attempts, first_inputs
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
 from qlbm_tn.methods import batch, leap
-from qlbm_tn.planning import Plan
+from qlbm_tn.planning import Plan, require_bearable
 from qlbm_tn.problem.advice import flow_doubts
 from qlbm_tn.problem.comparison import differences
 from qlbm_tn.problem.methods import METHODS
@@ -69,6 +69,7 @@ def plan(
     attempts, spent = Attempts(callback, checkpoints), time.perf_counter() - began
 
     def run() -> Result:
+        require_bearable(choice, inputs.settings)
         return attempts.improved(inputs, attempts.run(inputs, choice, spent)).settled()
 
     return Plan(choice.method.name, choice.reason, choice.route.seconds, run)
@@ -97,7 +98,10 @@ def simulate_batch(
     if chosen["method"] != "march":
         raise refusal("method", chosen["method"], 'a batch is always marched. Leave it out, or use "march".')
     attempts = Attempts()
-    runs = [attempts.chosen(first_inputs(one, require_problem(one).solver.updated(chosen)))[0] for one in problems]
+    plans = [attempts.chosen(first_inputs(one, require_problem(one).solver.updated(chosen))) for one in problems]
+    for inputs, choice in plans:
+        require_bearable(choice, inputs.settings)
+    runs = [inputs for inputs, _ in plans]
     with blas_threads(runs):
         outcomes = batch.run(runs)
     results, failures = [], []
@@ -172,6 +176,7 @@ def simulate(
     dtype: str | None = None,
     relative_to: str | None = None,
     probes: Iterable[Any] | None = None,
+    max_seconds: float | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     checkpoint: Destination | bool | None = None,
@@ -188,13 +193,14 @@ def simulate(
         max_bond: a cap on the bond dimension (none).
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
-        max_memory: the GiB that a leap, the linear solver or a dense run under "auto" may fill (3).
+        max_memory: the GiB that a leap, the linear solver, the probes or a dense run under "auto" may fill (3).
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.
         relative_to: "input", for an epsilon that bounds ``error_bound``, or "result", for one that bounds the last
             step's ``relative_error_bound``.
         probes: places at which the field is recorded in ``Result.probes``, in the case's own units.
+        max_seconds: a run whose estimate is longer than this is refused (a year).
         progress: whether to draw a progress bar on standard error.
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
@@ -234,4 +240,5 @@ def simulate(
             dtype=dtype,
             relative_to=relative_to,
             probes=probes,
+            max_seconds=max_seconds,
         ).run()

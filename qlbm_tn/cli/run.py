@@ -32,6 +32,7 @@ _SHARED = [
     click.option("--device", metavar="D", help="cpu, cuda, cuda:N or auto."),
     click.option("--dtype", metavar="T", help="float64, or float32 for the steps that a GPU takes."),
     click.option("--max-bond", type=int, help="A cap on the bond dimension."),
+    click.option("--max-seconds", type=float, help="Refuse a run whose estimate is longer.  [default: a year]"),
     click.option("--out", type=Path, metavar="FILE.h5", help="Save the result."),
     click.option("--plot", type=Path, metavar="FILE.png", help="Draw the field, and the course of the run."),
     click.option("--streamlines", is_flag=True, help="Draw the flow in that picture too."),

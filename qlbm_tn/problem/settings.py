@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -37,6 +38,7 @@ class Settings:
         dtype: the precision of a GPU's steps.
         relative_to: what ``epsilon`` is relative to.
         probes: places at which the field is recorded.
+        max_seconds: the longest estimate for which a run starts, or None for a year.
     """
 
     epsilon: float = 1e-6
@@ -51,6 +53,7 @@ class Settings:
     dtype: str = "float64"
     relative_to: str = "input"
     probes: tuple[tuple[float, ...], ...] = ()
+    max_seconds: float | None = None
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """Change some settings.
@@ -107,6 +110,8 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read_count(key, value, 1)
         case "max_memory":
             return read(key, value, Positive, "a number of GiB above 0")
+        case "max_seconds":  # a file holds no infinity
+            return read(key, 1e300 if value == math.inf else value, Positive, "a number of seconds above 0")
         case "strict":
             return read(key, value, bool, "true or false")
         case "probes":

@@ -21,6 +21,10 @@ class Reading(NamedTuple):
     flux_bounds: Array
 
 
+def bytes_of_a_row(problem: Problem, settings: Settings) -> int:
+    return 8 * (len(settings.probes) + 2 + 2 * len(closed_faces(problem)))
+
+
 class Readings:
     """Without probes, a run only reads its faces at the last step."""
 

@@ -4,6 +4,8 @@ import concurrent.futures
 import contextlib
 import functools
 import multiprocessing
+import os
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -58,11 +60,21 @@ def _failure(error: BaseException) -> Row:
     return {"status": "failed", "message": f"{type(error).__name__}: {error}"}
 
 
+def _start_worker(workers: int) -> None:
+    def end_with_parent(parent: Any) -> None:
+        parent.join()
+        os._exit(1)
+
+    share_cores(workers)
+    # A parent that is killed cannot stop its workers, so each one watches for that.
+    threading.Thread(target=end_with_parent, args=(multiprocessing.parent_process(),), daemon=True).start()
+
+
 def on_processes(cases: Mapping[str, Any], folder: Path, workers: int) -> Iterator[tuple[str, Row]]:
     """Each worker is a pool of its own, so a process that is killed takes only its own run with it."""
     context, waiting = multiprocessing.get_context("spawn"), list(cases)[::-1]
     sharing = (min(workers, len(cases)),)
-    new_pool = functools.partial(concurrent.futures.ProcessPoolExecutor, 1, context, share_cores, sharing)
+    new_pool = functools.partial(concurrent.futures.ProcessPoolExecutor, 1, context, _start_worker, sharing)
     running: dict[Any, tuple[str, Any]] = {}
     idle: list[Any] = []
     try:

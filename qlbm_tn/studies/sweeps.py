@@ -9,7 +9,7 @@ import itertools
 import json
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from qlbm_tn.problem.problem import KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.studies.runners import on_cluster, on_processes
-from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, write_rows
+from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, reserved, write_rows
 from qlbm_tn.support.values import plain, read_count, read_table, refusal, spelling, suggestion
 from qlbm_tn.writers.atomic import require_not_input, require_writable
 
@@ -162,7 +162,7 @@ def sweep(
         The table.
 
     Raises:
-        InputError: for an unknown key, or a cluster that cannot be reached.
+        InputError: for an unknown key, a cluster that cannot be reached, or a table that another sweep is writing.
     """
     folder = Path(case).parent if isinstance(case, str | os.PathLike) else Path()
     (choices, cases, files), count = plan_sweep(case, over), read_count("workers", workers, 1)
@@ -171,30 +171,42 @@ def sweep(
         _fingerprint({"case": one, "choice": choice} | {f"file {name}": digest(name) for name in named_files(one)})
         for one, choice in zip(cases, choices, strict=True)
     ]
-    header = [*choices[0], *_COLUMNS]
     if out is not None:
         require_writable(out)
         require_not_input(out, files)
+
+    def outcomes(pending: Iterable[str]) -> Iterator[tuple[str, Row]]:
+        runs = dict(zip(names, cases, strict=True))
+        runs = {name: runs[name] for name in pending}
+        return (
+            on_processes(runs, folder.resolve(), count)
+            if cluster is None
+            else on_cluster(runs, folder.resolve(), cluster)
+        )
+
+    with contextlib.nullcontext() if out is None else reserved(Path(out)):
+        rows = _fill_table(out, dict(zip(names, choices, strict=True)), outcomes, callback)
+    return Study(tuple(choices[0]), [rows[name] for name in names], files)
+
+
+def _fill_table(
+    out: str | os.PathLike[str] | None,
+    chosen: Mapping[str, Row],
+    run: Callable[[list[str]], Iterator[tuple[str, Row]]],
+    callback: Callable[[Row], Any] | None,
+) -> dict[str, Row]:
+    """Make the runs that the table lacks. ``chosen`` holds the values of each run, by its name."""
+    header = [*next(iter(chosen.values())), *_COLUMNS]
     rows = {} if out is None else read_rows(Path(out), header)
-    pending = {
-        name: one
-        for name, one in zip(names, cases, strict=True)
-        if rows.get(name, {}).get("status", "failed") == "failed"
-    }
-    chosen = dict(zip(names, choices, strict=True))
+    outcomes = run([name for name in chosen if rows.get(name, {}).get("status", "failed") == "failed"])
     rows = {name: row | chosen.get(name, {}) for name, row in rows.items()}  # a spreadsheet may have respelt them
-    outcomes = (
-        on_processes(pending, folder.resolve(), count)
-        if cluster is None
-        else on_cluster(pending, folder.resolve(), cluster)
-    )
     unwritten, next_write = False, 0.0
 
     def write() -> None:
         nonlocal unwritten, next_write
         if out is not None and unwritten:
             start = time.monotonic()
-            write_rows(Path(out), header, [rows[key] for key in dict.fromkeys([*names, *rows]) if key in rows])
+            write_rows(Path(out), header, [rows[key] for key in dict.fromkeys([*chosen, *rows]) if key in rows])
             unwritten, next_write = False, start + (time.monotonic() - start) / _WRITING_SHARE
 
     with contextlib.closing(outcomes):  # type: ignore[type-var]
@@ -207,4 +219,4 @@ def sweep(
                     callback(rows[name])
         finally:
             write()
-    return Study(tuple(choices[0]), [rows[name] for name in names], files)
+    return rows

@@ -2,9 +2,11 @@
 
 import contextlib
 import csv
+import hashlib
 import io
 import json
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +94,35 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
         if rows.setdefault(cells["run"].strip(), row) != row:
             raise foreign(f'line {number} repeats the run "{cells["run"]}" with other values')
     return rows
+
+
+@contextlib.contextmanager
+def reserved(path: Path) -> Iterator[None]:
+    """Refuse a table that another sweep is filling, as each would rewrite it without the other's rows.
+
+    The lock is on a file beside it, and ends with the process. Where files cannot be locked, nothing is refused.
+    """
+    lock = path.resolve().with_name(
+        f".qlbm-tn-{hashlib.sha256(os.fsencode(path.resolve().name)).hexdigest()[:12]}.lock"
+    )
+    with lock.open("ab") as file:
+        try:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # A sweep that ended just now has removed the file that was opened.
+            taken = not os.path.samestat(os.fstat(file.fileno()), lock.stat())
+        except (BlockingIOError, FileNotFoundError):
+            taken = True
+        except (ImportError, OSError):
+            taken = False
+        if taken:
+            raise InputError(f"another sweep is writing {path}. Wait until it has ended, or choose another path.")
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Row]) -> None:
