@@ -6,7 +6,7 @@ import math
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods import dense, march
-from qlbm_tn.planning import BRIEF, DAY, can_go_dense, can_march, duration, prepared
+from qlbm_tn.planning import BRIEF, DAY, can_go_dense, duration, marching_seconds, prepared
 from qlbm_tn.run.inputs import Inputs
 
 # The pace is measured over this many seconds. The better of two such windows counts, as one may hold a compilation.
@@ -37,7 +37,7 @@ class Referee:
         if name == "dense":
             return dense.seconds(inputs) if can_go_dense(inputs) else math.inf
         if name == "march":
-            return march.seconds(inputs) if can_march(inputs) else math.inf
+            return marching_seconds(inputs)
         with contextlib.suppress(InputError):
             route = prepared(name, inputs).route
             return math.inf if route.outgrows else route.seconds or 0.0

@@ -1,5 +1,6 @@
 """Choosing a method: the one that was asked for, or the quickest by rough estimates of their cost."""
 
+import contextlib
 import math
 import pkgutil
 from collections.abc import Callable
@@ -115,6 +116,13 @@ def can_go_dense(inputs: Inputs) -> bool:
     return plain and dense.fits(inputs) and not _why_probes_do_not_fit(inputs)
 
 
+def marching_seconds(inputs: Inputs) -> float:
+    """Infinite where no march can be made."""
+    with contextlib.suppress(NotApplicableError):
+        return march.seconds(inputs) if can_march(inputs) else math.inf
+    return math.inf
+
+
 def _marching(inputs: Inputs, reason: str = "it was asked for") -> Choice:
     choice = prepared("march", inputs)
     seconds = march.seconds(inputs) if can_march(inputs) else choice.route.seconds
@@ -138,7 +146,7 @@ def _quickest(inputs: Inputs) -> Choice:
     if can_march(inputs):
         seconds["march"] = march.least_seconds(inputs)
         if seconds["march"] < max(min(rival, DAY), BRIEF):
-            seconds["march"] = march.seconds(inputs)
+            seconds["march"] = marching_seconds(inputs)
         if seconds["march"] < BRIEF:
             return _marching(inputs, "the run is short")
     leaping = None
@@ -160,9 +168,9 @@ def _quickest(inputs: Inputs) -> Choice:
     if len(seconds) < 2 and "dense" not in seconds:
         return _marching(inputs, unfit)
     first, *others = sorted(seconds, key=seconds.__getitem__)
-    if first == "leap" and rival < 2 * seconds["leap"] and not magnification.proved(inputs, USEFUL_GROWTH):
+    if first == "leap" and rival < 2 * seconds["leap"] + BRIEF and not magnification.proved(inputs, USEFUL_GROWTH):
         return prepared("dense", inputs)._replace(
-            reason="it is nearly as quick as a leap, whose bound would be an estimate"
+            reason="it is nearly as quick as a leap, whose bound might be an estimate"
         )
     compared = f"{_NAMES[first]} should take about {duration(seconds[first])}"
     compared += "".join(f", and {_NAMES[name]} about {duration(seconds[name])}" for name in others)

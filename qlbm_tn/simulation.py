@@ -10,11 +10,11 @@ from qlbm_tn.attempts import Attempts, first_inputs
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
 from qlbm_tn.methods import batch, leap
 from qlbm_tn.planning import Plan, require_bearable
-from qlbm_tn.problem.advice import flow_doubts
 from qlbm_tn.problem.comparison import differences
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.results.result import Result
+from qlbm_tn.run.advice import flow_doubts
 from qlbm_tn.run.checkpoint import Checkpoints
 from qlbm_tn.run.driver import blas_threads
 from qlbm_tn.run.ledger import Callback
@@ -59,7 +59,7 @@ def plan(
     require_callback(callback)
     solver = earlier.settings if earlier else require_problem(problem).solver
     inputs, choice = Attempts().chosen(first_inputs(require_problem(problem), solver.updated(settings), earlier))
-    for doubt in () if earlier else flow_doubts(problem):
+    for doubt in () if earlier else flow_doubts(problem, choice.route.seconds or 0.0):
         warn(doubt, AccuracyWarning)
     checkpoints = None
     if checkpoint and (choice.method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import math
 import os
+import pkgutil
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,19 +18,21 @@ from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, 
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.outside import Setting, locate, named_files
-from qlbm_tn.problem.projection import projected
-from qlbm_tn.problem.regime import Regime
+from qlbm_tn.problem.regime import HIGH_MACH, Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.shapes import misses_every_node, solid_array
+from qlbm_tn.problem.shapes import size_doubt, solid_array
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
-from qlbm_tn.problem.units import Units, to_lattice_units
-from qlbm_tn.problem.velocity import Range, read_velocity, survey_flow
+from qlbm_tn.problem.units import Units, read_decay, steps_for_speed, to_lattice_units
+from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
 MAX_AXIS = 2**40
+# The projection needs the scheme, which lies above problems, so it is named here as the methods are in their registry.
+_PROJECTION = "qlbm_tn.scheme.projection:project"
+_MOST_TIME_STEPS = 4
 
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
@@ -130,26 +133,62 @@ class Problem(Placed):
         self._read_and_check({key: given[key] for key in KEYS}, Path())
 
     def _read_and_check(self, case: Mapping[str, Any], folder: Path) -> None:
-        self._read(case, folder)
+        physical = case.get("length") is not None
+        kept = self._read_in_physical_units(case, folder) if physical else self._read_with_flow(case, folder)
         first_look = functools.cache(probes)
         profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
         for entry in (*self.initial, *self.obstacle, *self.source, *profiles):
             if not isinstance(entry, Samples):  # those are checked whole
                 entry.measured(first_look(entry.shape), math.inf)
-            if misses_every_node(entry):
-                message = (
-                    f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. Check its "
-                    'place and its size. For an amount at one place, use kind = "point".'
-                )
-                warn(message, AccuracyWarning)
-        wanted = case.get("project_velocity")
-        if wanted is not None and read("project_velocity", wanted, bool, "true or false"):
-            self.__dict__["_unprojected"] = [source.given for source in self.velocity]
-            self.__dict__["velocity"] = projected(self.velocity, self.obstacle, self.boundary, self.lattice)
-        self.__dict__["velocity_ranges"] = survey_flow(self.velocity, self.lattice)
-        if case.get("length") is not None:
-            for doubt in self.regime.doubts():
+            if doubt := size_doubt(entry, physical and entry not in self.obstacle):
                 warn(doubt, AccuracyWarning)
+        if kept < 0.5:
+            message = (
+                f"project_velocity has taken most of the flow away, and kept {kept:.0%} of it. If the flow is meant "
+                "to pile the field up, as where particles settle, leave that key out. If it should pass, make its "
+                'faces "open".'
+            )
+            warn(message, AccuracyWarning)
+        for doubt in self.regime.doubts() if physical else ():
+            warn(doubt, AccuracyWarning)
+
+    def _read_with_flow(self, case: Mapping[str, Any], folder: Path) -> float:
+        """Returns the part of the velocity that a projection has kept."""
+        self._read(case, folder)
+        wanted, kept, fields = case.get("project_velocity"), 1.0, self.__dict__
+        if wanted is not None and read("project_velocity", wanted, bool, "true or false"):
+            limit = self.lattice.speed_limit
+            fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
+            fields["_unprojected"] = [source.given for source in self.velocity]
+            fields["velocity"], kept = pkgutil.resolve_name(_PROJECTION)(self)
+            sizes = [float(abs(part.given).max()) for part in self.velocity if isinstance(part, Samples)]
+            if (fastest := max(sizes, default=0.0)) >= limit:
+                cause = "project_velocity speeds the flow up to {} in its narrowest gap, and the lattice allows {}"
+                raise TooFastError(cause, fastest, limit)
+        fields["velocity_ranges"] = survey_flow(self.velocity, self.lattice)
+        return kept
+
+    def _read_in_physical_units(self, case: Mapping[str, Any], folder: Path) -> float:
+        """As ``_read_with_flow``. A time step of our own comes from a first look at the velocity, before it is
+        projected. It is chosen again if the flow turns out faster.
+        """
+        tries = _MOST_TIME_STEPS if case.get("steps") is None and case.get("tau") is None else 1
+        while True:
+            tries -= 1
+            try:
+                kept = self._read_with_flow(case, folder)
+                if not tries or self.regime.mach <= HIGH_MACH:
+                    return kept
+                speed = self.regime.mach * math.sqrt(self.lattice.sound_speed_squared)
+            except TooFastError as error:
+                assert self.units is not None
+                if not tries:
+                    raise InputError(
+                        f"{error.in_units(self.units.dx / self.units.dt)} at a time step of {self.units.dt:.6g}. Leave "
+                        f'"steps" and "tau" out, or set steps = {steps_for_speed(self.steps, error.speed)}.'
+                    ) from None
+                speed = error.speed
+            case = {**case, "steps": steps_for_speed(self.steps, speed)}
 
     @classmethod
     def restored(
@@ -196,9 +235,7 @@ class Problem(Placed):
                 fields["varying_diffusivity"] = varying
                 _read_tau(None, low, lattice)
         fields["tau"] = _read_tau(case["tau"], case["diffusivity"], lattice)
-        fields["decay"] = read("decay", 0.0 if case["decay"] is None else case["decay"], Finite, "a finite number")
-        if self.decay < 0:
-            raise refusal("decay", case["decay"], "expected a rate of 0 or more.")
+        fields["decay"] = read_decay(case["decay"])
         fields["solver"] = Settings().updated({} if case["solver"] is None else case["solver"], "solver.")
         fields["units"] = None if case["units"] is None else _read_units(case["units"])
         fields["velocity"], fields["obstacle"] = read_velocity(case["velocity"], setting), obstacles
@@ -295,7 +332,7 @@ class Problem(Placed):
         for changed, outdated in (("diffusivity", "tau"), ("tau", "diffusivity"), ("collision", "magic")):
             if changed in changes:
                 case.pop(outdated, None)
-        if "_unprojected" in self.__dict__:
+        if self.projected:
             case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
         return changed_problem._varied(files=(*self.files, *changed_problem.files))
@@ -384,6 +421,11 @@ class Problem(Placed):
     def steady(self) -> bool:
         """Whether the velocity is the same at every step."""
         return all(source.shape == self.shape for source in self.velocity)
+
+    @property
+    def projected(self) -> bool:
+        """Whether ``velocity`` came of ``project_velocity``. A saved result only holds the arrays, and says False."""
+        return "_unprojected" in self.__dict__
 
     @property
     def periodic(self) -> bool:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+HIGH_MACH = 0.3
+
 
 class Regime(NamedTuple):
     """The dimensionless numbers of a case. The speed is that of a uniform flow, or else the largest component.
@@ -21,7 +23,7 @@ class Regime(NamedTuple):
     def doubts(self) -> list[str]:
         """Rules of thumb. The error bound is against the LBM, and holds regardless."""
         found = []
-        if self.mach > 0.3:
+        if self.mach > HIGH_MACH:
             found.append(
                 f"the Mach number is {self.mach:.2g}, so diffusion along the flow is about {self.mach**2:.0%} too "
                 "weak. Use more steps or a smaller tau."

@@ -21,6 +21,9 @@ from qlbm_tn.expression.tree import BLUR, Node, as_node, call, coordinate, total
 from qlbm_tn.problem.sources import Formula, Source, tiles
 from qlbm_tn.support.floats import Array
 
+# The nodes of a sphere of a larger radius are near its volume. An amount that is off by a larger share draws a warning.
+_SMALL_RADIUS, _NOTABLE_SHARE = 8, 0.1
+
 
 def _blur(place: float) -> float:
     """How far a position may lie from the one that was meant, also after a change of units."""
@@ -93,7 +96,7 @@ def point(key: str, center: Sequence[float], shape: tuple[int, ...], wraps: Sequ
     return functools.reduce(operator.mul, factors)
 
 
-def misses_every_node(entry: Source) -> bool:
+def _misses_every_node(entry: Source) -> bool:
     """Whether it is a shape that was meant to hold something, and falls between the nodes or outside the grid."""
     given = entry.given
     if not isinstance(given, dict) or not given["amplitude"]:
@@ -107,6 +110,39 @@ def misses_every_node(entry: Source) -> bool:
         for place, length in zip(given["center"], entry.shape, strict=True)
     ]
     return math.hypot(*gaps) > 4 * given["sigma"]
+
+
+def _share_on_nodes(entry: Source) -> float:
+    """What the nodes hold of a shape, over its integral. Along an axis on which it spans the grid, that is 1."""
+    given, share = entry.given, 1.0
+    if isinstance(entry, Box):
+        for nodes, low, high, length in zip(entry.window, given["lo"], given["hi"], entry.shape, strict=True):
+            share *= len(nodes) / max(min(high, length - 0.5) - max(low, -0.5), 1e-300)
+    elif given["kind"] == "gaussian" and given["sigma"] < 1:  # a wider one sums to its integral within 1e-8
+        for middle in given["center"]:
+            gaps = (np.arange(-9, 10) + round(middle) - middle) / given["sigma"]
+            share *= float(np.exp(-(gaps**2) / 2).sum()) / (given["sigma"] * math.sqrt(2 * math.pi))
+    elif isinstance(entry, Sphere) and 0 < given["radius"] < _SMALL_RADIUS:
+        near = np.ix_(*(round(middle) + np.arange(-_SMALL_RADIUS, _SMALL_RADIUS + 1) for middle in given["center"]))
+        share = int(entry.holds(near).sum()) / (2, math.pi, 4 * math.pi / 3)[len(near) - 1]
+        share /= max(given["radius"] ** len(near), 1e-300)
+    return share
+
+
+def size_doubt(entry: Source, stands_for_integral: bool) -> str | None:
+    """Why a shape is too small for the grid, if it is. In physical units its amount is meant to be its integral."""
+    if _misses_every_node(entry):
+        return (
+            f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. Check its "
+            'place and its size. For an amount at one place, use kind = "point".'
+        )
+    shaped = stands_for_integral and isinstance(entry.given, dict) and entry.given["amplitude"]
+    if shaped and abs((share := _share_on_nodes(entry)) - 1) > _NOTABLE_SHARE:
+        return (
+            f"{entry.key} is too small for this grid, whose nodes hold {share:.3g} times its integral. Use a finer "
+            'grid, or give that integral as the amplitude of kind = "point".'
+        )
+    return None
 
 
 def inside(entry: Source) -> Iterator[tuple[tuple[slice, ...], Array]]:

@@ -117,6 +117,17 @@ def _read_lengths(length: Any, shape: tuple[int, ...]) -> list[float]:
     return lengths
 
 
+def read_decay(given: Any) -> float:
+    if (rate := read("decay", 0.0 if given is None else given, Finite, "a finite number")) < 0:
+        raise refusal("decay", given, "expected a rate of 0 or more.")
+    return float(rate)
+
+
+def steps_for_speed(steps: int, speed: float) -> int:
+    """As many as bring a ``speed`` in nodes a step down to that which a time step of our own keeps to."""
+    return math.ceil(steps * speed / _SPEED)
+
+
 def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Lattice, folder: Path) -> dict[str, Any]:
     """``case`` holds every key, with None for those that were left out."""
     for key in ("length", "time", "diffusivity"):
@@ -169,7 +180,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
         converted["diffusivity"] = scales.field("diffusivity", diffusivity, scales.dt / scales.dx / scales.dx)
     faces = zip("xyz", face_rules(case["boundary"], len(shape)), strict=False)
     converted["boundary"] = {axis: [scales.face(*rule) for rule in pair] for axis, pair in faces}
-    converted["decay"] = read("decay", case["decay"] or 0.0, Finite, "a finite number") * scales.dt
+    converted["decay"] = read_decay(case["decay"]) * scales.dt
     for key, factor in (("initial", 1.0), ("source", scales.dt)):
         entries = read_entries(key, case[key], setting._replace(steps=steps))
         converted[key] = [scales.entry(entry.key, entry.entry, factor) for entry in entries]

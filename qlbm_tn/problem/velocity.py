@@ -35,6 +35,28 @@ from qlbm_tn.support.values import Finite, read, refusal
 _SLACK = 0.004
 # No value of a component is further than this from the true one.
 MOST_ERROR = 1e-12
+# A face is taken to let flow through if the velocity across it reaches this part of the largest speed.
+THROUGH = 0.05
+
+
+class TooFastError(InputError):
+    """A velocity reaches ``speed`` where the lattice allows ``limit``. Its ``cause`` has a {} for each."""
+
+    def __init__(self, cause: str, speed: float, limit: float) -> None:
+        super().__init__(cause, speed, limit)
+        self.speed = abs(speed)
+
+    def in_units(self, unit: float) -> str:
+        cause, speed, limit = self.args
+        return str(cause.format(f"{speed * unit:.6g}", f"{limit * unit:.6g}"))
+
+    def __str__(self) -> str:
+        return f"{self.in_units(1.0)}. Use a smaller velocity and more steps."
+
+
+def across_face(outer: Array, inner: Array) -> Array:
+    """The velocity on a face, from that on the nodes next to it and on those next to them."""
+    return 1.5 * outer - 0.5 * inner
 
 
 class Range(NamedTuple):
@@ -134,10 +156,8 @@ def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
 def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable[int]) -> InputError:
     place = [int(c) for c in node]
     when = f" and step {place.pop()}" if len(place) > lattice.dimensions else ""
-    return InputError(
-        f"{source.key} = {value:.6g} at node {place}{when} breaks positivity: on {lattice.name} each "
-        f"component must stay below {lattice.speed_limit:.6g} in size. Use a smaller velocity and more steps."
-    )
+    cause = f"breaks positivity: on {lattice.name} each component must stay below {{}} in size"
+    return TooFastError(f"{source.key} = {{}} at node {place}{when} {cause}", float(value), lattice.speed_limit)
 
 
 def _extremes(
@@ -160,10 +180,8 @@ def survey_flow(velocity: Sequence[Source], lattice: Lattice) -> tuple[Range, ..
     ranges = tuple(survey(component, lattice) for component in velocity)
     total = sum(max(-span.low, span.high) for span in ranges)
     if lattice.diagonal_weight and total >= lattice.speed_limit:
-        raise InputError(
-            f"velocity may break positivity: on {lattice.name} the largest sizes of its components must add up to less "
-            f"than {lattice.speed_limit:.6g}, and they reach {total:.6g}. Use a smaller velocity and more steps."
-        )
+        cause = f"on {lattice.name} the largest sizes of its components reach {{}}, and must add up to less than {{}}"
+        raise TooFastError(f"velocity may break positivity: {cause}", total, lattice.speed_limit)
     return ranges
 
 

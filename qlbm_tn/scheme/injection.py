@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.loading.fields import LoadedField, load_field
 from qlbm_tn.loading.geometry import held_field
 from qlbm_tn.problem.drives import Drive
@@ -41,7 +42,14 @@ def load_drive(
         values = held_field(problem, layout)
         assert values is not None and fluid is not None
         amounts = values.map_site(layout.centre, 2 * problem.lattice.weights[:, None])
-        gained = indicator.masked(streaming(problem.scheme, faces=False) @ amounts, fluid, layout)
+        try:
+            gained = indicator.masked(streaming(problem.scheme, faces=False) @ amounts, fluid, layout)
+        except InputError:  # the product would not fit in memory
+            raise NotApplicableError(
+                "march",
+                "the curved edge of an obstacle with a value is too long for an MPS on this grid",
+                'Use a coarser grid or boxes, or method "dense" with enough max_memory.',
+            ) from None
         return LoadedDrive(drive, LoadedField(*compress(gained, 0.0, term_norm(gained)), ()))
     if drive.place != "source" and isinstance(level := drive.entries[0], Formula) and level.tree.op == "number":
         state = constant(layout.sizes(), layout.centre, np.array([level.tree.value]))

@@ -31,6 +31,36 @@ def test_a_wind_on_a_cylinder_is_warned_of_and_a_projection_keeps_a_level_field_
     assert not caught
 
 
+@pytest.mark.parametrize("tau", [0.56, 0.8, 2.0])
+def test_a_projected_wind_is_level_and_certified_at_any_tau(tau):
+    with warnings.catch_warnings(action="error"):
+        result = qt.simulate(qt.Problem.from_dict(WIND | {"project_velocity": True, "tau": tau}))
+    phi = result.phi.to_numpy()
+    assert result.certified and phi[phi != 0] == pytest.approx(1, abs=3e-5)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"lattice": "D2Q9"},
+        {"collision": "trt", "magic": 1 / 12},
+        {"tau": None, "diffusivity": "0.03 + 0.2*y/Ny"},
+        {"boundary": {"x": [{"transfer": 0.2, "value": 1}, "outflow"], "y": ["wall", {"value": 1}]}},
+        {"boundary": None},
+        {"obstacle": {"kind": "sphere", "center": [9, 8], "radius": 3, "value": 1}},
+    ],
+    ids=str,
+)
+def test_a_level_field_is_the_steady_state_of_a_projected_flow_in_every_scheme(changes):
+    small = {
+        "shape": [24, 16],
+        "tau": 0.7,
+        "steps": 4000,
+        "obstacle": {"kind": "sphere", "center": [9, 8], "radius": 3},
+    }
+    assert fluid_values(WIND | small | changes | {"project_velocity": True}) == pytest.approx(1, abs=2e-5)
+
+
 @pytest.mark.parametrize("shape", [(12, 9), (6, 5, 7)])
 def test_a_projection_leaves_no_divergence_and_is_redone_for_a_new_obstacle(shape):
     rng = np.random.default_rng(0)
@@ -52,7 +82,7 @@ def test_a_flow_without_divergence_is_left_as_it_is_and_none_leaks_through_a_hea
 @pytest.mark.parametrize(
     ("velocity", "boundary", "message"),
     [
-        ([0.05, 0], {"x": "wall"}, "runs into the wall at the low face of x.*project_velocity"),
+        ([0.05, 0], {"x": "wall"}, "runs into the wall at the low face of x.*Do not set project_velocity"),
         ([0, "0.05*sin(t)"], {"y": [{"value": 1}, "wall"]}, "runs into the wall at the high face of y"),
         ([0, 0], {"x": [{"value": 1}, "outflow"]}, 'almost nothing flows through "outflow".*"open".*project_velocity'),
     ],

@@ -35,12 +35,24 @@ class Term(NamedTuple):
     links: Array | None = None
 
 
+def mixing_terms(problem: Problem, xp: Any) -> tuple[list[Term], float]:
+    """What a collision keeps of a population's own excess and of its opposite's, and the error of those."""
+    if not problem.varying_diffusivity:
+        return [*map(Term, (OWN_LINE, OPPOSITE_LINE), problem.scheme.mixing)], 0.0
+    nodes = mesh([0] * len(problem.shape), problem.shape)
+    found = [source.measured(nodes, 8 * UNIT_ROUNDOFF) for source in problem.varying_diffusivity.mixing]
+    terms = [
+        Term(line, xp.asarray(values)) for line, (values, _) in zip((OWN_LINE, OPPOSITE_LINE), found, strict=False)
+    ]
+    return terms, sum(float(errors.max()) + 8 * UNIT_ROUNDOFF for _, errors in found)
+
+
 class FlowTerms:
     """From the step ``first`` on. The errors are the largest of any step that has been given so far."""
 
     def __init__(self, problem: Problem, first: int, xp: Any) -> None:
         self._problem, self._xp, self._nodes = problem, xp, mesh([0] * len(problem.shape), problem.shape)
-        self.terms, self.velocity_errors, self.mixing_error = [], [0.0] * len(problem.shape), 0.0
+        self.terms, self.velocity_errors = [], [0.0] * len(problem.shape)
         modes = None if problem.steady else unsteady.modes(problem)
         if modes and len(modes) <= MOST_MODES:
             for mode in modes:
@@ -50,13 +62,8 @@ class FlowTerms:
             for axis, (source, part) in enumerate(zip(problem.velocity, parts, strict=True)):
                 changes = None if source.shape == problem.shape else self._evaluated(axis, source, first)
                 self.terms.append(Term(axis, part if changes or part.size > 1 else part.item(), changes))
-        if not problem.varying_diffusivity:
-            self.terms += map(Term, (OWN_LINE, OPPOSITE_LINE), problem.scheme.mixing)
-            return
-        for line, source in zip((OWN_LINE, OPPOSITE_LINE), problem.varying_diffusivity.mixing, strict=False):
-            values, errors = source.measured(self._nodes, 8 * UNIT_ROUNDOFF)
-            self.terms.append(Term(line, xp.asarray(values)))
-            self.mixing_error += float(errors.max()) + 8 * UNIT_ROUNDOFF
+        mixing, self.mixing_error = mixing_terms(problem, xp)
+        self.terms += mixing
 
     def _add_mode(self, mode: unsteady.Mode, first: int) -> None:
         peak = float(abs(mode.factors).max())
