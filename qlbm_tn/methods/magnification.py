@@ -7,8 +7,7 @@ from typing import NamedTuple
 from qlbm_tn.methods.stability import require_stable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.scheme.dense.grid import stepping_seconds
-from qlbm_tn.scheme.dense.weighted_growth import weighted_growth
+from qlbm_tn.scheme.dense.weighted_growth import weighted_growth, weighting_seconds
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import machine_memory
@@ -22,6 +21,8 @@ from qlbm_tn.tensor.simplify import simplify
 
 _TRIAL_BOND, _TRIAL_TOLERANCE, _MARGIN = 16, 1e-4, 4.0
 _WEIGHTING_BYTES = 120  # for each population
+# What a proof may take where the weights alone give none.
+_BURST_SECONDS = 5.0
 
 
 class Magnification(NamedTuple):
@@ -40,9 +41,9 @@ class Magnification(NamedTuple):
 
 
 def proved(inputs: Inputs, most: float) -> Magnification | None:
-    """None where the growth factor is unproved, or above ``most``."""
+    """None where the growth factor is unproved, or above ``most`` and above the least that an estimate would take."""
     log_norms, growth = inputs.step_bounds
-    useful = growth.proved and growth.log_step_norm * inputs.problem.steps <= math.log(max(most, 1.0))
+    useful = growth.proved and growth.log_step_norm * inputs.problem.steps <= math.log(max(most, _MARGIN))
     return Magnification(log_norms) if useful else None
 
 
@@ -53,10 +54,10 @@ def weighted(inputs: Inputs, most: float, enough: float, seconds: float) -> Magn
     """
     problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
     fits = _WEIGHTING_BYTES * problem.lattice.size * nodes < machine_memory() / 2
-    if not (problem.steady and fits and inputs.growth_may_be_estimated and stepping_seconds(problem) < seconds):
+    if not (problem.steady and fits and inputs.growth_may_be_estimated and weighting_seconds(problem) < seconds):
         return None
     with activity("weighting the growth of errors"):
-        found = weighted_growth(problem, min(enough, most))
+        found = weighted_growth(problem, min(enough, most), max(most, 1.0), _BURST_SECONDS)
     if found is None or found.log_total(problem.steps) > math.log(max(most, 1.0)):
         return None
     return Magnification(found.log_growth - problem.decay, found.factor)
@@ -66,9 +67,10 @@ def estimated(inputs: Inputs, guess: Callable[[], float]) -> Magnification:
     """That errors grow ``guess()`` times at most. Raises ``InputError`` for a scheme that is found to be unstable."""
     factor = max(_MARGIN * require_stable(inputs), guess())
     digits = inputs.growth.log_step_norm * inputs.problem.steps / math.log(10)
-    known = (
-        f"the proved growth factor is 10^{digits:.0f}" if inputs.growth.proved else "no growth factor could be proved"
-    )
+    known = "no growth factor could be proved"
+    if inputs.growth.proved:
+        size = f"10^{digits:.0f}" if digits > 3 else f"{10**digits:.3g}"
+        known = f"the proved growth factor is {size}, which leaves no room for rounding within epsilon"
     return Magnification(0.0, factor, f"{known}, so errors are taken to grow {factor:.3g} times at most")
 
 

@@ -1,9 +1,12 @@
 """The proof in a weighted norm, against the powers of the step as a plain matrix."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
+import flow_cases
 import qlbm_tn as qt
 import transport
 from qlbm_tn.scheme.dense.weighted_growth import WeightedNorm, weighted_growth
@@ -87,3 +90,51 @@ def test_a_march_and_its_resumption_keep_a_weighted_bound():
         assert result.distance(exact) <= (result.error_bound + exact.error_bound) * result.reference_norm
         assert result.certified
         assert result.details["weighted_growth"] < 10
+
+
+@pytest.mark.parametrize("outlet", [0.0, "outflow"])
+@pytest.mark.parametrize(("shape", "speed"), [((12,), 0.04), ((30,), 0.1), ((6, 4), 0.08)])
+def test_no_power_of_the_step_passes_a_bound_that_follows_bursts(shape, speed, outlet):
+    velocity, faces = [speed, 0.0][: len(shape)], [(1.0, outlet), ("wall", "wall")][: len(shape)]
+    rules = [[rule if isinstance(rule, str) else {"value": rule} for rule in pair] for pair in faces]
+    problem = qt.Problem(shape, 0.53, 600, velocity, boundary=dict(zip("xy", rules, strict=False)))
+    step = step_matrix(transport.Setup(problem.lattice.name, np.zeros(shape), 0.53, lambda t: velocity, faces))
+    norm = WeightedNorm(problem)
+    found = norm.growth_with_bursts(norm.cells.fluid / np.where(norm.cells.fluid, norm.equilibrium, 1.0), 60.0)
+    powers = itertools.accumulate([step] * 600, np.matmul)
+    logs = np.log([np.linalg.norm(power, 2) for power in powers]) - found.log_growth * np.arange(1, 601)
+    assert 0 < logs.max() <= np.log(found.factor) < logs.max() + 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_weights_from_a_sparse_solve_do_as_well_as_those_from_steps(monkeypatch, seed):
+    problem, totals = projected_case(seed, 12, 600)[0], []
+    for seconds in (0.0, np.inf):
+        monkeypatch.setattr("qlbm_tn.scheme.dense.weighted_growth._solving_seconds", lambda _, s=seconds: s)
+        totals.append(weighted_growth(problem, 1.0).log_total(600))
+    assert totals[0] < totals[1] + 1
+
+
+@pytest.mark.parametrize("method", ["auto", "leap", "dense"])
+def test_a_flow_between_fixed_values_is_certified(method):
+    problem = qt.Problem([50], 0.8, 30_000, [0.01], boundary={"x": [{"value": 1}, {"value": 0}]})
+    setup = transport.Setup("D1Q3", np.zeros(50), 0.8, lambda t: [0.01], [(1.0, 0.0)], steady=True)
+    gained, step = setup.step(np.zeros((3, 50)), 0) / np.sqrt(setup.coefficients(0)), step_matrix(setup)
+    g = np.linalg.solve(
+        np.eye(150) - step, (np.eye(150) - np.linalg.matrix_power(step, 30_000)) @ gained.ravel().astype(float)
+    )
+    result = qt.simulate(problem, method=method)
+    assert result.certified
+    assert np.linalg.norm(result.amplitudes().to_numpy().ravel() - g) <= result.error_bound * result.reference_norm
+
+
+@pytest.mark.slow
+def test_nearly_all_flows_past_obstacles_or_between_fixed_values_are_certified():
+    certified = 0
+    for problem, setup in map(flow_cases.random_case, range(100)):
+        result, setup.weights = qt.simulate(problem), setup.weights.astype(float)
+        certified += result.certified
+        if problem.steps <= 500:
+            error = np.linalg.norm(result.phi.to_numpy() - setup.populations(problem.steps).sum(axis=0))
+            assert error <= result.error_bound * result.reference_norm
+    assert certified >= 95

@@ -2,9 +2,10 @@
 
 import math
 
-from qlbm_tn.methods.dense.run import DenseRun, memory_needed
+from qlbm_tn.methods.dense.run import DenseRun, StepError, memory_needed, require_room
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.sources import Formula
+from qlbm_tn.run.budget import require_certifiable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.route import Route
 from qlbm_tn.scheme.dense.grid import stepping_seconds
@@ -37,4 +38,7 @@ def seconds(inputs: Inputs) -> float:
 
 
 def prepare(inputs: Inputs) -> Route:
+    require_room(inputs, inputs.backend)
+    least_rounding = StepError(inputs.problem)([0.0] * len(inputs.problem.shape), 0.0)
+    require_certifiable(inputs.settings.epsilon, inputs.problem.steps, least_rounding)
     return Route(lambda ledger: DenseRun(ledger).states(), seconds(inputs))

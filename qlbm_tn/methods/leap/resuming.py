@@ -42,12 +42,15 @@ def restored(ledger: Ledger, factor: float) -> Position:
     ]
     state = arrays["coefficients"].reshape(-1, *(basis.size for basis in axes)) * scale
     linear, before, after = (arrays["account"][:3] * scale).tolist()
-    if (earlier.problem.steps, earlier.details.get("estimated_growth")) != (
-        inputs.problem.steps,
-        ledger.details.get("estimated_growth"),
-    ):  # the sums of squares only hold under the stability by which they were booked
+    growths = [
+        (details.get("estimated_growth"), details.get("weighted_growth"))
+        for details in (earlier.details, ledger.details)
+    ]
+    # The account only holds under the stability by which it was booked. Otherwise its whole bound is one plain error.
+    if earlier.problem.steps != inputs.problem.steps or growths[0] != growths[1]:
         whole = arrays["account"][4] if len(arrays["account"]) > 4 else _bound_of_position(earlier)
-        linear, before, after = float(whole) * scale / min(factor, earlier.details.get("estimated_growth", 1.0)), 0, 0
+        counted = min(factor, growths[0][0] or 1.0) if growths[1][0] else 1.0
+        linear, before, after = float(whole) * scale / counted, 0.0, 0.0
     # Another machine may round the bases differently.
     linear += 8 * sum(basis.noise + 1e-16 for basis in axes) * float(np.linalg.norm(state))
     return Position(earlier.step, axes, state, Spent(linear, before, after), int(arrays["account"][3]))

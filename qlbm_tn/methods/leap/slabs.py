@@ -18,7 +18,7 @@ from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.reporter import Reporter
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB
-from qlbm_tn.methods.leap.stability import estimated_stability, proved_stability
+from qlbm_tn.methods.leap.stability import estimated_stability, proved_stability, weighted_stability
 from qlbm_tn.methods.leap.start import fields_of, first_axes, first_position
 from qlbm_tn.methods.leap.trajectory import Position, Trajectory
 from qlbm_tn.methods.magnification import Magnification
@@ -32,6 +32,8 @@ from qlbm_tn.tensor.kronecker import frobenius
 _TRAJECTORY = 0.8
 # A trial for the growth of errors is held to this part of its field.
 _TRIAL_TOLERANCE, _MARGIN = 0.1, 4.0
+# The weights of a growth bound may take this long. Under a larger growth, slabs would give way to single steps.
+_WEIGHTING_SECONDS, _MOST_WEIGHTED = 3.0, 300.0
 
 
 class SlabLeap:
@@ -73,6 +75,9 @@ class SlabLeap:
         inputs = self._inputs
         most = min(USEFUL_GROWTH, inputs.settings.epsilon / 1e-12)
         grows = magnification.proved(inputs, most)
+        most = min(most, _MOST_WEIGHTED)
+        if grows is None and (weighted := magnification.weighted(inputs, most, most / 3, _WEIGHTING_SECONDS)):
+            return weighted_stability(self._model, float(weighted.log_growth)), weighted
         if grows is None and inputs.growth_may_be_estimated:
             return estimated_stability(self._model), magnification.estimated(inputs, self._trial)
         return proved_stability(self._model, inputs.step_bounds), Magnification(0.0)

@@ -44,6 +44,12 @@ def proved_stability(model: Model, bounds: StepBounds) -> Stability:
     return Stability(growth, growth, None, _halving_by_decay(growth), _streaming_norm(model))
 
 
+def weighted_stability(model: Model, log_growth: float) -> Stability:
+    """From the growth of a step in a weighted norm, in which nothing is known of damping."""
+    growth = log_growth + (model.problem.decay - model.decay)
+    return Stability(growth, growth, None, math.inf, _streaming_norm(model))
+
+
 def estimated_stability(model: Model) -> Stability:
     """As if no step magnified an error. The caller multiplies the bound by the growth that it expects."""
     problem = model.problem
