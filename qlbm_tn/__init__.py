@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from qlbm_tn.results.linear import LinearSystemResult
     from qlbm_tn.results.opening import load
     from qlbm_tn.results.probes import Probes
+    from qlbm_tn.results.quantities import Quantity
     from qlbm_tn.results.result import Result
     from qlbm_tn.results.snapshot import Amplitudes, Snapshot
     from qlbm_tn.run.observer import Progress
@@ -95,6 +96,7 @@ _HOMES = {
     "Oracle": "quantum.gates",
     "Plan": "planning",
     "Probes": "results.probes",
+    "Quantity": "results.quantities",
     "Problem": "problem.problem",
     "Progress": "run.observer",
     "Regime": "problem.regime",
@@ -180,6 +182,7 @@ __all__ = [
     "Probes",
     "Problem",
     "Progress",
+    "Quantity",
     "Regime",
     "Resources",
     "Result",

@@ -81,7 +81,7 @@ def resumed_run(case, rng):
     """Stopped up to twice. Each resume may change the number of steps, the budget and the snapshots."""
     steps, method = case["steps"], str(rng.choice(["auto", "march", "dense", "leap", "leap"]))
     result = stopped(
-        qt.Problem.from_dict(case), rng.integers(1.2 * steps), method=method, probes=[[3] * len(case["shape"])]
+        qt.Problem.from_dict(case), rng.integers(1, 1.2 * steps), method=method, probes=[[3] * len(case["shape"])]
     )
     with tempfile.TemporaryDirectory() as folder:
         if rng.random() < 0.5:

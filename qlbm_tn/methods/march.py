@@ -231,12 +231,16 @@ class March:
         )
         values = inputs.stencils.mixed(phi.at(nodes.reshape(-1, nodes.shape[2])))
         fluxes = bounds = np.zeros(self._ledger.readings.faces)
+        profiles: tuple[MPS, ...] = ()
         if self._before and len(fluxes):
             (before, bound), flow = self._before, inputs.flow_at(self.budget.step - 1)
-            fluxes = self._fluxes.measured(flow, before.to_mps().to_host(), h, self._sources)
+            step = flow, before.to_mps().to_host(), h, self._sources
+            fluxes = self._fluxes.measured(*step)
+            if self._ledger.readings.wants_profiles(self.budget.step):  # the bounds have room for this tolerance
+                profiles = self._fluxes.profiles(*step, error / 4)
             own = bound * inputs.reference_norm + flow.collision_defect(inputs.problem) * before.norm
             bounds = flux_gains(inputs.problem) * (own + 3 * error)
-        return Reading(values, error, fluxes, bounds)
+        return Reading(values, error, fluxes, bounds, profiles)
 
 
 def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:

@@ -83,6 +83,12 @@ def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, pr
     return ArrayPopulations(values, flow, problem.lattice)
 
 
+def _get_readings(file: Any, problem: Problem, settings: Settings) -> Probes:
+    step, phi, bound, fluxes, flux_bounds = (file["readings"][name][()] for name in SERIES)
+    profiles = tuple(_get_mps(file["profiles"][face]) for face in sorted(file.get("profiles", ())))
+    return Probes(problem, settings.probes, step, phi, bound, fluxes, flux_bounds, profiles)
+
+
 def _read(file: Any, folder: Path) -> Result:
     record = _get_json(file, "record")
     problem = _get_case(file, record, folder)
@@ -108,9 +114,7 @@ def _read(file: Any, folder: Path) -> Result:
         snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
         tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
-        readings=Probes(problem, settings.probes, *(file["readings"][name][()] for name in SERIES))
-        if "readings" in file
-        else None,
+        readings=_get_readings(file, problem, settings) if "readings" in file else None,
     )
 
 

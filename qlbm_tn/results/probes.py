@@ -10,6 +10,7 @@ from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_choice, read_count, refusal
+from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.writers.atomic import replacing, require_not_input
 
 SERIES = ("step", "phi", "error_bound", "fluxes", "flux_bounds")
@@ -28,6 +29,7 @@ class Probes:
         error_bound: for each row, how far any of its values of phi may be from those of the exact LBM.
         fluxes: what left through each face that is not periodic, indexed ``[row, face]``. ``flux`` picks one face.
         flux_bounds: the same bound for those.
+        profiles: on a grid of two axes, for each of those faces, an MPS of what left its nodes in the run's last step.
     """
 
     problem: Problem
@@ -37,6 +39,7 @@ class Probes:
     error_bound: Array
     fluxes: Array
     flux_bounds: Array
+    profiles: tuple[MPS, ...] = ()
 
     def __repr__(self) -> str:
         return f"Probes({len(self.places)} places, {len(self.step)} steps)"

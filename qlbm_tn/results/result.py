@@ -11,11 +11,14 @@ from qlbm_tn.results.export import Selection, export, export_format, to_xarray
 from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
 from qlbm_tn.results.probes import Probes, face_column
+from qlbm_tn.results.quantities import Quantity, in_parts, read_face
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.summary import result_rows
 from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import exp
+from qlbm_tn.tensor.indicator import box
+from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
 from qlbm_tn.writers.animation import animate
@@ -117,6 +120,33 @@ class Result(Snapshot):
             InputError: as for ``flux``.
         """
         return float(self._last_readings(axis, side).flux_bound(axis, side)[-1])
+
+    def flux_profile(self, face: str, parts: int) -> list[Quantity]:
+        """What leaves through equal parts of a face of a plane, in a unit of time, during the last step.
+
+        Take a wall's gradient from this. On a fine grid, the difference of phi next to the wall is all noise.
+
+        Args:
+            face: "x-", "x+", "y-" or "y+".
+            parts: how many.
+
+        Returns:
+            One quantity for each part, from the low end of the face, in the case's own units.
+
+        Raises:
+            InputError: as for ``flux``, and on a grid that has not two axes.
+        """
+        if len(self.problem.shape) != 2:
+            raise InputError(f"flux_profile needs a grid of two axes, and shape is {self.problem.shape}. Use flux.")
+        axis, side = read_face(self.problem, face)
+        whole = Quantity(self.flux(axis, side), self.flux_bound(axis, side), self.certified)
+        if profiles := self._last_readings(axis, side).profiles:
+            density = profiles[face_column(self.problem, axis, side)]
+        elif self.step and self.reference_norm:
+            raise InputError("this result holds no profiles, as an older release saved it. Run the case again.")
+        else:
+            density = box(Layout((self.problem.shape["yx".index(axis)],)), [range(0)])
+        return in_parts(self.problem, axis, density, whole, parts)
 
     @property
     def error_bound(self) -> float:

@@ -22,7 +22,7 @@ from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.mps import MPS
 
 FORMAT = "qlbm-tn result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The members of a result that the record holds as they are.
 RECORDED = (
     "method",
@@ -127,4 +127,5 @@ def save(
         tree["fluid"] = _mps(final.populations.fluid)
     if readings:
         tree["readings"] = {name: getattr(readings, name) for name in SERIES}
+        tree["profiles"] = {str(face): _mps(profile) for face, profile in enumerate(readings.profiles)}
     write_hdf5(path, tree)

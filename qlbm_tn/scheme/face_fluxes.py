@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,9 +14,15 @@ from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.local_norms import contraction
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.compress import add, compress
 from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mpo import MPO
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.readout import line_of_plane
 from qlbm_tn.tensor.simplify import merge_repeats
+
+# Those of a step, each with its factor.
+Sources = Sequence[tuple[float, LoadedField]]
 
 
 def flux_gains(problem: Problem) -> Array:
@@ -54,16 +60,30 @@ class FaceFluxes:
     def _of_sources(self) -> list[MPS]:
         return [face.map_site(self._layout.centre, self._problem.lattice.weights[None]) for face in self._faces]
 
-    def measured(self, flow: Flow, before: MPS, after: MPS, sources: Sequence[tuple[float, LoadedField]]) -> Array:
-        """From h ``before`` and ``after`` a step that collides with ``flow``."""
+    def _terms(self, flow: Flow, before: MPS, after: MPS, sources: Sources) -> Iterator[list[tuple[MPS, MPS]]]:
+        """For each face, pairs of a functional and a state, whose products add up to what leaves."""
         centre, weights = self._layout.centre, np.diag(flow.weights)
         if not self._known or self._known[0] is not flow:
             transposed = flow.collision(self._problem).adjoint()
             self._known = flow, [transposed @ face.map_site(centre, weights) for face in self._faces]
-        turned = after.map_site(centre, weights[self._problem.lattice.opposite])
-        return np.array(
-            [
-                out.dot(before) - face.dot(turned) + sum(factor * share.dot(field.state) for factor, field in sources)
-                for out, face, share in zip(self._known[1], self._faces, self._of_sources, strict=True)
-            ]
-        )
+        turned = after.map_site(centre, -weights[self._problem.lattice.opposite])
+        for out, face, share in zip(self._known[1], self._faces, self._of_sources, strict=True):
+            yield [(out, before), (face, turned), *((share * factor, field.state) for factor, field in sources)]
+
+    def measured(self, flow: Flow, before: MPS, after: MPS, sources: Sources) -> Array:
+        """From h ``before`` and ``after`` a step that collides with ``flow``."""
+        return np.array([sum(a.dot(b) for a, b in pairs) for pairs in self._terms(flow, before, after, sources)])
+
+    def profiles(self, flow: Flow, before: MPS, after: MPS, sources: Sources, tolerance: float) -> tuple[MPS, ...]:
+        """The same at each node of the faces of a plane. The states are cut down by ``tolerance`` on each face."""
+        found = []
+        for (axis, side), pairs in zip(
+            closed_faces(self._problem), self._terms(flow, before, after, sources), strict=True
+        ):
+            node, parts = side * (self._problem.shape[axis] - 1), []
+            for index, pair in enumerate(pairs):
+                functional, state = (line_of_plane(chain.to_host(), self._layout, axis, node) for chain in pair)
+                product = MPO.diagonal(compress(functional, 0.0).state) @ compress(state, tolerance * (index < 2)).state
+                parts.append(compress(product.map_site(len(product) - 1, np.ones((1, product.sizes[-1]))), 0.0))
+            found.append(add(parts, 0.0).state)
+        return tuple(found)

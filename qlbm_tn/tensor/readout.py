@@ -100,6 +100,20 @@ def coarsen(state: MPS, layout: Layout, levels: Sequence[int]) -> tuple[MPS, Lay
     return averages, coarse
 
 
+def line_of_plane(state: MPS, layout: Layout, axis: int, node: int) -> MPS:
+    """A state on two axes at one coordinate of ``axis``, as a state on the other axis alone."""
+    cores: list[Array] = []
+    pending = np.ones((1, 1))
+    for site, core in zip(layout.sites, state.cores, strict=True):
+        if site and site[0] == axis:
+            pending = pending @ core[:, node >> site[1] & 1]
+        else:
+            cores.append(np.tensordot(pending, core, 1))
+            pending = np.eye(core.shape[2])
+    cores[-1] = cores[-1] @ pending
+    return layout.coarse_first(MPS(cores, state.exponent), 1 - axis)
+
+
 def rolled(state: MPS, layout: Layout, cuts: Sequence[int]) -> MPS:
     """The field on a grid that begins at the node ``cuts``, and wraps round."""
     for axis in np.flatnonzero(cuts).tolist():

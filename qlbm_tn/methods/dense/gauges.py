@@ -7,7 +7,11 @@ import numpy as np
 from qlbm_tn.problem.probing import Stencils, closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.dense.cells import Cells, Links
+from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.compress import from_vector
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mps import MPS
 
 
 class Gauges:
@@ -22,6 +26,7 @@ class Gauges:
         shares = np.array([crossed[face] / crossed.sum(axis=(0, 1)) for face in closed_faces(problem)])
         parts = leaving[crossing], links.targets(cells)[crossing], shares
         self._faces = [*map(xp.asarray, parts)] if len(shares) else None
+        self._problem, self._nodes = problem, cells.nodes(links.owners[crossing])
 
     def read(self, buffer: Array) -> Array:
         """The probes and then the faces, from the buffer that the present populations were pulled from."""
@@ -30,3 +35,16 @@ class Gauges:
             leaving, entering, shares = self._faces
             found.append(shares @ (buffer[leaving] - buffer[entering]))
         return self._xp.concatenate(found)
+
+    def profiles(self, buffer: Array) -> list[MPS]:
+        """What left each node of the faces of a plane."""
+        assert self._faces is not None
+        leaving, entering, shares = self._faces
+        found = []
+        for (axis, _), amounts in zip(
+            closed_faces(self._problem), to_host(shares * (buffer[leaving] - buffer[entering])), strict=True
+        ):
+            layout = Layout((self._problem.shape[1 - axis],))
+            line = np.bincount(self._nodes[1 - axis], amounts, layout.padded[0]).astype(float)
+            found.append(from_vector(line, layout.sizes(), 0.0).state)
+        return found

@@ -4,11 +4,11 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from qlbm_tn.backends.base import MOST_RUNS
+from qlbm_tn.backends.base import MOST_RUNS, Backend
 from qlbm_tn.errors import Error
 from qlbm_tn.loading.arrays import held_values, summed, velocity_at
 from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
@@ -16,7 +16,7 @@ from qlbm_tn.methods import magnification
 from qlbm_tn.methods.dense.gauges import Gauges
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.methods.stability import GrowthWatch, piling_limit
-from qlbm_tn.problem.scheme import EVERY_LATTICE
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import Budget, require_certifiable
@@ -36,6 +36,7 @@ from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, times_power_of_two
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.mps import MPS
 
 # Steps are taken without a look at them until they have updated this many nodes.
 _UPDATES_AT_ONCE = 2**25
@@ -46,6 +47,31 @@ def memory_needed(inputs: Inputs) -> int:
     fields = count * (1 if problem.steady else MOST_MODES) + len(inputs.drives) + 2 * bool(problem.varying_diffusivity)
     arrays = (4 + len(inputs.settings.snapshots)) * problem.lattice.size + 2 * fields + 2
     return 8 * math.prod(length + 1 for length in problem.shape) * arrays
+
+
+def require_room(inputs: Inputs, backend: Backend) -> None:
+    what = f'method "dense" on shape {inputs.problem.shape}'
+    require_memory(memory_needed(inputs), what, 'Use method "march".', backend.memory)
+
+
+class StepError:
+    """The error of a step relative to |g|, given those of the velocity and of the rates."""
+
+    def __init__(self, problem: Problem) -> None:
+        low = coefficient_ranges(problem)[0]
+        self._root, self._sensitivity = (
+            math.sqrt(low.min()),
+            np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1),
+        )
+        # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
+        self._arithmetic = UNIT_ROUNDOFF * (24 + 2 / self._root) * (2 if problem.extensions else 1)
+        # A balanced face divides by an a_i, and may then multiply every error of the step.
+        balanced = any(face.law.balanced for pair in problem.boundary for face in pair)
+        self.face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
+
+    def __call__(self, velocity_errors: Sequence[float], mixing_error: float) -> float:
+        velocity = 4 * float(self._sensitivity @ velocity_errors)
+        return (self._arithmetic + velocity + 2 * mixing_error / self._root) * self.face_gain
 
 
 class DenseRun:
@@ -59,8 +85,7 @@ class DenseRun:
         problem, first = inputs.problem, inputs.first_step
         backend = ledger.placement.for_dense(math.prod(problem.shape))
         xp = self._xp = backend.xp
-        what = f'method "dense" on shape {problem.shape}'
-        require_memory(memory_needed(inputs), what, 'Use method "march".', backend.memory)
+        require_room(inputs, backend)
 
         cells = Cells(problem)
         links = find_links(problem.scheme, cells, held_values(problem))
@@ -81,11 +106,8 @@ class DenseRun:
         self._unit = math.ldexp(1.0, self._exponent) / (reference or math.inf)  # over the reference norm, at the start
         self._outer_decay = 0.0 if self._drives else problem.decay
         low, high = coefficient_ranges(problem)
-        # A balanced face divides by an a_i, and may then multiply every error of the step.
-        balanced = any(face.law.balanced for pair in problem.boundary for face in pair)
-        self._face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
+        self._step_error = StepError(problem)
         self._compression = compression_allowance(problem.shape, low, high)
-        self._least, self._sensitivity = float(low.min()), np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
         self._low, self._coefficient_rounding = low, coefficient_rounding(problem)
         self._grows = self._open_budget()
         terms = [*self._flow.terms, *(one.term(first, problem.steps, self._exponent) for one in self._drives)]
@@ -116,12 +138,7 @@ class DenseRun:
         return xp.asarray(f), initial, 3 * orthonormalisation_allowance(earlier.state) * earlier.state.norm()
 
     def _rounding(self) -> float:
-        """The error of a step, relative to |g|."""
-        # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
-        arithmetic = UNIT_ROUNDOFF * (24 + 2 / math.sqrt(self._least))
-        arithmetic *= 2 if self._ledger.inputs.scheme.beyond(EVERY_LATTICE) else 1
-        velocity = 4 * float(self._sensitivity @ self._flow.velocity_errors)
-        return (arithmetic + velocity + 2 * self._flow.mixing_error / math.sqrt(self._least)) * self._face_gain
+        return self._step_error(self._flow.velocity_errors, self._flow.mixing_error)
 
     def _read_out_error(self) -> float:
         """The error of turning f into g, relative to |g|. That divides by the root of each a_i, which has errors."""
@@ -129,10 +146,21 @@ class DenseRun:
         errors = self._coefficient_rounding + slopes @ self._flow.velocity_errors
         return self._compression + float((errors / self._low).max())
 
+    def _likely_size(self) -> float:
+        """A guess of the largest |g|, over the reference norm. A fixed value fills the grid, and all else adds up."""
+        problem, size = self._ledger.inputs.problem, self._norms.initial
+        for one in self._drives:
+            place, count = one.drive.place, float(len(one.drive.during))
+            if isinstance(place, tuple) and problem.boundary[place[0]][place[1]].rule == "value":
+                count = min(count, 2 * math.sqrt(problem.shape[place[0]]))
+            size += one.largest * as_value(problem, one.drive) * count
+        return min(size / (self._norms.reference or math.inf), math.sqrt(problem.steps + 4)) or 1.0
+
     def _open_budget(self) -> Magnification:
         ledger, inputs = self._ledger, self._ledger.inputs
         problem, rounding = inputs.problem, self._rounding()
-        most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) ** (1 + inputs.driven / 2))
+        most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) * self._likely_size())
+        most = max(most, piling_limit(problem))  # a proof is never given up for a larger estimate
         grows = magnification.proved(inputs, most)
         if grows is None:
             require_certifiable(inputs.settings.epsilon, problem.steps, rounding)
@@ -183,7 +211,7 @@ class DenseRun:
         read = dict(zip(read, to_host(self._xp.stack(list(read.values()))), strict=True)) if read else {}
         rounding, self._read_out = self._rounding() * self._grows.factor, self._read_out_error()
         added = sum(
-            own * (rounding * one.largest + self._face_gain * one.error * self._grows.factor)
+            own * (rounding * one.largest + self._step_error.face_gain * one.error * self._grows.factor)
             for one, own in zip(self._drives, self._gains, strict=True)
         ) / (self._norms.reference or math.inf)
         for step, (mass, squares, weighted) in zip(steps, sums, strict=True):
@@ -206,9 +234,14 @@ class DenseRun:
             phi, fluxes = np.split(
                 scale(values * self._mantissa, self._exponent), [len(self._ledger.inputs.settings.probes)]
             )
-            reading = Reading(
-                phi, bound * reference, fluxes, self._flux_gains * (earlier_bound + 3 * bound) * reference
+            lines = (
+                self._gauges().profiles(self._grid.buffer)
+                if step and self._ledger.readings.wants_profiles(step)
+                else []
             )
+            profiles = tuple(MPS(line.cores, line.exponent + self._exponent) * self._mantissa for line in lines)
+            bounds = self._flux_gains * (earlier_bound + 3 * bound) * reference
+            reading = Reading(phi, bound * reference, fluxes, bounds, profiles)
         row = step, 0, 0.0, bound, self._in_units(mass), self._in_units(math.sqrt(squares))
         return Reached(
             *row, functools.partial(self._snapshot, step), None, self._probability, reading, step < self._grid_step

@@ -13,7 +13,11 @@ from qlbm_tn.scheme.face_fluxes import flux_gains
 from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.arms import joined
 from qlbm_tn.tensor.kronecker import frobenius
+from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.mosaic import PiecewiseHalving
+from qlbm_tn.tensor.mps import MPS
 
 
 def _noise(position: Position) -> float:
@@ -33,9 +37,10 @@ def probed(position: Position, stencils: Stencils) -> tuple[Array, float]:
     return stencils.mixed(values), _noise(position)
 
 
-def fluxes(model: Model, before: Position, bound: float) -> tuple[Array, Array]:
-    """What leaves through each closed face in the step from ``before``, whose error is ``bound``, and bounds
-    on that.
+def fluxes(model: Model, before: Position, bound: float, by_node: bool) -> tuple[Array, Array, list[MPS]]:
+    """What leaves through each closed face in the step from ``before``, whose error is ``bound``, and bounds on that.
+
+    With ``by_node``, it also gives what leaves each node of the faces of a plane.
     """
     problem, step, slab, path = (
         model.problem,
@@ -43,7 +48,7 @@ def fluxes(model: Model, before: Position, bound: float) -> tuple[Array, Array]:
         Slab(before.time, 1),
         to_host(before.state)[:, None],
     )
-    found, errors = [], []
+    found, errors, profiles = [], [], []
     for axis, side in closed_faces(problem):
         collided, face = step.collided(path, axis, slab), model.faces[axis][side]
         net = face.outward * step.on_face(collided.currents, axis, side) - collided.faces[side]
@@ -55,4 +60,11 @@ def fluxes(model: Model, before: Position, bound: float) -> tuple[Array, Array]:
         ]
         injected = abs(face.injected) * math.sqrt(math.prod(problem.shape) / problem.shape[axis])
         errors.append(sum(one.size for one in left) + 2 * _noise(before) + allowance(path.size) * injected)
-    return np.array(found), flux_gains(problem) * (1 + largest_ratio(problem)) * (bound + 2 * np.array(errors))
+        if by_node:
+            basis = before.axes[1 - axis]
+            halving = PiecewiseHalving(basis.mosaic, basis.weighted(basis.mosaic.rule))
+            profile = joined(net.reshape(-1, 1), [halving], Layout((basis.length,)), 1e-13 * frobenius(net))
+            profiles.append(profile.state)
+            errors[-1] += profile.error
+    bounds = flux_gains(problem) * (1 + largest_ratio(problem)) * (bound + 2 * np.array(errors))
+    return np.array(found), bounds, profiles

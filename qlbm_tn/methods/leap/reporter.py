@@ -60,8 +60,10 @@ class Reporter:
         inputs = self._ledger.inputs
         earlier, unit = (math.exp(log_level(inputs, one.time)) * inputs.reference_norm for one in (before, position))
         phi, rounding = gauges.probed(position, inputs.stencils)
-        fluxes, bounds = gauges.fluxes(self._model, before, self._bound(before))
-        return Reading(unit * phi, unit * (self._bound(position) + rounding), unit * fluxes, earlier * bounds)
+        by_node = self._ledger.readings.wants_profiles(position.time)
+        fluxes, bounds, lines = gauges.fluxes(self._model, before, self._bound(before), by_node)
+        bound, profiles = unit * (self._bound(position) + rounding), tuple(line * unit for line in lines)
+        return Reading(unit * phi, bound, unit * fluxes, earlier * bounds, profiles)
 
     def formed(self, position: Position) -> Reached:
         resuming.keep(self._ledger, position, self._bound(position))
