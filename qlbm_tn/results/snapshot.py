@@ -12,7 +12,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import Field, MpsField, draws
-from qlbm_tn.results.populations import Populations
+from qlbm_tn.results.populations import ArrayPopulations, Populations
 from qlbm_tn.scheme.operators import require_scaled_form
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_count, refusal
@@ -160,7 +160,9 @@ class Snapshot(Placed):
     def _amplitudes(self) -> Amplitudes:
         allowed = self.read_out_bound or READOUT_SHARE * self.settings.epsilon
         state, error = self.populations.amplitudes(allowed / 2, self.reference_norm)
-        return Amplitudes(state, self.layout, self.population_bound + self._relative(error))
+        # Arrays do not know how far their a_i are off. The run that made them has put that in the read-out bound.
+        known = self.read_out_bound * isinstance(self.populations, ArrayPopulations)
+        return Amplitudes(state, self.layout, self.population_bound + max(self._relative(error), known))
 
     def amplitudes(self) -> Amplitudes:
         """The flagged branch g_i = f_i / sqrt(a_i), unnormalised. It exists for every tau."""

@@ -49,7 +49,7 @@ def test_arrays_are_stored_and_functions_are_only_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [f"format-{version}-{method}.h5" for version in (1, 2) for method in ("march", "dense", "leap")]
+    "name", [f"format-{version}-{method}.h5" for version in (1, 2, 3) for method in ("march", "dense", "leap")]
 )
 def test_files_of_every_released_format_open(name):
     loaded = qt.load(FIXTURES / name)

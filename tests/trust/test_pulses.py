@@ -78,3 +78,9 @@ def test_rounding_is_charged_where_a_coefficient_all_but_vanishes(method, veloci
 @pytest.mark.parametrize("seed", [*range(1, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 30))])
 def test_runs_with_pulses_stops_and_resumes_stay_within_their_bounds(seed):
     assert pulsed_cases.outcome(seed) == "certified"
+
+
+def test_a_leap_refuses_a_source_whose_pulse_lies_far_outside_its_window():
+    source = {"kind": "expression", "expression": "exp(-((x - 0.1*t)/3)^2 - ((t - 69)/2)^2)", "start": 115}
+    with pytest.raises(qt.InputError, match="far larger outside"):
+        qt.simulate(qt.Problem([156], 0.8, 162, source=source), method="leap")

@@ -103,6 +103,8 @@ class Model:
             if drive.moving
             for entry in drive.entries
         ]
+        if any(one.expansion.error > 1 for one in moving):  # in units of all that enters
+            raise NotApplicableError("leap", "a source is far larger outside its start and stop than between them")
         sampled += ("source",) * (not all(one.expansion.proved for one in moving))
         sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
         return Model(
