@@ -59,3 +59,8 @@ def test_outcomes_that_do_magnify_an_error_are_charged_for_it(reset):
     found, draws = follow(circuit, [1] * 6, 1e-9 * np.eye(4)[2])
     error = np.linalg.norm(found - follow(circuit, [1] * 6)[0])
     assert 1e-6 < error <= conditional_error(read_circuit(circuit), draws, 1e-9) < 1.5 * error
+
+
+def test_what_is_spent_after_the_last_outcome_counts_as_it_is():
+    draws = follow(rounds(3), [0, 1, 0])[1]
+    assert conditional_error(read_circuit(rounds(3)), draws, 1e-9) == pytest.approx(1e-9, rel=1e-6, abs=0)

@@ -9,7 +9,7 @@ from scipy import ndimage
 import flow_cases
 import qlbm_tn as qt
 import transport
-from qlbm_tn.scheme.dense.weighted_growth import WeightedNorm, weighted_growth
+from qlbm_tn.scheme.dense.weighted_growth import WeightedNorm, _largest_burst, weighted_growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
 
@@ -138,3 +138,10 @@ def test_nearly_all_flows_past_obstacles_or_between_fixed_values_are_certified()
             error = np.linalg.norm(result.phi.to_numpy() - setup.populations(problem.steps).sum(axis=0))
             assert error <= result.error_bound * result.reference_norm
     assert certified >= 95
+
+
+def test_bursts_that_fall_on_each_other_are_summed():
+    """A vector moves down a line, and gains a little at each of 40 nodes."""
+    step = np.diag(np.full(40, 1.1), -1)
+    gaining = np.sqrt(np.maximum(step.T @ step - np.eye(41), 0))
+    assert 1.1**40 <= _largest_burst(step.T, gaining, 100, 100, 1.0) < 10 * 1.1**40

@@ -1,0 +1,202 @@
+"""Switches each term of the proofs off in turn, and sees that a test then fails.
+
+`python tests/proofs/switch_off.py [WORD]` prints the terms that survive, and fails if any does. With WORD it only tries
+those whose line below holds that word. Each term runs in a forked process, so no file is changed.
+"""
+
+import gc
+import importlib
+import os
+import sys
+import types
+from pathlib import Path
+
+import pytest
+
+TESTS = Path(__file__).parents[1]
+RESIDUAL, ACCOUNT, CHARGES = (f"proofs/test_{name}.py" for name in ("residual", "account", "charges"))
+GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
+
+# For each module: the text of a term, the text without it, and the file and the words that select its test.
+TERMS = {
+    "methods.leap.residual": [
+        ("[Charge(norms[0], others)]", "[Charge(0.0, others)]", RESIDUAL, "mass"),
+        ("[Charge(norms[0], others)]", "[Charge(norms[0])]", RESIDUAL, "sum"),
+        ("[*norms[: 1 + count], *[0.0] * count]", "[0.0, *norms[1 : 1 + count], *[0.0] * count]", RESIDUAL, "flow"),
+        ("model.per_pair * norms[1 + count + axis]", "0.0", RESIDUAL, "current"),
+        ("((TIME, inside), (ROUNDING, sums))", "((ROUNDING, sums),)", RESIDUAL, "slab"),
+        ("((TIME, inside), (ROUNDING, sums))", "((TIME, inside),)", RESIDUAL, "rounding"),
+        ("Charge(gain * size)", "Charge()", RESIDUAL, "source"),
+        ("yield from self._collision(axis, sizes[0], sizes[1 + count + axis])", "pass", RESIDUAL, "collision"),
+        ("yield from self._streaming(axis, collided, losses.get(axis))", "pass", RESIDUAL, "streaming"),
+        ("yield from self._faces(axis, collided)", "pass", RESIDUAL, "profile"),
+        ("wavenumber + float(", "float(", ACCOUNT, "corrector"),
+        (" + float(np.linalg.norm(slab.difference, 2)) + ends", " + ends", ACCOUNT, "corrector"),
+        (" + ends / self._allowed.remembered", "", ACCOUNT, "corrector"),
+        ("self._model.per_pair * flux + ", "", RESIDUAL, "moves"),
+        (" + self._model.per_rest * mass / 2", "", RESIDUAL, "moves"),
+        ("Charge(0.0, moved, moved)", "Charge(0.0, 0.0, moved)", RESIDUAL, "moves"),
+        ("Charge(0.0, moved, moved)", "Charge(0.0, moved, 0.0)", RESIDUAL, "moves"),
+        ("Charge(rounding, 2 *", "Charge(0.0, 2 *", RESIDUAL, "differences"),
+        ("2 * (model.per_pair + model.per_rest) * rounding", "0.0", RESIDUAL, "differences"),
+        ("model.per_pair * turned", "0.0", RESIDUAL, "differences"),
+        ("linear, spread = Charge(mass),", "linear, spread = Charge(),", RESIDUAL, "streaming"),
+        ("self._as_flux(mass, flux)]", "Charge()]", RESIDUAL, "streaming"),
+        ("Charge(lost, lost * model.per_rest)", "Charge()", RESIDUAL, "damping"),
+        ("((mass, of_sums), (current, of_currents))", "((current, of_currents),)", RESIDUAL, "streaming"),
+        ("((mass, of_sums), (current, of_currents))", "((mass, of_sums),)", RESIDUAL, "streaming"),
+        ("own._replace(linear=size)", "own", RESIDUAL, "profile"),
+        ("Charge(before=size / math.sqrt(self._model.least))", "Charge()", RESIDUAL, "profile"),
+        ("Charge(size / math.sqrt(reach))", "Charge()", RESIDUAL, "end or profile"),
+        ("self._as_flux(size, size * math.sqrt(reach / 3))", "Charge()", RESIDUAL, "end or profile"),
+        ("(abs(face.of_sum) + excess) * sums + ", "", RESIDUAL, "end"),
+        (" + (abs(face.of_current) + excess) * currents", "", RESIDUAL, "end"),
+    ],
+    "methods.leap.step": [
+        ("leaked * product.largest / line.largest", "0.0", RESIDUAL, "collision"),
+        ("coefficient.evaluation_error + noise", "noise", RESIDUAL, "velocity"),
+        ("size * projection.rounding + ", "", RESIDUAL, "source and error"),
+        (" + doubt * (field.size + projection.rounding)", "", RESIDUAL, "factor"),
+        ("leaked * (field.size + projection.rounding)", "0.0", RESIDUAL, "time"),
+        ("size * misfit.error", "0.0", RESIDUAL, "source"),
+        ("yield from self.left_out(expansion, self.ones(slab), slab)", "pass", RESIDUAL, "moving"),
+        ("yield from self.left_out(face.profile, self.ones(slab, axis), slab)", "pass", RESIDUAL, "profile"),
+        ("abs(face.reflected) / 2 * size", "0.0", RESIDUAL, "open"),
+    ],
+    "methods.leap.account": [
+        ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),
+        (" + self.stability.streaming_norm * way.after", "", RESIDUAL, "full"),
+        ("gains[0] * spent.before + ", "", ACCOUNT, "squares"),
+        (" + gains[1] * spent.after", "", ACCOUNT, "squares"),
+        ("spent.linear + jump", "spent.linear", ACCOUNT, "linear"),
+        ("Spent(spent.linear * growth + ", "Spent(spent.linear + ", ACCOUNT, "linear"),
+        ("length * max(growth, 1.0)", "length", ACCOUNT, "linear"),
+        ("old * damped", "old", ACCOUNT, "squares"),
+        (" * max(damped, 1.0)", "", ACCOUNT, "squares"),
+        ("Spent(old + new)", "Spent(new)", ACCOUNT, "forgets"),
+        ("new = 2 * self.bound", "new = self.bound", ACCOUNT, "forgets"),
+        ("charge.times(slab.peak)", "charge", ACCOUNT, "forgets"),
+    ],
+    "methods.leap.trajectory": [
+        ("model.size([*map(frobenius, gap)])", "0.0", CHARGES, "jump"),
+        ("self._account.spent.linear + lost", "self._account.spent.linear", CHARGES, "change_of_bases"),
+    ],
+    "methods.leap.fields": [
+        ("np.sqrt(squares) + noise", "noise", RESIDUAL, "other_bases"),
+        ("found.error * (1 + 1e-9) + ", "", RESIDUAL, "mps"),
+    ],
+    "methods.leap.start": [
+        ("spent + errors[0] + ", "spent + ", RESIDUAL, "first_position"),
+        (" + model.per_pair * leaked", "", RESIDUAL, "first_position"),
+    ],
+    "methods.leap.given": [("self._error + noise", "noise", CHARGES, "slabs")],
+    "methods.leap.uniform": [(" + self._inputs.loading_error", "", CHARGES, "initial and leap")],
+    "methods.leap.reporter": [("self._factor * self._account", "self._account", CHARGES, "weighted and leap")],
+    "methods.leap.resuming": [("float(whole) * scale / counted", "0.0", CHARGES, "inherits and leap")],
+    "methods.march": [
+        ("inputs.loading_error * factor", "0.0", CHARGES, "initial and march"),
+        ("))], inputs.flow.defect)", "))], 0.0)", CHARGES, "velocity and march"),
+        ("grows.factor * inputs.dynamics.gain", "inputs.dynamics.gain", CHARGES, "weighted and march"),
+    ],
+    "methods.dense.run": [
+        (" + self._loading_error) *", ") *", CHARGES, "initial and dense"),
+        ("self._loading_error) * self._grows.factor", "self._loading_error)", CHARGES, "weighted and dense"),
+        ("self._arithmetic + velocity + ", "self._arithmetic + ", CHARGES, "velocity and dense"),
+        (" + 2 * mixing_error / self._root", "", CHARGES, "rates and dense"),
+        ("face_gain * one.error * ", "face_gain * 0.0 * ", CHARGES, "source and dense"),
+        ("self._coefficient_rounding + slopes", "slopes", CHARGES, "vanishes and dense"),
+    ],
+    "run.budget": [("self.bound * exp(log_growth) + amount", "self.bound + amount", CHARGES, "plain and march")],
+    "run.ledger": [("earlier.population_bound * scale", "0.0 * scale", CHARGES, "inherits and march")],
+    "run.stepping": [
+        ("self._budget.charge(dropped / unit,", "self._budget.charge(0.0,", CHARGES, "march_drops"),
+        ("(rounding + self._inherited) / unit", "rounding / unit", CHARGES, "velocity and march"),
+    ],
+    "scheme.flow": [
+        ("np.abs(lattice.slopes[:, axis]) * field.error.largest", "0.0", CHARGES, "velocity and march"),
+        ("defect += self.rates.error *", "defect += 0.0 *", CHARGES, "rates and march"),
+        ("8 * UNIT_ROUNDOFF * lattice.weights", "0 * lattice.weights", "trust/test_pulses.py", "vanishes"),
+    ],
+    "scheme.injection": [
+        ("error * float(np.linalg.norm(amounts))", "0.0", CHARGES, "source and march"),
+        ("error * abs(share) * float(column.sum())", "0.0", CHARGES, "face and march"),
+        ("adder.scaled(factor, doubt)", "adder.scaled(factor)", CHARGES, "factor and march"),
+    ],
+    "scheme.dense.terms": [(" + doubt * (size + error)", "", CHARGES, "factor and dense")],
+    "scheme.dense.weighted_growth": [
+        ("burst * spread", "burst", CHARGES, "weighted and dense"),
+        ("burst * spread", "spread", GROWTH, "bursts"),
+        ("total + squares, transposed", "total, transposed", GROWTH, "burst"),
+        (" + rest <= squared_burst", " <= squared_burst", GROWTH, "burst"),
+    ],
+    "circuits.evolution": [
+        ("dropped + rounding + one.error", "rounding + one.error", CHARGES, "circuit_drops"),
+        ("dropped + rounding + one.error", "dropped + rounding", CHARGES, "gates"),
+        ("branch.bound / max(norms[value] - branch.bound / 2, 1e-300)", "branch.bound", CHARGES, "unlikely"),
+    ],
+    "circuits.conditioning": [
+        (" / draw.norm**2", "", CONDITIONING, "magnify"),
+        (" + spent - booked", "", CONDITIONING, "last"),
+    ],
+}
+
+
+def _codes(code):
+    yield code
+    for inner in code.co_consts:
+        yield from _codes(inner) if isinstance(inner, types.CodeType) else ()
+
+
+def switch_off(name, term, without):
+    """Every function of the module gets its code from the changed text, whoever has imported it."""
+    module = importlib.import_module(f"qlbm_tn.{name}")
+    text = Path(module.__file__).read_text()
+    if text.count(term) != 1:
+        raise LookupError(f"{name} holds {term!r} {text.count(term)} times")
+    codes = {code.co_qualname: code for code in _codes(compile(text.replace(term, without), module.__file__, "exec"))}
+    for function in gc.get_objects():
+        own = type(function) is types.FunctionType and function.__code__.co_filename == module.__file__
+        if own and "<" not in function.__code__.co_qualname:
+            function.__code__ = codes[function.__code__.co_qualname]
+
+
+class Verdict:
+    """A crash would show nothing, so only a check that fails counts."""
+
+    caught = False
+
+    def pytest_exception_interact(self, call):
+        self.caught |= call.excinfo.errisinstance((AssertionError, pytest.fail.Exception))
+
+
+def is_caught(name, term, without, file, words):
+    if child := os.fork():
+        return os.waitpid(child, 0)[1] == 0
+    verdict = Verdict()
+    try:
+        switch_off(name, term, without)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        pytest.main([str(TESTS / file), "-x", "-k", words, "--tb=no", "-p", "no:cacheprovider"], [verdict])
+    except LookupError as error:
+        print(error, file=sys.stderr)
+    finally:
+        os._exit(0 if verdict.caught else 1)
+
+
+def main(word=""):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    import qlbm_tn as qt
+
+    for method in ("march", "dense", "leap"):  # so that no child has to load the kernels
+        qt.simulate(qt.Problem([16], 0.8, 40, initial="x", boundary={"x": "wall"}), method=method)
+    qt.run_circuit('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];')
+    terms = [(name, *term) for name, own in TERMS.items() for term in own if word in repr((name, term))]
+    survivors = [term for term in terms if not is_caught(*term)]
+    for name, term, without, *_ in survivors:
+        print(f"{name}: {term!r} survives as {without!r}")
+    print(f"{len(terms) - len(survivors)} of {len(terms)} terms are guarded.")
+    return bool(survivors) or not terms
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
