@@ -27,7 +27,7 @@ _MOST_ATTEMPTS = 4
 
 
 def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = None) -> Inputs:
-    if settings.relative_to == "input":
+    if settings.relative_to == "input" or problem.steady_state:  # whose reference norm is that of the result
         return Inputs(problem, settings, earlier)
     with (trial := Inputs(problem, settings, earlier)).backend.guarded():
         working = settings.epsilon / 4 * _likely_gain(trial)

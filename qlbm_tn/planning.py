@@ -91,6 +91,11 @@ def prepared(name: str, inputs: Inputs) -> Choice:
 
 def choose(inputs: Inputs) -> Choice:
     settings, asked = inputs.settings, inputs.settings.method
+    if inputs.problem.steady_state:
+        from qlbm_tn.methods.steady import choice  # this needs SciPy, whose import takes longer than a short run
+
+        name, route, reason = choice.choose(inputs)
+        return Choice(METHODS[name], route, reason)
     if settings.dtype != "float64" and not (
         settings.encoding == "tight" and (asked == "auto" or METHODS[asked].float32)
     ):

@@ -59,7 +59,11 @@ def plan(
     require_callback(callback)
     solver = earlier.settings if earlier else require_problem(problem).solver
     inputs, choice = Attempts().chosen(first_inputs(require_problem(problem), solver.updated(settings), earlier))
-    for doubt in () if earlier else flow_doubts(problem, choice.route.seconds or 0.0):
+    for doubt in (
+        ()
+        if earlier
+        else flow_doubts(problem.until_settled() if problem.steady_state else problem, choice.route.seconds or 0.0)
+    ):
         warn(doubt, AccuracyWarning)
     checkpoints = None
     if checkpoint and (choice.method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
@@ -125,6 +129,8 @@ def plan_resuming(
 
         earlier = load(earlier)
     case = earlier.problem if problem is None else require_problem(problem)
+    if earlier.problem.steady_state or case.steady_state:
+        raise InputError("a steady state has no steps to go on with. To start a run from it, give it as initial.")
     if case is not earlier.problem and (key := next(differences(earlier.problem, case, earlier.step), None)):
         raise InputError(
             f"problem = {case!r} is not the case of the earlier run, as its {key} differs before step {earlier.step}. "

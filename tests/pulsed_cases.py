@@ -110,8 +110,7 @@ def outcome(seed):
             assert abs(value - f.sum(axis=0)[(3,) * setup.phi.ndim]) <= bound + 1e-300, (seed, step)
         if kept := (result if step == result.step else result.snapshots.get(step)):
             g, found = (f / np.sqrt(setup.coefficients(step))).astype(float), kept.amplitudes()
-            size = max(abs(g).max(), 1e-300)  # squares of so small a field would underflow
-            error = np.linalg.norm((found.to_numpy() - g) / size) * size
+            error = np.hypot.reduce((found.to_numpy() - g).ravel())  # the squares of a tiny field would underflow
             assert error <= found.error_bound * kept.reference_norm + 1e-300, (seed, step)
         f = setup.step(f, step)
     return "certified" if result.certified else "estimated"

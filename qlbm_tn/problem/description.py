@@ -14,8 +14,14 @@ def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
     yield "grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"
     yield "flow", f"Peclet {regime.peclet:.4g}, cell Peclet {regime.cell_peclet:.3g}, Mach {regime.mach:.3g}"
     if units:
-        yield "units", f"dx {units.dx:.6g}, dt {units.dt:.6g}, time {units.dt * steps:.6g}"
-    yield "steps", f"{steps}" + f" of {problem.steps}" * (steps < problem.steps)
+        yield (
+            "units",
+            f"dx {units.dx:.6g}, dt {units.dt:.6g}" + f", time {units.dt * steps:.6g}" * (not problem.steady_state),
+        )
+    if problem.steady_state:
+        yield "steady state", f"under TRT with magic {problem.magic:g}" if problem.magic else "under BGK"
+    else:
+        yield "steps", f"{steps}" + f" of {problem.steps}" * (steps < problem.steps)
 
 
 def _named(source: Source) -> str:

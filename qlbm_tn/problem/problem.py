@@ -23,7 +23,7 @@ from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.shapes import size_doubt, solid_array
 from qlbm_tn.problem.sources import Formula, Samples, Source, probes
-from qlbm_tn.problem.units import Units, read_decay, steps_for_speed, to_lattice_units
+from qlbm_tn.problem.units import Units, read_decay, slowing, to_lattice_units
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.support.display import as_html, as_text
@@ -37,7 +37,7 @@ _MOST_TIME_STEPS = 4
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
     *("shape", "tau", "diffusivity", "steps", *FIELD_KEYS, "boundary", "decay", "lattice", "collision", "magic"),
-    *("project_velocity", "length", "time", "units", "solver"),
+    *("project_velocity", "length", "time", "units", "solver", "steady"),
 )
 
 
@@ -74,8 +74,11 @@ class Problem(Placed):
         time: how long such a case runs.
         units: the ``dx`` and ``dt`` that label a case in nodes and steps.
         solver: settings, as for ``simulate``.
+        steady: whether to solve for the state that a step leaves unchanged. ``steps`` and ``time`` are then left out,
+            and the collision is "trt" unless one is named.
 
     Attributes:
+        steady_state: the key ``steady``. ``steps`` is then 1. The attribute ``steady`` only speaks of the velocity.
         varying_diffusivity: the field of D with its range, if it varies. ``tau`` is then the largest.
         velocity_ranges: bounds on each component of the velocity.
         files: those that the case was read from. No output may replace them.
@@ -106,6 +109,7 @@ class Problem(Placed):
     solver: Settings
     velocity_ranges: tuple[Range, ...]
     files: tuple[Path, ...]
+    steady_state: bool
 
     def __init__(
         self,
@@ -128,6 +132,7 @@ class Problem(Placed):
         time: float | None = None,
         units: Mapping[str, float] | None = None,
         solver: Mapping[str, Any] | None = None,
+        steady: bool | None = None,
     ) -> None:
         given = locals()
         self._read_and_check({key: given[key] for key in KEYS}, Path())
@@ -182,13 +187,20 @@ class Problem(Placed):
                 speed = self.regime.mach * math.sqrt(self.lattice.sound_speed_squared)
             except TooFastError as error:
                 assert self.units is not None
+                speed = error.speed
                 if not tries:
+                    ((key, value),) = self._slower(speed).items()
                     raise InputError(
                         f"{error.in_units(self.units.dx / self.units.dt)} at a time step of {self.units.dt:.6g}. Leave "
-                        f'"steps" and "tau" out, or set steps = {steps_for_speed(self.steps, error.speed)}.'
+                        f'"steps" and "tau" out, or set {key} = {value}.'
                     ) from None
-                speed = error.speed
-            case = {**case, "steps": steps_for_speed(self.steps, speed)}
+            case = {**case, **self._slower(speed)}
+
+    def _slower(self, speed: float) -> dict[str, float]:
+        """The key that shortens the time step, so that a flow of this ``speed`` is as slow as we would choose."""
+        if self.steady_state:
+            return {"tau": 0.5 + (self.tau - 0.5) / slowing(speed)}
+        return {"steps": math.ceil(self.steps * slowing(speed))}
 
     @classmethod
     def restored(
@@ -218,8 +230,13 @@ class Problem(Placed):
         fields = self.__dict__  # the dataclass is frozen
         shape = fields["shape"] = _read_shape(case["shape"])
         lattice = fields["lattice"] = _read_lattice(case["lattice"], len(shape))
+        fields["steady_state"] = case["steady"] is not None and read("steady", case["steady"], bool, "true or false")
+        if self.steady_state:
+            if case["steps"] is not None or case["time"] is not None:
+                raise InputError('a steady state has no "steps" and no "time". Leave them out, or leave "steady" out.')
+            case |= {"collision": case["collision"] or "trt", "steps": 1 if case["length"] is None else None}
         if case["length"] is not None or case["time"] is not None:
-            case = to_lattice_units(case, shape, lattice, folder)
+            case = to_lattice_units(case | {"steady": self.steady_state}, shape, lattice, folder)
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
         fields["steps"] = read_count("steps", case["steps"], 0)
@@ -242,6 +259,10 @@ class Problem(Placed):
         for key in ("initial", "source"):
             fields[key] = read_entries(key, case[key], setting)
         fields["files"] = tuple(locate(folder, name).resolve() for name in named_files(given))
+        profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
+        for entry in (*self.velocity, *self.source, *profiles) if self.steady_state else ():
+            if len(entry.shape) > len(shape) or entry.extras:
+                raise InputError(f"{entry.key} depends on time, by t, start or stop, so there is no steady state.")
 
     @classmethod
     def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
@@ -305,7 +326,8 @@ class Problem(Placed):
             "magic": self.magic,
             "units": self.units and self.units._asdict(),
         }
-        case = {"shape": list(self.shape), **relaxation, "steps": self.steps, **fields}
+        duration = {"steady": True, "collision": "bgk"} if self.steady_state else {"steps": self.steps}
+        case = {"shape": list(self.shape), **relaxation, **duration, **fields}
         case |= {key: value for key, value in optional.items() if value}
         return case | {"solver": {**solver, "snapshots": list(self.solver.snapshots)}}
 
@@ -332,6 +354,8 @@ class Problem(Placed):
         for changed, outdated in (("diffusivity", "tau"), ("tau", "diffusivity"), ("collision", "magic")):
             if changed in changes:
                 case.pop(outdated, None)
+        if "steps" in changes or changes.get("steady"):  # each takes the place of the other
+            case.pop("steady" if "steps" in changes else "steps", None)
         if self.projected:
             case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
@@ -362,11 +386,17 @@ class Problem(Placed):
             for entry in self.source
         ]
         faces = read_boundary(self._faces, self.shape, count, self.lattice.sound_speed_squared)
-        changed = self._varied(steps=count, source=tuple(sources), boundary=faces)
+        changed = self._varied(steps=count, steady_state=False, source=tuple(sources), boundary=faces)
         if self.steady:
             return changed
         velocity = read_velocity([source.given for source in self.velocity], setting)
         return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
+
+    def until_settled(self) -> "Problem":
+        """The same case as a run, of about as many steps as diffusion takes to cross it, or decay to empty it."""
+        least = self.varying_diffusivity.low if self.varying_diffusivity else self.diffusivity
+        steps = min(max(self.shape) ** 2 / least, 10 / (self.decay or 1e-300))
+        return self._varied(steps=math.ceil(steps), steady_state=False)
 
     def frozen(self, step: int) -> "Problem":
         """Hold a velocity that depends on time still.
@@ -381,7 +411,8 @@ class Problem(Placed):
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))
-        numbers = f"tau={self.tau:g}, steps={self.steps}, peclet={self.regime.peclet:.3g}"
+        duration = "steady" if self.steady_state else f"steps={self.steps}"
+        numbers = f"tau={self.tau:g}, {duration}, peclet={self.regime.peclet:.3g}"
         return f"Problem(shape={self.shape}, {numbers}{beyond})"
 
     def __str__(self) -> str:
@@ -456,6 +487,7 @@ class Problem(Placed):
             Feature.D2Q9: self.lattice.name == "D2Q9",
             Feature.D3Q7: self.lattice.name == "D3Q7",
             Feature.VARYING_D2Q9: self.lattice.name == "D2Q9" and not self.uniform_velocity,
+            Feature.STEADY_STATE: self.steady_state,
         }
         features = frozenset(feature for feature, found in present.items() if found)
         return Scheme(self.shape, self.lattice, self.omega, self.even_omega, self.decay, self.boundary, features)

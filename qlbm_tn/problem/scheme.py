@@ -29,6 +29,7 @@ class Feature(enum.Enum):
     D2Q9 = "the lattice D2Q9"
     D3Q7 = "the lattice D3Q7"
     VARYING_D2Q9 = "a non-uniform flow on D2Q9"
+    STEADY_STATE = "a steady state"
 
 
 EVERY_FEATURE = frozenset(Feature)
@@ -111,7 +112,8 @@ class Scheme:
             InputError: if the scheme has any other.
         """
         if lacking := self.beyond(supported):
-            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", 'Use "march" or "dense".')
+            remedy = 'Use "leap" or "dense".' if self.has(Feature.STEADY_STATE) else 'Use "march" or "dense".'
+            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", remedy)
 
     @property
     def mixing(self) -> tuple[float, float]:

@@ -26,6 +26,8 @@ from qlbm_tn.support.values import Finite, Positive, is_number, plain, read, rea
 
 # Left to itself, the time step keeps tau and the speed in lattice units below these.
 _TAU, _SPEED = 0.8, 0.1
+# Under TRT a steady state does not depend on tau, and this one is the quickest to solve for.
+_STEADY_TAU = 1.0
 
 
 class Units(NamedTuple):
@@ -123,20 +125,22 @@ def read_decay(given: Any) -> float:
     return float(rate)
 
 
-def steps_for_speed(steps: int, speed: float) -> int:
-    """As many as bring a ``speed`` in nodes a step down to that which a time step of our own keeps to."""
-    return math.ceil(steps * speed / _SPEED)
+def slowing(speed: float) -> float:
+    """How many times a ``speed`` in nodes a step is above that which a time step of our own keeps to."""
+    return speed / _SPEED
 
 
 def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Lattice, folder: Path) -> dict[str, Any]:
     """``case`` holds every key, with None for those that were left out."""
-    for key in ("length", "time", "diffusivity"):
+    steady = case["steady"]
+    for key in ("length", "diffusivity") if steady else ("length", "time", "diffusivity"):
         if case[key] is None:
             raise InputError(f'a case in physical units needs "length", "time" and "diffusivity", and has no "{key}".')
     if case["units"] is not None or (case["steps"] is not None and case["tau"] is not None):
         raise InputError('a case in physical units may set its time step by "steps" or by "tau", and by nothing more.')
     lengths = _read_lengths(case["length"], shape)
-    time, diffusivity = read("time", case["time"], Positive, "a finite number above 0"), case["diffusivity"]
+    time = 1.0 if steady else read("time", case["time"], Positive, "a finite number above 0")
+    diffusivity = case["diffusivity"]
     trial = _Scales(shape, lengths, time, 64)
     setting = Setting(shape, 64, folder, lengths)
     obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
@@ -157,13 +161,22 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     if case["steps"] is not None:
         steps = read_count("steps", case["steps"], 1)
     else:
-        tau = _TAU if case["tau"] is None else read("tau", case["tau"], Finite, "a finite number above 1/2")
+        tau = read(
+            "tau",
+            (_STEADY_TAU if steady else _TAU) if case["tau"] is None else case["tau"],
+            Finite,
+            "a finite number above 1/2",
+        )
         if tau <= 0.5:
             raise refusal("tau", tau, "it must be above 1/2.")
         needed = time * largest / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
         if case["tau"] is None:
             sources = read_velocity(velocity(trial), Setting(shape, 64))
-            needed = max(needed, *(64 / _SPEED * float(np.abs(s.compact(probes(s.shape))).max()) for s in sources))
+            speed = max(float(np.abs(source.compact(probes(source.shape))).max()) for source in sources)
+            # A flow round a cylinder is twice as fast at its sides, and a steady state pays nothing for a short step.
+            needed = max(needed, 64 * slowing(speed) * (2 if steady and case["project_velocity"] else 1))
+        if steady:
+            time, needed = 1 / needed, 1.0
         if not needed < 2**62:
             raise refusal("time", time, "that takes more than 2^62 steps on this grid. Use a coarser one.")
         steps = max(1, math.ceil(needed * (1 - 1e-12)))

@@ -199,6 +199,7 @@ class Result(Snapshot):
             "shape": list(self.problem.shape),
             **self.problem.regime._asdict(),
             "units": self.problem.units and self.problem.units._asdict(),
+            "steady": self.problem.steady_state,
             "epsilon": self.settings.epsilon,
             "relative_to": self.settings.relative_to,
         }

@@ -32,7 +32,7 @@ def result_rows(result: Any) -> list[tuple[str, str]]:
         standing += ", OVER BUDGET"
     standing = f" ({standing}; epsilon {epsilon:g})"
     log10 = result.log10_success_probability
-    return [
+    rows = [
         *grid_rows(problem, result.steps),
         ("method", f"{result.method} on {result.device}, {result.seconds:.2f} s"),
         ("because", result.reason),
@@ -51,3 +51,4 @@ def result_rows(result: Any) -> list[tuple[str, str]]:
         ("mass", f"{result.mass:.10g}"),
         ("growth", f"{result.tight_gamma:.7g} (the paper's Gamma {result.gamma:.7g}, rho_h {result.rho_h:.10g})"),
     ]
+    return [row for row in rows if not (problem.steady_state and row[0] in ("success probability", "growth"))]

@@ -37,6 +37,8 @@ from qlbm_tn.tensor.simplify import simplify
 USEFUL_GROWTH = 1e5
 # Where growth is only estimated, fields are loaded as if it were this.
 _LIKELY_GROWTH = 100.0
+# Those of a steady state are loaded as if their errors grew this much.
+_STEADY_GROWTH = 1e4
 # A leap reads its probes at this many even intervals.
 _PROBED_STEPS = 128
 # With any of these, the proved growth factor may lie far above the true one.
@@ -96,7 +98,8 @@ class Inputs:
 
     @property
     def growth(self) -> Growth:
-        return self.step_bounds.growth
+        """A steady state takes no steps in which an error could grow."""
+        return Growth(math.nan, math.nan) if self.problem.steady_state else self.step_bounds.growth
 
     @property
     def growth_may_be_estimated(self) -> bool:
@@ -105,6 +108,8 @@ class Inputs:
     @property
     def epsilon_at_start(self) -> float:
         """The error at step 0 that could grow to epsilon."""
+        if self.problem.steady_state:
+            return self.settings.epsilon / _STEADY_GROWTH
         growth = exp(self.growth.log_step_norm * self.problem.steps)
         estimated = self.growth_may_be_estimated and growth > USEFUL_GROWTH
         return self.settings.epsilon / (_LIKELY_GROWTH if estimated else min(growth, 1e30))

@@ -2,11 +2,13 @@
 
 import array
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from qlbm_tn.errors import Error
 from qlbm_tn.results.history import History
 from qlbm_tn.support.values import refusal
 
@@ -26,6 +28,8 @@ class Progress(Generic[SnapshotT]):
         mass: the sum of phi.
         norm: the 2-norm of phi.
         snapshot: a function that returns the state itself. Call it before the callback returns.
+        fraction: on the way to a steady state, the part of the work that is done. Such an entry has the step 0 and only
+            a bound, and stays out of the history.
     """
 
     step: int
@@ -36,6 +40,7 @@ class Progress(Generic[SnapshotT]):
     mass: float
     norm: float
     snapshot: Callable[[], SnapshotT] = dataclasses.field(repr=False)
+    fraction: float | None = None
 
 
 def require_callback(callback: object) -> None:
@@ -75,6 +80,15 @@ class Observer(Generic[SnapshotT]):
             self.snapshots[step] = snapshot()
         if self._callback:
             self._callback(Progress(step, self._steps, bond, *row, snapshot))
+
+    def announce(self, bound: float, fraction: float) -> None:
+        """Tell the callback how far a steady solve has come."""
+
+        def no_state() -> SnapshotT:
+            raise Error("a steady solve has no state to show before its last entry, whose fraction is None.")
+
+        if self._callback:
+            self._callback(Progress(0, self._steps, 0, 0.0, bound, math.nan, math.nan, no_state, fraction))
 
     def carry_on(self, history: History, snapshots: Mapping[int, SnapshotT], scale: float) -> None:
         """Start from an earlier run's record. ``scale`` is its reference norm over the present one."""

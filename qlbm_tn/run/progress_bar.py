@@ -74,10 +74,14 @@ class ProgressBar:
 
             self._stop_ticking()
             options = {"unit": "step", "miniters": 1, "mininterval": 0.1 if self._live else 30.0, "file": self._stream}
-            self._bar = tqdm(total=progress.steps, initial=progress.step, dynamic_ncols=self._live, **options)
-        if progress.step < self._bar.n:  # another attempt has begun
+            self._steady = progress.fraction is not None
+            options |= {"unit": "%", "bar_format": "{l_bar}{bar}| {elapsed}{postfix}"} if self._steady else {}
+            total = 100 if self._steady else progress.steps
+            self._bar = tqdm(total=total, initial=progress.step, dynamic_ncols=self._live, **options)
+        done = progress.step if not self._steady else 100 if progress.step else round(99 * progress.fraction)
+        if done < self._bar.n:  # another attempt has begun
             self._bar.reset()
         self._bar.set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)
-        self._bar.update(progress.step - self._bar.n)
+        self._bar.update(done - self._bar.n)
         if self._callback:
             self._callback(progress)

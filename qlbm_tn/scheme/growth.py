@@ -60,9 +60,9 @@ def step_growth(problem: Problem) -> Growth:
     return step_bounds(problem).growth
 
 
-def half_damped_growth(problem: Problem) -> float:
-    """A bound on the logarithm of the norm of any step without its decay, if a collision damped half as much."""
-    kappa = contraction(problem) / 2
+def less_damped_growth(problem: Problem, share: float = 0.5) -> float:
+    """A bound on the logarithm of the norm of any step without its decay, if a collision damped only this share."""
+    kappa = share * contraction(problem)
     if (smooth := _smooth(problem, kappa)) and smooth.log_step_norm * problem.steps < 0.5:
         return smooth.log_step_norm
     bounds = _step_bounds(problem, kappa)

@@ -86,6 +86,8 @@ def _keeping_level(problem: Problem, cells: Cells, links: Links, velocity: Array
     arriving = (sparse.diags_array(unbalanced) @ (step.streaming @ drift - drift)).tocsr()[moving]
     # The excess over equilibrium stays on its line of nodes, so these factors hardly fill in.
     lingering = (sparse.eye_array(len(unbalanced)) - step.streaming @ step.keeping).tocsr()[moving, moving]
+    lingering.data[abs(lingering.data) < 1e-15] = 0.0  # under magic 1/4, it even stays on its link
+    lingering.eliminate_zeros()
     factors, summing = splu(lingering.tocsc(), "MMD_AT_PLUS_A", relax=1, panel_size=1), step.summing[:, moving]
     excess_mass = LinearOperator(
         (step.nodes, velocity.size),
@@ -119,6 +121,7 @@ def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
         for _ in range(1 + links.balanced.any()):  # the gains of an open face follow the velocity
             if abs(values).max() < problem.lattice.speed_limit:  # the caller refuses any other
                 values = _keeping_level(problem, cells, links, values)
-        parts[:, fluid] = values
+        # A pore that no flow reaches is left exactly at rest, so that it keeps its mass.
+        parts[:, fluid] = values * (abs(values) > _LEFT * abs(parts).max())
     velocity = tuple(Samples(source.key, shape, part) for source, part in zip(problem.velocity, parts, strict=True))
     return velocity, float(np.linalg.norm(parts)) / size

@@ -15,13 +15,14 @@ import pytest
 
 TESTS = Path(__file__).parents[1]
 RESIDUAL, ACCOUNT, CHARGES = (f"proofs/test_{name}.py" for name in ("residual", "account", "charges"))
+STEADY = "proofs/test_steady_bounds.py"
 GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
 
 # For each module: the text of a term, the text without it, and the file and the words that select its test.
 TERMS = {
     "methods.leap.residual": [
-        ("[Charge(norms[0], others)]", "[Charge(0.0, others)]", RESIDUAL, "mass"),
-        ("[Charge(norms[0], others)]", "[Charge(norms[0])]", RESIDUAL, "sum"),
+        ("Charge(norms[0], others)", "Charge(0.0, others)", RESIDUAL, "mass"),
+        ("Charge(norms[0], others)", "Charge(norms[0])", RESIDUAL, "sum"),
         ("[*norms[: 1 + count], *[0.0] * count]", "[0.0, *norms[1 : 1 + count], *[0.0] * count]", RESIDUAL, "flow"),
         ("model.per_pair * norms[1 + count + axis]", "0.0", RESIDUAL, "current"),
         ("((TIME, inside), (ROUNDING, sums))", "((ROUNDING, sums),)", RESIDUAL, "slab"),
@@ -45,6 +46,8 @@ TERMS = {
         ("Charge(lost, lost * model.per_rest)", "Charge()", RESIDUAL, "damping"),
         ("((mass, of_sums), (current, of_currents))", "((current, of_currents),)", RESIDUAL, "streaming"),
         ("((mass, of_sums), (current, of_currents))", "((mass, of_sums),)", RESIDUAL, "streaming"),
+        ("self._as_flux(charge.linear, flux)", "Charge()", RESIDUAL, "near"),
+        ("rounding._replace(linear=mean)", "rounding._replace(linear=0.0)", RESIDUAL, "levelled"),
         ("own._replace(linear=size)", "own", RESIDUAL, "profile"),
         ("Charge(before=size / math.sqrt(self._model.least))", "Charge()", RESIDUAL, "profile"),
         ("Charge(size / math.sqrt(reach))", "Charge()", RESIDUAL, "end or profile"),
@@ -52,6 +55,28 @@ TERMS = {
         ("(abs(face.of_sum) + excess) * sums + ", "", RESIDUAL, "end"),
         (" + (abs(face.of_current) + excess) * currents", "", RESIDUAL, "end"),
     ],
+    "methods.leap.drain": [
+        ("2.0 * np.min(", "1.0 * np.min(", STEADY, "drain"),
+        ("return float(np.linalg.norm(errors * sizes))", "return 0.0", RESIDUAL, "across"),
+        ("np.linalg.norm(self._reaches[:, None] * by_cell, axis=0) + ", "", RESIDUAL, "local"),
+    ],
+    "methods.steady.gains": [
+        (" + model.per_rest / 2 + extra)", " + model.per_rest / 2)", STEADY, "transfer"),
+        ("if absorbed == [2, 2] else", "if absorbed else", STEADY, "one and end"),
+        ("_largest_root(gain * slope**2,", "_largest_root(0.0,", STEADY, "growth"),
+        ("base * energy.kept + as_flux", "as_flux", STEADY, "growth"),
+        (", 1 / math.sqrt(swept * mean + 1e-300))", ")", STEADY, "swept"),
+        ("self.kept * off + 1", "1.0", STEADY, "end"),
+    ],
+    "methods.steady.certificate": [
+        ("(loss := loss / 2) < 1e-3", "(loss := loss * 1.0) and scales.fill(0)", STEADY, "short"),
+        ("(2 / loss + ", "(2 + 0 * ", STEADY, "short"),
+    ],
+    "methods.steady.nodes": [
+        ("return self._size(residual) + ", "return ", STEADY, "stops and dense"),
+        ("(error + missed)", "error", STEADY, "stops and dense"),
+    ],
+    "methods.steady.bases": [("(error + missed)", "error", STEADY, "stops and leap")],
     "methods.leap.step": [
         ("leaked * product.largest / line.largest", "0.0", RESIDUAL, "collision"),
         ("coefficient.evaluation_error + noise", "noise", RESIDUAL, "velocity"),

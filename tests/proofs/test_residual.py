@@ -20,6 +20,7 @@ from driven_cases import formula
 from qlbm_tn.methods.leap.account import Allowance, Charge, Stability, added
 from qlbm_tn.methods.leap.bases.axis import Nodes, Waves
 from qlbm_tn.methods.leap.bases.splines import Splines
+from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.fields import CarriedState, as_mps
 from qlbm_tn.methods.leap.given import GivenField
 from qlbm_tn.methods.leap.model import Model
@@ -127,7 +128,8 @@ def noise(rng, fields, shape):
 def ratio(case, way, seed):
     class Choosing(Allowance):
         def cheapest(self, options):
-            return list(options)[way]
+            ways = list(options)
+            return ways[min(way, len(ways) - 1)]
 
     (axes, model, setup, _), slab, rng = prepared(case), Slab(0, case.length), np.random.default_rng(seed)
     # A corrector changes the path, and so is no claim about this residual.
@@ -140,7 +142,7 @@ def ratio(case, way, seed):
         inside = np.einsum("ab,fb...->fa...", slab.difference, path) - step.increment(path, slab)
         states = [np.einsum("b,fb...->f...", slab.after(time), path) for time in range(slab.length + 1)]
     allowed = Choosing(1.0, 1.0, slab.length, estimated_stability(model), False, slab.peak)
-    charge = added(part.charge for part in Residual(step, slab, allowed, path, inside).parts())
+    charge = added(part.charge for part in Residual(step, slab, allowed, path, inside, Drain.of(step)).parts())
     f = [on_nodes(state, axes, setup) for state in states]
     exact = [(f[time + 1] - setup.step(f[time], time)) / np.sqrt(setup.coefficients(0)) for time in range(slab.length)]
     return worst_ratio(np.array(exact, float).reshape(slab.length, -1).T, charge, setup)
@@ -165,11 +167,19 @@ def velocity_error(model, axes):
 
 def matrix_error(columns):
     def spoil(model, axes):
-        exact, error = axes[0].differences, np.zeros_like(axes[0].differences.matrix)
+        exact, error = axes[-1].differences, np.zeros_like(axes[-1].differences.matrix)
         error[:, columns] = 1e-4 * np.eye(12)
-        axes[0].differences = exact._replace(matrix=exact.matrix + error, rounding=np.linalg.norm(error, axis=0))
+        axes[-1].differences = exact._replace(matrix=exact.matrix + error, rounding=np.linalg.norm(error, axis=0))
 
     return spoil
+
+
+def local_error(model, axes):
+    """Every column gains the same smooth mass, which is far larger than the leak."""
+    exact = axes[0].differences
+    error = np.outer(10 * axes[0].one / np.sqrt(60), np.arange(exact.matrix.shape[1]) == 0)
+    sizes = np.linalg.norm(error, axis=0)
+    axes[0].differences = exact._replace(matrix=exact.matrix + error, rounding=sizes, cell_rounding=sizes[None])
 
 
 def exact_matrix(model, axes):
@@ -206,6 +216,11 @@ RIPPLE, FIXED = "cos(2*pi*3*y/Ny)", {"x": [{"value": "0"}, {"value": "0"}]}
 CASES = {
     "mass": Case(ring, inside=(0,)),
     "mass in a flow": Case(ring, {"velocity": ["0.25"]}, inside=(0,)),
+    "mass near a value": Case(nodes, {"boundary": FIXED}, inside=(0,)),
+    "local error": Case(splines, {"boundary": {"x": [{"value": "0"}, "wall"]}}, path=(0,), spoil=local_error),
+    "error across": Case(
+        lambda: [Nodes(4, False), Nodes(12, True)], {"boundary": FIXED}, path=(0,), spoil=matrix_error(slice(12))
+    ),
     "sum": Case(ring, inside=(1,)),
     "current": Case(ring, inside=(2,)),
     "slab": Case(ring, {"velocity": ["0.1"], "decay": 0.1}, path=(0, 1, 2), length=32),
@@ -235,7 +250,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("way", [0, -1], ids=["plain", "as a flux"])
+@pytest.mark.parametrize("way", [0, 1, 2], ids=["plain", "as a flux", "drained"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_charges_cover_the_exact_residual(name, way):
     worst = max(ratio(CASES[name], way, seed) for seed in range(2))
@@ -260,6 +275,13 @@ def test_a_flux_is_charged_as_the_two_moves_that_make_it(wave):
 def test_a_charge_that_is_booked_in_full_keeps_its_size(way):
     allowed = Allowance(1.0, 1.0, 1, Stability(0.0, 0.0, None, np.inf, 1.5), False, 1.0)
     assert allowed.cheapest([Charge(0.25, *np.eye(2)[way])]) == (0.25 + (1, 1.5)[way], 0, 0)
+
+
+def test_rounding_that_is_levelled_along_an_axis_keeps_its_mean():
+    axes, model, *_ = prepared(CASES["local error"])
+    step, stack = Step(model, axes, np), np.eye(1, axes[0].differences.matrix.shape[1])
+    (charge,) = Residual(step, Slab(0, 1), None, None, None, Drain.of(step))._levelled(Charge(10.0), 0, stack)
+    assert charge.linear == pytest.approx(10)
 
 
 def distance(first, second, setup):

@@ -16,17 +16,19 @@ _PATHS = 8
 
 
 class Memory(NamedTuple):
-    """``reach`` is the highest frequency before waves give way to splines."""
+    """``reach`` is the highest frequency before waves give way to splines. GMRES keeps ``vectors`` of ``stages``."""
 
     gibibytes: float
     reach: int
+    vectors: int = RESTART
+    stages: int = STAGES
 
     @property
     def limits(self) -> Limits:
         return Limits(int(math.sqrt(self.gibibytes * 2**30 / _AXIS_BYTES)), self.reach)
 
     def holds(self, sizes: Sequence[float]) -> bool:
-        centre = 8 * STAGES * (RESTART + _PATHS * (2 * len(sizes) + 1)) * math.prod(sizes)
+        centre = 8 * self.stages * (self.vectors + _PATHS * (2 * len(sizes) + 1)) * math.prod(sizes)
         return centre + _AXIS_BYTES * sum(size * size for size in sizes) <= self.gibibytes * 2**30
 
     def require(self, axes: Sequence[Axis]) -> None:

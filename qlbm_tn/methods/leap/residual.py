@@ -11,6 +11,7 @@ import numpy as np
 
 from qlbm_tn.methods.leap.account import Allowance, Charge, added
 from qlbm_tn.methods.leap.bases.axis import Waves
+from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Collided, Step, locating
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
@@ -31,11 +32,13 @@ def _rounded(errors: Array, field: Array, axis: int) -> float:
 
 
 class Residual:
-    """Of ``path`` on ``slab``. ``inside`` is its part within the bases."""
+    """Of ``path`` on ``slab``. ``inside`` is its part within the bases. A ``drain`` adds ways to book mass."""
 
-    def __init__(self, step: Step, slab: Slab, allowed: Allowance, path: Array, inside: Array) -> None:
+    def __init__(
+        self, step: Step, slab: Slab, allowed: Allowance, path: Array, inside: Array, drain: Drain | None = None
+    ) -> None:
         self._step, self._model, self._slab, self._allowed = step, step.model, slab, allowed
-        self._path, self._inside = path, inside
+        self._path, self._inside, self._drain = path, inside, drain
 
     def parts(self) -> Iterator[Part]:
         step, model, slab, count = self._step, self._model, self._slab, len(self._step.axes)
@@ -51,7 +54,8 @@ class Residual:
         sums[0] += 4 * UNIT_ROUNDOFF * (-math.expm1(-model.decay) * sizes[0] + source)
         for cause, norms in ((TIME, inside), (ROUNDING, sums)):
             others = model.off_equilibrium([*norms[: 1 + count], *[0.0] * count])
-            yield self._part(cause, [Charge(norms[0], others)])
+            flux = self._drain.of_field(self._inside[0]) if self._drain and cause == TIME else None
+            yield self._part(cause, self._drained(Charge(norms[0], others), flux))
             for axis in range(count):
                 yield self._part(cause, self._current(axis, Charge(before=model.per_pair * norms[1 + count + axis])))
         gain = self._allowed.stability.streaming_norm * math.sqrt(model.problem.lattice.moving_weight / model.least)
@@ -96,12 +100,28 @@ class Residual:
         moved = self._model.per_pair * flux + self._model.per_rest * mass / 2
         return Charge(0.0, moved, moved)
 
+    def _drained(self, charge: Charge, flux: float | None) -> list[Charge]:
+        """The ways to book a charge whose linear part is a mass, which a flux of this norm would drain."""
+        if flux is None:
+            return [charge]
+        return [charge, added([charge._replace(linear=0.0), self._as_flux(charge.linear, flux)])]
+
+    def _levelled(self, rounding: Charge, axis: int, stack: Array) -> list[Charge]:
+        """Rounding lies on the shortest cells. A flux can spread it along the axis, which leaves only its mean."""
+        basis = self._step.axes[axis]
+        if not self._drain or (by_cell := basis.differences.cell_rounding) is None:
+            return []
+        absolute_sum = _rounded(np.sqrt(np.diff(basis.breaks)) @ by_cell + basis.product_rounding, stack, axis + 1)
+        mean, flux = absolute_sum / math.sqrt(basis.length), absolute_sum * math.sqrt(basis.length / 3 + 1)
+        return [added([rounding._replace(linear=mean), self._as_flux(rounding.linear, flux)])]
+
     def _streaming(self, axis: int, collided: Collided, loss: Array | None) -> Iterator[Part]:
         step, model, place = self._step, self._model, axis + 1
         differences, (of_sums, of_currents) = step.axes[axis].differences, step.stacked(collided, axis)
         rounding, turned = (_rounded(differences.rounding, stack, place) for stack in (of_sums, of_currents))
-        off_equilibrium = Charge(rounding, 2 * (model.per_pair + model.per_rest) * rounding)
-        yield self._part(ROUNDING, [off_equilibrium])
+        whole = Charge(rounding, 2 * (model.per_pair + model.per_rest) * rounding)
+        flux = self._drain.of_rounding(axis, of_sums) if self._drain else None
+        yield self._part(ROUNDING, [*self._drained(whole, flux), *self._levelled(whole, axis, of_sums)])
         yield self._part(ROUNDING, self._current(axis, Charge(before=model.per_pair * turned)))
         if not (differences.leak and differences.flux):
             return
@@ -127,8 +147,10 @@ class Residual:
         for size, stack in ((mass, of_sums), (current, of_currents)):
             yield self._part(place, [Charge(before=model.per_pair * size)], locating(differences.leak, stack, place))
 
-    def _at_face(self, axis: int, size: float) -> list[Charge]:
-        """The ways to book an error in what enters through a face. A flux can spread it over many nodes."""
+    def _at_face(self, axis: int, side: int, size: float) -> list[Charge]:
+        """The ways to book an error in what enters through a face. A flux can spread it over many nodes, or
+        take it straight out again through a face that holds a value.
+        """
         problem = self._model.problem
         reach = min(
             problem.shape[axis],
@@ -136,7 +158,8 @@ class Residual:
         )
         own = Charge(before=size / math.sqrt(self._model.least))
         spread = [Charge(size / math.sqrt(reach)), self._as_flux(size, size * math.sqrt(reach / 3)), own]
-        return [own._replace(linear=size), added(spread)]
+        whole = self._drained(own._replace(linear=size), size if problem.boundary[axis][side].rule == "value" else None)
+        return [whole[0], added(spread), *whole[1:]]
 
     def _faces(self, axis: int, collided: Collided) -> Iterator[Part]:
         step, basis = self._step, self._step.axes[axis]
@@ -147,6 +170,6 @@ class Residual:
             rounding = (abs(face.of_sum) + excess) * sums + (abs(face.of_current) + excess) * currents
             noise = sum(other.noise for other in others) + 4 * UNIT_ROUNDOFF
             rounding += abs(face.injected) * math.sqrt(math.prod(self._model.problem.shape) / basis.length) * noise
-            yield self._part(ROUNDING, self._at_face(axis, rounding))
+            yield self._part(ROUNDING, self._at_face(axis, side, rounding))
             for cause, size, where in step.left_at_face(collided, axis, side, self._slab):
-                yield self._part(cause, self._at_face(axis, size), where)
+                yield self._part(cause, self._at_face(axis, side, size), where)

@@ -66,3 +66,12 @@ class Slab(Basis):
         upper = shifts.imag >= 0
         back = vectors[:, upper] * np.where(shifts[upper].imag > 0, 2.0, 1.0)
         return TimeModes(shifts[upper] / self.length, np.linalg.inv(vectors)[upper], back)
+
+
+class Standstill(Slab):
+    """A path that is constant for ever. Its residuals count ``length`` times, and its solver adds ``shift``."""
+
+    def __init__(self, length: float, shift: float) -> None:
+        super().__init__(0, 1)
+        self.length, self.noise, self.difference = max(math.ceil(length), 2), 0.0, np.zeros((1, 1))
+        self.matrix = np.full((1, 1), shift)

@@ -81,7 +81,7 @@ class SlabSolver:
     """For one ``Step``."""
 
     def __init__(self, step: Step) -> None:
-        self._step, self._iterations = step, 0
+        self._step, self.iterations = step, 0
 
     @functools.cached_property
     def _settled(self) -> list[Elimination]:
@@ -113,7 +113,7 @@ class SlabSolver:
             guess[:, 0] = start
         difference, first = xp.asarray(slab.difference), xp.asarray(slab.first)
         eliminations, path, best, least = self._eliminations(slab), guess, None, math.inf
-        self._iterations, exact = 0, pays(step, slab)
+        self.iterations, exact = 0, pays(step, slab)
         inverse = functools.cache(lambda: (self._sparse_inverse if exact else self._preconditioner).on(slab))
         aim = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start))
         for _ in range(_MOST_CYCLES):
@@ -130,7 +130,11 @@ class SlabSolver:
                 slab, eliminations, unsolved, functools.partial(_iterated, inverse(), aim / slab.length, exact)
             )
         assert best is not None
-        return best._replace(iterations=self._iterations)
+        return best._replace(iterations=self.iterations)
+
+    def correction(self, slab: Slab, load: Array, solved: Callable[[Callable[[Array], Array], Array], Array]) -> Array:
+        """The change of a path that takes ``load`` off its residual. ``solved`` inverts an operator on phi."""
+        return self._correction(slab, self._eliminations(slab), load, solved)
 
     def _across(self, matrix: Array, fields: Sequence[Array], axis: int, slab: Slab) -> Array:
         """A matrix of an ``Elimination`` on two fields of a path."""
@@ -157,7 +161,7 @@ class SlabSolver:
             return phi, step.times(model.velocity[axis], phi, slab)
 
         def operator(phi: Array) -> Array:
-            self._iterations += 1
+            self.iterations += 1
             image = along(in_time, phi, 0)
             for axis, part in enumerate(eliminations):
                 image = image - self._across(part.gain, drivers(phi, axis), axis, slab)

@@ -7,7 +7,7 @@ import numpy as np
 from qlbm_tn.methods.leap.account import Stability
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.scheme.flow import coefficient_ranges
-from qlbm_tn.scheme.growth import StepBounds, half_damped_growth
+from qlbm_tn.scheme.growth import StepBounds, less_damped_growth
 from qlbm_tn.scheme.local_norms import contraction
 from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.floats import exp
@@ -16,7 +16,7 @@ from qlbm_tn.support.floats import exp
 _MOST_EXTRA_GROWTH = 30.0
 
 
-def _streaming_norm(model: Model) -> float:
+def streaming_norm(model: Model) -> float:
     low, high = coefficient_ranges(model.problem)
     copies = 2 if model.problem.scheme.copying_axes else 1
     return largest_ratio(model.problem) * math.sqrt(copies * float(high[1:].max() / low[1:].min()))
@@ -36,18 +36,18 @@ def proved_stability(model: Model, bounds: StepBounds) -> Stability:
     problem, kappa = model.problem, contraction(model.problem)
     growth = float(np.max(bounds.log_norms)) + (problem.decay - model.decay)
     if kappa > 0 and not problem.scheme.copying_axes:
-        undecayed = max(half_damped_growth(problem), 0.0)
+        undecayed = max(less_damped_growth(problem), 0.0)
         damped = max(undecayed - model.decay, growth)
         if (max(damped, 0.0) - max(growth, 0.0)) * problem.steps <= math.log(_MOST_EXTRA_GROWTH):
             halving = min(_halving_by_decay(damped), _halving_by_faces(model, kappa, undecayed))
-            return Stability(growth, damped, _gains(kappa, undecayed), halving, _streaming_norm(model))
-    return Stability(growth, growth, None, _halving_by_decay(growth), _streaming_norm(model))
+            return Stability(growth, damped, _gains(kappa, undecayed), halving, streaming_norm(model))
+    return Stability(growth, growth, None, _halving_by_decay(growth), streaming_norm(model))
 
 
 def weighted_stability(model: Model, log_growth: float) -> Stability:
     """From the growth of a step in a weighted norm, in which nothing is known of damping."""
     growth = log_growth + (model.problem.decay - model.decay)
-    return Stability(growth, growth, None, math.inf, _streaming_norm(model))
+    return Stability(growth, growth, None, math.inf, streaming_norm(model))
 
 
 def estimated_stability(model: Model) -> Stability:
@@ -55,7 +55,7 @@ def estimated_stability(model: Model) -> Stability:
     problem = model.problem
     kappa = 1 - max(abs(problem.omega), abs(problem.even_omega)) ** 2
     halving = min(_halving_by_decay(-model.decay), _halving_by_faces(model, kappa, 0.0))
-    return Stability(-model.decay, -model.decay, _gains(kappa, 0.0), halving, _streaming_norm(model))
+    return Stability(-model.decay, -model.decay, _gains(kappa, 0.0), halving, streaming_norm(model))
 
 
 def _halving_by_faces(model: Model, kappa: float, log_growth: float) -> float:

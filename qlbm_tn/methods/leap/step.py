@@ -49,10 +49,10 @@ class Collided(NamedTuple):
 
 
 class Step:
-    """Arrays are those of ``xp``."""
+    """Arrays are those of ``xp``. Without ``damping`` it has no ``dampers``."""
 
-    def __init__(self, model: Model, axes: Sequence[Axis], xp: Any) -> None:
-        self.model, self.axes, self.xp = model, list(axes), xp
+    def __init__(self, model: Model, axes: Sequence[Axis], xp: Any, damping: bool = True) -> None:
+        self.model, self.axes, self.xp, self._damping = model, list(axes), xp, damping
         self._entering: tuple[Slab, dict[Any, Array | None]] | None = None
         self._placed: dict[int, tuple[Array, Array]] = {}
 
@@ -114,7 +114,7 @@ class Step:
         to damp them. Their slopes leave the basis, so this loss is in proportion to that leak.
         """
         problem, found = self.model.problem, {}
-        for axis, basis in enumerate(self.axes):
+        for axis, basis in enumerate(self.axes if self._damping else ()):
             sweeping = (
                 self.model.speeds(axis, basis.breaks) * np.diff(basis.breaks) - _UNDAMPED_PECLET * problem.diffusivity
             )

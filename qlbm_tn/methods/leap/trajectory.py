@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
     at: Callable[[int], Position]
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     slab: Slab
     allowed: Allowance
     path: Array
@@ -112,7 +112,7 @@ class Trajectory:
     def _shortest(self) -> int:
         return max(SHORTEST_SLAB, steps_for_a_slab([basis.size for basis in self._step.axes], self._iterations))
 
-    def _accepted(self) -> _Trial:
+    def _accepted(self) -> Trial:
         steps_left, guess = self._span.stop - self._time, None
         length = refinements = hardest = 0
         longest = 0.5 / max(self._account.stability.damped_log_growth, 1e-300)
@@ -131,7 +131,7 @@ class Trajectory:
             hardest = trial.iterations if guess is not None else 0
             self.counts["repeated"] += 1
 
-    def _tried(self, slab: Slab, guess: Array | None) -> _Trial:
+    def _tried(self, slab: Slab, guess: Array | None) -> Trial:
         step, model, allowed = self._step, self._model, self._account.allowance(slab)
         if slab.length == 1:
             path, jump, iterations = self._state[:, None], 0.0, 0
@@ -147,9 +147,9 @@ class Trajectory:
                 2 * slab.noise * model.size([frobenius(field[0]) + slab.size * frobenius(field[1:]) for field in path])
             )
             parts.append(Part(ROUNDING, Charge(ends / allowed.remembered)))
-        return _Trial(slab, allowed, path, following, jump, iterations, parts)
+        return Trial(slab, allowed, path, following, jump, iterations, parts)
 
-    def _booked(self, trial: _Trial) -> Stretch:
+    def _booked(self, trial: Trial) -> Stretch:
         slab, account, axes, xp = trial.slab, self._account, self._step.axes, self._xp
         terms = slice_norms(trial.path[0], 0) / trial.allowed.linear
         load = trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0)
@@ -168,11 +168,11 @@ class Trajectory:
         self.counts["slabs" if slab.length > 1 else "plain_steps"] += 1
         return Stretch(slab, at)
 
-    def _aim(self, trial: _Trial) -> float:
+    def _aim(self, trial: Trial) -> float:
         """For the load of one axis."""
         return max(_SPACE_AIM, trial.load(ROUNDING) / 2) / len(self._step.axes)
 
-    def _adapted(self, trial: _Trial, axis: int, coarsen: bool) -> Axis:
+    def _adapted(self, trial: Trial, axis: int, coarsen: bool) -> Axis:
         basis = self._step.axes[axis]
         if basis.complete:
             return first_axis(basis.length, basis.wraps, self._memory.limits) if coarsen else basis
@@ -181,11 +181,11 @@ class Trajectory:
         misfit = Misfit(trial.squared_loads(axis, len(rough)), rough, slice_norms(trial.path[0], axis + 1))
         return adapted(basis, misfit, aim, self._memory.limits, coarsen)
 
-    def _refined(self, trial: _Trial, coarsen: bool) -> dict[int, Axis]:
+    def _refined(self, trial: Trial, coarsen: bool) -> dict[int, Axis]:
         failing = [axis for axis, load in enumerate(trial.space_loads) if load > 3 * self._aim(trial)]
         return {axis: self._adapted(trial, axis, coarsen) for axis in failing}
 
-    def _review(self, trial: _Trial) -> None:
+    def _review(self, trial: Trial) -> None:
         if trial.slab.length == 1 and self._time < max(self._review_at, self._span.start + SHORTEST_SLAB):
             return
         if due := self._time >= self._review_at:
@@ -206,7 +206,7 @@ class Trajectory:
         except TooLargeError:  # the present bases may still do
             return
 
-    def _tolerances(self, trial: _Trial, axis: int, breaks: Array) -> Array:
+    def _tolerances(self, trial: Trial, axis: int, breaks: Array) -> Array:
         """How much of the state these cells may lose. The jump is charged, and a like leak will follow."""
         model, allowed = self._model, trial.allowed
         wavenumbers = np.minimum(np.pi / np.diff(breaks), 2.0)
@@ -215,7 +215,7 @@ class Trajectory:
         loads = fluxes * np.minimum(wavenumbers * allowed.load(Charge(1.0)), as_flux)
         return np.minimum(_FOR_MOVING * allowed.linear, 2 * self._aim(trial) / loads)
 
-    def _holding(self, trial: _Trial, carried: CarriedState, axis: int, basis: Axis) -> Axis:
+    def _holding(self, trial: Trial, carried: CarriedState, axis: int, basis: Axis) -> Axis:
         """``basis``, refined until it holds the state and the source."""
         allowed = trial.allowed
         needs = [lambda new: carried.misfit(axis, self._tolerances(trial, axis, new.breaks), new)]
@@ -225,7 +225,7 @@ class Trajectory:
                 needs.append(functools.partial(field.misfit, axis, tolerance))
         return fitted(basis, needs, self._memory.limits)
 
-    def _change_bases(self, trial: _Trial, carried: CarriedState, proposed: dict[int, Axis]) -> Array:
+    def _change_bases(self, trial: Trial, carried: CarriedState, proposed: dict[int, Axis]) -> Array:
         """Move the state, and charge for that. Returns the path of ``trial`` on the new bases."""
         axes = list(self._step.axes)
         for axis, basis in proposed.items():

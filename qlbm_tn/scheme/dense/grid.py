@@ -129,6 +129,20 @@ class DenseGrid:
         if not self._steady:
             self._balance()
 
+    def step_from(self, populations: Array, places: Array) -> Array:
+        """One step of any populations, which are indexed [direction, node] and lie in the cells ``places``."""
+        starts = (np.arange(self._size) * self._cells.stride - self._cells.offsets).tolist()
+        for start, values in zip(starts, populations, strict=True):
+            self._kernel.buffers[0][places + start] = values
+        self._old = 0
+        self._collide(linked=False)
+        self.step()
+        self.sums()
+        after = self._xp.empty(populations.shape)
+        for direction, start in enumerate(starts):
+            after[direction] = self.buffer[places + start]
+        return after
+
     def sums(self) -> Array:
         """Those of ``DenseKernel``, for the start and for each step that has not been read yet."""
         return self._kernel.sums()

@@ -14,13 +14,23 @@ from qlbm_tn.scheme.dense.terms import mixing_terms
 from qlbm_tn.support.floats import Array
 
 
-def multigrid(matrix: Any) -> Any:
+def multigrid(matrix: Any, axes: int = 2) -> Any:
     """One V-cycle, as an operator that nearly inverts a matrix like a Laplacian."""
     import pyamg
 
     matrix = sparse.csr_matrix(matrix)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return pyamg.ruge_stuben_solver(matrix, max_levels=30, max_coarse=200, coarse_solver="splu").aspreconditioner()
+    matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    options: dict[str, Any] = {"max_levels": 30, "max_coarse": 200, "coarse_solver": "splu"}
+    options |= {
+        "presmoother": ("gauss_seidel", {"sweep": "forward"}),
+        "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
+    }
+    if axes == 3:  # the classical levels are quicker, but there they take half as much memory again
+        smooth = "jacobi", {"weighting": "local"}
+        return pyamg.smoothed_aggregation_solver(
+            matrix, smooth=smooth, improve_candidates=None, **options
+        ).aspreconditioner()
+    return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options).aspreconditioner()
 
 
 def shifted_inverse(matrix: Any, shift: float) -> Callable[[Array], Array]:

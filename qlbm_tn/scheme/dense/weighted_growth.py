@@ -117,7 +117,7 @@ class WeightedNorm:
             vector, terms = np.sqrt(weights[:, chosen]) * guess[:, chosen], max(terms, own_terms)
             gains = np.einsum("in,ikn,kn->n", vector, gram, vector) / (vector * vector).sum(axis=0)
             squared = max(squared, float(gains.max()) + 1e-13)
-            if (doubtful := ~_positive_definite(squared * np.eye(len(gram))[..., None] - gram)).any():
+            if (doubtful := ~positive_definite(squared * np.eye(len(gram))[..., None] - gram)).any():
                 squared = max(squared, float(np.linalg.eigvalsh(gram[..., doubtful].T).max()))
         return self._with_doubt(weights, math.sqrt(squared), math.sqrt(squared), terms, 1.0)
 
@@ -166,7 +166,7 @@ def _largest_burst(transposed: Any, gaining: Array, steps: int, most_steps: floa
     return None
 
 
-def _positive_definite(matrices: Array) -> Array:
+def positive_definite(matrices: Array) -> Array:
     """For each of (row, column, node), whether elimination meets only positive pivots."""
     rest, sound = matrices, np.ones(matrices.shape[2], bool)
     while len(rest):

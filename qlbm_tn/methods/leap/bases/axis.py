@@ -59,6 +59,7 @@ class Differences(NamedTuple):
     mean: Array | None = None  # the row that gives the constant part of the leak
     flux: Leak | None = None  # the running sum of the rest
     flux_rounding: Array | None = None
+    cell_rounding: Array | None = None  # (cell, column): where the rounding of the leak lies
 
 
 class Basis:
@@ -126,6 +127,11 @@ class Axis(Basis):
         """Whole numbers from which ``choice.described`` makes it again."""
         raise NotImplementedError
 
+    @property
+    def points(self) -> Array:
+        """One place for each function, at which their values tell them apart."""
+        return np.arange(self.size) * (self.length / self.size)
+
     @functools.cached_property
     def ends(self) -> Array:
         """(side, function): the values on the first node and on the last."""
@@ -140,6 +146,14 @@ class Axis(Basis):
         """The coefficients of the constant 1."""
         points = rule(self.breaks, self.terms)
         return points.roots @ self.weighted(points)
+
+    @functools.cached_property
+    def product_rounding(self) -> Array:
+        """For each column of ``differences``, the rounding of a product with it, summed in size over the nodes."""
+        points = rule(self.breaks, self.terms)
+        cells = np.add.reduceat(self.weighted(points) ** 2, np.searchsorted(points.anchors, self.breaks[:-1]))
+        sums = np.sqrt(np.diff(self.breaks)) @ np.sqrt(cells)
+        return allowance(self.size) * np.linalg.norm(sums[:, None] * self.differences.matrix, axis=0)
 
     @functools.cached_property
     def mosaic(self) -> Mosaic:

@@ -6,7 +6,7 @@ with faces starts with splines. Either gives way to the nodes themselves once it
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ _FIRST_REACH, _FIRST_CELLS = 8, 16
 _SHORTEST = 32
 _NEARLY_ALL = 0.75
 _MOST_FITS = 60
+# Near an edge of the field, a cell is this part of its distance from it.
+_GRADING = 0.3
 
 
 class Misfit(NamedTuple):
@@ -81,6 +83,18 @@ def _built(length: int, wraps: bool, description: Array, limits: Limits) -> Axis
 
 def first_axis(length: int, wraps: bool, limits: Limits) -> Axis:
     return _built(length, wraps, np.array([_FIRST_REACH]) if wraps else _even_breaks(length, _FIRST_CELLS), limits)
+
+
+def graded(length: int, wraps: bool, edges: Mapping[int, float], limits: Limits) -> Axis:
+    """Splines whose cells shrink towards each of these ``edges``, down to the size that it has."""
+    laps = np.arange(-wraps, 1 + wraps) * length
+    marks, least, breaks = np.add.outer([*edges], laps), np.array([*edges.values()])[:, None], [0]
+    while (place := breaks[-1]) < length:
+        gaps = np.where(marks <= place, place - marks, (marks - place - 1) / (1 + _GRADING))
+        size = int(min(np.maximum(_GRADING * gaps, least).min(), length / _FIRST_CELLS))
+        grain = 1 << max(size.bit_length() - 4, 0)
+        breaks.append(min((place + max(size, 1)) // grain * grain, length))
+    return _built(length, wraps, np.array(breaks), limits)
 
 
 def _next_reach(misfit: Misfit, target: float) -> int:

@@ -59,6 +59,9 @@ class Splines(Axis):
             self._knots = np.r_[0, breaks[(breaks > _NOT_KNOTS) & (breaks < length - 1 - _NOT_KNOTS)], length - 1]
             extended, self.size = np.pad(self._knots, DEGREE, "edge"), len(self._knots) - 1 + DEGREE
         self._pieces = _pieces(extended)
+        # Greville's points are the means of the inner knots of each B-spline.
+        means = np.lib.stride_tricks.sliding_window_view(extended[1:], DEGREE)[: self.size].mean(axis=1)
+        self._points = np.sort(means % length)
 
         points = rule(breaks, self.terms)
         values = self._splines(*self._powers(points.anchors, points.offsets), points.roots)
@@ -74,6 +77,10 @@ class Splines(Axis):
     @property
     def description(self) -> Array:
         return self.breaks
+
+    @property
+    def points(self) -> Array:
+        return self._points
 
     def _place(self, anchors: Array, offsets: Array, side: Any = "right") -> tuple[Array, Array, Array]:
         """The piece of each point, its variable there, and the change of that over one node."""
@@ -137,13 +144,15 @@ class Splines(Axis):
         slopes = scipy.sparse.diags_array(at_ends.sum(axis=1)) @ (back + forth)  # elsewhere they cancel
         second, first = (behind + ahead + slopes) / 2, (behind - ahead + back - forth) / 2
         columns = np.hstack([second @ self._mixing, first @ self._mixing, at_ends])
-        terms = [np.linalg.norm(abs(part) @ abs(self._mixing), axis=0) for part in (second, first)]
+        terms = np.hstack([abs(second) @ abs(self._mixing), abs(first) @ abs(self._mixing), at_ends])
 
         own = self.weighted(points)
         matrix = own.T @ columns
         left = columns - own @ matrix
-        sizes = np.concatenate([*terms, np.ones(at_ends.shape[1])])
-        sizes += np.linalg.norm(self._term_norms[:, None] * matrix, axis=0)
+        sizes = np.linalg.norm(terms, axis=0) + np.linalg.norm(self._term_norms[:, None] * matrix, axis=0)
+        splines = self._splines(*self._powers(points.anchors, points.offsets), points.roots)
+        terms += abs(splines) @ np.sqrt(self._mixing**2 @ matrix**2)
+        in_cells = np.sqrt(np.add.reduceat(terms**2, np.searchsorted(points.anchors, self.breaks[:-1])))
         constant = points.roots / math.sqrt(self.length)
         mean = constant @ left
         balanced = left - np.outer(constant, mean)
@@ -154,6 +163,7 @@ class Splines(Axis):
             mean[None],
             self.leak(self._running_sums(balanced, points, edges), points),
             allowance(len(left)) * math.sqrt(self.length) * (points.roots @ abs(balanced)),
+            (allowance(4 * self.terms) + allowance(self.size)) * in_cells,
         )
 
     def _running_sums(self, columns: Array, points: Rule, edges: Array) -> Array:

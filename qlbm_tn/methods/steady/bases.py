@@ -1,0 +1,295 @@
+"""The steady state on the bases of a leap, which are refined until its bound is within epsilon."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qlbm_tn.errors import NotApplicableError
+from qlbm_tn.methods.leap import gauges
+from qlbm_tn.methods.leap.account import Allowance, Spent, Stability
+from qlbm_tn.methods.leap.bases.axis import Axis
+from qlbm_tn.methods.leap.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, first_axis, fitted, graded
+from qlbm_tn.methods.leap.drain import Drain
+from qlbm_tn.methods.leap.fields import CarriedState, as_mps
+from qlbm_tn.methods.leap.memory import Memory
+from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.reporter import CONVERSION
+from qlbm_tn.methods.leap.residual import Residual
+from qlbm_tn.methods.leap.slab import Standstill
+from qlbm_tn.methods.leap.solver import SlabSolver
+from qlbm_tn.methods.leap.stability import streaming_norm
+from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
+from qlbm_tn.methods.leap.trajectory import Position, Trial
+from qlbm_tn.methods.steady import common
+from qlbm_tn.methods.steady.coarse import coarse_solver
+from qlbm_tn.methods.steady.gains import is_sealed, steady_gains
+from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.results.field import MpsField
+from qlbm_tn.results.populations import MpsPopulations
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.route import Reached, Route, States
+from qlbm_tn.scheme.link_changes import outward_range
+from qlbm_tn.support.activity import activity
+from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.compress import compress
+from qlbm_tn.tensor.indicator import without_padding
+from qlbm_tn.tensor.kronecker import along_each, frobenius, slice_norms
+from qlbm_tn.tensor.krylov import gmres
+
+# The part of epsilon for the state on its bases, and the parts of that which new bases and the solver aim at.
+_STATE, _SPACE_AIM, _SOLVER_AIM = 0.8, 0.25, 0.1
+_MOST_REFINEMENTS, _MOST_CYCLES, _GMRES_LENGTH = 30, 12, 150
+# The first bases hold each source to this part of it.
+_FIRST_FIT = 1e-3
+# And their cells next to a face are this part of the depth of its layer.
+_LAYER = 0.5
+
+
+class BasisSolve:
+    """Raises ``InputError`` if the flow is too rough, or if there is no single steady state."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._unit, problem = inputs, inputs.reference_norm or 1.0, inputs.problem
+        self._sealed, self._memory = (
+            is_sealed(problem),
+            Memory(inputs.settings.max_memory, MOST_REACH, _GMRES_LENGTH, 1),
+        )
+        model = Model.of(problem, True, self._unit, inputs.loaded_drives)
+        # A corrector belongs to a path in time. Growth is bounded as finely as it would be for a run to the end.
+        self._model = dataclasses.replace(
+            model, problem=problem.until_settled(), bandwidths=[None] * len(problem.shape)
+        )
+        self.gains = steady_gains(self._model, self._sealed)
+        self._slab = Standstill(self.gains.linear, 1e-3 / self.gains.linear * self._sealed)
+        try:
+            self._axes = self._first_axes()
+        except TooLargeError:
+            reason = f"a source or a face has too much detail for max_memory = {inputs.settings.max_memory:g} GiB"
+            raise NotApplicableError("leap", reason, 'Use method "dense".') from None
+        if self._sealed:
+            self._require_balance()
+
+    def route(self) -> Route:
+        return Route(self._states, 0.3 + 2e-4 * math.prod(2 * basis.size for basis in self._axes))
+
+    def _first_axes(self) -> list[Axis]:
+        problem, limits, axes = self._model.problem, self._memory.limits, []
+        for axis, (length, (low, _), edges) in enumerate(
+            zip(problem.shape, problem.boundary, self._edges(), strict=True)
+        ):
+            basis = graded(length, low.law.wraps, edges, limits) if edges else first_axis(length, low.law.wraps, limits)
+            needs = [functools.partial(field.misfit, axis, _FIRST_FIT * field.size) for field, *_ in self._model.pulses]
+            axes.append(fitted(basis, needs, limits))
+        self._memory.require(axes)
+        return axes
+
+    def _edges(self) -> list[dict[int, float]]:
+        """On each axis, the places at which the field is steep, each with the size of the cells that it needs.
+
+        A flow makes layers at the faces. Where the values on the faces jump, the field is singular.
+        """
+        problem = self._model.problem
+        edges: list[dict[int, float]] = [{} for _ in problem.shape]
+        speed = max(max(-span.low, span.high) for span in problem.velocity_ranges)
+        for axis, side in closed_faces(problem) if speed else ():
+            length, outward = problem.shape[axis], outward_range(problem, axis, side)[1]
+            depth = min(
+                problem.diffusivity / max(outward, 1e-300), math.sqrt(problem.diffusivity * max(problem.shape) / speed)
+            )
+            edges[axis] |= {side * length: _LAYER * depth} if depth < length / 8 else {}
+        faces = [
+            (axis, side) for axis, pair in enumerate(problem.boundary) for side in (0, 1) if pair[side].rule == "value"
+        ]
+        for axis, side in faces:
+            profile = self._model.faces[axis][side].profile
+            for other, line in (
+                item for product in (profile.products if profile else ()) for item in product.lines.items()
+            ):
+                if jumps := line.jumps() if len(line.breaks) <= line.breaks[-1] else []:
+                    edges[other] |= dict.fromkeys(jumps, 1.0)
+                    edges[axis][side * problem.shape[axis]] = 1.0
+        for pair in itertools.combinations(faces, 2):
+            first, second = (problem.boundary[axis][side] for axis, side in pair)
+            if pair[0][0] != pair[1][0] and not (first.profile or second.profile) and first.value != second.value:
+                for axis, side in pair:
+                    edges[axis][side * problem.shape[axis]] = 1.0
+        return edges
+
+    def _require_balance(self) -> None:
+        inputs, amounts = self._inputs, []
+        for drive, field in inputs.loaded_drives:
+            law = None if isinstance(drive.place, str) else inputs.problem.boundary[drive.place[0]][drive.place[1]].law
+            weight = law.injected * inputs.problem.lattice.moving_weight if law else 1.0
+            total = MpsField(field.state, type(inputs.layout)(drive.shape)).sum()
+            amounts.append(weight * np.array([total, field.state.norm() * math.sqrt(math.prod(drive.shape))]))
+        gained, moved = sum(amounts, np.zeros(2))
+        if abs(gained) > common.BALANCED * moved:
+            raise common.unbalanced(gained / moved)
+
+    def _allowance(self, error: float) -> Allowance:
+        """One whose ``load`` is the bound of a charge, over ``error``."""
+        _, before, after, _ = self.gains
+        stability = Stability(0.0, 0.0, (before, after), math.inf, streaming_norm(self._model))
+        return Allowance(error, error * math.sqrt(self._slab.length), self._slab.length, stability, False, 1.0)
+
+    def _measured(self, step: Step, path: Array, error: float) -> Trial:
+        allowed, inside = self._allowance(error), -step.increment(path, self._slab)
+        return Trial(
+            self._slab,
+            allowed,
+            path,
+            None,
+            0.0,
+            0,
+            list(Residual(step, self._slab, allowed, path, inside, Drain.of(step)).parts()),
+        )
+
+    def _mean(self) -> float:
+        """The coefficient of the constant function of norm 1, in a grid that keeps its mass."""
+        inputs = self._inputs
+        return (
+            MpsField(inputs.field.state, inputs.layout).sum() / math.sqrt(math.prod(inputs.problem.shape)) / self._unit
+        )
+
+    def _level(self, step: Step) -> Array:
+        """A level field of norm 1, as a path."""
+        return step.at_equilibrium(step.ones(self._slab)[0] / math.sqrt(math.prod(self._model.problem.shape)), 0)[
+            :, None
+        ]
+
+    def _solved(self, step: Step, path: Array, relative: float) -> tuple[Array, int]:
+        """Until what is left would add that part of phi to the bound, or rounding stops it. Also counts iterations."""
+        slab, solver, gains, least = self._slab, SlabSolver(step), self.gains, math.inf
+        inverse = coarse_solver(self._model, step.axes, float(slab.matrix[0, 0]) - math.expm1(-self._model.decay))
+        level, drain = self._level(step) if self._sealed else None, Drain.of(step)
+        # GMRES makes that norm of the mass small which the bound charges.
+        weights = (
+            (gains.before + gains.after) * self._model.per_pair * drain.weights if drain else np.full(1, gains.linear)
+        )
+        weights = step.xp.asarray(
+            np.minimum(weights, gains.linear).reshape(-1, *[1] * (len(step.axes) - 1 - (drain.axis if drain else 0)))
+        )
+        for _ in range(_MOST_CYCLES):
+            if level is not None:
+                path = path + (self._mean() - float((level[0] * path[0]).sum())) * level
+            inside, size = -step.increment(path, slab), frobenius(path[0])
+            cost = frobenius(weights * inside[0]) + 4 * gains.before * frobenius(inside[1:])
+            if cost <= relative * size or not cost < least / 2:
+                break
+            least, reduction = cost, max(relative * size / cost / 3, 1e-7)
+
+            def cycle(operator: Callable[[Array], Array], target: Array, reduction: float = reduction) -> Array:
+                if not (norm := frobenius(weighted := weights * target)):
+                    return target
+                return gmres(
+                    lambda phi: weights * operator(phi),
+                    lambda load: inverse(load.reshape(target.shape) / weights),
+                    weighted.ravel(),
+                    reduction * norm,
+                    _GMRES_LENGTH,
+                )
+
+            path = path - solver.correction(slab, inside, cycle)
+        return path, solver.iterations
+
+    def _error(self, step: Step, trial: Trial) -> float:
+        """The bound on the error of its state, in the norm of g."""
+        error = trial.allowed.linear * sum(trial.load(cause) for cause in range(ROUNDING, len(step.axes) + 1))
+        if not self._sealed:
+            return error
+        # The error is bounded up to a multiple of the steady state of a level field, which its mass then fixes.
+        level, size = self._level(step), frobenius(trial.path[0])
+        faces = [[face._replace(injected=0.0, profile=None) for face in pair] for pair in self._model.faces]
+        plain = self._measured(
+            Step(dataclasses.replace(self._model, faces=faces, pulses=()), step.axes, step.xp, False), level, 1.0
+        )
+        noise = sum(basis.noise + allowance(basis.size) for basis in step.axes)
+        uneven = sum(plain.load(cause) for cause in range(ROUNDING, len(step.axes) + 1)) + 0.1
+        missed = abs(float((level[0] * trial.path[0]).sum()) - self._mean()) + 2 * noise * size
+        missed += self._inputs.loading_error * self._inputs.reference_norm / self._unit
+        return (
+            (error + missed) / math.sqrt(1 - min(uneven, 0.99) ** 2) + error * uneven
+            if uneven < 1 or self.gains.caveat
+            else math.inf
+        )
+
+    def _refined(self, step: Step, trial: Trial) -> list[Axis]:
+        aim, axes = max(_SPACE_AIM, trial.load(ROUNDING) / 4) / len(step.axes), list(step.axes)
+        for axis, (basis, load) in enumerate(zip(step.axes, trial.space_loads, strict=True)):
+            if load > 1.5 * aim and not basis.complete:
+                squares = trial.squared_loads(axis, len(basis.breaks) - 1)
+                misfit = Misfit(squares, 0 * squares, slice_norms(trial.path[0], axis + 1))
+                axes[axis] = adapted(basis, misfit, aim, self._memory.limits)
+        self._memory.require(axes)
+        return axes
+
+    def _found(self, ledger: Ledger, xp: Any) -> tuple[Step, Array, float]:
+        """The last state, and the bound on its error."""
+        epsilon, axes, relative, iterations = _STATE * self._inputs.settings.epsilon, self._axes, 1.0, 0
+        path = xp.zeros((2 * len(axes) + 1, 1, *(basis.size for basis in axes)))
+        ledger.shortfall = common.ROUNDING_COSTS_MORE
+        for refinements in range(_MOST_REFINEMENTS):
+            step, aim = Step(self._model, axes, xp, damping=False), _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1))
+            path, count = self._solved(step, path, aim)
+            size = frobenius(path[0])
+            trial = self._measured(step, path, epsilon * size or 1e-300)
+            if (
+                trial.load(TIME) + sum(trial.space_loads) > 1
+                and sum(trial.space_loads) < 0.8
+                and aim > _SOLVER_AIM * epsilon
+            ):
+                path, more = self._solved(step, path, _SOLVER_AIM * epsilon)
+                trial, count = self._measured(step, path, epsilon * size), count + more
+            error, iterations = self._error(step, trial), iterations + count
+            ledger.details |= {"modes": path[0].size, "bases": refinements + 1, "iterations": iterations}
+            common.report(ledger, relative := error / (size or 1e-300))
+            if error <= epsilon * (size - error):
+                break
+            try:
+                axes = self._refined(step, trial)
+            except TooLargeError:
+                ledger.shortfall = (
+                    f"the layers of the field need more than {path[0].size:,} modes, which is all that max_memory = "
+                    f"{self._inputs.settings.max_memory:g} GiB holds. Raise max_memory or epsilon"
+                )
+                break
+            if axes == step.axes or refinements == _MOST_REFINEMENTS - 1:
+                break
+            matrices = CarriedState(path[:, 0], step.axes, self._model).matrices(axes)
+            path = along_each({axis + 2: matrix for axis, matrix in matrices.items()}, path)
+        return step, path[:, 0], error
+
+    def _states(self, ledger: Ledger) -> States:
+        inputs, model, unit = self._inputs, self._model, self._unit
+        ledger.details["route"] = "bases"
+        ledger.add_caveats(
+            *filter(None, [self.gains.caveat]),
+            *(f"the series of {key} was only checked on samples" for key in model.sampled),
+        )
+        with activity("solving for the steady state"):
+            step, state, error = self._found(ledger, inputs.backend.xp)
+        position, size = Position(0, step.axes, state, Spent()), frobenius(state[0])
+        phi, rounding = gauges.probed(position, inputs.stencils)
+        fluxes, bounds, lines = gauges.fluxes(model, position, error, ledger.readings.wants_profiles(1))
+        reading = Reading(
+            unit * phi, unit * (error + rounding), unit * fluxes, unit * bounds, tuple(line * unit for line in lines)
+        )
+        h, dropped = as_mps(state, step.axes, model, inputs.flow.weights, CONVERSION * inputs.settings.epsilon * size)
+        if (cap := inputs.settings.max_bond) and h.max_bond > cap:
+            h, lost = compress(h, 0.0, max_bond=cap)
+            dropped, ledger.shortfall = dropped + lost, f"max_bond = {cap} is too small. Raise max_bond or epsilon"
+        populations, error = (
+            MpsPopulations(without_padding(h * unit, inputs.layout), inputs.flow),
+            unit * (error + dropped),
+        )
+        reference = common.reference_norm(populations.combine(np.ones(len(inputs.flow.low))).norm(), error)
+        snapshot = ledger.snapshot_of(1, populations, error and error / reference, reference, inputs.caveats)
+        reached = Reached.of(snapshot, h.max_bond, dropped and unit * dropped / reference)
+        yield reached._replace(log10_probability=lambda _: math.nan, reading=reading)

@@ -1,0 +1,68 @@
+"""What the two routes to a steady state share: their refusals, their progress, and the solver of their coarse part."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.linalg import splu
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.scheme.dense.matrices import multigrid
+from qlbm_tn.support.floats import Array
+
+# Inputs balance if their sum is below this part of the sum of their sizes.
+BALANCED = 1e-10
+ROUNDING_COSTS_MORE = (
+    "rounding, over the time for which the field stays in this grid, costs more than that. Raise epsilon"
+)
+# For one, two and three axes: up to this many unknowns, a sparse factorisation is quicker than multigrid.
+_MOST_FACTORISED = math.inf, 60_000, 8_000
+
+
+def unbalanced(share: float, where: str = "the grid") -> InputError:
+    return InputError(
+        f"there is no steady state: nothing leaves {where} and nothing decays, while the sources and the fluxes "
+        f"{'add' if share > 0 else 'remove'} mass ({abs(share):.3g} of all that they move). Give a face a value or a "
+        "transfer, add decay, or make them balance."
+    )
+
+
+def undetermined(where: str = "the grid") -> InputError:
+    return InputError(
+        f"there are many steady states, as nothing sets the level of the field in {where}: what enters through an "
+        '"open" or "outflow" face is whatever is already there. Give that face a value or a flux'
+        + (", or fill that pore with an obstacle." if "pore" in where else ".")
+    )
+
+
+def reference_norm(size: float, error: float) -> float:
+    """A lower bound on the norm of the exact phi, wherever the error is small enough to give one."""
+    return max(size * (1 - 1e-12) - error, size / 2) or error
+
+
+def report(ledger: Ledger, bound: float) -> None:
+    """Tell the callback of a relative bound on the way. The fraction counts digits, from a bound of 1000 on."""
+    digits = [3 - math.log10(min(max(one, 1e-300), 1e3)) for one in (bound, ledger.inputs.settings.epsilon)]
+    ledger.observer.announce(bound, min(digits[0] / digits[1], 1.0))
+
+
+def coarse_inverse(matrix: Any, axes: int) -> Callable[[Array], Array]:
+    """For a matrix of diffusion and flow between neighbours: its inverse, or one cycle of multigrid."""
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    swept = (matrix.data > 0) & (matrix.indices != rows)  # beyond a cell Peclet number of 2
+    solve: Callable[[Array], Array]
+    if matrix.shape[0] <= _MOST_FACTORISED[axes - 1] or (axes == 2 and swept.any()):
+        try:
+            solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+        except RuntimeError:
+            raise undetermined() from None
+        return solve
+    if swept.any():  # multigrid needs the diffusion that upwinding would add
+        extra = sparse.csr_array((matrix.data[swept], (rows[swept], matrix.indices[swept])), shape=matrix.shape)
+        matrix = matrix - extra - extra.T + sparse.diags_array((extra + extra.T).sum(axis=1))
+    del rows, swept
+    solve = multigrid(matrix, axes).matvec
+    return solve
