@@ -38,6 +38,7 @@ nav:
   - Guide:
       - cases.md
       - methods.md
+      - steady.md
       - accuracy.md
       - api.md
       - command-line.md

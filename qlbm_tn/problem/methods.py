@@ -32,7 +32,13 @@ class Method:
 METHODS = {
     method.name: method
     for method in (
-        Method("march", EVERY_FEATURE, "qlbm_tn.methods.march:prepare", resumable=True, float32=True),
+        Method(
+            "march",
+            EVERY_FEATURE - {Feature.STEADY_STATE},
+            "qlbm_tn.methods.march:prepare",
+            resumable=True,
+            float32=True,
+        ),
         Method(
             "leap",
             EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_DIFFUSIVITY, Feature.VARYING_D2Q9},

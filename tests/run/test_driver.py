@@ -25,6 +25,7 @@ WITH_FEATURE = {
     Feature.ANY_LENGTH: {"shape": [8, 3]},
     Feature.D2Q9: {"lattice": "D2Q9"},
     Feature.D3Q7: {"shape": [4, 4, 2], "velocity": [0.1, 0, 0]},
+    Feature.STEADY_STATE: {"steady": True, "collision": "bgk"},
     Feature.VARYING_D2Q9: {"lattice": "D2Q9", "velocity": ["0.1*sin(2*pi*y/Ny)", 0]},
 }
 
