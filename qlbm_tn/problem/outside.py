@@ -15,7 +15,7 @@ from qlbm_tn.readers.wanted import Wanted
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import Finite, plain, read, read_choice, read_table, spelling
 
-READING_KEYS = ("dataset", "columns", "solid", "frame", "resample")
+READING_KEYS = ("dataset", "columns", "solid", "frame", "resample", "axes", "select")
 
 
 class Setting(NamedTuple):
@@ -63,15 +63,17 @@ def _options(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     expected = {
         "dataset": (str, "the name of an array or a sheet"),
         "columns": (list[int | str], 'a list of names or numbers, such as ["x", "y", "phi"]'),
-        "solid": (list[Finite], 'a list of labels, "dark" or "bright"'),
+        "solid": (list[Finite], 'a list of labels, "dark", "bright" or "missing"'),
         "frame": (int, "a whole number, from 0, or -1 for the last"),
         "resample": (bool, "true or false"),
+        "axes": (list[str], 'the names of its axes along x, y and z, such as ["column", "row"]'),
+        "select": (dict[str, Finite | str], "a table of coordinates, such as { level = 500 }"),
     }
     options = {}
     for name in filter(entry.__contains__, READING_KEYS):
         value = plain(entry[name])
         if name == "solid" and isinstance(value, str) and not value.strip().isdigit():
-            options[name] = read_choice(f"{key}.solid", value, ("dark", "bright"))
+            options[name] = read_choice(f"{key}.solid", value, ("dark", "bright", "missing"))
             continue
         single = name in ("solid", "columns") and not isinstance(value, list | tuple)
         options[name] = read(f"{key}.{name}", [value] if single else value, *expected[name])
@@ -92,6 +94,10 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
         read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
         path, amplitude = locate(setting.folder, file_name(key, entry)), read_amplitude(key, entry)
         wanted = Wanted(str(path), *common, **_options(key, entry))
+        if wanted.solid == "missing":
+            wanted = dataclasses.replace(wanted, holes=True)
+        if wanted.axes and not len(wanted.axes) == len(set(wanted.axes)) == len(setting.shape):
+            raise InputError(f"{key}.axes = {wanted.axes}: expected {len(setting.shape)} different name(s).")
         if role == "obstacle" and amplitude < 0:  # a signed distance, whose negative values are solid
             wanted = dataclasses.replace(wanted, role="field")
         try:

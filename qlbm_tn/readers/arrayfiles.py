@@ -1,5 +1,6 @@
 """The files of NumPy, HDF5 and MATLAB. Shapes and types are checked before data is read, and nothing is unpickled."""
 
+import dataclasses
 import functools
 import zipfile
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.readers import labelled
+from qlbm_tn.readers import labelled, vtkfiles
 from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, together
 from qlbm_tn.support.extras import MissingExtraError
 
@@ -16,6 +17,7 @@ _MATLAB_NUMBERS = {
     "double",
     "single",
     "logical",
+    "sparse",
     *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
 }
 _CF_KEYS = ("scale_factor", "add_offset", "missing_value", "_FillValue", "valid_range", "valid_min", "valid_max")
@@ -53,6 +55,10 @@ def _datasets(file: Any, wanted: Wanted) -> list[Any]:
     found: dict[str, Any] = {}
     file.visititems(lambda name, item: found.update({name: item}) if isinstance(item, h5py.Dataset) else None)
     names = [name for name, item in found.items() if not (item.is_scale or name.startswith("#"))]
+    for name in filter(None, [wanted.dataset, *map(str, wanted.columns)]):  # a link is not visited
+        if isinstance(item := file.get(name), h5py.Dataset) and item.file == file and name.strip("/") not in found:
+            found[name] = item
+            names.append(name)
     return [found[name] for name in wanted.chosen(found if wanted.dataset or not names else names)]
 
 
@@ -74,6 +80,9 @@ def read_hdf5(path: Path, wanted: Wanted) -> Gridded:
     with h5py.File(path, "r", locking=False) as file:
         if file.attrs.get("format") == "qlbm-tn result" and wanted.dataset is None:
             raise InputError(f'{path} is a saved result. Use it as an entry of initial, with kind = "result".')
+        if "VTKHDF" in file and (kind := np.ravel(file["VTKHDF"].attrs.get("Type", "ImageData"))[0]):
+            named = dataclasses.replace(wanted, dataset=wanted.dataset and wanted.dataset.rpartition("/")[2])
+            return vtkfiles.read(path, b"", named, bytes(kind) if isinstance(kind, bytes) else str(kind).encode())
         datasets = _datasets(file, wanted)
         if any(one.shape and (any(_axis_names(one)) or _needs_decoding(one)) for one in datasets):
             try:
@@ -103,7 +112,7 @@ def read_matlab(path: Path, wanted: Wanted, in_hdf5: bool) -> Gridded:
     def loaded(name: str) -> Any:
         values = scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
         wanted.admit(wanted.shape, values.dtype)  # only the data shows that it is complex
-        return values
+        return values.toarray() if hasattr(values, "toarray") else values
 
     try:
         shapes = {

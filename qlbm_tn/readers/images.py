@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 
 _FORMATS = ["PNG", "JPEG", "BMP", "GIF", "TIFF", "PPM"]
+# The tags of a TIFF.
+_BITS, _COMPRESSION, _PHOTOMETRIC, _ORIENTATION, _SAMPLE_FORMAT, _NO_DATA = 258, 259, 262, 274, 339, 42113
 
 
 class _Pixels(NamedTuple):
@@ -22,11 +24,14 @@ class _Pixels(NamedTuple):
     labels: Array
     white: float
     drawn: bool  # in colours, or with the noise of JPEG on black and white
+    white_is_zero: bool = False  # and nothing has inverted it yet
+    no_data: str | None = None
 
 
 def read(path: Path, wanted: Wanted) -> Gridded:
     wanted.takes_no("dataset", "columns", because="is a picture")
-    pixels = _by_pillow(path, wanted) or _by_tifffile(path, wanted)
+    with path.open("rb") as file:  # given a path, Pillow maps the file, and then scrambles a TIFF that is turned
+        pixels = _as_tagged(_by_pillow(file, wanted) or _by_tifffile(path, wanted), wanted)
     grey, labels = (array[:, ::-1].T for array in (pixels.grey, pixels.labels))
     grey, labels = (array.reshape(1, *wanted.trimmed(array.shape)) for array in (grey, labels))
     middle = (pixels.white + (pixels.white > 1)) / 2
@@ -44,6 +49,22 @@ def read(path: Path, wanted: Wanted) -> Gridded:
     return Gridded(grey)
 
 
+def _as_tagged(pixels: _Pixels, wanted: Wanted) -> _Pixels:
+    """A mask of two values keeps both, even if one of them is marked as no data."""
+    grey, labels, mask = pixels.grey, pixels.labels, wanted.solid is not None or wanted.role == "obstacle"
+    with np.errstate(over="ignore"):
+        stated = float(pixels.no_data or "nan")
+        missing = labels == (labels.dtype.type(stated) if labels.dtype.kind == "f" else stated)
+    if pixels.white_is_zero and grey.dtype.kind in "ub":
+        grey = labels = ~grey
+    elif pixels.white_is_zero and mask:
+        grey = pixels.white - grey.astype(float)
+    if missing.any() and (not mask or wanted.solid == "missing" or len(np.unique(labels)) > 2):
+        grey, labels = (np.where(missing, np.nan, array) for array in (grey, labels))
+        return pixels._replace(grey=grey, labels=labels, drawn=False)
+    return pixels._replace(grey=grey, labels=labels)
+
+
 def _pages(count: int, size: tuple[int, ...], wanted: Wanted) -> list[int]:
     """Which to read, once their size has been checked."""
     stack = len(wanted.shape) == 3 and wanted.frame is None
@@ -53,20 +74,20 @@ def _pages(count: int, size: tuple[int, ...], wanted: Wanted) -> list[int]:
     return pages
 
 
-def _by_pillow(path: Path, wanted: Wanted) -> _Pixels | None:
+def _by_pillow(file: IO[bytes], wanted: Wanted) -> _Pixels | None:
     """None for a TIFF that only tifffile understands."""
     from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            opened: Any = Image.open(path, formats=_FORMATS)
+            opened: Any = Image.open(file, formats=_FORMATS)
     except Image.DecompressionBombError as error:
-        raise InputError(f"{path} is too large: {error}") from None
+        raise InputError(f"{wanted.name} is too large: {error}") from None
     except UnidentifiedImageError:
-        with path.open("rb") as file:
-            if file.read(2) in (b"II", b"MM"):
-                return None
-        raise
+        file.seek(0)
+        if file.read(2) in (b"II", b"MM"):
+            return None
+        raise ValueError("it is no picture that Pillow knows") from None
     with opened:
         size, frames = opened.size, [0]
         if opened.format in ("TIFF", "GIF"):  # a page of another size is a thumbnail
@@ -75,19 +96,25 @@ def _by_pillow(path: Path, wanted: Wanted) -> _Pixels | None:
         if opened.format == "TIFF" and _beyond_pillow(opened, len(frames), wanted):
             return None
         # Pillow turns a TIFF by itself.
-        turned = opened.format != "TIFF" and opened.getexif().get(0x0112, 1) > 4
-        pages = []
+        turned = opened.format != "TIFF" and opened.getexif().get(_ORIENTATION, 1) > 4
+        pages, tags = [], dict(opened.tag_v2) if opened.format == "TIFF" else {}
         for page in _pages(len(frames), size[::-1] if turned else size, wanted):
             opened.seek(frames[page])
             pages.append(_of_page(ImageOps.exif_transpose(opened), opened.format == "JPEG"))
-    grey, labels, whites, drawn = zip(*pages, strict=True)
-    return _Pixels(np.stack(grey), np.stack(labels), max(whites), any(drawn))
+    grey, labels, whites, drawn, *_ = zip(*pages, strict=True)
+    inverted = tags.get(_PHOTOMETRIC) == 0 and tags.get(_BITS, (1,))[0] > 8
+    return _Pixels(np.stack(grey), np.stack(labels), max(whites), any(drawn), inverted, tags.get(_NO_DATA))
 
 
 def _beyond_pillow(image: Any, pages: int, wanted: Wanted) -> bool:
-    """It has no signed bytes and no unsigned words. A short stack may be stored as the colours of one page."""
-    kind = image.tag_v2.get(339, (1,))[0], image.tag_v2.get(258, (1,))[0]
-    return kind in ((2, 8), (1, 32)) or (len(wanted.shape) == 3 and pages == 1 and wanted.shape[2] > 1)
+    """It has no signed bytes and no unsigned words, and swaps the bytes of wide big-endian numbers that it unpacks.
+
+    A short stack may be stored as the colours of one page.
+    """
+    tags = image.tag_v2
+    kind = tags.get(_SAMPLE_FORMAT, (1,))[0], tags.get(_BITS, (1,))[0]
+    swapped = tags.prefix == b"MM" and tags.get(_COMPRESSION, 1) != 1 and kind[0] != 1
+    return kind in ((2, 8), (1, 32)) or swapped or (len(wanted.shape) == 3 and pages == 1 and wanted.shape[2] > 1)
 
 
 def _of_page(image: Any, lossy: bool) -> _Pixels:
@@ -109,7 +136,12 @@ def _by_tifffile(path: Path, wanted: Wanted) -> _Pixels:
         if not 2 <= len(shape := series.shape) <= 3 or (len(wanted.shape) < 3 and "S" in series.axes):
             raise InputError(f"{wanted.name} has the axes {series.axes} of shape {shape}. Save one channel of it.")
         wanted.admit(wanted.shape, series.dtype)
-        pages = _pages(shape[0] if len(shape) == 3 else 1, shape[:-3:-1], wanted)
+        tags = {tag.code: tag.value for tag in series.keyframe.tags}
+        turn = int(tags.get(_ORIENTATION, 1))
+        pages = _pages(shape[0] if len(shape) == 3 else 1, shape[-2:] if turn > 4 else shape[:-3:-1], wanted)
         whole = len(shape) == 2 or len(pages) > 1
         values = (series.asarray() if whole else file.asarray(key=pages[0])).reshape(-1, *shape[-2:])
-    return _Pixels(values, values, np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1.0, False)
+    values = values.swapaxes(1, 2) if turn > 4 else values
+    values = values[:, :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1]
+    white = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else 1.0
+    return _Pixels(values, values, white, False, tags.get(_PHOTOMETRIC) == 0, tags.get(_NO_DATA))

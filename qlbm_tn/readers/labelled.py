@@ -1,18 +1,22 @@
 """Arrays that name their axes: those of xarray, and NetCDF files under the CF conventions."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import itertools
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
-from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, bare, together
+from qlbm_tn.errors import AccuracyWarning, InputError, warn
+from qlbm_tn.readers import cf
+from qlbm_tn.readers.wanted import Gridded, Wanted, together
 from qlbm_tn.support.extras import require_extra
 
-# What NetCDF leaves in a float that was never written, rounded down.
-_UNWRITTEN = 9.9e36
+# Metres in a degree of latitude, and the part by which a map may be stretched without a warning.
+_A_DEGREE, _MOST_DISTORTION = 111_195, 0.025
 
 
 def _xarray(wanted: Wanted) -> Any:
@@ -37,69 +41,122 @@ def read_netcdf4(path: Path, wanted: Wanted, labels: Mapping[str, Sequence[str]]
         ) as data:
             array = data[place.name]
             named = {old: new for old, new in zip(array.dims, axes, strict=True) if new and old not in array.coords}
-            parts.append(_from_array(array.rename(named), _with_frame(data, wanted)))
+            parts.append(_from_array(array.rename(named), _for_dataset(data, wanted)))
     return together(parts, wanted)
 
 
-def _with_frame(data: Any, wanted: Wanted) -> Wanted:
-    """Our own export stands for its last step, as a result does."""
+def _for_dataset(data: Any, wanted: Wanted) -> Wanted:
+    """Our own export stands for its last step, as a result does. CF recommends the order z, y, x."""
     ours = {"tau", "method", "certified"} <= set(data.attrs)
-    return dataclasses.replace(wanted, frame=-1) if ours and wanted.frame is None else wanted
+    x_last = "CF-" in str(data.attrs.get("Conventions")) or "COARDS" in str(data.attrs.get("Conventions"))
+    return dataclasses.replace(wanted, frame=-1 if ours and wanted.frame is None else wanted.frame, x_last=x_last)
 
 
 def from_xarray(data: Any, wanted: Wanted) -> Gridded:
     if not hasattr(data, "data_vars"):
         return _from_array(data, wanted)
     names = [str(name) for name, array in data.data_vars.items() if array.ndim >= len(wanted.shape)]
-    return together([_from_array(data[name], _with_frame(data, wanted)) for name in wanted.chosen(names)], wanted)
+    return together([_from_array(data[name], _for_dataset(data, wanted)) for name in wanted.chosen(names)], wanted)
 
 
-def _stated(array: Any, name: Any) -> str:
-    return str(array[name].attrs.get("axis", "")).lower() if name in array.coords else ""
+def _described(array: Any) -> str:
+    return ", ".join(f"{name} ({size})" for name, size in array.sizes.items())
+
+
+def _require_axes(array: Any, names: Iterable[str], key: str, wanted: Wanted) -> None:
+    for name in names:
+        if name not in array.dims:
+            raise InputError(f'{wanted.name} has no axis "{name}", which {key} names. It has {_described(array)}.')
+
+
+def _selected(array: Any, wanted: Wanted) -> Any:
+    """An axis without coordinates is counted from 0."""
+    _require_axes(array, wanted.select or (), "select", wanted)
+    for name, value in (wanted.select or {}).items():
+        places = array[name].to_numpy()
+        places = cf.decoded(_xarray(wanted), array[name]) if places.dtype.kind in "iuf" else places.astype(str)
+        if places.dtype.kind == "U" or isinstance(value, str):
+            found = np.flatnonzero(places.astype(str) == str(value))
+        else:  # a coordinate in single precision is near what was typed, and several may be
+            gaps = abs(places - value)
+            found = np.flatnonzero((gaps <= 2e-7 * abs(value)) & (gaps == np.nanmin(gaps)))
+        if len(found) != 1:
+            listed = ", ".join(map(str, places[:12])) + ", ..." * (len(places) > 12)
+            raise InputError(f"{wanted.name} has {name} = {value!r} {len(found)} times. Its values are {listed}.")
+        array = array.isel({name: found[0]})
+    return array
 
 
 def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
-    """Its axes in the order [component,] x, y, z. Those whose names say nothing take the places that are left."""
-    named = {name: axis_named(_stated(array, name) or name) for name in array.dims}
+    """Its axes in the order [component,] x, y, z. Those that say nothing take the places that are left."""
+    named = {name: cf.axis_of(array, name) for name in array.dims}
+    if wanted.axes:
+        named = {name: wanted.axes.index(name) if name in wanted.axes else None for name in array.dims}
     known = sorted((name for name in array.dims if named[name] is not None), key=lambda name: named[name] or 0)
     others, count = [name for name in array.dims if named[name] is None], len(wanted.shape)
     vector = [name for name in others if array.sizes[name] == count and wanted.role == "velocity"]
     first = vector[:1] if array.ndim == count + 1 else []
     if array.ndim - len(first) != count:
-        sizes = ", ".join(f"{name} ({size})" for name, size in array.sizes.items())
-        raise InputError(
-            f"{wanted.name} has the axes {sizes}, and the grid has {count}. Select one value of the others."
-        )
-    order = [name for name in others if name not in first]
-    for name in known:
+        spare = [*others, *known[::-1], ""][0]
+        advice = f" Select one value of the others, as with select = {{ {spare} = ... }}." * (array.ndim > count)
+        raise InputError(f"{wanted.name} has the axes {_described(array)} in space, and the grid has {count}.{advice}")
+    silent = [name for name in others if name not in first]
+    orders = [silent[::-1], silent] if wanted.x_last else [silent[:], silent[::-1]]
+    plain = all(re.fullmatch(r"(phony_)?dim_\d+", str(name)) for name in silent)
+    for order, name in itertools.product(orders, known):
         order.insert(named[name] or 0, name)
-    return first + order
+    fitting = [order for order in orders if wanted.fits(tuple(array.sizes[name] for name in order))]
+    if len(fitting) == 2 and fitting[0] != fitting[1] and not plain:
+        message = (
+            f"{wanted.name} does not say which of its axes is x. They are taken as axes = {json.dumps(fitting[0])}. "
+            "Set that key to settle it, or name them x, y and z."
+        )
+        warn(message, AccuracyWarning)
+    return first + (orders if plain else fitting or orders)[0]
 
 
-def _decoded(array: Any, wanted: Wanted) -> Any:
-    """Limits hold for the values as they are stored, and xarray does not apply them."""
-    stored, attributes = array.to_numpy(), array.attrs
-    limits = attributes.get("valid_min", -_UNWRITTEN), attributes.get("valid_max", _UNWRITTEN)
-    low, high = map(np.float64, attributes.get("valid_range", limits))
-    alone = _xarray(wanted).Dataset({"values": (array.dims, stored, attributes)})
-    values = _xarray(wanted).decode_cf(alone, decode_times=False, decode_timedelta=False)["values"].to_numpy()
-    # Limits that xarray has left on values that it has unpacked no longer apply.
-    unpacked = "scale_factor" in array.encoding or "add_offset" in array.encoding
-    return np.where(((stored < low) | (stored > high)) & (not unpacked), np.nan, values)
+def _warn_of_degrees(places: Sequence[Any], wanted: Wanted) -> None:
+    """The cells of a case are square, and a degree of longitude shrinks towards the poles."""
+    east, north = (np.ptp(line) * len(line) / (len(line) - 1) * _A_DEGREE for line in places[:2])
+    shrinking = np.cos(np.radians(places[1]))
+    east *= (middle := np.cos(np.radians((places[1].min() + places[1].max()) / 2)))
+    off = abs(east / north * wanted.shape[1] / wanted.shape[0] - 1)
+    if off > _MOST_DISTORTION:
+        message = (
+            f"{wanted.name} is in degrees, and covers {east:.0f} m by {north:.0f} m. The grid has another shape, so "
+            f"distances to the east are {off:.0%} off. Give the case sides in that ratio, and set resample = true."
+        )
+        warn(message, AccuracyWarning)
+    elif (off := abs(shrinking / middle - 1).max()) > 2 * _MOST_DISTORTION:
+        message = (
+            f"{wanted.name} is in degrees, and is taken as flat. At its edges, distances to the east are {off:.0%} "
+            "off. Use a narrower range of latitudes, or project it first."
+        )
+        warn(message, AccuracyWarning)
 
 
 def _from_array(array: Any, wanted: Wanted) -> Gridded:
-    times = [name for name in array.dims if bare(name) in ("time", "t", "step") or _stated(array, name) == "t"]
-    if times and array.ndim > len(wanted.shape):
-        array = array.isel({times[0]: wanted.one_frame(array.sizes[times[0]], "times")})
-    for name in sorted(array.dims, key=lambda name: axis_named(name) is not None and axis_named(name) != 2):
-        if array.sizes[name] == 1 and array.ndim > len(wanted.shape):
+    _require_axes(array := _selected(array, wanted), wanted.axes, "axes", wanted)
+    kinds = {name: cf.axis_of(array, name) for name in array.dims if name not in wanted.axes}
+    if (times := [name for name, kind in kinds.items() if kind == cf.TIME]) and array.ndim > 1:
+        time = max(times, key=array.sizes.get)
+        array = array.isel({time: wanted.one_frame(array.sizes[time], "times")})
+    for name in sorted(kinds, key=lambda name: kinds[name] in (0, 1)):
+        if array.sizes.get(name) == 1 and array.ndim > len(wanted.shape):
             array = array.isel({name: 0})
-    order = _grid_axes(array, wanted)
+    order, xarray = _grid_axes(array, wanted), _xarray(wanted)
     axes = order[-len(wanted.shape) :]
     shape = tuple(array.sizes[name] for name in axes)
     wanted.admit(shape, array.dtype, wanted.count, f"has shape {shape} on its axes {', '.join(map(str, axes))}")
-    numbered = [name in array.coords and array[name].dtype.kind in "iuf" for name in axes]
-    places = [_decoded(array[name], wanted) if has else None for name, has in zip(axes, numbered, strict=True)]
-    values = _decoded(array, wanted).transpose([array.dims.index(name) for name in order])
-    return Gridded(values.reshape(-1, *shape), places)
+    places = [
+        cf.decoded(xarray, array[name]) * (-1 if cf.points_down(array, name) else 1)
+        if name in array.coords and array[name].dtype.kind in "iuf"
+        else None
+        for name in axes
+    ]
+    if sum(cf.in_degrees(array, name) and array.sizes[name] > 1 for name in axes[:2]) == 2:
+        _warn_of_degrees(places, wanted)
+    values = cf.decoded(xarray, array).transpose([array.dims.index(name) for name in order])
+    if wanted.role == "velocity" and str(array.attrs.get("standard_name")).startswith("downward_"):
+        values = -values
+    return Gridded(values.reshape(-1, *shape), places, labelled=True)

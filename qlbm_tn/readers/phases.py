@@ -15,8 +15,13 @@ def _listed(labels: Array) -> str:
 
 def solid_of(values: Array, wanted: Wanted, dark: Array | None = None) -> Array:
     """Unless ``solid`` says otherwise, the ``dark`` pixels of a picture are solid, and an array's positive values."""
+    if wanted.solid == "missing":
+        return np.isnan(values)
     if np.isnan(values).any():
-        raise InputError(f"{wanted.name} has missing values, so it is not known whether those nodes are solid.")
+        raise InputError(
+            f"{wanted.name} has missing values, so it is not known whether those nodes are solid. With solid = "
+            '"missing", they are the obstacle.'
+        )
     labels, usual = np.unique(values), values > 0 if dark is None else dark
     middle = (float(labels[0]) + float(labels[-1])) / 2
     if isinstance(wanted.solid, str):

@@ -31,7 +31,12 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TITLE = re.compile(r"(?! *([\t,;|]|\"\")|.*\b(nan|inf|infinity|n/?a|null)\b)\D*", re.I)
 _CLEAN = str.maketrans({"\N{MINUS SIGN}": "-"})
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
-_COMMENTS = ("#", "%")
+# What a spreadsheet writes for an error, in any language, and for a number that is too wide for its column.
+_ERROR = r"#(N/[ABD]|NV|[¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|#{2,}(?=[,;\t]))"
+_ERROR_CELL, _COMMENT = (
+    re.compile(rf"{_ERROR}|#{{3,}}"),
+    re.compile(rf"\s*(?!{_ERROR}(\s*([,;|]|$)|\t|\s+[-+.#\d]))[#%]"),
+)
 
 Lines = list[tuple[int, str]]
 Rows = Iterable[tuple[int, list[str]]]
@@ -46,7 +51,7 @@ def read_text(path: Path, wanted: Wanted) -> Gridded:
             "Save it as one of those."
         )
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    last = next((line for _, line in reversed(lines) if not line.lstrip().startswith(_COMMENTS)), "")
+    last = next((line for _, line in reversed(lines) if not _COMMENT.match(line)), "")
     failures, marks = [], [mark for mark in ";\t|," if mark in last or (mark == "," and "," in text)]
     # One column with decimal commas looks like two of whole numbers. Only a header with a comma makes it two.
     decimals = len(wanted.shape) == 1 and not wanted.columns and not re.search(r"^[^\n\d]*,", text, re.M)
@@ -62,7 +67,7 @@ def _bare_matrix(lines: Lines, delimiter: str, wanted: Wanted) -> Lines | None:
     """Rows that have the grid's own shape are the matrix, even below a comment or a title that looks like a header."""
     if wanted.resample or wanted.columns or len(wanted.shape) > 2:
         return None
-    uncommented = (entry for entry in lines if not entry[1].lstrip().startswith(_COMMENTS))
+    uncommented = (entry for entry in lines if not _COMMENT.match(entry[1]))
     rows = list(itertools.dropwhile(lambda entry: _TITLE.fullmatch(entry[1]), uncommented))
     widths = [len(_trimmed(cells)) for _, cells in _split(rows[:1], delimiter)]
     return rows if (len(rows), *widths) == (1, *wanted.shape)[-2:] else None
@@ -107,7 +112,7 @@ def _most_numbers(wanted: Wanted) -> float:
 def _split(lines: Lines, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """A comment keeps its mark as a first cell of its own."""
     for number, line in lines:
-        mark = ["#"] * line.lstrip().startswith(_COMMENTS)
+        mark = ["#"] * bool(_COMMENT.match(line))
         text = line.lstrip().lstrip("#% ") if mark else line
         try:
             cells = (
@@ -160,7 +165,8 @@ class _Numbers:
         column = min(faults)
         self.note = f"Line {number} was passed over, because column {column + 1} holds {faults[column]!r}. "
         corner = column == 0 and (not cells[0] or axis_named(cells[0]) is not None)
-        if self._wanted.resample and not corner and 2 * len(faults) <= len(cells):
+        errors = all(map(_ERROR_CELL.fullmatch, faults.values()))
+        if self._wanted.resample and not corner and (errors or 2 * len(faults) <= len(cells)):
             raise MisreadError(f"line {number}, column {column + 1} holds {faults[column]!r}, not a number.", 1)
         self.header = self.header if self._by_node else cells
 

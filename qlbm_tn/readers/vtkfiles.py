@@ -1,4 +1,4 @@
-"""Images and rectilinear grids of VTK, in its legacy and its XML formats."""
+"""Images and rectilinear grids of VTK, in its legacy, XML and HDF formats."""
 
 import contextlib
 import re
@@ -18,6 +18,7 @@ _READERS = {
     b"rectilineargrid": ("vtkIOXML", "vtkXMLRectilinearGridReader"),
     b"structured_points": ("vtkIOLegacy", "vtkStructuredPointsReader"),
     b"rectilinear_grid": ("vtkIOLegacy", "vtkRectilinearGridReader"),
+    b"hdf imagedata": ("vtkIOHDF", "vtkHDFReader"),
 }
 
 
@@ -42,9 +43,9 @@ def _complaints_raised(wanted: Wanted) -> Iterator[None]:
         raise ValueError(said.splitlines()[-1].rpartition("): ")[2][:200])
 
 
-def _reader(path: Path, head: bytes, wanted: Wanted) -> Any:
+def _reader(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes) -> Any:
     named = re.search(rb"""<VTKFile[^>]*?\stype=["'](\w+)|^\s*DATASET\s+(\w+)\s*$""", head, re.I | re.M)
-    kind = named and (named[1] or named[2]).lower()
+    kind = b"hdf " + hdf_type.lower() if hdf_type else named and (named[1] or named[2]).lower()
     if kind == b"collection":
         raise InputError(f"{path} only lists other files. Name one of its .vti files.")
     if kind not in _READERS:
@@ -57,11 +58,15 @@ def _reader(path: Path, head: bytes, wanted: Wanted) -> Any:
     return reader
 
 
-def read(path: Path, head: bytes, wanted: Wanted) -> Gridded:
-    wanted.takes_no("frame", because="has no pages or times")
-    reader = _reader(path, head, wanted)
+def read(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes = b"") -> Gridded:
+    """``hdf_type`` is the kind of grid that a VTKHDF file states."""
+    reader = _reader(path, head, wanted, hdf_type)
     with _complaints_raised(wanted):
         reader.UpdateInformation()
+    if hdf_type:
+        reader.SetStep(wanted.one_frame(max(reader.GetNumberOfSteps(), 1), "times"))
+    else:
+        wanted.takes_no("frame", because="has no pages or times")
     pipeline = _module("vtkCommonExecutionModel", wanted).vtkStreamingDemandDrivenPipeline
     extent = reader.GetOutputInformation(0).Get(pipeline.WHOLE_EXTENT())
     points = tuple(high - low + 1 for low, high in zip(extent[::2], extent[1::2], strict=True))
@@ -77,7 +82,7 @@ def read(path: Path, head: bytes, wanted: Wanted) -> Gridded:
     data = reader.GetOutput()
     groups = (data.GetCellData(), cells), (data.GetPointData(), points)
     arrays = {
-        group.GetArrayName(k): (group.GetArray(k), shape)
+        group.GetArrayName(k): (group, group.GetArray(k), shape)
         for group, shape in groups
         for k in range(group.GetNumberOfArrays())
         if group.GetArray(k) and not group.GetArrayName(k).startswith("vtk")
@@ -85,7 +90,7 @@ def read(path: Path, head: bytes, wanted: Wanted) -> Gridded:
     return together([_gridded(data, *arrays[name], wanted) for name in wanted.chosen(arrays)], wanted)
 
 
-def _gridded(data: Any, array: Any, shape: tuple[int, ...], wanted: Wanted) -> Gridded:
+def _gridded(data: Any, group: Any, array: Any, shape: tuple[int, ...], wanted: Wanted) -> Gridded:
     as_numpy, kept = _module("util.numpy_support", wanted).vtk_to_numpy, wanted.trimmed(shape)
     wanted.admit(kept)
     if hasattr(data, "GetSpacing"):
@@ -98,5 +103,9 @@ def _gridded(data: Any, array: Any, shape: tuple[int, ...], wanted: Wanted) -> G
     lines = [line if len(line) == n else (line[1:] + line[:-1]) / 2 for line, n in zip(lines, shape, strict=True)]
     # A vector always has three components. Those across a flat grid are left out.
     axes = [axis for axis in range(3) if shape[axis] > 1] if 1 not in kept else list(range(len(kept)))
-    values = as_numpy(array).reshape(*shape[::-1], -1).T.reshape(-1, *kept)
+    values, hidden = as_numpy(array).reshape(*shape[::-1], -1), 2 if group.IsA("vtkPointData") else 32
+    for name, is_hole in (("vtkValidPointMask", np.logical_not), ("vtkGhostType", lambda flags: flags & hidden)):
+        if marks := group.GetArray(name):
+            values = np.where(is_hole(as_numpy(marks).astype(np.uint8)).reshape(*shape[::-1], 1), np.nan, values)
+    values = values.T.reshape(-1, *kept)
     return Gridded(values[axes] if len(values) == 3 and wanted.role == "velocity" else values, [lines[k] for k in axes])

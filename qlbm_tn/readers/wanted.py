@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,12 +30,15 @@ _AXES = (
 class Gridded(NamedTuple):
     """``values`` is indexed [component, x, y, z]. ``places`` holds the coordinates of each axis that states any.
 
-    With ``masked``, the solid phase has already been picked out.
+    With ``masked``, the solid phase has already been picked out. ``labelled`` axes have names. Components that lie on
+    different places are each in ``staggered``, and ``places`` are then those of the centres of their cells.
     """
 
     values: Array
     places: Sequence[Array | None] = ()
     masked: bool = False
+    labelled: bool = False
+    staggered: Sequence["Gridded"] = ()
 
 
 def bare(name: object) -> str:
@@ -57,6 +60,7 @@ class Wanted:
         role: "obstacle", "velocity" or "field".
         axis: the one component of a velocity that is wanted, if not all of them are.
         holes: whether values may be missing, because the case has obstacles.
+        x_last: whether axes that say nothing are more likely in the order z, y, x.
     """
 
     name: str
@@ -64,11 +68,14 @@ class Wanted:
     role: str = "field"
     axis: int | None = None
     holes: bool = False
+    x_last: bool = False
     dataset: str | None = None
     columns: Sequence[str | int] = ()
     solid: str | Sequence[float] | None = None
     frame: int | None = None
     resample: bool = False
+    axes: Sequence[str] = ()
+    select: Mapping[str, float | str] | None = None
 
     @property
     def count(self) -> int:
@@ -166,6 +173,12 @@ def _matching(names: Collection[str], wanted: str) -> str | None:
 
 def together(parts: Sequence[Gridded], wanted: Wanted) -> Gridded:
     """The arrays of several components as one."""
+    first = parts[0]
+    lines = [[part.places[axis] for part in parts] for axis in range(min(len(part.places) for part in parts))]
+    stated = len(lines) == len(wanted.shape) and all(line is not None for own in lines for line in own)
+    if stated and not all(np.array_equal(line, own[0]) for own in lines for line in own):  # type: ignore[arg-type]
+        # On each axis, a component along another one lies at the centres.
+        return first._replace(places=[own[axis == 0] for axis, own in enumerate(lines)], staggered=parts)
     if len({part.values.shape for part in parts}) > 1:
         raise InputError(f"the components in {wanted.name} differ in shape. Give a file entry for each.")
-    return parts[0] if len(parts) == 1 else Gridded(np.concatenate([part.values for part in parts]), parts[0].places)
+    return first if len(parts) == 1 else first._replace(values=np.concatenate([part.values for part in parts]))

@@ -113,6 +113,9 @@ def export(snapshots: Sequence[Snapshot], method: str, path: str | os.PathLike[s
         with replacing(path) as file:
             np.save(file, np.stack(populations) if populations else phi)
     else:
-        data = to_xarray(snapshots, method, selection).to_netcdf(engine="scipy")
+        # CF's order. VTK would bend a grid round a sphere if x and y stated their axes too.
+        series = to_xarray(snapshots, method, selection).transpose("time", *"xyz"[: len(selection.cells)][::-1])
+        series["time"].attrs["axis"] = "T"
+        data = series.to_netcdf(engine="scipy")
         with replacing(path) as file:
             file.write(data)
