@@ -15,11 +15,12 @@ from qlbm_tn.loading.arrays import held_values
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.shapes import solid_array
-from qlbm_tn.problem.sources import SCAN_LIMIT, mesh, probes
+from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, mesh, probes
 from qlbm_tn.problem.velocity import THROUGH, across_face
 from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid, stepping_seconds
 from qlbm_tn.scheme.dense.terms import FlowTerms, Term
+from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import Array
 
 _MOST_VISITED = 2**20
@@ -56,7 +57,8 @@ def flow_doubts(problem: Problem, seconds: float) -> Iterator[str]:
             )
     if not speed or (problem.uniform_velocity and not (walls or problem.obstacle)):
         return
-    if math.prod(problem.shape) <= _MOST_VISITED:
+    on_host = all(namespace(part.given) is np for part in problem.velocity if isinstance(part, Samples))
+    if on_host and math.prod(problem.shape) <= _MOST_VISITED:
         drift = _measured_drift(problem, moments, seconds)
     else:
         blocked = math.hypot(*(problem.uniform_velocity or ())) * bool(problem.obstacle)

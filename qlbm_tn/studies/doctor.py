@@ -31,7 +31,7 @@ BONDS = (8, 16, 32, 64, 128, 256, 512)
 RUNS = (1, 4, 16, 64, 256, 1024)
 BATCH_BOND = 12
 _PACKAGES = ("qlbm-tn", "numpy", "scipy", "numba", "quimb", "h5py", "cupy-cuda12x", "cupy-cuda13x", "qiskit", "dask")
-_VORTEX = ["0.1*sin(2*pi*x/Nx)*cos(2*pi*y/Ny)", "-0.1*cos(2*pi*x/Nx)*sin(2*pi*y/Ny)"]
+_VORTEX = ["0.1*sin(2*pi*y/Ny)", "0.1*sin(2*pi*x/Nx)"]  # without divergence, so that it draws no warning
 
 
 def versions() -> dict[str, str]:
