@@ -12,8 +12,8 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.tree import FUNCTIONS, PI, Node, as_node, coordinate, total
 from qlbm_tn.support.values import refusal, spelling, suggestion
 
-MAX_LENGTH = 4000
-MAX_DEPTH = 50
+MAX_LENGTH = 400_000
+MAX_DEPTH, MAX_TERMS = 50, 2000
 
 _BINARY: dict[type, str] = {ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ALIASES = {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "ln": "log"}
@@ -59,7 +59,10 @@ class _Parser:
         return refusal(self._key, self._text, reason)
 
     def _too_deep(self) -> InputError:
-        return self._refuse(f"nested more than {MAX_DEPTH} deep. Simplify it, or pass a Python function.")
+        return self._refuse(
+            f"{len(self._text)} characters long, and nested more than {MAX_DEPTH} deep or a sum of more than "
+            f"{MAX_TERMS} terms. Simplify it, or pass a Python function."
+        )
 
     def tree(self) -> Node:
         if len(self._text) > MAX_LENGTH:
@@ -120,4 +123,6 @@ class _Parser:
             term = self._convert(syntax.right, depth)
             terms.append(term if isinstance(syntax.op, ast.Add) else -term)
             syntax = syntax.left
+            if len(terms) >= MAX_TERMS:
+                raise self._too_deep()
         return total([self._convert(syntax, depth), *reversed(terms)])

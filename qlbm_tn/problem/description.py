@@ -18,6 +18,8 @@ def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
             "units",
             f"dx {units.dx:.6g}, dt {units.dt:.6g}" + f", time {units.dt * steps:.6g}" * (not problem.steady_state),
         )
+    if problem.fits:
+        yield "smooth fits", ", ".join(f"{key} is {misfit:.2g} from its file" for key, misfit in problem.fits.items())
     if problem.steady_state:
         yield "steady state", f"under TRT with magic {problem.magic:g}" if problem.magic else "under BGK"
     else:

@@ -99,7 +99,10 @@ def _from_python(name: str, key: str, entry: Any, shape: tuple[int, ...]) -> Sou
 def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: Setting) -> Source:
     shape = setting.shape
     if kind == "file":
-        return Samples(key, shape, gridded(key, entry, setting, name))
+        found = gridded(key, entry, setting, name)
+        if isinstance(found, str):
+            return _of_kind(name, key, "expression", {"expression": found}, setting)
+        return Samples(key, shape, found)
     if kind == "array":
         plain = isinstance(entry["array"], Mapping) and not is_labelled(entry["array"])
         return _from_python(name, key, entry["array"] if plain else gridded(key, entry["array"], setting, name), shape)

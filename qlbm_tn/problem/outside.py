@@ -1,6 +1,7 @@
 """Fields that come from outside the case: files, and the arrays and tables of NumPy, xarray and pandas."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -8,21 +9,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import AccuracyWarning, InputError, warn
+from qlbm_tn.readers import smooth
 from qlbm_tn.readers.fields import is_labelled, read_file, read_labelled
-from qlbm_tn.readers.fitting import fitted
-from qlbm_tn.readers.wanted import Wanted
+from qlbm_tn.readers.fitting import fitted, in_box
+from qlbm_tn.readers.wanted import Gridded, Wanted
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import Finite, plain, read, read_choice, read_table, spelling
 
 READING_KEYS = ("dataset", "columns", "solid", "frame", "resample", "axes", "select")
+# A smooth fit that is further from its samples than this part of them draws a warning.
+_POOR_FIT = 0.05
 
 
 class Setting(NamedTuple):
     """What the fields of a case are read against.
 
     Given ``lengths``, the case is in physical units. ``wraps`` marks periodic axes. ``solid`` gives the nodes inside
-    obstacles, if there are any.
+    obstacles, if there are any. ``walls`` are the sides of each axis that have one. With ``curl``, a smooth fit of the
+    velocity has no divergence. ``fits`` is told how far each smooth fit is from its samples.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +36,9 @@ class Setting(NamedTuple):
     lengths: Sequence[float] = ()
     wraps: Sequence[bool] = (True,) * 3
     solid: Callable[[], Array] | None = None
+    walls: Sequence[Sequence[int]] = ((),) * 3
+    curl: bool = False
+    fits: dict[str, float] | None = None
 
 
 def locate(folder: Path, name: str) -> Path:
@@ -65,15 +73,18 @@ def _options(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
         "columns": (list[int | str], 'a list of names or numbers, such as ["x", "y", "phi"]'),
         "solid": (list[Finite], 'a list of labels, "dark", "bright" or "missing"'),
         "frame": (int, "a whole number, from 0, or -1 for the last"),
-        "resample": (bool, "true or false"),
+        "resample": (bool, 'true or false, or "smooth"'),
         "axes": (list[str], 'the names of its axes along x, y and z, such as ["column", "row"]'),
         "select": (dict[str, Finite | str], "a table of coordinates, such as { level = 500 }"),
     }
-    options = {}
+    options: dict[str, Any] = {}
     for name in filter(entry.__contains__, READING_KEYS):
         value = plain(entry[name])
         if name == "solid" and isinstance(value, str) and not value.strip().isdigit():
             options[name] = read_choice(f"{key}.solid", value, ("dark", "bright", "missing"))
+            continue
+        if name == "resample" and isinstance(value, str) and spelling(value, ["smooth"]):
+            options[name] = "smooth"
             continue
         single = name in ("solid", "columns") and not isinstance(value, list | tuple)
         options[name] = read(f"{key}.{name}", [value] if single else value, *expected[name])
@@ -83,7 +94,8 @@ def _options(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
 def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: int | None = None) -> Any:
     """A table with a ``path``, a DataArray or a DataFrame as an array. Anything else stays as it is.
 
-    A whole velocity has its components first. A value that is missing inside an obstacle is filled in.
+    A smooth fit is the text of a formula. A whole velocity has its components first.
+    A value that is missing inside an obstacle is filled in.
     """
     common = setting.shape, role if role in ("obstacle", "velocity") else "field", axis, setting.solid is not None
     if is_labelled(given):
@@ -101,6 +113,10 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
         if role == "obstacle" and amplitude < 0:  # a signed distance, whose negative values are solid
             wanted = dataclasses.replace(wanted, role="field")
         try:
+            if wanted.resample == "smooth":
+                if role == "obstacle" or wanted.solid is not None:
+                    raise InputError('a mask has edges, so it cannot be "smooth". Set resample = true.')
+                return _formulas(key, wanted, read_file(path, wanted), amplitude, setting)
             values = fitted(read_file(path, wanted), wanted, setting.lengths)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
@@ -109,6 +125,36 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
     else:
         return filled(given, setting, role)
     return filled(values if wanted.count > 1 else values[0], setting, role)
+
+
+def is_smooth(given: Any) -> bool:
+    """Whether it is one file entry that asks for a smooth fit."""
+    entry = given if isinstance(given, Mapping) and not is_labelled(given) else {}
+    return any(spelling(key, ["resample"]) and spelling(str(value), ["smooth"]) for key, value in entry.items())
+
+
+def _formulas(key: str, wanted: Wanted, found: Gridded, amplitude: float, setting: Setting) -> Any:
+    parts, sides = in_box(found, wanted, setting.lengths), []
+    if not all(np.isfinite(part.values).all() for part in parts):
+        raise InputError(f'{wanted.name} has values that are not finite, so it cannot be "smooth". Use true.')
+    unit = max(float(abs(part.values).max()) for part in parts) or 1.0
+    parts = [part._replace(values=part.values / unit) for part in parts]
+    for name, length, wraps, walls in zip("xyz", setting.shape, setting.wraps, setting.walls, strict=False):
+        place = f"{name}/L{name}" if setting.lengths else f"({name}+0.5)/N{name}"
+        sides.append(smooth.Side(place, length / max(setting.shape), wraps, walls))
+    if projected := setting.curl and wanted.count == 2:
+        fits = smooth.fit_curl(parts, sides)
+    else:
+        axes = range(wanted.count) if wanted.role == "velocity" and wanted.axis is None else [wanted.axis]
+        fits = [smooth.fit(part, sides, axis) for part, axis in zip(parts, axes, strict=True)]
+    misfit = math.sqrt(sum(left for _, left in fits) / (sum((part.values**2).sum() for part in parts) or 1.0))
+    if setting.fits is not None:
+        setting.fits[key] = misfit
+    if misfit > _POOR_FIT:
+        causes = "runs into a wall, has divergence, " * projected + "is rough, or jumps across a periodic face"
+        warn(f"the smooth fit of {key} is {misfit:.0%} from {wanted.name}. That field {causes}.", AccuracyWarning)
+    texts = [text if text == "0" else f"{amplitude * unit!r}*({text})" for text, _ in fits]
+    return texts if wanted.count > 1 else texts[0]
 
 
 def filled(values: Any, setting: Setting, role: str) -> Any:

@@ -12,12 +12,12 @@ from typing import Any
 
 from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
-from qlbm_tn.problem.boundary import Boundary, read_boundary
+from qlbm_tn.problem.boundary import FACE_RULES, Boundary, face_rules, read_boundary
 from qlbm_tn.problem.description import case_rows
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
-from qlbm_tn.problem.outside import Setting, locate, named_files
+from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
 from qlbm_tn.problem.regime import HIGH_MACH, Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
@@ -32,6 +32,8 @@ from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, r
 MAX_AXIS = 2**40
 # The projection needs the scheme, which lies above problems, so it is named here as the methods are in their registry.
 _PROJECTION = "qlbm_tn.scheme.projection:project"
+# From this many nodes an axis, a curl has too little divergence on the grid to be projected again.
+_FINE = 256
 _MOST_TIME_STEPS = 4
 
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
@@ -82,6 +84,7 @@ class Problem(Placed):
         varying_diffusivity: the field of D with its range, if it varies. ``tau`` is then the largest.
         velocity_ranges: bounds on each component of the velocity.
         files: those that the case was read from. No output may replace them.
+        fits: for each file that was fitted smoothly, how far the fit is from its samples, over their 2-norm.
 
     Raises:
         InputError: for any value that cannot be run. The message names the key and the remedy.
@@ -110,6 +113,7 @@ class Problem(Placed):
     velocity_ranges: tuple[Range, ...]
     files: tuple[Path, ...]
     steady_state: bool
+    fits: dict[str, float]
 
     def __init__(
         self,
@@ -161,7 +165,8 @@ class Problem(Placed):
         """Returns the part of the velocity that a projection has kept."""
         self._read(case, folder)
         wanted, kept, fields = case.get("project_velocity"), 1.0, self.__dict__
-        if wanted is not None and read("project_velocity", wanted, bool, "true or false"):
+        done = _fits_a_curl(case, self.shape) and min(self.shape) >= _FINE
+        if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
             limit = self.lattice.speed_limit
             fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
             fields["_unprojected"] = [source.given for source in self.velocity]
@@ -235,13 +240,18 @@ class Problem(Placed):
             if case["steps"] is not None or case["time"] is not None:
                 raise InputError('a steady state has no "steps" and no "time". Leave them out, or leave "steady" out.')
             case |= {"collision": case["collision"] or "trt", "steps": 1 if case["length"] is None else None}
+        rules = [[rule for _, rule, _ in pair] for pair in face_rules(case["boundary"], len(shape))]
+        wraps = [FACE_RULES[low].wraps for low, _ in rules]
+        walls = [[side for side in (0, 1) if pair[side] == "wall"] for pair in rules]
+        setting = Setting(shape, 0, folder, wraps=wraps, walls=walls, curl=_fits_a_curl(case, shape), fits={})
+        fields["fits"] = setting.fits
         if case["length"] is not None or case["time"] is not None:
-            case = to_lattice_units(case | {"steady": self.steady_state}, shape, lattice, folder)
+            case = to_lattice_units(case | {"steady": self.steady_state}, setting, lattice)
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
         fields["steps"] = read_count("steps", case["steps"], 0)
         fields["boundary"] = read_boundary(case["boundary"], shape, self.steps, lattice.sound_speed_squared)
-        setting = Setting(shape, self.steps, folder, wraps=[low.law.wraps for low, _ in self.boundary])
+        setting = setting._replace(steps=self.steps)
         if obstacles := read_entries("obstacle", case["obstacle"], setting):
             setting = setting._replace(solid=functools.cache(lambda: solid_array(obstacles, shape)))
         fields["magic"], fields["varying_diffusivity"] = _read_magic(case["collision"], case["magic"]), None
@@ -359,7 +369,8 @@ class Problem(Placed):
         if self.projected:
             case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
-        return changed_problem._varied(files=(*self.files, *changed_problem.files))
+        fits = {key: misfit for key, misfit in self.fits.items() if key.partition("[")[0] not in changes}
+        return changed_problem._varied(files=(*self.files, *changed_problem.files), fits=fits | changed_problem.fits)
 
     def _held(self) -> Any:
         entries = [entry for key in FIELD_KEYS for entry in self.__dict__.get(key, ())]
@@ -518,6 +529,14 @@ def require_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise refusal("problem", problem, "expected a Problem. Make one with Problem.from_file or Problem.from_dict.")
     return problem
+
+
+def _fits_a_curl(case: Mapping[str, Any], shape: tuple[int, ...]) -> bool:
+    """Whether the smooth fit of the velocity can see to its projection."""
+    wanted = case.get("project_velocity")
+    asked = wanted is not None and read("project_velocity", wanted, bool, "true or false")
+    clear = case.get("obstacle") is None or (isinstance(case["obstacle"], list | tuple) and not case["obstacle"])
+    return asked and clear and len(shape) == 2 and is_smooth(case.get("velocity"))
 
 
 def _read_shape(shape: Any) -> tuple[int, ...]:

@@ -6,7 +6,6 @@ Node i is the cell whose middle lies at (i + 1/2) dx, so the faces of the grid a
 import functools
 import math
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,8 @@ from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.shapes import solid_array
-from qlbm_tn.problem.sources import probes, standing_for
-from qlbm_tn.problem.velocity import read_velocity, split_velocity
+from qlbm_tn.problem.sources import standing_for
+from qlbm_tn.problem.velocity import read_velocity, rough_speed, split_velocity
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.values import Finite, Positive, is_number, plain, read, read_count, read_point, refusal
 
@@ -130,9 +129,9 @@ def slowing(speed: float) -> float:
     return speed / _SPEED
 
 
-def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Lattice, folder: Path) -> dict[str, Any]:
+def to_lattice_units(case: dict[str, Any], setting: Setting, lattice: Lattice) -> dict[str, Any]:
     """``case`` holds every key, with None for those that were left out."""
-    steady = case["steady"]
+    steady, shape = case["steady"], setting.shape
     for key in ("length", "diffusivity") if steady else ("length", "time", "diffusivity"):
         if case[key] is None:
             raise InputError(f'a case in physical units needs "length", "time" and "diffusivity", and has no "{key}".')
@@ -142,7 +141,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
     time = 1.0 if steady else read("time", case["time"], Positive, "a finite number above 0")
     diffusivity = case["diffusivity"]
     trial = _Scales(shape, lengths, time, 64)
-    setting = Setting(shape, 64, folder, lengths)
+    setting = setting._replace(steps=64, lengths=lengths)
     obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
     if obstacles:
         setting = setting._replace(
@@ -172,7 +171,7 @@ def to_lattice_units(case: dict[str, Any], shape: tuple[int, ...], lattice: Latt
         needed = time * largest / trial.dx / trial.dx / (lattice.sound_speed_squared * (tau - 0.5))
         if case["tau"] is None:
             sources = read_velocity(velocity(trial), Setting(shape, 64))
-            speed = max(float(np.abs(source.compact(probes(source.shape))).max()) for source in sources)
+            speed = max(map(rough_speed, sources))
             # A flow round a cylinder is twice as fast at its sides, and a steady state pays nothing for a short step.
             needed = max(needed, 64 * slowing(speed) * (2 if steady and case["project_velocity"] else 1))
         if steady:

@@ -153,6 +153,13 @@ def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     return Component(key, shape, number, as_node(number))
 
 
+def rough_speed(source: Source) -> float:
+    """From some nodes, to six digits. It may be far beyond what the lattice allows."""
+    if isinstance(source, Component) and source.rounding > MOST_ERROR and math.prod(source.varying) > 1:
+        source = Formula(source.key, source.shape, source.given, source.tree)
+    return float(np.abs(source.measured(probes(source.shape), 1e-6).values).max())
+
+
 def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable[int]) -> InputError:
     place = [int(c) for c in node]
     when = f" and step {place.pop()}" if len(place) > lattice.dimensions else ""

@@ -1,11 +1,13 @@
 """From the grid of a file to that of the case: the order of its coordinates, its components, and resampling."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.readers.phases import solid_of
+from qlbm_tn.readers.smooth import Samples
 from qlbm_tn.readers.wanted import Gridded, Wanted
 from qlbm_tn.support.floats import Array
 
@@ -13,55 +15,75 @@ from qlbm_tn.support.floats import Array
 _UNEVEN = 0.2
 
 
+class _Line(NamedTuple):
+    """An axis of a file: where its samples are, where the centres of its cells are, and the ends of the case's box."""
+
+    places: Array
+    centres: Array
+    low: float
+    high: float
+
+
 def fitted(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> Array:
     """Indexed [component, x, y, z]. ``lengths`` are the sides of a case in physical units."""
+    return np.stack([_on_nodes(*part, wanted) for part in _components(found, wanted, lengths)], dtype=np.float64)
+
+
+def in_box(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> list[Samples]:
+    """Each component as it was sampled."""
+    return [
+        Samples(values.astype(float), [(line.places - line.low) / (line.high - line.low) for line in lines])
+        for values, lines in _components(found, wanted, lengths)
+    ]
+
+
+def _components(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> Iterator[tuple[Array, list[_Line]]]:
+    """With their coordinates rising."""
     if not found.labelled:
         wanted.takes_no("select", "axes", because="does not name its axes")
-    parts = found.staggered or [found]
-    count = sum(len(part.values) for part in parts)
-    if count != wanted.count and not (wanted.axis is not None and count == len(wanted.shape)):
+    parts = [(values, part.places) for part in found.staggered or [found] for values in part.values]
+    if wanted.axis is not None and len(parts) == len(wanted.shape):
+        parts = [parts[wanted.axis]]
+    if len(parts) != wanted.count:
         advice = "Give a file for each axis, or name them with columns." if wanted.count > 1 else "Name one array."
-        raise InputError(f"{wanted.name} gives {count} component(s), and {wanted.count} are needed. {advice}")
-    moved = [_on_nodes(part, found.places, wanted, lengths) for part in parts]
-    values = np.concatenate(moved, dtype=np.float64)
-    return values if wanted.axis is None or count == 1 else values[[wanted.axis]]
-
-
-def _on_nodes(part: Gridded, centres: Sequence[Array | None], wanted: Wanted, lengths: Sequence[float]) -> Array:
-    values = part.values
-    if not part.masked and (wanted.solid is not None or wanted.role == "obstacle"):
-        values = solid_of(values, wanted)
-    for axis, length in enumerate(wanted.shape):
-        places = targets = np.arange(values.shape[axis + 1]) * 1.0
-        own, common = (lines[axis] if axis < len(lines) else None for lines in (part.places, centres))
-        if own is not None and common is not None:
-            order = np.argsort(own, kind="stable")
-            values, places, targets = values.take(order, axis + 1), own[order].astype(float), np.sort(common) * 1.0
+        raise InputError(f"{wanted.name} gives {len(parts)} component(s), and {wanted.count} are needed. {advice}")
+    for stored, stated in parts:
+        unmasked = not found.masked and (wanted.solid is not None or wanted.role == "obstacle")
+        values, lines = solid_of(stored, wanted) if unmasked else stored, []
+        for axis, length in enumerate(wanted.shape):
+            own, common = (given[axis] if axis < len(given) else None for given in (stated, found.places))
+            if own is None or common is None:
+                places = np.arange(values.shape[axis]) * 1.0
+                lines.append(_Line(places, places, -0.5, len(places) - 0.5))
+                continue
+            order, centres = np.argsort(own, kind="stable"), np.sort(common).astype(float)
+            values, places = values.take(order, axis), own[order].astype(float)
             if not (np.isfinite(places).all() and (np.diff(places) > 0).all()):
                 raise InputError(f"the coordinates of {wanted.name} on {'xyz'[axis]} repeat, or are missing.")
             even, spacing = np.linspace(places[0], places[-1], len(places), retstep=True)
             if not wanted.resample and abs(places - even).max() > _UNEVEN * spacing:
                 raise InputError(f"{wanted.name} is spaced unevenly on {'xyz'[axis]}. Set resample = true.")
-        if wanted.resample:
-            nodes = (np.arange(length) + 0.5) * lengths[axis] / length if lengths else np.arange(length) * 1.0
-            spanned = own is not None and len(targets) > 1 and _spans(targets, nodes)
-            targets = nodes if spanned else _stretched(targets.astype(float), length)
+            box = (0.0, lengths[axis]) if lengths else (-0.5, length - 0.5)
+            lines.append(_Line(places, centres, *_ends(centres, box, length)))
+        yield values, lines
+
+
+def _ends(centres: Array, box: tuple[float, float], nodes: int) -> tuple[float, float]:
+    """Those of the ``box``, if its nodes end within a spacing of the centres. Otherwise those of the file."""
+    if len(centres) == 1:
+        return centres[0] - 0.5, centres[0] + 0.5
+    cell, gaps = (box[1] - box[0]) / nodes, np.diff(centres)[[0, -1]]
+    if (abs(centres[[0, -1]] - box - [cell / 2, -cell / 2]) <= np.maximum(gaps, cell * (nodes > 1))).all():
+        return box
+    return centres[0] - gaps[0] / 2, centres[-1] + gaps[1] / 2
+
+
+def _on_nodes(values: Array, lines: Sequence[_Line], wanted: Wanted) -> Array:
+    for axis, (length, (places, centres, low, high)) in enumerate(zip(wanted.shape, lines, strict=True)):
+        targets = low + (np.arange(length) + 0.5) * (high - low) / length if wanted.resample else centres
         if not np.array_equal(targets, places):
-            values = _resampled(values, axis + 1, np.interp(targets, places, np.arange(len(places))))
+            values = _resampled(values, axis, np.interp(targets, places, np.arange(len(places))))
     return values
-
-
-def _spans(places: Array, nodes: Array) -> bool:
-    """Whether both end within a spacing of each other."""
-    spacings = np.maximum(np.diff(places)[[0, -1]], np.ptp(nodes) / max(len(nodes) - 1, 1))
-    return bool((abs(places[[0, -1]] - nodes[[0, -1]]) <= spacings).all())
-
-
-def _stretched(places: Array, count: int) -> Array:
-    """The centres of that many equal cells, which together cover those round the ``places``."""
-    first, last = (np.diff(places)[[0, -1]] / 2).tolist() if len(places) > 1 else (0.5, 0.5)
-    low, high = places[0] - first, places[-1] + last
-    return low + (np.arange(count) + 0.5) * (high - low) / count
 
 
 def _resampled(values: Array, axis: int, positions: Array) -> Array:

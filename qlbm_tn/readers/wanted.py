@@ -73,7 +73,7 @@ class Wanted:
     columns: Sequence[str | int] = ()
     solid: str | Sequence[float] | None = None
     frame: int | None = None
-    resample: bool = False
+    resample: bool | str = False
     axes: Sequence[str] = ()
     select: Mapping[str, float | str] | None = None
 
@@ -101,8 +101,9 @@ class Wanted:
             )
             found = described or f"has shape {shape}"
             raise InputError(f"{self.name} {found}: expected shape {self.shape}, indexed [x, y, z].{advice}")
-        size = 24 * copies * max(math.prod(shape), math.prod(self.shape))
-        require_memory(size, self.name, "Write the field as an expression.")
+        size = 24 * copies * max(math.prod(shape), 0 if self.resample == "smooth" else math.prod(self.shape))
+        remedy = 'Set resample = "smooth".' if self.resample is True and self.role != "obstacle" else ""
+        require_memory(size, self.name, remedy or "Write the field as an expression.")
 
     def trimmed(self, shape: Shape) -> Shape:
         """Without the axes of length 1 that the grid does not have."""
