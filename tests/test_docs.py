@@ -25,6 +25,8 @@ def test_every_example_runs(page, tmp_path, monkeypatch):
     for source in blocks(page, "python"):
         exec(compile(source, page.name, "exec"), names)
     for case in blocks(page, "toml"):
+        if name := re.match(r"# (\S+\.toml)\n", case):
+            Path(name[1]).write_text(case, encoding="utf-8")
         assert qt.simulate(qt.Problem.from_dict(tomllib.loads(case))).certified
     for arguments in re.findall(r"qlbm-tn (.*)", "".join(blocks(page, "sh"))):
         outcome = CliRunner().invoke(command, shlex.split(arguments, comments=True))

@@ -32,8 +32,10 @@ def piling_limit(problem: Problem) -> float:
 
 def _unstable(problem: Problem, evidence: str) -> InputError:
     remedy = "a magic nearer to 1/4, " * bool(problem.magic) + "a larger tau or a smaller velocity"
-    inflow = ", and let no flow enter through an outflow or open face" * (
-        bool(problem.scheme.copying_axes) or largest_ratio(problem) > 1
+    entering = bool(problem.scheme.copying_axes) or largest_ratio(problem) > 1
+    inflow = entering * (
+        ", and let no flow enter through an outflow or open face. A face with a value, such as { value = 0 }, "
+        "takes flow in and out"
     )
     return InputError(f"the scheme is unstable: {evidence}. Use {remedy}{inflow}.")
 

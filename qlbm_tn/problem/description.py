@@ -29,7 +29,7 @@ def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
 def _named(source: Source) -> str:
     given = source.given
     if isinstance(given, dict):
-        given = given.get("expression", given["kind"])
+        given = given.get("expression") or given.get("kind") or f"values at {len(given['times'])} times"
     if isinstance(given, str | int | float):
         return str(given) if len(str(given)) <= 60 else f"{str(given)[:57]}..."
     return f"the function {getattr(given, '__name__', '')}".strip() if callable(given) else "values at each node"

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
+from qlbm_tn.problem.frames import blended, has_frames, times_of
 from qlbm_tn.readers import smooth
 from qlbm_tn.readers.fields import is_labelled, read_file, read_labelled
 from qlbm_tn.readers.fitting import fitted, in_box
@@ -20,12 +21,14 @@ from qlbm_tn.support.values import Finite, plain, read, read_choice, read_table,
 READING_KEYS = ("dataset", "columns", "solid", "frame", "resample", "axes", "select")
 # A smooth fit that is further from its samples than this part of them draws a warning.
 _POOR_FIT = 0.05
+_WORDS = {"resample": "smooth", "frame": "all"}
 
 
 class Setting(NamedTuple):
     """What the fields of a case are read against.
 
-    Given ``lengths``, the case is in physical units. ``wraps`` marks periodic axes. ``solid`` gives the nodes inside
+    Given ``lengths``, the case is in physical units, and lasts for that ``time``.
+    ``wraps`` marks periodic axes. ``solid`` gives the nodes inside
     obstacles, if there are any. ``walls`` are the sides of each axis that have one. With ``curl``, a smooth fit of the
     velocity has no divergence. ``fits`` is told how far each smooth fit is from its samples.
     """
@@ -39,6 +42,7 @@ class Setting(NamedTuple):
     walls: Sequence[Sequence[int]] = ((),) * 3
     curl: bool = False
     fits: dict[str, float] | None = None
+    time: float = 0.0
 
 
 def locate(folder: Path, name: str) -> Path:
@@ -72,7 +76,7 @@ def _options(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
         "dataset": (str, "the name of an array or a sheet"),
         "columns": (list[int | str], 'a list of names or numbers, such as ["x", "y", "phi"]'),
         "solid": (list[Finite], 'a list of labels, "dark", "bright" or "missing"'),
-        "frame": (int, "a whole number, from 0, or -1 for the last"),
+        "frame": (int, 'a whole number, from 0, or -1 for the last, or "all"'),
         "resample": (bool, 'true or false, or "smooth"'),
         "axes": (list[str], 'the names of its axes along x, y and z, such as ["column", "row"]'),
         "select": (dict[str, Finite | str], "a table of coordinates, such as { level = 500 }"),
@@ -83,8 +87,8 @@ def _options(key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
         if name == "solid" and isinstance(value, str) and not value.strip().isdigit():
             options[name] = read_choice(f"{key}.solid", value, ("dark", "bright", "missing"))
             continue
-        if name == "resample" and isinstance(value, str) and spelling(value, ["smooth"]):
-            options[name] = "smooth"
+        if name in _WORDS and isinstance(value, str) and spelling(value, [_WORDS[name]]):
+            options[name] = _WORDS[name]
             continue
         single = name in ("solid", "columns") and not isinstance(value, list | tuple)
         options[name] = read(f"{key}.{name}", [value] if single else value, *expected[name])
@@ -101,30 +105,45 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
     if is_labelled(given):
         wanted = Wanted(key, *common)
         values = fitted(read_labelled(given, wanted), wanted, setting.lengths)
-    elif isinstance(given, Mapping):
-        entry = read_table(key, given, ["kind", "path", *READING_KEYS, "amplitude"], ["path"])
-        read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
-        path, amplitude = locate(setting.folder, file_name(key, entry)), read_amplitude(key, entry)
-        wanted = Wanted(str(path), *common, **_options(key, entry))
-        if wanted.solid == "missing":
-            wanted = dataclasses.replace(wanted, holes=True)
-        if wanted.axes and not len(wanted.axes) == len(set(wanted.axes)) == len(setting.shape):
-            raise InputError(f"{key}.axes = {wanted.axes}: expected {len(setting.shape)} different name(s).")
-        if role == "obstacle" and amplitude < 0:  # a signed distance, whose negative values are solid
-            wanted = dataclasses.replace(wanted, role="field")
-        try:
-            if wanted.resample == "smooth":
-                if role == "obstacle" or wanted.solid is not None:
-                    raise InputError('a mask has edges, so it cannot be "smooth". Set resample = true.')
-                return _formulas(key, wanted, read_file(path, wanted), amplitude, setting)
-            values = fitted(read_file(path, wanted), wanted, setting.lengths)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
-        with np.errstate(over="ignore", invalid="ignore"):
-            values *= amplitude
-    else:
+        return filled(values if wanted.count > 1 else values[0], setting, role)
+    if not isinstance(given, Mapping) or (role == "velocity" and has_frames(given)):
         return filled(given, setting, role)
-    return filled(values if wanted.count > 1 else values[0], setting, role)
+    entry = read_table(key, given, ["kind", "path", *READING_KEYS, "amplitude"], ["path"])
+    read_choice(f"{key}.kind", entry.get("kind", "file"), ["file"])
+    path, amplitude = locate(setting.folder, file_name(key, entry)), read_amplitude(key, entry)
+    options = _options(key, entry)
+    if every := options.get("frame") == "all":
+        options["frame"] = 0
+    wanted = Wanted(str(path), *common, **options)
+    if wanted.solid == "missing":
+        wanted = dataclasses.replace(wanted, holes=True)
+    if wanted.axes and not len(wanted.axes) == len(set(wanted.axes)) == len(setting.shape):
+        raise InputError(f"{key}.axes = {wanted.axes}: expected {len(setting.shape)} different name(s).")
+    if wanted.resample == "smooth" and (role == "obstacle" or wanted.solid is not None):
+        raise InputError(f'{key}: a mask has edges, so it cannot be "smooth". Set resample = true.')
+    if every and role != "velocity":
+        raise InputError(f'{key}: only a velocity can have frame = "all". Choose one frame.')
+    if role == "obstacle" and amplitude < 0:  # a signed distance, whose negative values are solid
+        wanted = dataclasses.replace(wanted, role="field")
+
+    def components(found: Gridded) -> Any:
+        if wanted.resample == "smooth":
+            return _formulas(key, wanted, found, amplitude, setting)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return filled(amplitude * fitted(found, wanted, setting.lengths), setting, role)
+
+    try:
+        parts = components(first := read_file(path, wanted))
+        if every:
+            times = times_of(first, wanted, bool(setting.lengths), setting.time or setting.steps)
+            later = (read_file(path, dataclasses.replace(wanted, frame=k)) for k in range(1, len(times)))
+            parts = [
+                blended(own, times) if isinstance(own[0], str) else {"array": np.stack(own), "times": times}
+                for own in zip(parts, *map(components, later), strict=True)
+            ]
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    return parts if wanted.count > 1 else parts[0]
 
 
 def is_smooth(given: Any) -> bool:
@@ -133,7 +152,7 @@ def is_smooth(given: Any) -> bool:
     return any(spelling(key, ["resample"]) and spelling(str(value), ["smooth"]) for key, value in entry.items())
 
 
-def _formulas(key: str, wanted: Wanted, found: Gridded, amplitude: float, setting: Setting) -> Any:
+def _formulas(key: str, wanted: Wanted, found: Gridded, amplitude: float, setting: Setting) -> list[str]:
     parts, sides = in_box(found, wanted, setting.lengths), []
     if not all(np.isfinite(part.values).all() for part in parts):
         raise InputError(f'{wanted.name} has values that are not finite, so it cannot be "smooth". Use true.')
@@ -149,12 +168,11 @@ def _formulas(key: str, wanted: Wanted, found: Gridded, amplitude: float, settin
         fits = [smooth.fit(part, sides, axis) for part, axis in zip(parts, axes, strict=True)]
     misfit = math.sqrt(sum(left for _, left in fits) / (sum((part.values**2).sum() for part in parts) or 1.0))
     if setting.fits is not None:
-        setting.fits[key] = misfit
+        setting.fits[key] = max(misfit, setting.fits.get(key, 0.0))
     if misfit > _POOR_FIT:
         causes = "runs into a wall, has divergence, " * projected + "is rough, or jumps across a periodic face"
         warn(f"the smooth fit of {key} is {misfit:.0%} from {wanted.name}. That field {causes}.", AccuracyWarning)
-    texts = [text if text == "0" else f"{amplitude * unit!r}*({text})" for text, _ in fits]
-    return texts if wanted.count > 1 else texts[0]
+    return [text if text == "0" else f"{amplitude * unit!r}*({text})" for text, _ in fits]
 
 
 def filled(values: Any, setting: Setting, role: str) -> Any:

@@ -165,7 +165,7 @@ class Problem(Placed):
         """Returns the part of the velocity that a projection has kept."""
         self._read(case, folder)
         wanted, kept, fields = case.get("project_velocity"), 1.0, self.__dict__
-        done = _fits_a_curl(case, self.shape) and min(self.shape) >= _FINE
+        done = _fits_a_curl(case, self.shape) and (min(self.shape) >= _FINE or not self.steady)
         if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
             limit = self.lattice.speed_limit
             fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
@@ -418,7 +418,18 @@ class Problem(Placed):
         Returns:
             A steady problem, which keeps the ranges of the velocity over the whole run.
         """
-        return self if self.steady else self._varied(velocity=tuple(s.at_time(self.shape, step) for s in self.velocity))
+        return self if self.steady else self.in_flow([part.at_time(self.shape, step) for part in self.velocity])
+
+    def in_flow(self, velocity: Sequence[Source]) -> "Problem":
+        """The same case in another flow, without any check.
+
+        Args:
+            velocity: its components, as the attribute of that name holds them, and within ``velocity_ranges``.
+
+        Returns:
+            A new problem.
+        """
+        return self._varied(velocity=tuple(velocity))
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))

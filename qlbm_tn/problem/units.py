@@ -15,6 +15,7 @@ from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.problem.boundary import face_rules, read_transfer
 from qlbm_tn.problem.diffusivity import read_field, value_range
 from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.frames import has_frames, require_times
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.shapes import solid_array
@@ -59,6 +60,10 @@ class _Scales:
             return self.expression(key, given, factor, timed)
         if callable(given):
             return self._function(given, factor)
+        if has_frames(given):
+            times = read(f"{key}.times", given["times"], list[Finite], "a list of numbers")
+            require_times(key, times, self._time)
+            return {"array": self.field(key, given.get("array"), factor), "times": [time / self.dt for time in times]}
         return factor * (given if is_array(given) and given.ndim else read(key, given, Finite, "a finite number"))
 
     def _function(self, function: Callable[..., Any], factor: float) -> Callable[..., Any]:
@@ -141,7 +146,7 @@ def to_lattice_units(case: dict[str, Any], setting: Setting, lattice: Lattice) -
     time = 1.0 if steady else read("time", case["time"], Positive, "a finite number above 0")
     diffusivity = case["diffusivity"]
     trial = _Scales(shape, lengths, time, 64)
-    setting = setting._replace(steps=64, lengths=lengths)
+    setting = setting._replace(steps=64, lengths=lengths, time=time)
     obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
     if obstacles:
         setting = setting._replace(

@@ -14,6 +14,7 @@ from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
+from qlbm_tn.problem.frames import Frames, has_frames
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.sources import (
@@ -145,6 +146,8 @@ def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     if isinstance(part, str):
         tree = parse(key, part, shape, timed=True)
         return Component(key, (*shape, steps + 1) if len(shape) in tree.axes else shape, part, tree)
+    if has_frames(part):
+        return Frames(key, shape, steps, part)
     if is_array(part) and part.ndim:
         return Samples(key, shape, part)
     if callable(part):
@@ -155,6 +158,8 @@ def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
 
 def rough_speed(source: Source) -> float:
     """From some nodes, to six digits. It may be far beyond what the lattice allows."""
+    if isinstance(source, Frames):
+        return max(-source.low, source.high)
     if isinstance(source, Component) and source.rounding > MOST_ERROR and math.prod(source.varying) > 1:
         source = Formula(source.key, source.shape, source.given, source.tree)
     return float(np.abs(source.measured(probes(source.shape), 1e-6).values).max())
@@ -197,6 +202,11 @@ def survey(source: Source, lattice: Lattice) -> Range:
     shape = source.shape
     if isinstance(source, Samples) and float(abs(source.given).max()) < lattice.speed_limit:
         return Range(float(source.given.min()), float(source.given.max()), proved=True)
+    if isinstance(source, Frames):
+        frame, *node = np.unravel_index(abs(source.values).argmax(), source.values.shape)
+        if abs(fastest := source.values[(frame, *node)]) >= lattice.speed_limit:
+            raise _refuse_speed(source, lattice, fastest, [*node, source.times[frame]])
+        return Range(source.low, source.high, proved=True)
     if isinstance(source, Formula) and math.prod(source.varying) <= QUICK_SCAN:
         return _scan(source, lattice, source.varying)
     seen = _extremes(source, lattice, [probes(shape)])

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from qlbm_tn.errors import Error, InputError
-from qlbm_tn.readers import arrayfiles, images, labelled, layouts, tables, vtkfiles
+from qlbm_tn.readers import arrayfiles, images, labelled, layouts, meshes, tables, vtkfiles
 from qlbm_tn.readers.wanted import Gridded, Wanted
 
 _DAMAGE = (OSError, ValueError, EOFError, RuntimeError, SyntaxError, LookupError, TypeError)
@@ -20,11 +20,15 @@ _HDF5 = b"\x89HDF"
 
 def read_file(path: Path, wanted: Wanted) -> Gridded:
     try:
-        with path.open("rb") as file:
-            head = file.read(1024)
+        case, head = meshes.foam_case(path), b""
+        if not (case and case in (path, path.parent)):
+            with path.open("rb") as file:
+                head = file.read(1024)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     try:
+        if case and (not head or b"FoamFile" in head or head.startswith(b"\x1f\x8b")):
+            return meshes.read_foam(path, case, wanted)
         return _by_content(path, head, wanted)
     except Error:
         raise
@@ -46,7 +50,9 @@ def _by_content(path: Path, head: bytes, wanted: Wanted) -> Gridded:
     if head.startswith(b"\x93NUMPY"):
         return arrayfiles.read_npy(path, wanted)
     if head.lstrip(b"\xef\xbb\xbf").lower().startswith(b"# vtk datafile") or b"<VTKFile" in head:
-        return vtkfiles.read(path, head, wanted)
+        return meshes.read_mesh(path, head, wanted) or vtkfiles.read(path, head, wanted)
+    if re.search(rb"^FoamFile\s*\{", head, re.M):
+        raise InputError(f"{path} is a field of OpenFOAM, without its mesh. Leave it in its case, beside constant/.")
     if re.match(_IMAGE, head, re.S) and not (head.startswith(b"P") and ending in ("csv", "txt", "dat")):
         return images.read(path, wanted)
     if head.startswith(b"\xd0\xcf\x11\xe0"):

@@ -138,8 +138,12 @@ def _warn_of_degrees(places: Sequence[Any], wanted: Wanted) -> None:
 def _from_array(array: Any, wanted: Wanted) -> Gridded:
     _require_axes(array := _selected(array, wanted), wanted.axes, "axes", wanted)
     kinds = {name: cf.axis_of(array, name) for name in array.dims if name not in wanted.axes}
+    stated: dict[str, Any] = {}
     if (times := [name for name, kind in kinds.items() if kind == cf.TIME]) and array.ndim > 1:
         time = max(times, key=array.sizes.get)
+        if array[time].dtype.kind in "iuf":
+            unit = str(array[time].attrs.get("units", "")).partition(" since ")[0]
+            stated = {"times": cf.decoded(_xarray(wanted), array[time]).tolist(), "time_unit": unit}
         array = array.isel({time: wanted.one_frame(array.sizes[time], "times")})
     for name in sorted(kinds, key=lambda name: kinds[name] in (0, 1)):
         if array.sizes.get(name) == 1 and array.ndim > len(wanted.shape):
@@ -159,4 +163,4 @@ def _from_array(array: Any, wanted: Wanted) -> Gridded:
     values = cf.decoded(xarray, array).transpose([array.dims.index(name) for name in order])
     if wanted.role == "velocity" and str(array.attrs.get("standard_name")).startswith("downward_"):
         values = -values
-    return Gridded(values.reshape(-1, *shape), places, labelled=True)
+    return Gridded(values.reshape(-1, *shape), places, labelled=True, **stated)

@@ -22,14 +22,14 @@ _READERS = {
 }
 
 
-def _module(name: str, wanted: Wanted) -> Any:
+def module(name: str, wanted: Wanted) -> Any:
     return require_extra(f"vtkmodules.{name}", "vtk", f"reading {wanted.name}")
 
 
 @contextlib.contextmanager
-def _complaints_raised(wanted: Wanted) -> Iterator[None]:
+def complaints_raised(wanted: Wanted) -> Iterator[None]:
     """VTK only prints what goes wrong, and hands back what it has."""
-    core = _module("vtkCommonCore", wanted)
+    core = module("vtkCommonCore", wanted)
     before, window = core.vtkOutputWindow.GetInstance(), core.vtkStringOutputWindow()
     verbosity = core.vtkLogger.GetCurrentVerbosityCutoff()
     core.vtkOutputWindow.SetInstance(window)
@@ -49,37 +49,43 @@ def _reader(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes) -> Any:
     if kind == b"collection":
         raise InputError(f"{path} only lists other files. Name one of its .vti files.")
     if kind not in _READERS:
-        raise InputError(f"{path} is no image or rectilinear grid of VTK. In ParaView, apply Resample To Image.")
-    module, name = _READERS[kind]
-    reader = getattr(_module(module, wanted), name)()
+        raise InputError(f"{path} is not one image, grid or mesh of VTK. Merge its parts, and save it as .vtu.")
+    home, name = _READERS[kind]
+    reader = getattr(module(home, wanted), name)()
     reader.SetFileName(str(path))
-    for group in ("Scalars", "Vectors", "Fields") if module == "vtkIOLegacy" else ():
-        getattr(reader, f"ReadAll{group}On")()
     return reader
+
+
+def loaded(reader: Any, path: Path, head: bytes, wanted: Wanted) -> Any:
+    """All that the file holds."""
+    require_memory(8 * path.stat().st_size, wanted.name, "Save only the array that is needed.")
+    reader.SetFileName(str(path))
+    for group in ("Scalars", "Vectors", "Fields") if reader.IsA("vtkDataReader") else ():
+        getattr(reader, f"ReadAll{group}On")()
+    if re.match(rb".*\n.*\n\s*ascii", head, re.I):
+        # Without a last line end, VTK does not notice that values are missing, and leaves their memory as it was.
+        reader.SetInputString(path.read_text("utf-8-sig", "replace") + "\n")
+        reader.ReadFromInputStringOn()
+    with complaints_raised(wanted):
+        reader.Update()
+    return reader.GetOutput()
 
 
 def read(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes = b"") -> Gridded:
     """``hdf_type`` is the kind of grid that a VTKHDF file states."""
     reader = _reader(path, head, wanted, hdf_type)
-    with _complaints_raised(wanted):
+    with complaints_raised(wanted):
         reader.UpdateInformation()
     if hdf_type:
         reader.SetStep(wanted.one_frame(max(reader.GetNumberOfSteps(), 1), "times"))
     else:
         wanted.takes_no("frame", because="has no pages or times")
-    pipeline = _module("vtkCommonExecutionModel", wanted).vtkStreamingDemandDrivenPipeline
+    pipeline = module("vtkCommonExecutionModel", wanted).vtkStreamingDemandDrivenPipeline
     extent = reader.GetOutputInformation(0).Get(pipeline.WHOLE_EXTENT())
     points = tuple(high - low + 1 for low, high in zip(extent[::2], extent[1::2], strict=True))
     cells = tuple(max(count - 1, 1) for count in points)
     wanted.admit(wanted.trimmed(cells if wanted.fits(wanted.trimmed(cells)) else points), copies=3)
-    require_memory(8 * path.stat().st_size, wanted.name, "Save only the array that is needed.")
-    if re.match(rb".*\n.*\n\s*ascii", head, re.I):
-        # Without a last line end, VTK does not notice that values are missing, and leaves their memory as it was.
-        reader.SetInputString(path.read_text("utf-8-sig", "replace") + "\n")
-        reader.ReadFromInputStringOn()
-    with _complaints_raised(wanted):
-        reader.Update()
-    data = reader.GetOutput()
+    data = loaded(reader, path, head, wanted)
     groups = (data.GetCellData(), cells), (data.GetPointData(), points)
     arrays = {
         group.GetArrayName(k): (group, group.GetArray(k), shape)
@@ -91,7 +97,7 @@ def read(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes = b"") -> Grid
 
 
 def _gridded(data: Any, group: Any, array: Any, shape: tuple[int, ...], wanted: Wanted) -> Gridded:
-    as_numpy, kept = _module("util.numpy_support", wanted).vtk_to_numpy, wanted.trimmed(shape)
+    as_numpy, kept = module("util.numpy_support", wanted).vtk_to_numpy, wanted.trimmed(shape)
     wanted.admit(kept)
     if hasattr(data, "GetSpacing"):
         if not data.GetDirectionMatrix().IsIdentity():

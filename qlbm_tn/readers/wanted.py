@@ -32,6 +32,7 @@ class Gridded(NamedTuple):
 
     With ``masked``, the solid phase has already been picked out. ``labelled`` axes have names. Components that lie on
     different places are each in ``staggered``, and ``places`` are then those of the centres of their cells.
+    ``times`` are those of all the frames of the file, in the ``time_unit`` if it states one.
     """
 
     values: Array
@@ -39,6 +40,8 @@ class Gridded(NamedTuple):
     masked: bool = False
     labelled: bool = False
     staggered: Sequence["Gridded"] = ()
+    times: Sequence[float] = ()
+    time_unit: str = ""
 
 
 def bare(name: object) -> str:
@@ -139,8 +142,8 @@ class Wanted:
             raise InputError(f'{self.name} has no "{asked[found.index(None)]}". It holds these arrays: {listed}.')
         if len(names) == 1:
             return list(names)
-        if self.role == "velocity":
-            axes = range(len(self.shape)) if self.axis is None else [self.axis]
+        if self.role == "velocity" or self.solid == "missing":
+            axes = range(self.count) if self.axis is None else [self.axis]
             for spelt in [
                 *([row[axis] for axis in axes] for row in _VELOCITIES),
                 ["velocity"],
@@ -148,14 +151,14 @@ class Wanted:
             ]:
                 if spelt and None not in (found := [_matching(names, name) for name in spelt]):
                     return [str(name) for name in found]
-        elif [name for name in names if not _BESIDE_PHI.fullmatch(name)] == ["phi"]:
+        if self.role != "velocity" and [name for name in names if not _BESIDE_PHI.fullmatch(name)] == ["phi"]:
             return ["phi"]
         several = ', or its components with columns = ["...", "..."]' * (self.count > 1)
         raise InputError(f'{self.name} holds these arrays: {listed}. Name one of them with {key} = "..."{several}.')
 
     def one_frame(self, count: int, what: str) -> int:
         """Which of ``count`` pages or times to read."""
-        if self.frame is None and count > 1:
+        if self.frame is None and count > 1 and self.solid != "missing":
             raise InputError(f"{self.name} has {count} {what}. Choose one with frame = 0, or frame = -1 for the last.")
         if not -count <= (self.frame or 0) < count:
             raise InputError(f"{self.name} has {count} {what}, so it has no frame = {self.frame or 0}.")

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, splu
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.arrays import held_values
 from qlbm_tn.problem.boundary import Face
+from qlbm_tn.problem.frames import Frames
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, mesh
 from qlbm_tn.problem.velocity import THROUGH, across_face
@@ -98,9 +99,24 @@ def _keeping_level(problem: Problem, cells: Cells, links: Links, velocity: Array
     return _nearest_null_vector(excess_mass, summing @ arriving, velocity.ravel()).reshape(velocity.shape)
 
 
+def _frame_by_frame(problem: Problem, frames: Sequence[Frames]) -> tuple[tuple[Source, ...], float]:
+    flows, kept = [], []
+    for values in zip(*(part.values for part in frames), strict=True):
+        moment = [Samples(part.key, problem.shape, own) for part, own in zip(frames, values, strict=True)]
+        flow, share = project(problem.in_flow(moment))
+        flows.append([part.given for part in flow])
+        kept.append(share)
+    return tuple(
+        Frames(part.key, problem.shape, problem.steps, part.given | {"array": np.stack(own)})
+        for part, own in zip(frames, zip(*flows, strict=True), strict=True)
+    ), min(kept)
+
+
 def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
     """The new velocity, which is zero inside obstacles, and the part of the old one that it keeps."""
-    shape = problem.shape
+    shape, frames = problem.shape, [part for part in problem.velocity if isinstance(part, Frames)]
+    if len(frames) == len(shape) and all(np.array_equal(part.times, frames[0].times) for part in frames):
+        return _frame_by_frame(problem, frames)
     if not problem.steady:
         raise InputError("project_velocity needs a velocity that does not depend on time. Leave one of them out.")
     if math.prod(shape) > SCAN_LIMIT:

@@ -102,6 +102,7 @@ def test_the_sweep_matches_numpy_on_awkward_matrices(threads, dtype):
     assert (threads.counts["kernels"], threads.counts["tensordot"] < 40) == (1, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_library_sweep_matches_numpy_on_the_same_matrices(threads, monkeypatch, dtype):
     monkeypatch.setattr("qlbm_tn.backends.cuda.fused.MOST_WIDTH", 0)

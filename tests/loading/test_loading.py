@@ -80,6 +80,7 @@ def test_a_narrow_feature_is_found_on_the_largest_grid(text):
         "0.1/cosh((y - Ny/2)/5)^2 + 0.05*sin(x)*exp(-(x/Nx)^2)",
     ],
 )
+@pytest.mark.slow
 def test_a_coefficient_is_bounded_at_every_node_of_the_largest_grid(text):
     train = load_coefficient(qt.Problem((N, N), 1.0, 0, [text, 0]).velocity[0], 1e-13)
     rng = np.random.default_rng(0)

@@ -37,7 +37,14 @@ def check(result, setup, epsilon):
     assert result.method == "leap"
 
 
-@pytest.mark.parametrize(("count", "seed"), [*((1, k) for k in range(11)), *((2, k) for k in range(14, 22)), (3, 23)])
+@pytest.mark.parametrize(
+    ("count", "seed"),
+    [
+        pytest.param(count, seed, marks=[pytest.mark.slow] * (seed % 2 and count < 3))
+        for count, seeds in ((1, range(11)), (2, range(14, 22)), (3, [23]))
+        for seed in seeds
+    ],
+)
 def test_the_bound_holds_where_the_bases_are_far_from_complete(count, seed):
     case, setup = smooth_cases.random_case(seed, count)
     sharp = "box" in str(case)  # a tight budget would make the bases round a box complete
