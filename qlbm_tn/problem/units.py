@@ -118,7 +118,10 @@ def _read_lengths(length: Any, shape: tuple[int, ...]) -> list[float]:
     spacings = [size / count for size, count in zip(lengths, shape, strict=True)]
     if min(spacings) <= 0 or max(spacings) > min(spacings) * (1 + 1e-9):
         raise refusal(
-            "length", length, f"cells must be square, so the lengths must be positive and as {list(shape)} is."
+            "length",
+            length,
+            f"cells must be square, so the lengths must be positive and as {list(shape)} is. For a file with other "
+            "cells, choose a shape in the ratio of the lengths, and set resample = true.",
         )
     return lengths
 

@@ -27,7 +27,7 @@ _NAMES = (
 _UNWRITTEN = 9.9e36
 
 
-def _stated(array: Any, name: Any, attribute: str) -> str:
+def stated(array: Any, name: Any, attribute: str) -> str:
     return str(array[name].attrs.get(attribute, "")).strip().lower() if name in array.coords else ""
 
 
@@ -38,11 +38,11 @@ def _first_match(patterns: Any, text: str) -> int | None:
 def axis_of(array: Any, name: Any) -> int | None:
     """0, 1, 2 or ``TIME``. What a coordinate states counts before its name."""
     clues = (
-        _first_match("xyzt", _stated(array, name, "axis") or _stated(array, name, "cartesian_axis")),
+        _first_match("xyzt", stated(array, name, "axis") or stated(array, name, "cartesian_axis")),
         TIME if name in array.coords and array[name].dtype.kind in "mM" else None,
-        _first_match(_UNITS, _stated(array, name, "units")),
-        _first_match(_STANDARD_NAMES, _stated(array, name, "standard_name")),
-        2 if _stated(array, name, "positive") else None,
+        _first_match(_UNITS, stated(array, name, "units")),
+        _first_match(_STANDARD_NAMES, stated(array, name, "standard_name")),
+        2 if stated(array, name, "positive") else None,
         axis_named(name),
         _first_match(_NAMES, bare(name)),
     )
@@ -51,31 +51,27 @@ def axis_of(array: Any, name: Any) -> int | None:
 
 def points_down(array: Any, name: Any) -> bool:
     """A pressure does, unless it says otherwise."""
-    pressure = re.fullmatch(_UNITS[2], _stated(array, name, "units"))
-    return (_stated(array, name, "positive") or ("down" if pressure else "up")) == "down"
-
-
-def in_degrees(array: Any, name: Any) -> bool:
-    return _stated(array, name, "units").startswith("degree")
+    pressure = re.fullmatch(_UNITS[2], stated(array, name, "units"))
+    return (stated(array, name, "positive") or ("down" if pressure else "up")) == "down"
 
 
 def _missing(array: Any) -> Array:
     """What xarray does not mask: values beyond the limits, which hold as they are stored, and those never written."""
     stored, attributes, encoding = array.to_numpy(), array.attrs, array.encoding
-    kind, stated = np.dtype(encoding.get("dtype", stored.dtype)), attributes | encoding
+    kind, given = np.dtype(encoding.get("dtype", stored.dtype)), attributes | encoding
     if unpacked := "scale_factor" in encoding or "add_offset" in encoding:
         stored = np.rint((stored - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1))
     missing = np.zeros(stored.shape, bool)
-    if kind.kind in "iu" and kind.itemsize > 1 and "_FillValue" not in stated and "_Unsigned" not in stated:
+    if kind.kind in "iu" and kind.itemsize > 1 and "_FillValue" not in given and "_Unsigned" not in given:
         if kind.kind == "i":
             missing = stored == np.iinfo(kind).min + 1 + (kind.itemsize == 8)
-        elif "scale_factor" in stated:  # in a picture, the largest value is only white
+        elif "scale_factor" in given:  # in a picture, the largest value is only white
             missing = stored == np.iinfo(kind).max
     if unpacked:  # limits that xarray has left on such values may be in either units
         return missing
     limits = attributes.get("valid_min", -_UNWRITTEN), attributes.get("valid_max", _UNWRITTEN)
     low, high = map(np.float64, attributes.get("valid_range", limits))
-    if kind.kind == "i" and str(stated.get("_Unsigned")).lower() == "true":
+    if kind.kind == "i" and str(given.get("_Unsigned")).lower() == "true":
         whole = 2.0 ** (8 * kind.itemsize)
         stored = np.where(stored < 0, stored + whole, stored)
         low, high = (limit + whole * (-whole < limit < 0) for limit in (low, high))

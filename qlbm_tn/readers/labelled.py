@@ -115,21 +115,28 @@ def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
     return first + (orders if plain else fitting or orders)[0]
 
 
-def _warn_of_degrees(places: Sequence[Any], wanted: Wanted) -> None:
+def _warn_of_distortion(places: Sequence[Any], units: Sequence[str], wanted: Wanted) -> None:
     """The cells of a case are square, and a degree of longitude shrinks towards the poles."""
-    east, north = (np.ptp(line) * len(line) / (len(line) - 1) * _A_DEGREE for line in places[:2])
-    shrinking = np.cos(np.radians(places[1]))
-    east *= (middle := np.cos(np.radians((places[1].min() + places[1].max()) / 2)))
-    off = abs(east / north * wanted.shape[1] / wanted.shape[0] - 1)
-    if off > _MOST_DISTORTION:
+    degrees = all(unit.startswith("degree") for unit in units)
+    if any(line is None or len(line) < 2 for line in places) or not (degrees or units[0] == units[1] != ""):
+        return
+    sides, unit, bend = [np.ptp(line) * len(line) / (len(line) - 1) for line in places], units[0], 0.0
+    if degrees:
+        middle = np.cos(np.radians((places[1].min() + places[1].max()) / 2))
+        sides, unit = [sides[0] * middle * _A_DEGREE, sides[1] * _A_DEGREE], "m"
+        bend = abs(np.cos(np.radians(places[1])) / middle - 1).max()
+    if not min(sides) > 0:  # such coordinates are refused later
+        return
+    if (off := abs(sides[0] / sides[1] * wanted.shape[1] / wanted.shape[0] - 1)) > _MOST_DISTORTION:
         message = (
-            f"{wanted.name} is in degrees, and covers {east:.0f} m by {north:.0f} m. The grid has another shape, so "
-            f"distances to the east are {off:.0%} off. Give the case sides in that ratio, and set resample = true."
+            f"{wanted.name}{' is in degrees, and' * degrees} covers {sides[0]:.6g} {unit} by {sides[1]:.6g} {unit}. "
+            f"The grid has another shape, so distances along x are {off:.0%} off. Give the case sides in that ratio, "
+            "and set resample = true."
         )
         warn(message, AccuracyWarning)
-    elif (off := abs(shrinking / middle - 1).max()) > 2 * _MOST_DISTORTION:
+    elif bend > 2 * _MOST_DISTORTION:
         message = (
-            f"{wanted.name} is in degrees, and is taken as flat. At its edges, distances to the east are {off:.0%} "
+            f"{wanted.name} is in degrees, and is taken as flat. At its edges, distances to the east are {bend:.0%} "
             "off. Use a narrower range of latitudes, or project it first."
         )
         warn(message, AccuracyWarning)
@@ -138,12 +145,12 @@ def _warn_of_degrees(places: Sequence[Any], wanted: Wanted) -> None:
 def _from_array(array: Any, wanted: Wanted) -> Gridded:
     _require_axes(array := _selected(array, wanted), wanted.axes, "axes", wanted)
     kinds = {name: cf.axis_of(array, name) for name in array.dims if name not in wanted.axes}
-    stated: dict[str, Any] = {}
+    timing: dict[str, Any] = {}
     if (times := [name for name, kind in kinds.items() if kind == cf.TIME]) and array.ndim > 1:
         time = max(times, key=array.sizes.get)
         if array[time].dtype.kind in "iuf":
             unit = str(array[time].attrs.get("units", "")).partition(" since ")[0]
-            stated = {"times": cf.decoded(_xarray(wanted), array[time]).tolist(), "time_unit": unit}
+            timing = {"times": cf.decoded(_xarray(wanted), array[time]).tolist(), "time_unit": unit}
         array = array.isel({time: wanted.one_frame(array.sizes[time], "times")})
     for name in sorted(kinds, key=lambda name: kinds[name] in (0, 1)):
         if array.sizes.get(name) == 1 and array.ndim > len(wanted.shape):
@@ -158,9 +165,9 @@ def _from_array(array: Any, wanted: Wanted) -> Gridded:
         else None
         for name in axes
     ]
-    if sum(cf.in_degrees(array, name) and array.sizes[name] > 1 for name in axes[:2]) == 2:
-        _warn_of_degrees(places, wanted)
+    if len(axes) > 1:
+        _warn_of_distortion(places[:2], [cf.stated(array, name, "units") for name in axes[:2]], wanted)
     values = cf.decoded(xarray, array).transpose([array.dims.index(name) for name in order])
     if wanted.role == "velocity" and str(array.attrs.get("standard_name")).startswith("downward_"):
         values = -values
-    return Gridded(values.reshape(-1, *shape), places, labelled=True, **stated)
+    return Gridded(values.reshape(-1, *shape), places, labelled=True, **timing)

@@ -138,7 +138,7 @@ def test_degrees_draw_a_warning_unless_the_grid_has_their_shape_in_metres():
         save({"phi": (["lat", "lon"], PHI.T)}, {"lon": east, "lat": (north, {"units": "degrees_north"})})
 
     save_region(0.25)
-    with pytest.warns(qt.AccuracyWarning, match="covers 85180 m by 111195 m.* 23% off"):
+    with pytest.warns(qt.AccuracyWarning, match="covers 85180.3 m by 111195 m.* 23% off"):
         entry("initial", "a.nc")
     assert entry("initial", "a.nc", (85, 111), resample=True)[[0, -1], [0, -1]].tolist() == [1, 34]
     save_region(10)
@@ -269,3 +269,10 @@ def test_our_netcdf_is_a_time_series_in_vtk(shape):
     )
     assert np.array_equal(entry("initial", "a.nc", shape), result.phi.to_numpy())
     assert result.to_xarray().phi.dims == ("time", *"xyz"[: len(shape)])
+
+
+def test_cells_that_are_not_square_draw_a_warning():
+    save({"phi": (["y", "x"], PHI.T)}, {"x": (22.7 * X[:, 0], {"units": "km"}), "y": (27.8 * Y[0], {"units": "km"})})
+    with pytest.warns(qt.AccuracyWarning, match=r"covers 90\.8 km by 111\.2 km.* 18% off"):
+        entry("initial", "a.nc")
+    assert entry("initial", "a.nc", (91, 111), resample=True)[[0, -1], [0, -1]].tolist() == [1, 34]

@@ -149,3 +149,11 @@ def test_a_case_of_openfoam_by_its_folder_or_by_one_field(tmp_path):
     (tmp_path / "pipe" / "3" / "U").rename(tmp_path / "U")
     with pytest.raises(qt.InputError, match="without its mesh"):
         flow_of("U")
+
+
+def test_currents_that_enter_through_open_sides_are_told_which_face_works():
+    np.save("a.npy", [0.2 * (0.5 - X), 0.2 * (0.5 - Y)])
+    case = {"shape": SHAPE, "tau": 0.8, "steps": 5000, "velocity": {"path": "a.npy"}, "initial": HILL}
+    with pytest.raises(qt.InputError, match=r"unstable.*\{ value = 0 \}"):
+        qt.simulate(qt.Problem.from_dict(case | {"boundary": {"x": "open", "y": "open"}}))
+    assert qt.simulate(qt.Problem.from_dict(case | {"boundary": {"x": {"value": 0}, "y": {"value": 0}}})).certified
