@@ -11,6 +11,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.evaluation import Measured
 from qlbm_tn.problem.sources import Samples, Source, mesh
 from qlbm_tn.readers.wanted import Gridded, Wanted
+from qlbm_tn.support.arrays import is_array, to_host
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import Finite, read, read_table, refusal
 
@@ -22,11 +23,20 @@ def has_frames(given: Any) -> bool:
     return isinstance(given, dict) and "times" in given
 
 
-def require_times(key: str, times: Sequence[float], duration: float) -> None:
+def _require_times(key: str, times: Sequence[float], duration: float) -> None:
     if len(times) < 2 or times[0] != 0 or not all(a < b for a, b in itertools.pairwise(times)):
         raise refusal(f"{key}.times", list(times), "expected two or more that rise from 0.")
     if duration > times[-1] * (1 + 1e-9):
         raise InputError(f"the times of {key} end at {times[-1]:g}, and the run at {duration:g}. Make the run shorter.")
+
+
+def read_frames(key: str, given: Mapping[str, Any], duration: float) -> tuple[Array, list[float]]:
+    table = read_table(key, given, ["array", "times"], ["array", "times"])
+    times = read(f"{key}.times", table["times"], list[Finite], "a list of numbers")
+    _require_times(key, times, duration)
+    if not is_array(table["array"]):
+        raise refusal(f"{key}.array", table["array"], "expected a NumPy array, with a frame for each time.")
+    return to_host(table["array"]), times
 
 
 def times_of(found: Gridded, wanted: Wanted, physical: bool, duration: float) -> list[float]:
@@ -39,7 +49,7 @@ def times_of(found: Gridded, wanted: Wanted, physical: bool, duration: float) ->
     if (seconds := _SECONDS.get(unit if len(unit) < 3 else unit.removesuffix("s"))) is None:
         raise InputError(f"{wanted.name} counts its times in {unit}. Use seconds, minutes, hours or days.")
     times = [seconds * (time - found.times[0]) for time in found.times]
-    require_times(wanted.name, times, duration)
+    _require_times(wanted.name, times, duration)
     wanted.admit(wanted.shape, copies=len(times) * wanted.count * (wanted.resample != "smooth"))
     return times
 
@@ -51,10 +61,8 @@ class Frames(Source):
     """
 
     def __init__(self, key: str, shape: tuple[int, ...], steps: int, given: Mapping[str, Any]) -> None:
-        table = read_table(key, given, ["array", "times"], ["array", "times"])
-        times = read(f"{key}.times", table["times"], list[Finite], "a list of numbers")
-        require_times(key, times, steps)
-        self.values = Samples(key, (len(times), *shape), np.asarray(table["array"])).given
+        array, times = read_frames(key, given, steps)
+        self.values = Samples(key, (len(times), *shape), array).given
         super().__init__(key, (*shape, steps + 1), {"array": self.values, "times": times})
         self.times, self.low, self.high = np.array(times, float), float(self.values.min()), float(self.values.max())
 
@@ -79,5 +87,5 @@ def blended(formulas: Sequence[str], times: Sequence[float]) -> str:
     terms, ends = [], [-math.inf, *times, math.inf]
     for formula, before, time, after in zip(formulas, ends, times, ends[2:], strict=False):
         rising, falling = (f"(t-{end!r})/({time - end!r})" if math.isfinite(end) else "1" for end in (before, after))
-        terms.append(f"max(0,min({rising},{falling}))*({formula})")
-    return "+".join(terms)
+        terms += [f"max(0,min({rising},{falling}))*({formula})"] * (formula != "0")
+    return "+".join(terms) or "0"

@@ -15,7 +15,7 @@ from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.problem.boundary import face_rules, read_transfer
 from qlbm_tn.problem.diffusivity import read_field, value_range
 from qlbm_tn.problem.entries import read_entries
-from qlbm_tn.problem.frames import has_frames, require_times
+from qlbm_tn.problem.frames import has_frames, read_frames
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.shapes import solid_array
@@ -61,9 +61,8 @@ class _Scales:
         if callable(given):
             return self._function(given, factor)
         if has_frames(given):
-            times = read(f"{key}.times", given["times"], list[Finite], "a list of numbers")
-            require_times(key, times, self._time)
-            return {"array": self.field(key, given.get("array"), factor), "times": [time / self.dt for time in times]}
+            array, times = read_frames(key, given, self._time)
+            return {"array": self.field(key, array, factor), "times": [time / self.dt for time in times]}
         return factor * (given if is_array(given) and given.ndim else read(key, given, Finite, "a finite number"))
 
     def _function(self, function: Callable[..., Any], factor: float) -> Callable[..., Any]:

@@ -37,6 +37,16 @@ def test_a_velocity_is_linear_between_its_times(method, resample):
     assert result.distance(qt.simulate(exact.problem.replace(velocity=[0, 0]))) > 0.1
 
 
+def test_smooth_frames_leap_on_a_huge_grid():
+    u, axes = np.multiply.outer([0.1, 0.3, -0.1], np.ones((8, 8))), ("time", "y", "x")
+    xr.Dataset({"u": (axes, u), "v": (axes, 0 * u)}, {"time": [0, 1, 3]}).to_netcdf("a.nc")
+    case = {"velocity": {"path": "a.nc", "frame": "all", "resample": "smooth"}, "length": 1, "time": 2}
+    case |= {"initial": {"kind": "gaussian", "center": [0.3, 0.5], "sigma": 0.04}, "diffusivity": 1e-3}
+    result = qt.simulate(qt.Problem([2**16] * 2, **case), 1e-3)
+    assert result.method == "leap" and result.certified
+    assert result.phi.centroid()[0] / 2**16 == pytest.approx(0.3 + 0.2 + 0.2, abs=1e-3)
+
+
 def test_hours_become_seconds_and_land_is_the_obstacle():
     land = (abs(X - 0.5) < 0.1) & (Y < 0.3)
     case = {"shape": SHAPE, "length": 12_000, "time": 7200, "diffusivity": 300, "initial": "1", "steps": 20}
@@ -63,6 +73,7 @@ def test_hours_become_seconds_and_land_is_the_obstacle():
         ({"units": "months since 2020-01-01"}, {"length": 1, "time": 1}, "Use seconds"),
         ({}, {"velocity": {"path": "a.nc", "frame": "all", "amplitude": 4}}, "step 10 breaks positivity"),
         ({}, {"source": {"kind": "file", "path": "a.nc", "frame": "all"}}, "only a velocity"),
+        ({}, {"velocity": [{"times": [0, 2], "array": [[1], [1, 2]]}, 0]}, "expected a NumPy array"),
         ({}, {"steps": None, "steady": True}, "depends on time"),
     ],
 )
