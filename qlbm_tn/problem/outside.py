@@ -161,7 +161,7 @@ def _formulas(key: str, wanted: Wanted, found: Gridded, amplitude: float, settin
     for name, length, wraps, walls in zip("xyz", setting.shape, setting.wraps, setting.walls, strict=False):
         place = f"{name}/L{name}" if setting.lengths else f"({name}+0.5)/N{name}"
         sides.append(smooth.Side(place, length / max(setting.shape), wraps, walls))
-    if projected := setting.curl and wanted.count == 2:
+    if projected := setting.curl and wanted.role == "velocity":
         fits = smooth.fit_curl(parts, sides)
     else:
         axes = range(wanted.count) if wanted.role == "velocity" and wanted.axis is None else [wanted.axis]

@@ -22,7 +22,7 @@ from qlbm_tn.problem.regime import HIGH_MACH, Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.shapes import size_doubt, solid_array
-from qlbm_tn.problem.sources import Formula, Samples, Source, probes
+from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Samples, Source, probes
 from qlbm_tn.problem.units import Units, read_decay, slowing, to_lattice_units
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
@@ -165,7 +165,9 @@ class Problem(Placed):
         """Returns the part of the velocity that a projection has kept."""
         self._read(case, folder)
         wanted, kept, fields = case.get("project_velocity"), 1.0, self.__dict__
-        done = _fits_a_curl(case, self.shape) and (min(self.shape) >= _FINE or not self.steady)
+        done = _fits_a_curl(case) and (
+            min(self.shape) >= _FINE or not self.steady or math.prod(self.shape) > SCAN_LIMIT
+        )
         if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
             limit = self.lattice.speed_limit
             fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
@@ -243,7 +245,7 @@ class Problem(Placed):
         rules = [[rule for _, rule, _ in pair] for pair in face_rules(case["boundary"], len(shape))]
         wraps = [FACE_RULES[low].wraps for low, _ in rules]
         walls = [[side for side in (0, 1) if pair[side] == "wall"] for pair in rules]
-        setting = Setting(shape, 0, folder, wraps=wraps, walls=walls, curl=_fits_a_curl(case, shape), fits={})
+        setting = Setting(shape, 0, folder, wraps=wraps, walls=walls, curl=_fits_a_curl(case), fits={})
         fields["fits"] = setting.fits
         if case["length"] is not None or case["time"] is not None:
             case = to_lattice_units(case | {"steady": self.steady_state}, setting, lattice)
@@ -542,12 +544,12 @@ def require_problem(problem: object) -> Problem:
     return problem
 
 
-def _fits_a_curl(case: Mapping[str, Any], shape: tuple[int, ...]) -> bool:
+def _fits_a_curl(case: Mapping[str, Any]) -> bool:
     """Whether the smooth fit of the velocity can see to its projection."""
     wanted = case.get("project_velocity")
     asked = wanted is not None and read("project_velocity", wanted, bool, "true or false")
     clear = case.get("obstacle") is None or (isinstance(case["obstacle"], list | tuple) and not case["obstacle"])
-    return asked and clear and len(shape) == 2 and is_smooth(case.get("velocity"))
+    return asked and clear and is_smooth(case.get("velocity"))
 
 
 def _read_shape(shape: Any) -> tuple[int, ...]:

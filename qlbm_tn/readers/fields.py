@@ -20,15 +20,15 @@ _HDF5 = b"\x89HDF"
 
 def read_file(path: Path, wanted: Wanted) -> Gridded:
     try:
-        case, head = meshes.foam_case(path), b""
-        if not (case and case in (path, path.parent)):
+        case, head = meshes.foam_case(whole := path.absolute()), b""
+        if case not in (whole, whole.parent):
             with path.open("rb") as file:
                 head = file.read(1024)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     try:
         if case and (not head or b"FoamFile" in head or head.startswith(b"\x1f\x8b")):
-            return meshes.read_foam(path, case, wanted)
+            return meshes.read_foam(whole, case, wanted)
         return _by_content(path, head, wanted)
     except Error:
         raise

@@ -90,6 +90,8 @@ def _selected(array: Any, wanted: Wanted) -> Any:
 def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
     """Its axes in the order [component,] x, y, z. Those that say nothing take the places that are left."""
     named = {name: cf.axis_of(array, name) for name in array.dims}
+    claimed = list(named.values())  # x1 and x2 cannot both be x
+    named = {name: axis if claimed.count(axis) == 1 else None for name, axis in named.items()}
     if wanted.axes:
         named = {name: wanted.axes.index(name) if name in wanted.axes else None for name in array.dims}
     known = sorted((name for name in array.dims if named[name] is not None), key=lambda name: named[name] or 0)

@@ -3,8 +3,10 @@
 Places are parts of the side of the box, from 0 to 1.
 """
 
+import itertools
+import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +18,7 @@ _FINEST, _MOST_FREQUENCIES, _MOST_PRODUCTS = 1e-6, 24, 24
 _LEAST_SEEN = 1e-5
 # One fit is as good as another within this factor of its square, or this part of the field.
 _AS_GOOD, _NEGLIGIBLE = 1.1, 1e-4
-_MEAN_FLOW_ROUNDS = 20
+_ROUNDS, _MORE_WAVES = 20, (0, 3, 6)
 
 
 class Samples(NamedTuple):
@@ -47,6 +49,7 @@ class _Waves:
 
     def __init__(self, side: Side, highest: int) -> None:
         self._side, self._halves = side, np.arange(highest + 1) * (2 if side.wraps else 1)
+        self.highest, self.size = highest, 2 * len(self._halves)
 
     def at(self, places: Array) -> Array:
         angles = np.pi * np.outer(places, self._halves)
@@ -57,10 +60,10 @@ class _Waves:
         rates = np.pi * self._halves[:, None] / self._side.length
         return np.vstack([rates * sines, -rates * cosines])
 
-    def orthonormal(self, places: Array, zeros: Sequence[int] = ()) -> Array:
-        """The weights of mixtures that are orthonormal on the ``places``, and vanish at the ``zeros``."""
-        allowed = np.linalg.svd(self.at(np.array(zeros)))[2][len(zeros) :].T if zeros else np.eye(2 * len(self._halves))
-        _, sizes, mixtures = np.linalg.svd(self.at(places) @ allowed, full_matrices=False)
+    def orthonormal(self, sampled: Array, zeros: Sequence[int] = ()) -> Array:
+        """The weights of mixtures that are orthonormal where the waves are ``sampled``, and vanish at the ``zeros``."""
+        allowed = np.linalg.svd(self.at(np.array(zeros)))[2][len(zeros) :].T if zeros else np.eye(self.size)
+        _, sizes, mixtures = np.linalg.svd(sampled @ allowed, full_matrices=False)
         seen = sizes > _LEAST_SEEN * sizes[0]
         return allowed @ mixtures[seen].T / sizes[seen]
 
@@ -82,7 +85,7 @@ def _highest(side: Side, samples: Samples, axis: int) -> int:
     most = min((len(places) - 1) // 2 if side.wraps else max(len(places) // 4, 1), _MOST_FREQUENCIES)
     for highest in range(most + 1):
         waves = _Waves(side, highest)
-        basis = waves.at(places) @ waves.orthonormal(places)
+        basis = waves.at(places) @ waves.orthonormal(waves.at(places))
         if (left := np.linalg.norm(lines - basis @ (basis.T @ lines))) <= _FINEST * np.linalg.norm(lines):
             return highest
         scores.append(left / max(len(places) - basis.shape[1], 1e-9))
@@ -113,60 +116,117 @@ def _factors(core: Array, noise: float) -> list[Array]:
     return [np.reshape([vectors[k] for vectors in products], (-1, size)).T for k, size in enumerate(core.shape)]
 
 
+def _values(waves: Sequence[_Waves], factors: Sequence[Array], places: Sequence[Array]) -> Array:
+    lines = [own.at(line) @ factor for own, line, factor in zip(waves, places, factors, strict=True)]
+    return np.einsum(",".join(f"{name}r" for name in "xyz"[: len(lines)]) + "->" + "xyz"[: len(lines)], *lines)
+
+
 def _formula(waves: Sequence[_Waves], factors: Sequence[Array], samples: Samples, level: float = 0.0) -> Fit:
     """The sum of these products and a ``level``."""
     count = factors[0].shape[1]
     terms = ["*".join(own.text(factor[:, k]) for own, factor in zip(waves, factors, strict=True)) for k in range(count)]
-    lines = [own.at(places) @ factor for own, places, factor in zip(waves, samples.places, factors, strict=True)]
-    values = np.einsum(",".join(f"{name}r" for name in "xyz"[: len(lines)]) + "->" + "xyz"[: len(lines)], *lines)
     text = "+".join(terms + [repr(level)] * bool(level)) or "0"
-    return Fit(text, float(((values + level - samples.values) ** 2).sum()))
+    return Fit(text, float(((_values(waves, factors, samples.places) + level - samples.values) ** 2).sum()))
 
 
-def _fit(samples: Samples, sides: Sequence[Side], zeros: Sequence[Sequence[int]]) -> Fit:
+def _fit(samples: Samples, sides: Sequence[Side], zeros: Sequence[Sequence[int]]) -> tuple[list[_Waves], list[Array]]:
     waves = [_Waves(side, max(_highest(side, samples, axis), len(zeros[axis]) // 2)) for axis, side in enumerate(sides)]
-    weights = [own.orthonormal(places, ends) for own, places, ends in zip(waves, samples.places, zeros, strict=True)]
+    weights = [
+        own.orthonormal(own.at(places), ends) for own, places, ends in zip(waves, samples.places, zeros, strict=True)
+    ]
     bases = [own.at(places) @ one for own, places, one in zip(waves, samples.places, weights, strict=True)]
     core = _along_each([basis.T for basis in bases], samples.values)
     left = np.linalg.norm(samples.values - _along_each(bases, core))
     factors = _factors(core, left / np.sqrt(max(samples.values.size - core.size, 1)))
-    return _formula(waves, [one @ factor for one, factor in zip(weights, factors, strict=True)], samples)
+    return waves, [one @ factor for one, factor in zip(weights, factors, strict=True)]
 
 
 def fit(samples: Samples, sides: Sequence[Side], axis: int | None = None) -> Fit:
     """A component of a velocity along that ``axis`` is made zero on its walls, if the samples all but are."""
-    free = _fit(samples, sides, [()] * len(sides))
+    free = _formula(*_fit(samples, sides, [()] * len(sides)), samples)
     if axis is None or not sides[axis].walls:
         return free
-    held = _fit(samples, sides, [side.walls if own == axis else () for own, side in enumerate(sides)])
+    zeros = [side.walls if own == axis else () for own, side in enumerate(sides)]
+    held = _formula(*_fit(samples, sides, zeros), samples)
     return held if held.left <= _AS_GOOD * free.left + _NEGLIGIBLE**2 * (samples.values**2).sum() else free
 
 
-def fit_curl(flow: Sequence[Samples], sides: Sequence[Side]) -> list[Fit]:
-    """The nearest flow in a plane that is the curl of a stream function and follows the walls.
+class _Stream:
+    """A stream function in the plane of two axes. It is zero on their walls, so its flow follows all walls."""
 
-    That function is zero on the walls. A uniform flow is added along each axis that has none.
+    def __init__(
+        self, plane: tuple[int, ...], sides: Sequence[Side], waves: Sequence[_Waves], sampled: Sequence[Array]
+    ) -> None:
+        self.plane, self._waves, self._weights, squares = plane, waves, [], []
+        for axis, own in enumerate(waves):
+            mixtures = own.orthonormal(sampled[axis], sides[axis].walls if axis in plane else ())
+            slopes = sampled[axis] @ own.slope(mixtures) * (axis in plane)
+            sizes, turn = np.linalg.eigh(slopes.T @ slopes)
+            self._weights.append(mixtures @ turn if axis in plane else mixtures)
+            squares.append(sizes)
+        stiffness = sum(np.ix_(*squares), np.zeros(()))
+        self._stiffness = np.where(stiffness > 1e-12 * stiffness.max(), stiffness, np.inf)  # a level one moves nothing
+        self._sampled = [[*map(np.matmul, sampled, weights)] for _, weights in self._curl(self._weights)]
+        self.core = np.zeros(stiffness.shape)
+
+    def _curl(self, factors: Sequence[Array]) -> Iterator[tuple[int, list[Array]]]:
+        for sign, (axis, other) in ((1, self.plane), (-1, self.plane[::-1])):
+            yield axis, [sign * self._waves[k].slope(one) if k == other else one for k, one in enumerate(factors)]
+
+    def take_from(self, left: Sequence[Array]) -> None:
+        """Move all that it can hold out of these components."""
+        pairs = [*zip(self.plane, self._sampled, strict=True)]
+        more = sum(_along_each([one.T for one in own], left[axis]) for axis, own in pairs) / self._stiffness
+        self.core += more
+        for axis, own in pairs:
+            left[axis][...] -= _along_each(own, more)
+
+    def products(self, size: float) -> Iterator[tuple[int, list[Array]]]:
+        """Each component with its factors. ``size`` is the norm of all stream functions."""
+        factors = _factors(self.core, _FINEST / 10 * size / sum(np.sqrt(self.core.shape)))
+        return self._curl([one @ factor for one, factor in zip(self._weights, factors, strict=True)])
+
+
+def _curl_of(free: Sequence[Any], flow: Sequence[Samples], sides: Sequence[Side], counts: Sequence[int]) -> list[Fit]:
+    """A stream function for each pair of axes, and a uniform flow along each axis without a wall.
+
+    They are fitted in turn, each to what the others leave of the ``free`` fits. Under Gauss's rule, unlike on the
+    samples, a gradient is orthogonal to them.
     """
-    waves, weights, values, slopes, squares = [], [], [], [], []
-    for axis, side in enumerate(sides):
-        # A component has the stream function itself along its own axis, and its slope across.
-        along, across = flow[axis].places[axis], flow[1 - axis].places[axis]
-        waves.append(own := _Waves(side, max(len(side.walls), *(_highest(side, part, axis) for part in flow))))
-        mixtures = own.orthonormal(along, side.walls)
-        _, sizes, turn = np.linalg.svd(own.at(across) @ own.slope(mixtures))
-        weights.append(mixtures @ turn.T)
-        values.append(own.at(along) @ weights[-1])
-        slopes.append(own.at(across) @ own.slope(weights[-1]))
-        squares.append(np.pad(sizes**2, (0, len(turn) - len(sizes))))
-    stiffness = np.add.outer(*squares)
-    stiffness[stiffness <= 1e-12 * stiffness.max()] = np.inf  # a level stream function moves nothing
-    left = [part.values for part in flow]
-    means = [0.0, 0.0]
-    for _ in range(_MEAN_FLOW_ROUNDS):
-        means = [0.0 if sides[axis].walls else means[axis] + float(left[axis].mean()) for axis in (0, 1)]
-        u, v = (part.values - mean for part, mean in zip(flow, means, strict=True))
-        core = (values[0].T @ u @ slopes[1] - slopes[0].T @ v @ values[1]) / stiffness
-        left = [u - values[0] @ core @ slopes[1].T, v + slopes[0] @ core @ values[1].T]
-    first, second = (one @ factor for one, factor in zip(weights, _factors(core, 0.0), strict=True))
-    factors = [first, waves[1].slope(second)], [-waves[0].slope(first), second]
-    return [_formula(waves, *own) for own in zip(factors, flow, means, strict=True)]
+    waves, rules = [*map(_Waves, sides, counts)], [np.polynomial.legendre.leggauss(4 * count + 16) for count in counts]
+    places, roots = [(points + 1) / 2 for points, _ in rules], [np.sqrt(weights / 2) for _, weights in rules]
+    sampled = [own.at(line) * root[:, None] for own, line, root in zip(waves, places, roots, strict=True)]
+    streams = [_Stream(plane, sides, waves, sampled) for plane in itertools.combinations(range(len(sides)), 2)]
+    level, means = math.prod(np.ix_(*roots)), [0.0] * len(sides)
+    left = [level * _values(own, factors, places) for own, factors in free]
+    for _ in range(_ROUNDS):
+        for axis in (axis for axis, side in enumerate(sides) if not side.walls):
+            means[axis] += (mean := float((level * left[axis]).sum()))
+            left[axis] -= mean * level
+        for stream in streams:
+            stream.take_from(left)
+    size = math.hypot(*(np.linalg.norm(stream.core) for stream in streams), _FINEST)
+    found = [[[np.zeros((own.size, 0)) for own in waves]] for _ in sides]
+    for axis, factors in (pair for stream in streams for pair in stream.products(size)):
+        found[axis].append(factors)
+    return [
+        _formula(waves, [*map(np.hstack, zip(*own, strict=True))], part, mean)
+        for own, part, mean in zip(found, flow, means, strict=True)
+    ]
+
+
+def fit_curl(flow: Sequence[Samples], sides: Sequence[Side]) -> list[Fit]:
+    """The nearest flow without divergence that follows the walls.
+
+    Between faces, a stream function may need more waves than its flow, as the integral of a level one is a ramp.
+    """
+    free = [_fit(part, sides, [()] * len(sides)) for part in flow]
+    needed = [max(len(side.walls), *(waves[axis].highest for waves, _ in free)) for axis, side in enumerate(sides)]
+    negligible, best, least = _FINEST**2 * sum((part.values**2).sum() for part in flow), [], math.inf
+    for more in _MORE_WAVES:
+        counts = [own + more * (not side.wraps) for own, side in zip(needed, sides, strict=True)]
+        fits = _curl_of(free, flow, sides, counts)
+        if not _AS_GOOD * (left := sum(one.left for one in fits)) + negligible < least:
+            break
+        best, least = fits, left
+    return best

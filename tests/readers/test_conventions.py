@@ -82,6 +82,12 @@ def test_axes_that_say_nothing_draw_a_warning_that_a_key_settles(attributes, gue
     assert np.array_equal(entry("initial", "a.nc", (4, 3)), PHI[:, :3])
 
 
+def test_two_names_for_one_axis_say_nothing():
+    save({"phi": (["x1", "x2"], PHI)})
+    with pytest.warns(qt.AccuracyWarning, match="which of its axes is x"):
+        assert np.array_equal(entry("initial", "a.nc"), PHI)
+
+
 @pytest.mark.parametrize(
     ("name", "stated"), [("valid_time", {}), ("time_counter", {}), ("when", {"units": "hours since 2020-01-01"})]
 )

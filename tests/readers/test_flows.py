@@ -162,6 +162,13 @@ def test_a_case_of_openfoam_by_its_folder_or_by_one_field(tmp_path):
         flow_of("U")
 
 
+def test_other_files_in_the_folder_of_such_a_case_are_read_as_usual(tmp_path):
+    write_foam(tmp_path)
+    np.save("a.npy", [SHEAR, SHEAR])
+    assert np.array_equal(qt.Problem(SHAPE, 1, 0, {"path": "a.npy"}).velocity[0].given, SHEAR)
+    assert flow_of("1/U")[0][1] == pytest.approx(-0.005 + 0 * X, rel=1e-5)
+
+
 def test_currents_that_enter_through_open_sides_are_told_which_face_works():
     np.save("a.npy", [0.2 * (0.5 - X), 0.2 * (0.5 - Y)])
     case = {"shape": SHAPE, "tau": 0.8, "steps": 5000, "velocity": {"path": "a.npy"}, "initial": HILL}

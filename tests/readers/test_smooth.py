@@ -82,6 +82,27 @@ def test_a_projection_takes_a_gradient_away_and_keeps_the_rest(faces, mean):
     assert np.array([at(part) for part in problem.velocity]) == pytest.approx(kept(*PLACES), abs=2e-4)
 
 
+def test_a_projection_keeps_the_profile_of_a_channel():
+    flow = saved(lambda x, y: [0.1 * np.sin(np.pi * y), 0 * x], 16, 32)
+    problem = qt.Problem(HUGE, 1, 1, flow, boundary={"x": "open", "y": "wall"}, project_velocity=True)
+    assert at(problem.velocity[0]) == pytest.approx(0.1 * np.sin(np.pi * PLACES[1]), abs=1e-5)
+
+
+def test_a_projection_in_a_duct():
+    def kept(x, y, z):
+        turning = [0 * x, *vortex(y, z)] * np.array([1, 1, 2])[:, *[None] * x.ndim] * np.cos(2 * np.pi * x)
+        return turning + np.array([0.05 * np.sin(np.pi * y) * np.sin(np.pi * z), 0 * x, 0 * x])
+
+    def blown(x, y, z):  # with the gradient of sin(2 pi x) z
+        return kept(x, y, z) + 0.002 * np.array([2 * np.pi * np.cos(2 * np.pi * x) * z, 0 * x, np.sin(2 * np.pi * x)])
+
+    with pytest.warns(qt.AccuracyWarning, match="smooth fit"):
+        faces, flow = {"y": "wall", "z": "wall"}, saved(blown, 12, 32, 32, amplitude=1e-5)
+        problem = qt.Problem([2**20] * 3, 1, 1, flow, boundary=faces, project_velocity=True)
+    places = [np.linspace(0, 1, 9)[:-1] ** power for power in (1, 2, 0.5)]
+    assert 1e5 * np.array([at(part, places) for part in problem.velocity]) == pytest.approx(kept(*places), abs=2e-4)
+
+
 @pytest.mark.parametrize(("samples", "noise", "gap"), [(64, 0, 1e-3), (256, 1e-3, 2e-2)])
 @pytest.mark.parametrize("project", [False, True])
 def test_a_vortex_from_a_file_leaps_and_is_certified(samples, noise, gap, project):
