@@ -62,6 +62,7 @@ def test_a_launch_ends_once_it_has_done_its_share_of_work(card, monkeypatch):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are those of x86")
 @pytest.mark.parametrize("width", [192, 0], ids=["fused", "library"])
+@pytest.mark.slow
 def test_the_kernels_hold_with_fused_products_flushed_floats_and_shuffled_blocks(card, monkeypatch, width):
     card.runner = functools.partial(emulator.one_thread_a_block, flags=emulator.LIKE_A_CARD)
     monkeypatch.setattr("qlbm_tn.backends.cuda.fused.MOST_WIDTH", width)

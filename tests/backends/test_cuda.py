@@ -399,6 +399,7 @@ def test_the_installed_cupy_refuses_a_device_that_is_not_there():
         qt.simulate(CASE.problem, device="gpu")
 
 
+@pytest.mark.slow
 def test_the_doctor_checks_the_kernels_and_saves_the_crossover(device, monkeypatch):
     assert doctor.speedup("cuda", 4, 2) > 0
     monkeypatch.setattr(doctor, "speedup", lambda device, bond, runs=1: bond * runs / 100)

@@ -97,6 +97,7 @@ def check_products(dtype, products):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_the_sweep_matches_numpy_on_awkward_matrices(threads, dtype):
     check_products(dtype, awkward_products())
     assert (threads.counts["kernels"], threads.counts["tensordot"] < 40) == (1, True)
@@ -109,6 +110,7 @@ def test_the_library_sweep_matches_numpy_on_the_same_matrices(threads, monkeypat
     check_products(dtype, awkward_products())
 
 
+@pytest.mark.slow
 def test_the_library_sweep_takes_complex_cores_and_tall_sites(threads):
     rng = np.random.default_rng(1)
     state, factor = (
@@ -150,6 +152,7 @@ def test_the_dense_kernels_match_the_reference(threads, seed):
 
 
 @pytest.mark.parametrize("function", ["block_sum", "absorb", "multiply", "reduce"])
+@pytest.mark.slow
 def test_removing_a_barrier_is_caught(threads, function):
     def without_barrier(code):
         before, after = code.split(f" {function}(", 1)

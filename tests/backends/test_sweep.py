@@ -89,6 +89,7 @@ def test_the_compiled_sweeps_bound_their_error_at_large_bonds(tier, seed, monkey
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_first_sites_of_a_wide_product_are_multiplied_out_within_the_bound(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     operator, state = random_cores(rng, 10, 40, 2, 2, decay=0.8), random_cores(rng, 10, 30, 2, decay=0.7)

@@ -202,6 +202,7 @@ def test_a_thousand_qubits_need_no_vector():
         run.statevector()
 
 
+@pytest.mark.slow
 def test_a_shallow_circuit_that_is_too_wide_is_contracted():
     """A graph state on a random graph of degree 3 has a large bond in any order, and known amplitudes."""
     count, random = 80, np.random.default_rng(0)

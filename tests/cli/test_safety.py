@@ -65,6 +65,7 @@ def test_a_full_disk_under_export_leaves_nothing_behind(tmp_path, saved, name):
     assert files(tmp_path) == saved
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_sweep_keeps_the_rows_that_fit(tmp_path, saved):
     line = "sweep hill-1d --over steps=1,2,3,4,5,6,7,8,9,10,11,12 --out table.csv"
     done = run(line, 700)

@@ -103,6 +103,7 @@ def test_growth_from_ghost_nodes_lies_above_that_from_every_node(velocity, bound
 @pytest.mark.parametrize(
     "text", ["0.1/(2 + x*y/Nx/Ny)", "0.1*exp(-(x/Nx - y/Ny)^2*30)", "0.1*sqrt(1.2 + sin(3*x/Nx + y/Ny*y/Ny))"]
 )
+@pytest.mark.slow
 def test_a_velocity_that_does_not_separate_is_expanded_within_its_proved_error(text):
     source = qt.Problem([2**30, 10**6], 0.8, 0, [text, 0]).velocity[0]
     expansion, rng = expand(source), np.random.default_rng(0)
@@ -115,6 +116,7 @@ def test_a_velocity_that_does_not_separate_is_expanded_within_its_proved_error(t
     assert np.abs(total - source.at(nodes)).max() <= expansion.evaluation_error < 1e-10
 
 
+@pytest.mark.slow
 def test_a_ridge_between_the_samples_of_an_expansion_is_not_proved_away():
     source = qt.Problem([2**30] * 2, 0.8, 0, ["0.1/(2 + x*y/Nx/Ny) + 0.01*exp(-(x - y - 12345.5)^2)", 0]).velocity[0]
     expansion = expand(source)

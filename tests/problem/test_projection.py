@@ -32,6 +32,7 @@ def test_a_wind_on_a_cylinder_is_warned_of_and_a_projection_keeps_a_level_field_
 
 
 @pytest.mark.parametrize("tau", [0.56, 0.8, 2.0])
+@pytest.mark.slow
 def test_a_projected_wind_is_level_and_certified_at_any_tau(tau):
     with warnings.catch_warnings(action="error"):
         result = qt.simulate(qt.Problem.from_dict(WIND | {"project_velocity": True, "tau": tau}))

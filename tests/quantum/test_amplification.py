@@ -43,6 +43,7 @@ def test_a_circuit_with_the_librarys_phases_amplifies_the_block():
 
 
 @pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.slow
 def test_amplification_meets_the_papers_theorem_where_the_plain_encoding_collapses(varying):
     (x,) = reference.grid([16])
     velocity = [0.1 + 0.01 * np.sin(2 * np.pi * x / 16)] if varying else [0.1]

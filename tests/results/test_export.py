@@ -61,7 +61,7 @@ def test_the_commands_work_on_a_saved_huge_result(tmp_path, monkeypatch):
     assert np.array_equal(np.load("part.npy"), result.phi[2**29 : 2**29 + 3, 7:9])
     call("export run.h5 --out part.nc --coarsen 2^28")
     with xarray.open_dataset("part.nc", engine="scipy") as data:
-        assert np.allclose(data.phi[0], data.x + 2 * data.y)
+        assert np.allclose(data.phi[0].transpose("x", "y"), data.x + 2 * data.y)
 
 
 def test_a_3d_result_is_drawn_as_its_mean_along_z():

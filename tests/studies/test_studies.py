@@ -61,6 +61,7 @@ def test_a_killed_worker_loses_only_its_own_run():
     assert [row["status"] for row in study.rows] == ["failed", "over budget", "ok"]
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_real_dask_cluster(tmp_path):
     from distributed import LocalCluster
 
