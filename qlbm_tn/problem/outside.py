@@ -27,10 +27,9 @@ _WORDS = {"resample": "smooth", "frame": "all"}
 class Setting(NamedTuple):
     """What the fields of a case are read against.
 
-    Given ``lengths``, the case is in physical units, and lasts for that ``time``.
-    ``wraps`` marks periodic axes. ``solid`` gives the nodes inside
-    obstacles, if there are any. ``walls`` are the sides of each axis that have one. With ``curl``, a smooth fit of the
-    velocity has no divergence. ``fits`` is told how far each smooth fit is from its samples.
+    Given ``lengths``, the case is in physical units, and lasts for that ``time``. ``wraps`` marks periodic axes, and
+    ``walls`` are the sides of each axis that have one. ``solid`` gives the nodes inside obstacles, if there are any.
+    With ``curl``, a smooth fit of the velocity has no divergence. ``fits`` is told how far each is from its samples.
     """
 
     shape: tuple[int, ...]

@@ -55,7 +55,7 @@ def read_foam(path: Path, case: Path, wanted: Wanted) -> Gridded:
 
 
 def sampled(mesh: Any, wanted: Wanted, name: str | None = None) -> Gridded:
-    """What lies outside the mesh is NaN. A case of fewer axes takes the middle of the mesh's thinnest ones."""
+    """What lies outside the mesh is NaN. A case of fewer axes leaves out those that are flat or one cell thick."""
     as_numpy, count = module("util.numpy_support", wanted).vtk_to_numpy, len(wanted.shape)
     if not (mesh and mesh.GetNumberOfCells()):
         raise InputError(f"{wanted.name} has no cells to sample.")

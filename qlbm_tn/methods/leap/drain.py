@@ -13,7 +13,7 @@ class Drain:
     """The faces of ``axis`` on these ``sides`` hold values. Its methods bound a flux that drains a mass."""
 
     def __init__(self, step: Step, axis: int, sides: list[int]) -> None:
-        self._step, self.axis, self._sides, basis = step, axis, sides, step.axes[axis]
+        self._step, self.axis, basis = step, axis, step.axes[axis]
         points = rule(basis.breaks, basis.terms)
         self._reaches = 2.0 * np.min(
             [(basis.breaks[1:], basis.length - basis.breaks[:-1])[side] for side in sides], axis=0
