@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from qlbm_tn.results.linear import LinearSystemResult
     from qlbm_tn.results.opening import load
     from qlbm_tn.results.probes import Probes
-    from qlbm_tn.results.quantities import Quantity
+    from qlbm_tn.results.quantities import Profile, Quantity
     from qlbm_tn.results.result import Result
     from qlbm_tn.results.snapshot import Amplitudes, Snapshot
     from qlbm_tn.run.observer import Progress
@@ -98,6 +98,7 @@ _HOMES = {
     "Probes": "results.probes",
     "Quantity": "results.quantities",
     "Problem": "problem.problem",
+    "Profile": "results.quantities",
     "Progress": "run.observer",
     "Regime": "problem.regime",
     "Resources": "studies.costs",
@@ -181,6 +182,7 @@ __all__ = [
     "Plan",
     "Probes",
     "Problem",
+    "Profile",
     "Progress",
     "Quantity",
     "Regime",

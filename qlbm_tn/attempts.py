@@ -1,4 +1,4 @@
-"""Carrying a plan out. Where epsilon is relative to the result, that may take more than one attempt.
+"""Carrying a plan out. Unless epsilon is relative to the input, that may take more than one attempt.
 
 The norm of the result is not known beforehand. So an attempt works to a budget relative to the input, and the next one
 corrects that budget by the norm that was found.
@@ -24,6 +24,8 @@ from qlbm_tn.run.norms import as_value
 from qlbm_tn.run.outcome import Outcome
 
 _MOST_ATTEMPTS = 4
+# The relative bound of a point or a flux is first taken to be up to this many times that of the field.
+_LIKELY_LOSS = 100.0
 
 
 def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = None) -> Inputs:
@@ -31,6 +33,8 @@ def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = 
         return Inputs(problem, settings, earlier)
     with (trial := Inputs(problem, settings, earlier)).backend.guarded():
         working = settings.epsilon / 4 * _likely_gain(trial)
+    if settings.relative_to == "quantities" and len(trial.targets.sums) < len(settings.quantities):
+        working /= min(math.sqrt(math.prod(problem.shape)), _LIKELY_LOSS)
     if earlier and "working_epsilon" in earlier.details:
         working = earlier.details["working_epsilon"] * settings.epsilon / earlier.settings.epsilon
     return Inputs(problem, settings, earlier, working)

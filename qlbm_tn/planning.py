@@ -69,12 +69,13 @@ def require_bearable(choice: Choice, settings: Settings) -> None:
 def _why_probes_do_not_fit(inputs: Inputs) -> str | None:
     """For a method that reads them at every step."""
     settings, steps = inputs.settings, inputs.problem.steps
-    size = readings.bytes_of_a_row(inputs.problem, settings) * (steps + 1) * bool(settings.probes)
+    size = readings.bytes_of_a_row(inputs) * (steps + 1) * settings.keeps_series
     if size <= min(settings.max_memory * 2**30, machine_memory() / 3):  # a result takes a copy
         return None
     return (
-        f"{len(settings.probes):,} probe(s) at each of {steps:,} steps need {size / 2**30:.3g} GiB, with max_memory = "
-        f"{settings.max_memory:g} and {machine_memory() / 2**30:.3g} GiB for this process"
+        f"{len(settings.probes) + len(settings.quantities):,} probe(s) or quantities at each of {steps:,} steps need "
+        f"{size / 2**30:.3g} GiB, with max_memory = {settings.max_memory:g} and {machine_memory() / 2**30:.3g} "
+        "GiB for this process"
     )
 
 

@@ -2,17 +2,20 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from qlbm_tn.attempts import Attempts, first_inputs
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
+from qlbm_tn.grids import GridCheck, coarser_shapes
 from qlbm_tn.methods import batch, leap
 from qlbm_tn.planning import Plan, require_bearable
 from qlbm_tn.problem.comparison import differences
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
+from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.advice import flow_doubts
 from qlbm_tn.run.checkpoint import Checkpoints
@@ -24,6 +27,8 @@ from qlbm_tn.support.values import refusal
 from qlbm_tn.writers.atomic import Destination, require_not_input
 
 CHECKPOINT_SECONDS = 600.0
+# Unless max_seconds says otherwise, we choose no finer grid whose estimate is longer than this.
+_PATIENCE = 600.0
 
 
 def plan(
@@ -55,19 +60,36 @@ def plan(
         >>> qt.plan(qt.example("outfall")).method
         'leap'
     """
-    began = time.perf_counter()
     require_callback(callback)
-    solver = earlier.settings if earlier else require_problem(problem).solver
-    inputs, choice = Attempts().chosen(first_inputs(require_problem(problem), solver.updated(settings), earlier))
-    for doubt in (
-        ()
-        if earlier
-        else flow_doubts(problem.until_settled() if problem.steady_state else problem, choice.route.seconds or 0.0)
-    ):
+    solver = (earlier.settings if earlier else require_problem(problem).solver).updated(settings)
+    planned = functools.partial(_plan_on_grid, settings=solver, callback=callback, every=checkpoint_every)
+    if (free := require_problem(problem).free_grid) is None or earlier:
+        first = planned(problem, checkpoint=checkpoint, earlier=earlier)
+        return dataclasses.replace(first, run=lambda: _checked(first.run()))
+    first = planned(problem.on_grid(free.first_shape(problem, solver)), checkpoint=checkpoint)
+    return dataclasses.replace(
+        first, run=lambda: _refined(first.run(), functools.partial(planned, checkpoint=checkpoint))
+    )
+
+
+def _plan_on_grid(
+    problem: Problem,
+    settings: Settings,
+    callback: Callback | None = None,
+    checkpoint: Destination | bool | None = None,
+    every: float = CHECKPOINT_SECONDS,
+    earlier: Result | None = None,
+) -> Plan:
+    began = time.perf_counter()
+    if settings.grid_check:
+        coarser_shapes(problem)
+    inputs, choice = Attempts().chosen(first_inputs(problem, settings, earlier))
+    as_run = problem.until_settled() if problem.steady_state else problem
+    for doubt in () if earlier else flow_doubts(as_run, choice.route.seconds or 0.0):
         warn(doubt, AccuracyWarning)
     checkpoints = None
     if checkpoint and (choice.method.resumable or not (checkpoint is True or inputs.settings.method == "auto")):
-        checkpoints = Checkpoints.read(choice.method, None if checkpoint is True else checkpoint, checkpoint_every)
+        checkpoints = Checkpoints.read(choice.method, None if checkpoint is True else checkpoint, every)
         if checkpoint is not True:
             require_not_input(checkpoint, problem.files)
     attempts, spent = Attempts(callback, checkpoints), time.perf_counter() - began
@@ -77,6 +99,44 @@ def plan(
         return attempts.improved(inputs, attempts.run(inputs, choice, spent)).settled()
 
     return Plan(choice.method.name, choice.reason, choice.route.seconds, run)
+
+
+def _solve(problem: Problem, settings: Settings) -> Result:
+    return _plan_on_grid(problem, settings).run()
+
+
+def _checked(result: Result) -> Result:
+    """With the errors of its grid, if those were asked for."""
+    if not result.settings.grid_check or result.step < result.problem.steps:
+        return result
+    began = time.perf_counter() - result.seconds
+    return dataclasses.replace(GridCheck.of(result, _solve).applied(result), seconds=time.perf_counter() - began)
+
+
+def _refined(result: Result, planned: Callable[[Problem], Plan]) -> Result:
+    """On finer grids, until the error of the grid is within epsilon, or no finer one can be run."""
+    began, settings = time.perf_counter() - result.seconds, result.settings
+    while settings.grid_check and result.step == result.problem.steps:
+        check, limit = GridCheck.of(result, _solve), "max_memory"
+        for shape in check.finer_shapes(result):
+            try:
+                if ((finer := planned(result.problem.on_grid(shape))).seconds or 0.0) <= (
+                    settings.max_seconds or _PATIENCE
+                ):
+                    result = finer.run()
+                    break
+                limit = "max_seconds"
+            except (InputError, BudgetError):  # it does not fit, or its rounding exceeds epsilon
+                continue
+        else:
+            if excess := max((excess for excess, order in check.excesses(result) if order), default=0.0):
+                warn(
+                    f"the grid's error is about {excess * settings.epsilon:.2g} on {list(result.problem.shape)}, which "
+                    f"is above epsilon, and no finer grid could be run. Raise {limit} or epsilon.",
+                    AccuracyWarning,
+                )
+            return dataclasses.replace(check.applied(result), seconds=time.perf_counter() - began)
+    return result
 
 
 def simulate_batch(
@@ -111,7 +171,7 @@ def simulate_batch(
     results, failures = [], []
     for index, (inputs, outcome) in enumerate(zip(runs, outcomes, strict=True)):
         try:
-            results.append(attempts.improved(inputs, outcome).settled())
+            results.append(_checked(attempts.improved(inputs, outcome).settled()))
         except BudgetError as error:
             results.append(error.result)
             failures.append(f"problems[{index}]: {error}")
@@ -183,6 +243,8 @@ def simulate(
     relative_to: str | None = None,
     probes: Iterable[Any] | None = None,
     max_seconds: float | None = None,
+    quantities: Mapping[str, Mapping[str, Any]] | None = None,
+    grid_check: bool | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     checkpoint: Destination | bool | None = None,
@@ -203,10 +265,14 @@ def simulate(
         encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.
-        relative_to: "input", for an epsilon that bounds ``error_bound``, or "result", for one that bounds the last
-            step's ``relative_error_bound``.
+        relative_to: "input", for an epsilon that bounds ``error_bound``. With "result" it bounds the last step's
+            ``relative_error_bound``, and with "quantities" the bound of each of those over its value.
         probes: places at which the field is recorded in ``Result.probes``, in the case's own units.
         max_seconds: a run whose estimate is longer than this is refused (a year).
+        quantities: the numbers for ``Result.quantities``. Each name has a table such as {"at": [x, y]},
+            {"mean": {"x": [a, b]}}, {"integral": "x^2"}, {"flux": "obstacle"} or {"flux": "y-"}. A flux may add
+            "between": {"x": [a, b]}.
+        grid_check: whether to run two coarser grids too, and estimate each ``grid_error`` from them (no).
         progress: whether to draw a progress bar on standard error.
         callback: called with a ``Progress`` for each entry of the history.
         checkpoint: a file for ``resume``. It is written every ``checkpoint_every`` seconds, and on Ctrl-C or SIGTERM,
@@ -247,4 +313,6 @@ def simulate(
             relative_to=relative_to,
             probes=probes,
             max_seconds=max_seconds,
+            quantities=quantities,
+            grid_check=grid_check,
         ).run()

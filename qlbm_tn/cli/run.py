@@ -28,7 +28,7 @@ _LONG = 600.0
 
 _SHARED = [
     click.option("--epsilon", type=float, help="The error budget."),
-    click.option("--relative-to", metavar="R", help="input, or result for an epsilon relative to the final field."),
+    click.option("--relative-to", metavar="R", help="What epsilon is relative to: input, result or quantities."),
     click.option("--device", metavar="D", help="cpu, cuda, cuda:N or auto."),
     click.option("--dtype", metavar="T", help="float64, or float32 for the steps that a GPU takes."),
     click.option("--max-bond", type=int, help="A cap on the bond dimension."),
@@ -96,6 +96,7 @@ class _Outputs:
 @click.option("--max-memory", type=float, metavar="GIB", help="What a leap or the linear solver may fill.")
 @click.option("--frames", type=click.IntRange(2, 1000), help="Keep this many evenly spaced snapshots.")
 @click.option("--probe", "probes", multiple=True, metavar="X,Y", help="Record the field here. It may be repeated.")
+@click.option("--grid-check", is_flag=True, default=None, help="Estimate the grid's error from coarser grids.")
 @_shared_options
 def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
@@ -173,7 +174,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
         if outputs.scratch and not failure:
             outputs.scratch.unlink(missing_ok=True)
         if paint:
-            paint(picture(result, result.history, result.probes, outputs.streamlines))
+            paint(picture(result, result.history, result.readings, outputs.streamlines))
             say(f"wrote {outputs.plot}")
         if outputs.animate:
             result.animate(outputs.animate)

@@ -43,7 +43,7 @@ def plot(file: Path, out: Path | None, streamlines: bool) -> None:
 @click.command()
 @click.argument("file", type=Path)
 @click.option(
-    "--out", type=Path, metavar="FILE.pvd", help=".pvd, .vti, .npy, .nc, or .csv for the probes.  [default: FILE.pvd]"
+    "--out", type=Path, metavar="FILE.pvd", help=".pvd, .vti, .npy, .nc, or .csv for series.  [default: FILE.pvd]"
 )
 @click.option("--window", metavar="X0:X1,Y0:Y1", help="The nodes to export. An end may be left out.")
 @click.option("--coarsen", default="1", metavar="N", help="Average blocks of N nodes an axis, or of NX,NY,NZ.")

@@ -113,10 +113,10 @@ def held_field(problem: Problem, layout: Layout) -> MPS | None:
     return held
 
 
-def fluid_mask(problem: Problem, layout: Layout) -> MPS | None:
+def fluid_mask(obstacles: Sequence[Source], layout: Layout) -> MPS | None:
     """0 inside any obstacle, and 1 elsewhere. None if there is no obstacle."""
     fluid = None
-    for solid in _solids(problem.obstacle, layout):
+    for solid in _solids(obstacles, layout):
         outside = MPS(np.ones((1, size, 1)) for size in solid.sizes) - solid
         fluid = merge_repeats(outside if fluid is None else MPO.diagonal(outside) @ fluid)
     return fluid

@@ -15,17 +15,18 @@ from qlbm_tn.methods import magnification
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.methods.stability import GrowthWatch
 from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes, read_field
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gains
+from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gain
 from qlbm_tn.scheme.injection import Injections
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.memory import machine_memory
@@ -62,7 +63,7 @@ def least_seconds(inputs: Inputs) -> float:
         speed = max(span.high - span.low for span in problem.velocity_ranges)
         per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
     per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
-    per_site += 2e-5 * len(inputs.drives) + 4e-5 * bool(inputs.settings.probes) * (1 + 2 * len(closed_faces(problem)))
+    per_site += 2e-5 * len(inputs.drives) + 4e-5 * inputs.settings.keeps_series * (1 + 2 * len(closed_faces(problem)))
     if not problem.steady:
         per_site += 3e-5 if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else _REBUILDING
     per_site += _REBUILDING * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
@@ -154,7 +155,7 @@ class March:
             self.budget.prepay(inputs.loading_error * factor)
         self._sources: list[tuple[float, LoadedField]] = []  # of the latest step
         self._before: tuple[DeviceState, float] | None = None  # the state before it, and its bound
-        self._repeats = problem.steady and not inputs.driven and not settings.probes
+        self._repeats = problem.steady and not inputs.driven and not settings.keeps_series
         self._probe = inputs.layout.centre, inputs.flow.weights
         self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
 
@@ -217,30 +218,27 @@ class March:
 
     @functools.cached_property
     def _fluxes(self) -> FaceFluxes:
-        return FaceFluxes(self._ledger.inputs.problem, self._ledger.inputs.fluid)
+        inputs = self._ledger.inputs
+        return FaceFluxes(inputs.problem, inputs.targets.patches, inputs.fluid)
 
     def _reading(self, state: DeviceState) -> Reading:
-        inputs, h, error = (
-            self._ledger.inputs,
-            state.to_mps().to_host(),
-            self.budget.bound * self._ledger.inputs.reference_norm,
-        )
-        phi, nodes = (
-            MpsPopulations(h, inputs.flow, inputs.fluid).combine(np.ones(len(inputs.flow.low))),
-            inputs.stencils.nodes,
-        )
-        values = inputs.stencils.mixed(phi.at(nodes.reshape(-1, nodes.shape[2])))
-        fluxes = bounds = np.zeros(self._ledger.readings.faces)
-        profiles: tuple[MPS, ...] = ()
+        inputs, h = self._ledger.inputs, state.to_mps().to_host()
+        phi = MpsPopulations(h, inputs.flow, inputs.fluid).combine(np.ones(len(inputs.flow.low)))
+        assert isinstance(phi, MpsField)
+        values, bounds = read_field(inputs, phi, error := self.budget.bound * inputs.reference_norm)
+        fluxes = flux_bounds = np.zeros(len(inputs.targets.patches))
+        profiled, last = self._ledger.readings.wants_profiles(self.budget.step), None
         if self._before and len(fluxes):
             (before, bound), flow = self._before, inputs.flow_at(self.budget.step - 1)
             step = flow, before.to_mps().to_host(), h, self._sources
-            fluxes = self._fluxes.measured(*step)
-            if self._ledger.readings.wants_profiles(self.budget.step):  # the bounds have room for this tolerance
-                profiles = self._fluxes.profiles(*step, error / 4)
             own = bound * inputs.reference_norm + flow.collision_defect(inputs.problem) * before.norm
-            bounds = flux_gains(inputs.problem) * (own + 3 * error)
-        return Reading(values, error, fluxes, bounds, profiles)
+            each = flux_gain(inputs.problem) * (own + 3 * error)
+            fluxes, flux_bounds = self._fluxes.measured(*step), each * self._fluxes.norms
+            # The bounds have room for this tolerance.
+            last = read_at_nodes(each, self._fluxes.profiles(*step, error / 4) if profiled else ())
+        elif profiled:
+            last = nothing_left(inputs.problem)
+        return Reading(np.append(values, fluxes), np.append(bounds, flux_bounds), error, last)
 
 
 def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:

@@ -6,6 +6,7 @@ import functools
 import math
 import os
 import pkgutil
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from qlbm_tn.problem.boundary import FACE_RULES, Boundary, face_rules, read_boun
 from qlbm_tn.problem.description import case_rows
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
 from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
 from qlbm_tn.problem.regime import HIGH_MACH, Regime
@@ -35,6 +37,8 @@ _PROJECTION = "qlbm_tn.scheme.projection:project"
 # From this many nodes an axis, a curl has too little divergence on the grid to be projected again.
 _FINE = 256
 _MOST_TIME_STEPS = 4
+# A case without a shape is first read on a grid whose shortest axis has this many nodes.
+_FIRST_LOOK = 16
 
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
@@ -57,7 +61,8 @@ class Problem(Placed):
     an ``amplitude``.
 
     Args:
-        shape: the nodes on each of one to three axes, up to 2^40.
+        shape: the nodes on each of one to three axes, up to 2^40. A physical case may leave it out, and the run
+            then chooses a grid whose error is within epsilon. ``result.problem`` has that grid.
         tau: the relaxation time, above 1/2. It sets the diffusivity, or in physical units the time step.
         steps: how many to take.
         velocity: a number, an expression, an array, a function or a file for each axis.
@@ -85,6 +90,7 @@ class Problem(Placed):
         velocity_ranges: bounds on each component of the velocity.
         files: those that the case was read from. No output may replace them.
         fits: for each file that was fitted smoothly, how far the fit is from its samples, over their 2-norm.
+        free_grid: the case as it was given, if it left ``shape`` out.
 
     Raises:
         InputError: for any value that cannot be run. The message names the key and the remedy.
@@ -114,10 +120,11 @@ class Problem(Placed):
     files: tuple[Path, ...]
     steady_state: bool
     fits: dict[str, float]
+    free_grid: FreeGrid | None = None
 
     def __init__(
         self,
-        shape: Any,
+        shape: Any = None,
         tau: float | None = None,
         steps: int | None = None,
         velocity: Any = None,
@@ -142,6 +149,12 @@ class Problem(Placed):
         self._read_and_check({key: given[key] for key in KEYS}, Path())
 
     def _read_and_check(self, case: Mapping[str, Any], folder: Path) -> None:
+        if case.get("shape") is None:
+            free = FreeGrid.of(case, folder)
+            with warnings.catch_warnings(action="ignore"):  # they would speak of a grid that may never run
+                sample = _on_grid(free, free.scaled(_FIRST_LOOK / min(free.base)))
+                self.__dict__.update(_on_grid(free, free.first_shape(sample, sample.solver)).__dict__)
+            return
         physical = case.get("length") is not None
         kept = self._read_in_physical_units(case, folder) if physical else self._read_with_flow(case, folder)
         first_look = functools.cache(probes)
@@ -292,7 +305,7 @@ class Problem(Placed):
         """
         problem = object.__new__(cls)
         with where_held(case):
-            problem._read_and_check(read_table("the case", case, KEYS, ("shape",)), Path(folder))
+            problem._read_and_check(read_table("the case", case, KEYS), Path(folder))
         return problem
 
     @classmethod
@@ -321,8 +334,9 @@ class Problem(Placed):
         A velocity that was projected appears as the arrays that came of it.
         """
         solver = {name: value for name, value in dataclasses.asdict(self.solver).items() if value is not None}
-        if self.solver.relative_to == "input":  # a sweep's table knows its runs by this dict, with or without the key
-            del solver["relative_to"]
+        for key in ("relative_to", "quantities", "grid_check"):
+            if solver[key] == getattr(Settings(), key):  # a sweep's table knows its runs by this dict, in any release
+                del solver[key]
         if probed := solver.pop("probes"):
             solver["probes"] = [*map(list, probed)]
         fields = {key: [source.entry for source in getattr(self, key)] for key in FIELD_KEYS}
@@ -369,7 +383,7 @@ class Problem(Placed):
         if "steps" in changes or changes.get("steady"):  # each takes the place of the other
             case.pop("steady" if "steps" in changes else "steps", None)
         if self.projected:
-            case |= {"velocity": self.__dict__["_unprojected"], "project_velocity": True}
+            case |= {"velocity": self.unprojected_velocity, "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
         fits = {key: misfit for key, misfit in self.fits.items() if key.partition("[")[0] not in changes}
         return changed_problem._varied(files=(*self.files, *changed_problem.files), fits=fits | changed_problem.fits)
@@ -399,11 +413,38 @@ class Problem(Placed):
             for entry in self.source
         ]
         faces = read_boundary(self._faces, self.shape, count, self.lattice.sound_speed_squared)
-        changed = self._varied(steps=count, steady_state=False, source=tuple(sources), boundary=faces)
+        changed = self._varied(steps=count, steady_state=False, free_grid=None, source=tuple(sources), boundary=faces)
         if self.steady:
             return changed
         velocity = read_velocity([source.given for source in self.velocity], setting)
         return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
+
+    def on_grid(self, shape: Sequence[int]) -> "Problem":
+        """Read a case that left ``shape`` out again.
+
+        Args:
+            shape: a grid in the proportions of its lengths.
+
+        Returns:
+            A new problem.
+
+        Raises:
+            InputError: if the case has a shape of its own.
+        """
+        if self.free_grid is None:
+            raise InputError("this case has a shape of its own. Use replace, or read it again with another.")
+        return _on_grid(self.free_grid, shape)._varied(files=self.files)
+
+    def in_units(self, units: Units) -> "Problem":
+        """Label the same nodes and steps differently.
+
+        Args:
+            units: the new size of a cell and duration of a step.
+
+        Returns:
+            A new problem.
+        """
+        return self._varied(units=units)
 
     def until_settled(self) -> "Problem":
         """The same case as a run, of about as many steps as diffusion takes to cross it, or decay to empty it."""
@@ -483,6 +524,11 @@ class Problem(Placed):
         return "_unprojected" in self.__dict__
 
     @property
+    def unprojected_velocity(self) -> list[Any]:
+        """The components of the velocity as the case gave them, in nodes and steps."""
+        return list(self.__dict__.get("_unprojected") or [source.given for source in self.velocity])
+
+    @property
     def periodic(self) -> bool:
         """Whether no population ever meets a face or an obstacle."""
         return not self.scheme.has(Feature.BOUNDARY, Feature.OBSTACLE)
@@ -536,6 +582,11 @@ class Problem(Placed):
             raise NotApplicableError(
                 method, f"it does not support the lattice {self.lattice.name}", 'Use "march" or "dense".'
             )
+
+
+def _on_grid(free: FreeGrid, shape: Sequence[int]) -> Problem:
+    problem = Problem.from_dict({**free.case, "shape": shape}, free.folder)
+    return problem._varied(free_grid=free, solver=dataclasses.replace(problem.solver, grid_check=True))
 
 
 def require_problem(problem: object) -> Problem:

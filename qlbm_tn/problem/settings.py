@@ -11,8 +11,9 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.problem.quantities import Asked, read_place, read_quantities
 from qlbm_tn.support.floats import ROUNDOFFS
-from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_point, read_table, refusal
+from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_table, refusal
 
 MOST_SNAPSHOTS, MOST_PROBES = 2**22, 1000
 ENCODINGS = ("tight", "paper")
@@ -39,6 +40,8 @@ class Settings:
         relative_to: what ``epsilon`` is relative to.
         probes: places at which the field is recorded.
         max_seconds: the longest estimate for which a run starts, or None for a year.
+        quantities: the numbers that are wanted, by their names.
+        grid_check: whether coarser grids are run too.
     """
 
     epsilon: float = 1e-6
@@ -54,6 +57,13 @@ class Settings:
     relative_to: str = "input"
     probes: tuple[tuple[float, ...], ...] = ()
     max_seconds: float | None = None
+    quantities: Asked = dataclasses.field(default_factory=dict, hash=False)
+    grid_check: bool = False
+
+    @property
+    def keeps_series(self) -> bool:
+        """Whether the run is read as it goes, and not only at its end."""
+        return bool(self.probes or self.quantities)
 
     def updated(self, table: object, prefix: str = "") -> "Settings":
         """Change some settings.
@@ -96,7 +106,7 @@ def _read(name: str, key: str, value: Any) -> Any:
         case "method":
             return read_choice(key, value, ["auto", *METHODS])
         case "relative_to":
-            return read_choice(key, value, ("input", "result"))
+            return read_choice(key, value, ("input", "result", "quantities"))
         case "encoding":
             return read_choice(key, value, ENCODINGS)
         case "amplification":
@@ -112,8 +122,10 @@ def _read(name: str, key: str, value: Any) -> Any:
             return read(key, value, Positive, "a number of GiB above 0")
         case "max_seconds":  # a file holds no infinity
             return read(key, 1e300 if value == math.inf else value, Positive, "a number of seconds above 0")
-        case "strict":
+        case "strict" | "grid_check":
             return read(key, value, bool, "true or false")
+        case "quantities":
+            return read_quantities(key, value)
         case "probes":
             return _read_probes(key, value)
     if isinstance(value, str | dict) or not isinstance(value, Iterable):
@@ -128,7 +140,4 @@ def _read_probes(key: str, value: Any) -> tuple[tuple[float, ...], ...]:
     places = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(places, list | tuple) or len(places) > MOST_PROBES:
         raise refusal(key, value, f"expected a list of up to {MOST_PROBES} places, such as [[10, 4], [50, 4]].")
-    return tuple(
-        tuple(read_point(f"{key}[{index}]", place, len(place) if isinstance(place, list | tuple | np.ndarray) else 1))
-        for index, place in enumerate(places)
-    )
+    return tuple(tuple(read_place(f"{key}[{index}]", place)) for index, place in enumerate(places))

@@ -35,7 +35,7 @@ def _first_node(edge: float, length: int) -> int:
     return min(max(math.ceil(Fraction(edge) - Fraction(_blur(edge))), 0), length)
 
 
-def _between(axis: int, nodes: range) -> Node:
+def between(axis: int, nodes: range) -> Node:
     """1 on ``nodes``. Each edge goes half-way between two nodes, where no rounding can move one across it."""
     rise, fall = (call("sign", coordinate(axis) - (edge - 0.5)) for edge in (nodes.start, nodes.stop))
     return (rise - fall) / 2
@@ -47,7 +47,7 @@ class Box(Formula):
     def __init__(self, key: str, shape: tuple[int, ...], given: dict[str, Any]) -> None:
         sides = zip(given["lo"], given["hi"], shape, strict=True)
         self.window = [range(_first_node(low, length), _first_node(high, length)) for low, high, length in sides]
-        inside = functools.reduce(operator.mul, itertools.starmap(_between, enumerate(self.window)))
+        inside = functools.reduce(operator.mul, itertools.starmap(between, enumerate(self.window)))
         super().__init__(key, shape, given, as_node(given["amplitude"]) * inside)
 
 
@@ -91,7 +91,7 @@ def point(key: str, center: Sequence[float], shape: tuple[int, ...], wraps: Sequ
         below, shares = math.floor(place), []
         for node, share in ((below, 1 - (place - below)), (below + 1, place - below)):
             node = node % length if wraps[axis] else min(max(node, 0), length - 1)
-            shares += [_between(axis, range(node, node + 1)) * share] * bool(share)
+            shares += [between(axis, range(node, node + 1)) * share] * bool(share)
         factors.append(total(shares))
     return functools.reduce(operator.mul, factors)
 

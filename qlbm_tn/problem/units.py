@@ -5,7 +5,7 @@ Node i is the cell whose middle lies at (i + 1/2) dx, so the faces of the grid a
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,13 @@ class Units(NamedTuple):
     dt: float = 1.0
 
 
+def lattice_names(lengths: Sequence[float]) -> dict[str, str]:
+    """What the coordinates and the lengths of a physical case stand for, in nodes."""
+    axes = list(zip("xyz", lengths, strict=False))
+    places = {axis: f"(({axis}+0.5)*{length!r}/N{axis})" for axis, length in axes}
+    return places | {f"l{axis}": repr(length) for axis, length in axes}
+
+
 class _Scales:
     def __init__(self, shape: tuple[int, ...], lengths: list[float], time: float, steps: int) -> None:
         self._shape, self._lengths, self._time, self._steps = shape, lengths, time, steps
@@ -49,8 +56,7 @@ class _Scales:
 
     def expression(self, key: str, text: str, factor: float, timed: bool = False) -> str:
         names = {"t": f"(t*{self._time!r}/{self._steps})"} if timed else {}
-        for axis, length in zip("xyz", self._lengths, strict=False):
-            names |= {axis: f"(({axis}+0.5)*{length!r}/N{axis})", f"l{axis}": repr(length)}
+        names |= lattice_names(self._lengths)
         parse(key, text, self._shape, timed, self._lengths)  # so that an error quotes the user's own text
         lattice = substitute(text, names)
         return lattice if factor == 1 else f"{factor!r}*({lattice})"

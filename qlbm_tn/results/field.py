@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import Array, norm, split_scale
 from qlbm_tn.support.memory import require_memory
-from qlbm_tn.support.values import read_count, refusal
+from qlbm_tn.support.values import Finite, read, read_count, refusal
 from qlbm_tn.tensor import indicator, readout
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.layout import Layout
@@ -39,6 +40,7 @@ class Field(Placed):
     """Values on a grid, indexed ``[x, y, z]``. Nothing of the grid's size is made unless it is asked for.
 
     Integers and slices index it as they do a NumPy array. Places are always nodes, also in a case with physical units.
+    Two fields on one grid can be added and subtracted, and a field multiplied by a number.
 
     Attributes:
         shape: the nodes on each axis.
@@ -358,6 +360,39 @@ class Field(Placed):
             raise InputError("the field is zero everywhere, so there is nothing to sample.")
         return self._sample(*draws(shots, seed, len(Layout(self.shape).sites)))
 
+    def __add__(self, other: "Field") -> "Field":
+        if not isinstance(other, Field):
+            return NotImplemented
+        if other.shape != self.shape:
+            raise InputError(f"cannot combine fields of the shapes {self.shape} and {other.shape}.")
+        if isinstance(self, MpsField) and isinstance(other, MpsField):
+            total: Field = MpsField(self.masked_state() + other.masked_state(), self.layout)
+        else:
+            total = ArrayField(self.to_numpy() + other.to_numpy())
+        total.periodic = self.periodic
+        return total
+
+    def __sub__(self, other: "Field") -> "Field":
+        return self + -other if isinstance(other, Field) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Field":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        scaled = self._scaled(read("the factor of a field", float(factor), Finite, "a finite number"))
+        scaled.periodic = self.periodic
+        return scaled
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Field":
+        return self * (1 / divisor) if isinstance(divisor, numbers.Real) else NotImplemented
+
+    def __neg__(self) -> "Field":
+        return self * -1.0
+
+    def _scaled(self, factor: float) -> "Field":
+        raise NotImplementedError
+
     def distance(self, other: "Field") -> float:
         """Compare two fields.
 
@@ -424,6 +459,9 @@ class MpsField(Field):
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
         return self.layout.nodes(readout.sample(self.state, shots, random))
 
+    def _scaled(self, factor: float) -> Field:
+        return MpsField(self.state * factor, self.layout, self._fluid)
+
     def _rolled(self, cuts: Sequence[int]) -> Field:
         return MpsField(readout.rolled(self.state.to_host(), self.layout, cuts), self.layout)
 
@@ -475,6 +513,9 @@ class ArrayField(Field):
     def _sample(self, shots: int, random: np.random.Generator) -> Array:
         weights = split_scale(to_host(self._values))[0].ravel() ** 2
         return np.stack(np.unravel_index(random.choice(len(weights), shots, p=weights / weights.sum()), self.shape), 1)
+
+    def _scaled(self, factor: float) -> Field:
+        return ArrayField(self._values * factor)
 
     def _rolled(self, cuts: Sequence[int]) -> Field:
         return ArrayField(np.roll(to_host(self._values), [-cut for cut in cuts], tuple(range(len(cuts)))))

@@ -12,6 +12,7 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
@@ -21,11 +22,14 @@ from qlbm_tn.results.history import History
 from qlbm_tn.results.kinds import RESULT_TYPES
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
 from qlbm_tn.results.probes import SERIES, Probes
+from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.storing import FORMAT, FORMAT_VERSION, RECORDED
+from qlbm_tn.scheme.balance import Crossing, ReadingErrors
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.growth import Growth
+from qlbm_tn.scheme.roughness import ErrorSizes
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
@@ -83,10 +87,31 @@ def _get_populations(group: Any, flow: Flow | list[Array], fluid: MPS | None, pr
     return ArrayPopulations(values, flow, problem.lattice)
 
 
+def _numbered(group: Any) -> list[Any]:
+    return [group[name] for name in sorted(group, key=int)]
+
+
+def _get_last_step(file: Any, problem: Problem, flux_bounds: Array) -> LastStep | None:
+    if lines := [*map(_get_mps, _numbered(file.get("profiles", ())))]:  # version 3 kept only the bound of each face
+        each = max(flux_bounds / [problem.shape[1 - axis] ** 0.5 for axis, _ in closed_faces(problem)])
+        return LastStep(ErrorSizes(0.0, 0.0), ReadingErrors(face=float(each)), lines)
+    if (group := file.get("last_step")) is None:
+        return None
+    known = ErrorSizes(*group["sizes"][()].tolist()), ReadingErrors(*group["errors"][()].tolist())
+    if "lines" in group:
+        return LastStep(*known, [*map(_get_mps, _numbered(group["lines"]))])
+    from qlbm_tn.bases.choice import described  # this needs SciPy, whose import takes longer than opening a file
+
+    pairs = zip(problem.shape, problem.boundary, _numbered(group["bases"]), strict=True)
+    axes = [described(length, low.law.wraps, basis[()]) for length, (low, _), basis in pairs]
+    return LastStep(*known, Crossing(axes, group["fields"][()], [one[()] for one in _numbered(group["leaving"])]))
+
+
 def _get_readings(file: Any, problem: Problem, settings: Settings) -> Probes:
     step, phi, bound, fluxes, flux_bounds = (file["readings"][name][()] for name in SERIES)
-    profiles = tuple(_get_mps(file["profiles"][face]) for face in sorted(file.get("profiles", ())))
-    return Probes(problem, settings.probes, step, phi, bound, fluxes, flux_bounds, profiles)
+    series = [one[()] for one in _numbered(file["readings"].get("named", ()))]
+    named, last = dict(zip(settings.quantities, series, strict=True)), _get_last_step(file, problem, flux_bounds[-1])
+    return Probes(problem, settings.probes, step, phi, bound, fluxes, flux_bounds, last, named)
 
 
 def _read(file: Any, folder: Path) -> Result:
@@ -95,9 +120,12 @@ def _read(file: Any, folder: Path) -> Result:
     settings = Settings().updated(_get_json(file, "settings"))
     flow = _get_flow(file["flow"], problem)
     fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
+    readings = _get_readings(file, problem, settings) if "readings" in file else None
 
-    def snapshot(group: Any) -> dict[str, Any]:
+    def snapshot(group: Any, grid_errors: dict[str, float]) -> dict[str, Any]:
+        found = readings.quantities_at(int(group.attrs["step"]), not record["estimates"]) if readings else {}
         return {
+            "quantities": {n: dataclasses.replace(one, grid_error=grid_errors.get(n)) for n, one in found.items()},
             "problem": problem,
             "settings": settings,
             "step": int(group.attrs["step"]),
@@ -109,12 +137,13 @@ def _read(file: Any, folder: Path) -> Result:
         }
 
     return RESULT_TYPES[METHODS[record["method"]].result_type](
-        **snapshot(file["final"]) | {name: record[name] for name in RECORDED},
+        **snapshot(file["final"], record.get("grid_errors", {})) | {name: record[name] for name in RECORDED},
         history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
-        snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s])) for s in sorted(file["snapshots"], key=int)},
+        snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s], {})) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
         tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
-        readings=_get_readings(file, problem, settings) if "readings" in file else None,
+        readings=readings,
+        grid_error=record.get("grid_error"),
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.writers.figures import PHI, Panel, Picture, Scenery, View
 
 _PIXELS = 512
-_POINTS = 2000
+_POINTS, _MOST_QUANTITIES = 2000, 4
 # A run that formed no more MPS than this has no curve of its bond dimension to show.
 _FEW_BONDS = 10
 
@@ -71,7 +72,7 @@ def view(snapshot: Snapshot, streamlines: bool = False) -> View:
     shown = [
         range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)
     ]
-    units, relative = snapshot.problem.units, snapshot.settings.relative_to == "result"
+    units, relative = snapshot.problem.units, snapshot.settings.relative_to != "input"
     when = f"time {snapshot.step * units.dt:.6g}" if units else f"step {snapshot.step:,}"
     bound = (
         f"relative {kind} {snapshot.relative_error_bound:.2g}"
@@ -94,8 +95,11 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
         epsilon *= last.phi.norm() / last.reference_norm or 1.0
     dt, ends = units.dt if units else 1, np.append(starts[1:], len(history)) - 1
     times, panels, cell = history.step[ends] * dt, [], units.dx ** len(last.problem.shape) if units else 1.0
-    if probes:
-        rows = np.union1d(_thinned(len(probes.step)), [len(probes.step) - 1])
+    rows = np.union1d(_thinned(len(probes.step)), [len(probes.step) - 1]) if probes else starts
+    if probes and probes.named:
+        for name, (values, bounds) in itertools.islice(probes.named.items(), _MOST_QUANTITIES):
+            panels.append(Panel(name, probes.time[rows], {"": values[rows]}, bands={"": bounds[rows]}))
+    elif probes and probes.places:
         names = [", ".join(f"{c:g}" for c in place) for place in probes.places]
         panels.append(
             Panel(f"{PHI} at the probes", probes.time[rows], dict(zip(names, probes.phi[rows].T, strict=True)))
@@ -114,6 +118,8 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
         label, floor = f"integral of {PHI}" if units else "mass", 0.0 if history.mass.min() >= 0 else None
         panels.append(Panel(label, times, {"": history.mass[ends] * cell}, floor=floor))
     spent = np.maximum.reduceat(history.error_bound, starts) / epsilon
+    if last.settings.relative_to == "quantities":  # their bands say what epsilon holds
+        return Picture(view(last, streamlines), panels, "time" if units else "step")
     panels.append(
         Panel(
             f"bound / epsilon ({last.settings.epsilon:g})",

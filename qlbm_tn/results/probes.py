@@ -1,4 +1,4 @@
-"""What a run read at its probes and its faces, as time series."""
+"""What a run read at its probes, at its faces and for its quantities, as time series."""
 
 import csv
 import dataclasses
@@ -8,9 +8,10 @@ import os
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.results.quantities import LastStep, Quantity
+from qlbm_tn.support.display import as_cell
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_choice, read_count, refusal
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.writers.atomic import replacing, require_not_input
 
 SERIES = ("step", "phi", "error_bound", "fluxes", "flux_bounds")
@@ -29,7 +30,8 @@ class Probes:
         error_bound: for each row, how far any of its values of phi may be from those of the exact LBM.
         fluxes: what left through each face that is not periodic, indexed ``[row, face]``. ``flux`` picks one face.
         flux_bounds: the same bound for those.
-        profiles: on a grid of two axes, for each of those faces, an MPS of what left its nodes in the run's last step.
+        last_step: on a grid of two axes, what ``Result.flux_profile`` reads.
+        named: for each quantity, its values and its bounds as the two rows of an array.
     """
 
     problem: Problem
@@ -39,7 +41,8 @@ class Probes:
     error_bound: Array
     fluxes: Array
     flux_bounds: Array
-    profiles: tuple[MPS, ...] = ()
+    last_step: LastStep | None = None
+    named: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Probes({len(self.places)} places, {len(self.step)} steps)"
@@ -53,6 +56,23 @@ class Probes:
     def face_names(self) -> list[str]:
         """A name for each column of ``fluxes``, such as "x low"."""
         return [f"{'xyz'[axis]} {_SIDES[side]}" for axis, side in closed_faces(self.problem)]
+
+    def quantities_at(self, step: int, certified: bool) -> dict[str, Quantity]:
+        """Read one row of ``named``.
+
+        Args:
+            step: that of the row.
+            certified: whether the run's bounds are proofs.
+
+        Returns:
+            Each quantity by its name, or nothing if no row has that step.
+        """
+        rows = (self.step == step).nonzero()[0][:1]
+        return {
+            name: Quantity(float(values[row]), float(bounds[row]), certified)
+            for row in rows
+            for name, (values, bounds) in self.named.items()
+        }
 
     def flux(self, axis: str, side: int) -> Array:
         """What left through a face during the step that ended at each row. It is negative where more came in.
@@ -98,9 +118,11 @@ class Probes:
         columns |= {f"phi_{index}": column for index, column in enumerate(self.phi.T)} | {"phi_bound": self.error_bound}
         for name, flux, bound in zip(self.face_names, self.fluxes.T, self.flux_bounds.T, strict=True):
             columns |= {f"flux_{name.replace(' ', '_')}": flux, f"flux_{name.replace(' ', '_')}_bound": bound}
+        for name, (values, bounds) in self.named.items():
+            columns |= {f"{name}.value": values, f"{name}.bound": bounds}
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(
-            [columns, *zip(*(column.tolist() for column in columns.values()), strict=True)]
+            [map(as_cell, columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
         )
         with replacing(path) as file:
             file.write(text.getvalue().encode())

@@ -1,60 +1,158 @@
 """The numbers that a user reports, each with its bound, in the case's own units."""
 
+import dataclasses
 import itertools
 import math
-from fractions import Fraction
-from typing import NamedTuple
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.probing import Patch, Region, Side, closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.units import Units
-from qlbm_tn.support.values import read_choice, read_count, refusal
+from qlbm_tn.scheme.balance import Balance, Crossing, ReadingErrors
+from qlbm_tn.scheme.roughness import ErrorSizes
+from qlbm_tn.support.display import as_html
+from qlbm_tn.support.floats import Array
+from qlbm_tn.support.values import read_count, refusal
 from qlbm_tn.tensor import readout
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.writers.figures import Panel, panel_figure, save_figure
 
 _MOST_PARTS = 2**14
 
 
-class Quantity(NamedTuple):
-    """A number in the case's own units.
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """A number in the case's own units. ``print`` gives it with its bound.
 
     Attributes:
         value: the number.
         bound: how far it may be from that of the exact LBM.
         certified: False if that bound is only an estimate.
+        grid_error: with ``grid_check``, an estimate of its distance from the differential equation's value. It is
+            infinite if the values on coarser grids lead to no limit.
+        time: on a result, the times at which it was read.
+        series: its value at each of those.
+        bounds: the bound at each of those.
     """
 
     value: float
     bound: float
     certified: bool
+    grid_error: float | None = None
+    time: Array | None = dataclasses.field(default=None, compare=False, repr=False)
+    series: Array | None = dataclasses.field(default=None, compare=False, repr=False)
+    bounds: Array | None = dataclasses.field(default=None, compare=False, repr=False)
+
+    @property
+    def relative_bound(self) -> float:
+        """``bound`` over the size of ``value``."""
+        return self.bound and (self.bound / abs(self.value) if self.value else math.inf)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        digits = 2 - math.floor(math.log10(min(max(self.relative_bound, 1e-11), 0.1)))
+        notes = ["proved" if self.certified else "an estimate"]
+        if self.grid_error == math.inf:
+            notes.append("it has no limit on finer grids")
+        elif self.grid_error is not None:
+            notes.append(f"the grid adds about {self.grid_error:.2g}")
+        return f"{self.value:.{digits}g} +/- {self.bound:.2g} ({'; '.join(notes)})"
+
+    def _repr_html_(self) -> str:
+        figure = self.plot() if self.series is not None and len(self.series) > 1 else None
+        return as_html("Quantity", [("value", str(self))], figure)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the series, with its bounds as a band.
+
+        Args:
+            path: where to save the picture, as .png, .pdf, .svg or .jpg.
+
+        Returns:
+            The Matplotlib figure.
+
+        Raises:
+            InputError: if it has no series, as on a snapshot.
+        """
+        if self.time is None or self.series is None or self.bounds is None:
+            raise InputError("this quantity has no series. Those of a result have one, and those of a snapshot do not.")
+        return _drawn(Panel(str(self), self.time, {"": self.series}, bands={"": self.bounds}), "time", path)
 
 
-def read_face(problem: Problem, face: str) -> tuple[str, int]:
-    """The axis and the side of a face such as "y-"."""
-    names = [axis + side for axis in "xyz"[: len(problem.shape)] for side in "-+"]
-    axis, side = tuple(read_choice("face", face, names))
-    return axis, "-+".index(side)
+def _drawn(panel: Panel, label: str, path: str | os.PathLike[str] | None) -> Any:
+    figure = panel_figure(panel, label)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
 
 
-def in_parts(problem: Problem, axis: str, density: MPS, whole: Quantity, parts: int) -> list[Quantity]:
-    """From what left each node of a face in a step, and from the ``whole`` of that in lattice units.
+class Profile(list[Quantity]):
+    """A list of what leaves through equal parts of a face.
 
-    The bound of a face goes with the root of its nodes. A node on the border of two parts is shared between them.
+    Attributes:
+        face: its name, such as "y-".
+        places: the middle of each part, in the case's own units.
     """
-    length, (dx, dt) = problem.shape["yx".index(axis)], problem.units or Units()
-    if (count := read_count("parts", parts, 1)) > (most := min(length, _MOST_PARTS)):
-        raise refusal("parts", parts, f"this face takes up to {most:,}.")
-    layout, unit = Layout((length,)), dx * dx / dt
 
-    def total(first: int, stop: int) -> float:
-        return readout.moment(density, layout, [range(first, stop)], np.zeros(1), [0]) if first < stop else 0.0
+    def __init__(self, parts: Iterable[Quantity], face: str, places: Array) -> None:
+        super().__init__(parts)
+        self.face, self.places = face, places
 
-    found = []
-    for low, high in itertools.pairwise(Fraction(k * length, count) for k in range(count + 1)):
-        first, stop = math.ceil(low), math.floor(high)
-        value = total(first, stop) + float(first - low) * total(math.floor(low), first)
-        value += float(high - stop) * total(stop, math.ceil(high))
-        found.append(Quantity(unit * value, unit * whole.bound / math.sqrt(count), whole.certified))
-    return found
+    def _repr_html_(self) -> str:
+        return as_html("Profile", [("face", self.face), ("parts", str(len(self)))], self.plot())
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the parts along the face, with their bounds as a band.
+
+        Args:
+            path: where to save the picture, as .png, .pdf, .svg or .jpg.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        values, bounds = np.array([(part.value, part.bound) for part in self]).T
+        panel = Panel(f"leaves through each part of {self.face}", self.places, {"": values}, bands={"": bounds})
+        return _drawn(panel, "yx"["xy".index(self.face[0])], path)
+
+
+class LastStep(NamedTuple):
+    """What a run keeps of its last step, so that the flux through any part of a face of a plane can be read later.
+
+    ``leaving`` is that step on bases, or for each closed face an MPS of what left its nodes.
+    """
+
+    sizes: ErrorSizes
+    errors: ReadingErrors
+    leaving: Crossing | Sequence[MPS]
+
+    def _flux(self, problem: Problem, balance: Balance, patch: Patch) -> tuple[float, float]:
+        if isinstance(self.leaving, Crossing):
+            return balance.flux(patch, self.leaving, self.sizes, self.errors)
+        assert patch.face is not None
+        line, along = self.leaving[closed_faces(problem).index(patch.face)], 1 - patch.face[0]
+        layout = Layout((problem.shape[along],))
+        parts = (
+            share * readout.moment(line, layout, [nodes], np.zeros(1), [0]) for nodes, share in patch.region.runs(along)
+        )
+        return sum(parts), balance.best(patch, self.sizes, self.errors)[1]
+
+    def profile(self, problem: Problem, face: Side, parts: int, certified: bool) -> Profile:
+        """A node on the border of two parts is shared between them."""
+        along, (dx, dt), balance = 1 - face[0], problem.units or Units(), Balance(problem)
+        length = problem.shape[along]
+        if (count := read_count("parts", parts, 1)) > (most := min(length, _MOST_PARTS)):
+            raise refusal("parts", parts, f"this face takes up to {most:,}.")
+        cuts, whole = [k * length / count for k in range(count + 1)], Region.whole(problem.shape)
+        patches = [Patch.on(problem.shape, face, whole.with_edges(along, *ends)) for ends in itertools.pairwise(cuts)]
+        found = np.array([self._flux(problem, balance, patch) for patch in patches]) * (dx * dx / dt)
+        middles = (np.array(cuts[1:]) - length / count / 2) * dx - 0.5 * (not problem.units)
+        name = "xy"[face[0]] + "-+"[face[1]]
+        return Profile((Quantity(value, bound, certified) for value, bound in found.tolist()), name, middles)

@@ -2,23 +2,22 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.problem.probing import read_face
 from qlbm_tn.results import storing
 from qlbm_tn.results.export import Selection, export, export_format, to_xarray
 from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
 from qlbm_tn.results.probes import Probes, face_column
-from qlbm_tn.results.quantities import Quantity, in_parts, read_face
+from qlbm_tn.results.quantities import Profile
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.summary import result_rows
 from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import exp
-from qlbm_tn.tensor.indicator import box
-from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
 from qlbm_tn.writers.animation import animate
@@ -49,6 +48,7 @@ class Result(Snapshot):
         tensors: further states that only this method has.
         version: of the package that made it.
         readings: ``probes`` or, without any, the fluxes of the last step.
+        grid_error: with ``grid_check``, an estimate of the relative distance of phi from the differential equation's.
 
     Example:
         >>> result = qt.simulate(qt.example("hill-2d"))
@@ -68,6 +68,15 @@ class Result(Snapshot):
     tensors: dict[str, MPS]
     version: str = __version__
     readings: Probes | None = None
+    grid_error: float | None = None
+
+    def __post_init__(self) -> None:
+        if readings := self.readings:  # they give each quantity its series
+            self.__dict__["quantities"] = {
+                name: replace(self.quantities.get(name, last), time=readings.time, series=values, bounds=bounds)
+                for name, last in readings.quantities_at(self.step, self.certified).items()
+                for values, bounds in [readings.named[name]]
+            }
 
     def __repr__(self) -> str:
         bounds = f"error_bound={self.error_bound:.3g}, certified={self.certified}"
@@ -121,7 +130,7 @@ class Result(Snapshot):
         """
         return float(self._last_readings(axis, side).flux_bound(axis, side)[-1])
 
-    def flux_profile(self, face: str, parts: int) -> list[Quantity]:
+    def flux_profile(self, face: str, parts: int) -> Profile:
         """What leaves through equal parts of a face of a plane, in a unit of time, during the last step.
 
         Take a wall's gradient from this. On a fine grid, the difference of phi next to the wall is all noise.
@@ -131,27 +140,29 @@ class Result(Snapshot):
             parts: how many.
 
         Returns:
-            One quantity for each part, from the low end of the face, in the case's own units.
+            One quantity for each part, from the low end of the face, in the case's own units. The list has a ``plot``.
 
         Raises:
             InputError: as for ``flux``, and on a grid that has not two axes.
         """
         if len(self.problem.shape) != 2:
             raise InputError(f"flux_profile needs a grid of two axes, and shape is {self.problem.shape}. Use flux.")
-        axis, side = read_face(self.problem, face)
-        whole = Quantity(self.flux(axis, side), self.flux_bound(axis, side), self.certified)
-        if profiles := self._last_readings(axis, side).profiles:
-            density = profiles[face_column(self.problem, axis, side)]
-        elif self.step and self.reference_norm:
+        axis, side = read_face(self.problem, "face", face)
+        if (last := self._last_readings("xy"[axis], side).last_step) is None:
             raise InputError("this result holds no profiles, as an older release saved it. Run the case again.")
-        else:
-            density = box(Layout((self.problem.shape["yx".index(axis)],)), [range(0)])
-        return in_parts(self.problem, axis, density, whole, parts)
+        return last.profile(self.problem, (axis, side), parts, self.certified)
 
     @property
     def error_bound(self) -> float:
         """The promise, for phi, each population, g and psi."""
         return float(self.history.error_bound[-1])
+
+    @property
+    def held_bound(self) -> float:
+        """The bound that ``epsilon`` is to hold at the last step, as the setting ``relative_to`` says."""
+        if self.settings.relative_to == "quantities":
+            return max((one.relative_bound for one in self.quantities.values()), default=math.inf)
+        return self.relative_error_bound if self.settings.relative_to == "result" else self.error_bound
 
     @property
     def steps(self) -> int:
@@ -194,7 +205,9 @@ class Result(Snapshot):
             "method reason device steps max_bond error_bound relative_error_bound reference_norm certified "
             "success_probability log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
         )
-        values = {name: getattr(self, name) for name in names.split()}
+        parts = "value", "bound", "certified", "grid_error"
+        asked = {name: {part: getattr(one, part) for part in parts} for name, one in self.quantities.items()}
+        values = {"quantities": asked} | {name: getattr(self, name) for name in (*names.split(), "grid_error")}
         values |= {
             "shape": list(self.problem.shape),
             **self.problem.regime._asdict(),
@@ -222,6 +235,8 @@ class Result(Snapshot):
         """
         require_not_input(path, self.problem.files)
         record = {name: getattr(self, name) for name in storing.RECORDED} | {"growth": self.growth._asdict()}
+        errors = {name: one.grid_error for name, one in self.quantities.items()}
+        record |= {"grid_error": self.grid_error, "grid_errors": errors}
         storing.save(path, self, record, self.history, self.snapshots, self.tensors, self.readings)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, streamlines: bool = False) -> Any:
@@ -234,7 +249,7 @@ class Result(Snapshot):
         Returns:
             The Matplotlib figure.
         """
-        figure = result_figure(picture(self, self.history, self.probes, streamlines))
+        figure = result_figure(picture(self, self.history, self.readings, streamlines))
         if path is not None:
             require_not_input(path, self.problem.files)
             save_figure(figure, path)
@@ -244,18 +259,19 @@ class Result(Snapshot):
         """Write the field for other programs.
 
         Args:
-            path: ends in .pvd or .vti for ParaView, .npy, .nc, or .csv for the probes.
+            path: ends in .pvd or .vti for ParaView, .npy, .nc, or .csv for the probes and the quantities.
             **selection: ``window``, ``coarsen`` and ``populations``, as for ``to_xarray``.
 
         Raises:
             Error: for another ending, a selection that would not fit in memory, or a file that cannot be written.
         """
         if export_format(path) == "csv":
-            if not self.probes:
+            if not (self.readings and self.settings.keeps_series):
                 raise InputError(
-                    f'cannot export to {os.fspath(path)}: the run had no "probes". Set some, and run it again.'
+                    f'cannot export to {os.fspath(path)}: the run had no "probes" and no "quantities". Set some, and '
+                    "run it again."
                 )
-            return self.probes.to_csv(path)
+            return self.readings.to_csv(path)
         return export(self._frames, self.method, path, Selection.read(self, **selection))
 
     def to_xarray(self, *, window: Any = None, coarsen: Any = 1, populations: bool = False) -> Any:

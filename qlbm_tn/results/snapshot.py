@@ -13,6 +13,7 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import Field, MpsField, draws
 from qlbm_tn.results.populations import ArrayPopulations, Populations
+from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.scheme.operators import require_scaled_form
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_count, refusal
@@ -70,6 +71,7 @@ class Snapshot(Placed):
         reference_norm: the 2-norm of the initial field together with all that enters later.
         estimates: the reasons, if there are any, why the bound is only an estimate.
         read_out_bound: the part of ``error_bound`` that only g and psi need.
+        quantities: those of the setting of that name, at this step.
     """
 
     problem: Problem
@@ -80,6 +82,7 @@ class Snapshot(Placed):
     reference_norm: float
     estimates: tuple[str, ...]
     read_out_bound: float = field(default=0.0, kw_only=True)
+    quantities: dict[str, Quantity] = field(default_factory=dict, kw_only=True)
 
     def _held(self) -> Any:
         return self.populations

@@ -16,13 +16,15 @@ from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
 from qlbm_tn.results.probes import SERIES, Probes
+from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.scheme.balance import Crossing
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.mps import MPS
 
 FORMAT = "qlbm-tn result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The members of a result that the record holds as they are.
 RECORDED = (
     "method",
@@ -90,6 +92,17 @@ def _snapshot(snapshot: Snapshot) -> Tree:
     return tree | {"state": _mps(populations.state)}
 
 
+def _last_step(last: LastStep) -> Tree:
+    tree, step = {"sizes": np.array(last.sizes), "errors": np.array(last.errors)}, last.leaving
+    if not isinstance(step, Crossing):
+        return tree | {"lines": {str(face): _mps(line) for face, line in enumerate(step)}}
+    return tree | {
+        "bases": {str(axis): basis.description for axis, basis in enumerate(step.axes)},
+        "fields": step.fields,
+        "leaving": {str(face): field for face, field in enumerate(step.leaving)},
+    }
+
+
 def _names_of(files: Iterable[Path], folder: Path) -> Iterator[str]:
     """Each as it is, and as seen from ``folder``, which still holds after both have been moved together."""
     for file in files:
@@ -111,7 +124,7 @@ def save(
 
     if varying := final.problem.varying_diffusivity:
         record = {**record, "diffusivity_range": [varying.low, varying.high]}
-    tree = _case(final.problem) | {
+    tree: Tree = _case(final.problem) | {
         "@format": np.bytes_(FORMAT),
         "@format_version": FORMAT_VERSION,
         "settings": _json(dataclasses.asdict(final.settings)),
@@ -126,6 +139,7 @@ def save(
     if isinstance(final.populations, MpsPopulations) and final.populations.fluid:
         tree["fluid"] = _mps(final.populations.fluid)
     if readings:
-        tree["readings"] = {name: getattr(readings, name) for name in SERIES}
-        tree["profiles"] = {str(face): _mps(profile) for face, profile in enumerate(readings.profiles)}
+        named = {str(index): own for index, own in enumerate(readings.named.values())}
+        tree["readings"] = {name: getattr(readings, name) for name in SERIES} | {"named": named}
+        tree |= {"last_step": _last_step(readings.last_step)} if readings.last_step else {}
     write_hdf5(path, tree)

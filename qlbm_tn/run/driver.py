@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -12,6 +13,7 @@ from qlbm_tn.backends import blas
 from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.problem.methods import Method
 from qlbm_tn.problem.sources import Samples
+from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.kinds import RESULT_TYPES
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
@@ -20,7 +22,7 @@ from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.outcome import Outcome
 from qlbm_tn.run.probability import log10_success_probability
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.readings import Reading, nothing_left, read_field
 from qlbm_tn.run.route import Reached, Route
 
 _LARGE_ARRAY = 2**22
@@ -37,23 +39,32 @@ class Recorder:
         self._last: Reached | None = None
 
     def record(self, state: Reached) -> None:
+        ledger, fresh = self._ledger, state.step > self._inherited
+        if fresh and (reading := state.reading or self._read(state)):
+            ledger.readings.add(state.step, reading)
+            if ledger.inputs.settings.quantities:
+                state = state._replace(snapshot=functools.partial(self._with_quantities, state.snapshot, reading))
         self._last = state
-        if state.step > self._inherited:
-            bound = state.bound + self._ledger.read_out
-            self._ledger.observer.record(*state[:3], bound, state.mass, state.norm, state.snapshot)
-            if reading := state.reading or self._read(state):
-                self._ledger.readings.add(state.step, reading)
+        if fresh:
+            ledger.observer.record(*state[:3], state.bound + ledger.read_out, state.mass, state.norm, state.snapshot)
+
+    def _with_quantities(self, formed: Callable[[], Snapshot], reading: Reading) -> Snapshot:
+        snapshot = formed()
+        snapshot.quantities.update(self._ledger.readings.quantities(reading, snapshot.certified))
+        return snapshot
 
     def _read(self, state: Reached) -> Reading | None:
         """From a state that has been formed, where nothing has crossed a face."""
         inputs, readings = self._ledger.inputs, self._ledger.readings
-        if not (state.bond and readings.wanted(state.step)) or (
-            readings.faces and state.step and inputs.reference_norm
-        ):
+        if not (state.bond and readings.wanted(state.step)):
             return None
-        snapshot, nodes, zeros = state.snapshot(), inputs.stencils.nodes, np.zeros(readings.faces)
-        phi = inputs.stencils.mixed(snapshot.phi.at(nodes.reshape(-1, nodes.shape[2])))
-        return Reading(phi, snapshot.population_bound * snapshot.reference_norm, zeros, zeros)
+        if state.step and inputs.reference_norm and not readings.only_walls:
+            return None
+        snapshot, zeros = state.snapshot(), [0.0] * len(inputs.targets.patches)
+        assert isinstance(snapshot.phi, MpsField)
+        values, bounds = read_field(inputs, snapshot.phi, error := snapshot.population_bound * snapshot.reference_norm)
+        last = nothing_left(inputs.problem) if readings.wants_profiles(state.step) else None
+        return Reading(np.array(values + zeros), np.array(bounds + zeros), error, last)
 
     def result(self) -> Result:
         """The run as it stands."""
@@ -93,7 +104,7 @@ class Recorder:
             tensors=dict(ledger.tensors),
             readings=ledger.readings.series(),
         )
-        result.__dict__.update(last.__dict__)  # with whatever the snapshot has already worked out
+        result.__dict__.update(last.__dict__ | result.__dict__)  # with whatever the snapshot has already worked out
         return result
 
 

@@ -5,13 +5,15 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import LoadedField, load_field
 from qlbm_tn.loading.geometry import fluid_mask
 from qlbm_tn.problem.drives import Drive, drives
-from qlbm_tn.problem.probing import Stencils
+from qlbm_tn.problem.probing import Targets
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.scheme import Feature, Scheme
 from qlbm_tn.problem.settings import Settings
@@ -26,6 +28,7 @@ from qlbm_tn.scheme.growth import Growth, StepBounds, step_bounds
 from qlbm_tn.scheme.injection import LoadedDrive, load_drive
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import exp
+from qlbm_tn.tensor import readout
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.layout import Layout
@@ -39,7 +42,7 @@ USEFUL_GROWTH = 1e5
 _LIKELY_GROWTH = 100.0
 # Those of a steady state are loaded as if their errors grew this much.
 _STEADY_GROWTH = 1e4
-# A leap reads its probes at this many even intervals.
+# A leap reads its probes and its quantities at this many even intervals.
 _PROBED_STEPS = 128
 # With any of these, the proved growth factor may lie far above the true one.
 _LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Feature.TRT, Feature.VARYING_DIFFUSIVITY)
@@ -60,7 +63,8 @@ class Inputs:
     def __post_init__(self) -> None:
         self.settings.require_snapshots_within(self.problem.steps)
         require_encoding(self.problem, self.settings)
-        Stencils.of(self.problem, self.settings)
+        if not self.targets.columns and self.settings.relative_to == "quantities":
+            raise InputError('relative_to = "quantities" needs the setting "quantities". Name some, or use "result".')
 
     @functools.cached_property
     def settings(self) -> Settings:
@@ -116,7 +120,7 @@ class Inputs:
 
     @functools.cached_property
     def fluid(self) -> MPS | None:
-        return fluid_mask(self.problem, self.layout)
+        return fluid_mask(self.problem.obstacle, self.layout)
 
     @functools.cached_property
     def field(self) -> LoadedField:
@@ -142,12 +146,32 @@ class Inputs:
     @functools.cached_property
     def stops(self) -> list[int]:
         """The steps that even a leap has to stop at."""
-        steps, count = self.problem.steps, _PROBED_STEPS * bool(self.settings.probes)
+        steps, count = self.problem.steps, _PROBED_STEPS * self.settings.keeps_series
         return sorted({*self.settings.snapshots, steps, *(steps * k // count for k in range(count))})
 
     @functools.cached_property
-    def stencils(self) -> Stencils:
-        return Stencils.of(self.problem, self.settings)
+    def targets(self) -> Targets:
+        return Targets.of(self.problem, self.settings)
+
+    @functools.cached_property
+    def weights(self) -> list[LoadedField]:
+        """On the host, those of each sum of the ``targets``."""
+
+        def fluid_nodes(nodes: list[range]) -> float:
+            if self.fluid is None:
+                return math.prod(map(len, nodes))
+            return round(readout.moment(self.fluid, self.layout, nodes, np.zeros(len(nodes)), [0] * len(nodes)))
+
+        found = []
+        for one in self.targets.sums:
+            state, error, estimated = load_field([one.weight], self.layout, self.weight_accuracy, self.fluid)
+            factor = one.factor(fluid_nodes)
+            found.append(LoadedField(state.to_host() * factor, error * factor, estimated))
+        return found
+
+    @property
+    def weight_accuracy(self) -> float:
+        return min(self.settings.epsilon / 1e3, 1e-10)
 
     @property
     def _sampled(self) -> tuple[str, ...]:
@@ -232,7 +256,7 @@ class Inputs:
     def caveats(self) -> tuple[str, ...]:
         """Why the error of a loaded field is only an estimate, if it is."""
         limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
-        sampled = self._sampled + self.flow.estimated
+        sampled = self._sampled + self.flow.estimated + tuple(key for one in self.weights for key in one.estimated)
         return tuple(
             f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in sampled
         )

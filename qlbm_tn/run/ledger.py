@@ -28,7 +28,7 @@ class Ledger:
     def __init__(self, inputs: Inputs, callback: Callback | None = None) -> None:
         self.inputs, self.placement = inputs, inputs.new_placement()
         self.observer = Observer(inputs.problem.steps, inputs.settings.snapshots, callback)
-        self.readings = Readings(inputs.problem, inputs.settings)
+        self.readings = Readings(inputs)
         self.budget: Budget | None = None
         self.shortfall: str | None = None
         self.array_read_out: float | None = None
@@ -51,7 +51,7 @@ class Ledger:
         assert earlier is not None
         scale = earlier.reference_norm / reference_norm if reference_norm else 1.0
         self.observer.carry_on(earlier.history, earlier.snapshots, scale)
-        self.readings.carry_on(earlier.readings)
+        self.readings.carry_on(earlier)
         more = self.details.get("estimated_growth", 1.0) / earlier.details.get("estimated_growth", 1.0)
         # A bound in the same weighted norm already holds its factor.
         weighted = self.details.get("weighted_growth", 1.0)

@@ -16,7 +16,7 @@ class Reached(NamedTuple):
         snapshot: makes the solution at this step. The driver calls it only where that is wanted.
         rescue: the same on the host, for a run whose device has run out of memory.
         log10_probability: of the flagged branch, given the snapshot, if the method has a better way than from |g|.
-        reading: the probes and the faces. Where a method leaves it out, the driver reads the probes from the snapshot.
+        reading: that of the run's targets. Where a method leaves it out, the driver reads the snapshot.
         passed: whether the method has already gone on, so that there is no snapshot of this step.
     """
 

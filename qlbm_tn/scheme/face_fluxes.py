@@ -1,4 +1,4 @@
-"""What leaves through each face in a step of a march: the populations that cross it, less those that come in."""
+"""What leaves through each patch in a step of a march: the populations that cross it, less those that come in."""
 
 import functools
 import itertools
@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qlbm_tn.loading.fields import LoadedField
-from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.loading.geometry import fluid_mask
+from qlbm_tn.problem.probing import Patch, closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.local_norms import contraction
+from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.compress import add, compress
@@ -25,43 +27,60 @@ from qlbm_tn.tensor.simplify import merge_repeats
 Sources = Sequence[tuple[float, LoadedField]]
 
 
-def flux_gains(problem: Problem) -> Array:
-    """For each closed face, how far an error of norm 1 in g, before a collision or after one, can move its flux."""
-    collision = math.sqrt(max(1 - contraction(problem), 1.0))
-    return np.array(
-        [collision * math.sqrt(math.prod(problem.shape) / problem.shape[axis]) for axis, _ in closed_faces(problem)]
-    )
+def flux_gain(problem: Problem) -> float:
+    """How far an error of norm 1 in g, before a collision or after one, can move what leaves nodes, in the 2-norm."""
+    return math.sqrt(max(1 - contraction(problem), 1.0))
 
 
-def _leaving(problem: Problem, layout: Layout, axis: int, side: int) -> MPS:
-    """1 for each population that is about to cross this face, and 1/2 for one that crosses another face too."""
-    lattice, terms = problem.lattice, []
-    for direction in np.flatnonzero(lattice.directions[:, axis] == 2 * side - 1):
-        nodes, column = [*map(range, problem.shape)], np.eye(lattice.size)[:, direction, None]
+def _leaving(problem: Problem, layout: Layout, patch: Patch) -> MPS:
+    """Its node's share for each population that is about to cross the face, and half that if it crosses another too."""
+    assert patch.face is not None
+    (axis, side), lattice, terms = patch.face, problem.lattice, []
+    for direction, (block, share) in itertools.product(
+        np.flatnonzero(lattice.directions[:, axis] == 2 * side - 1), patch.region.blocks()
+    ):
+        nodes, column = list(block), share * np.eye(lattice.size)[:, direction, None]
         others = [
             other
             for other, own in closed_faces(problem)
             if other != axis and lattice.directions[direction, other] == 2 * own - 1
         ]
         for count, along in enumerate(itertools.chain([axis], others)):
-            nodes[along] = problem.scheme.upstream(along, -lattice.directions[direction, along]).edge
+            edge = problem.scheme.upstream(along, -lattice.directions[direction, along]).edge
+            nodes[along] = edge if edge.start in nodes[along] else range(0)
             terms.append(indicator.box(layout, nodes).map_site(layout.centre, column * (-0.5) ** count))
     return merge_repeats(sum(terms[1:], terms[0]))
 
 
+def _into_obstacles(problem: Problem, layout: Layout, patch: Patch) -> MPS:
+    """1 for each population that is about to meet a solid node of the patch that is held at a value."""
+    held = indicator.box(layout, [range(0)] * len(layout.shape))
+    if (others := fluid_mask([entry for entry in problem.obstacle if entry.extras], layout)) is not None:
+        region = indicator.box(layout, [range(int(low), int(high)) for low, high in patch.region.edges])
+        held = merge_repeats(region - indicator.masked(region, others, layout))
+    arriving = held.map_site(layout.centre, np.ones((problem.lattice.size, 1)))
+    return merge_repeats(streaming(problem.scheme, faces=False).adjoint() @ arriving)
+
+
 class FaceFluxes:
-    def __init__(self, problem: Problem, fluid: MPS | None) -> None:
+    """The closed faces come first among the ``patches``."""
+
+    def __init__(self, problem: Problem, patches: Sequence[Patch], fluid: MPS | None) -> None:
         self._problem, self._layout = problem, Layout(problem.shape)
-        faces = [_leaving(problem, self._layout, *face) for face in closed_faces(problem)]
+        faces = [(_leaving if patch.face else _into_obstacles)(problem, self._layout, patch) for patch in patches]
         self._faces = faces if fluid is None else [indicator.masked(face, fluid, self._layout) for face in faces]
         self._known: tuple[Flow, list[MPS]] | None = None
+        sizes = [
+            patch.region.norm if patch.face else face.norm() for patch, face in zip(patches, self._faces, strict=True)
+        ]
+        self.norms = np.array(sizes)  # of the weights of each patch's nodes
 
     @functools.cached_property
     def _of_sources(self) -> list[MPS]:
         return [face.map_site(self._layout.centre, self._problem.lattice.weights[None]) for face in self._faces]
 
     def _terms(self, flow: Flow, before: MPS, after: MPS, sources: Sources) -> Iterator[list[tuple[MPS, MPS]]]:
-        """For each face, pairs of a functional and a state, whose products add up to what leaves."""
+        """For each patch, pairs of a functional and a state, whose products add up to what leaves."""
         centre, weights = self._layout.centre, np.diag(flow.weights)
         if not self._known or self._known[0] is not flow:
             transposed = flow.collision(self._problem).adjoint()
@@ -77,9 +96,8 @@ class FaceFluxes:
     def profiles(self, flow: Flow, before: MPS, after: MPS, sources: Sources, tolerance: float) -> tuple[MPS, ...]:
         """The same at each node of the faces of a plane. The states are cut down by ``tolerance`` on each face."""
         found = []
-        for (axis, side), pairs in zip(
-            closed_faces(self._problem), self._terms(flow, before, after, sources), strict=True
-        ):
+        terms = self._terms(flow, before, after, sources)
+        for (axis, side), pairs in zip(closed_faces(self._problem), terms, strict=False):
             node, parts = side * (self._problem.shape[axis] - 1), []
             for index, pair in enumerate(pairs):
                 functional, state = (line_of_plane(chain.to_host(), self._layout, axis, node) for chain in pair)

@@ -95,6 +95,8 @@ def resources(problem: Problem, epsilon: float | None = None, *, simulate: bool 
         amplification="none",
         dtype="float64",
         relative_to="input",
+        quantities={},
+        grid_check=False,
     )
     inputs = Inputs(problem, dataclasses.replace(plain, snapshots=(), strict=True))
     growth, notes = inputs.growth, []

@@ -17,7 +17,7 @@ from qlbm_tn.backends.blas import share_cores
 from qlbm_tn.errors import AccuracyWarning, BudgetError, Error, InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.simulation import simulate
-from qlbm_tn.studies.table import OUTCOMES, Row
+from qlbm_tn.studies.table import OUTCOMES, PARTS, Row
 from qlbm_tn.support.extras import require_extra
 
 
@@ -49,7 +49,9 @@ def _run_one(case: Mapping[str, Any], folder: Path) -> Row:
     except Exception as error:  # it becomes this run's row, and the others go on
         return _failure(error)
     summary = result.summary() | {"status": status, "largest_bond": result.max_bond}
+    found = {name + part: own[part[1:]] for name, own in result.summary()["quantities"].items() for part in PARTS}
     return {name: summary[name] for name in OUTCOMES} | {
+        **found,
         "method_used": result.method,
         "device_used": result.device,
         "message": message,

@@ -22,7 +22,7 @@ from qlbm_tn.problem.problem import KEYS, Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.studies.runners import on_cluster, on_processes
-from qlbm_tn.studies.table import OUTCOMES, Row, read_rows, reserved, write_rows
+from qlbm_tn.studies.table import OUTCOMES, PARTS, Row, read_rows, reserved, write_rows
 from qlbm_tn.support.values import plain, read_count, read_table, refusal, spelling, suggestion
 from qlbm_tn.writers.atomic import require_not_input, require_writable
 
@@ -39,7 +39,8 @@ class Study:
 
     Attributes:
         keys: those that were varied.
-        rows: a dict for each combination, whose ``status`` is "ok", "over budget" or "failed".
+        rows: a dict for each combination, whose ``status`` is "ok", "over budget" or "failed". A quantity
+            named "heat" has the columns "heat.value", "heat.bound" and "heat.grid_error".
         files: those that the case was read from, which no picture may replace.
     """
 
@@ -71,9 +72,9 @@ def _varied(case: Mapping[str, Any], choice: Mapping[str, Any]) -> dict[str, Any
     varied = copy.deepcopy(dict(case))
     for key, value in choice.items():
         if key == "size":
-            key, value = "shape", [value] * len(varied["shape"])
+            key, value = "shape", [value] * np.size(varied.get("shape", varied.get("length", 0)))
         varied.pop({"tau": "diffusivity", "diffusivity": "tau"}.get(key, "") if "length" not in varied else "", None)
-        *path, last = (f"solver.{key}" if key in _SETTINGS else key).split(".")
+        *path, last = (f"solver.{key}" if key.partition(".")[0] in _SETTINGS else key).split(".")
         table: Any = varied
         try:
             for part in path:
@@ -130,7 +131,7 @@ def plan_sweep(
     folder, files = Path(), [*case.files] if isinstance(case, Problem) else []
     if isinstance(case, str | os.PathLike):
         folder, files, case = Path(case).parent, [Path(case)], read_case(Path(case), KEYS)
-    base = case.to_dict() if isinstance(case, Problem) else dict(read_table("the case", case, KEYS, ["shape"]))
+    base = case.to_dict() if isinstance(case, Problem) else dict(read_table("the case", case, KEYS))
     choices = _read_choices(over)
     cases = [_varied(base, choice) for choice in choices]
     files += [locate(folder, name) for name in dict.fromkeys(named_files([base, *cases]))]
@@ -185,18 +186,31 @@ def sweep(
         )
 
     with contextlib.nullcontext() if out is None else reserved(Path(out)):
-        rows = _fill_table(out, dict(zip(names, choices, strict=True)), outcomes, callback)
+        header = [*choices[0], *_COLUMNS, *_quantity_columns(cases, choices[0])]
+        rows = _fill_table(out, header, dict(zip(names, choices, strict=True)), outcomes, callback)
     return Study(tuple(choices[0]), [rows[name] for name in names], files)
+
+
+def _quantity_columns(cases: Iterable[Mapping[str, Any]], keys: Iterable[str]) -> list[str]:
+    """A case whose settings cannot be read has none. Its run says why."""
+    names: dict[str, Any] = {}
+    for case in cases:
+        with contextlib.suppress(InputError):
+            names |= Settings().updated(case.get("solver") or {}).quantities
+    columns = [name + part for name in names for part in PARTS]
+    if taken := set(columns) & set(keys):
+        raise InputError(f'"{taken.pop()}" would be the column of both a key and a quantity. Rename the quantity.')
+    return columns
 
 
 def _fill_table(
     out: str | os.PathLike[str] | None,
+    header: list[str],
     chosen: Mapping[str, Row],
     run: Callable[[list[str]], Iterator[tuple[str, Row]]],
     callback: Callable[[Row], Any] | None,
 ) -> dict[str, Row]:
     """Make the runs that the table lacks. ``chosen`` holds the values of each run, by its name."""
-    header = [*next(iter(chosen.values())), *_COLUMNS]
     rows = {} if out is None else read_rows(Path(out), header)
     outcomes = run([name for name in chosen if rows.get(name, {}).get("status", "failed") == "failed"])
     rows = {name: row | chosen.get(name, {}) for name, row in rows.items()}  # a spreadsheet may have respelt them

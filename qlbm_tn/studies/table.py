@@ -12,11 +12,9 @@ from typing import Any
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.readers.text import decode, read_bytes
+from qlbm_tn.support.display import as_cell
 from qlbm_tn.support.values import spelling
 from qlbm_tn.writers.atomic import replacing
-
-# A spreadsheet takes a cell that begins with one of these for a formula.
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 
 _STATUSES = ("ok", "over budget", "failed")
 OUTCOMES = (
@@ -30,13 +28,15 @@ OUTCOMES = (
     "norm",
 )
 _NUMBERS = [name for name in OUTCOMES if name not in ("status", "certified")]
+# The ends of the names of a quantity's columns.
+PARTS = ".value", ".bound", ".grid_error"
 
 Row = dict[str, Any]
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, str):
-        return f"'{value}" if value.startswith(_FORMULA) else value
+        return as_cell(value)
     return "" if value is None else json.dumps(value, default=str)
 
 
@@ -51,7 +51,7 @@ def _row(cells: dict[str, str], decimal_comma: bool, where: str) -> Row:
     row["status"] = spelling(cells["status"], _STATUSES)
     if row["status"] is None:
         raise InputError(f'{where}: status is "{cells["status"]}". Write "failed" there to have the run made again.')
-    for name in _NUMBERS:
+    for name in (*_NUMBERS, *list(cells)[list(cells).index("run") + 1 :]):  # the quantities come last
         cell = cells[name].replace("\N{MINUS SIGN}", "-")
         row[name] = _value(cell.replace(",", ".") if decimal_comma else cell)
         if row["status"] != "failed" and cell and not isinstance(row[name], int | float):
@@ -79,7 +79,8 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
     if not lines:
         return {}
     first, titles = lines[0]
-    names = [spelling(title, header) or title.strip() for title in titles]
+    titles = [title if title in header else title.removeprefix("'") for title in titles]
+    names = [title if title in header else spelling(title, header) or title.strip() for title in titles]
     while not names[-1]:
         names.pop()
     for name in (*header, *names):
@@ -127,6 +128,6 @@ def reserved(path: Path) -> Iterator[None]:
 
 def write_rows(path: Path, header: Sequence[str], rows: Iterable[Row]) -> None:
     text = io.StringIO()
-    csv.writer(text).writerows([header, *([_cell(row.get(name)) for name in header] for row in rows)])
+    csv.writer(text).writerows([map(as_cell, header), *([_cell(row.get(name)) for name in header] for row in rows)])
     with replacing(path) as file:
         file.write(text.getvalue().encode())

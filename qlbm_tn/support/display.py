@@ -10,7 +10,12 @@ Rows = Iterable[tuple[str, str]]
 
 
 def as_text(rows: Rows) -> str:
-    return "\n".join(f"{name:<21}{text}" for name, text in rows)
+    return "\n".join(f"{name:<20} {text}" for name, text in rows)
+
+
+def as_cell(text: str) -> str:
+    """For a CSV file, with an apostrophe before anything that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else text
 
 
 def as_html(title: str, rows: Rows, figure: Any = None) -> str:

@@ -47,6 +47,7 @@ class Panel(NamedTuple):
     curves: dict[str, Array]
     floor: float | None = None
     limit: float | None = None  # a level to mark
+    bands: dict[str, Array] | None = None  # how far each curve may be off
 
 
 class Picture(NamedTuple):
@@ -124,15 +125,31 @@ def _explain(figure: "Figure", scenery: Scenery) -> None:
 
 def _draw_panel(axes: Any, panel: Panel) -> None:
     for name, values in panel.curves.items():
-        axes.plot(panel.times, values, label=name, marker="o" if len(panel.times) < 4 else None)
+        (line,) = axes.plot(panel.times, values, label=name, marker="o" if len(panel.times) < 4 else None)
+        if panel.bands and len(panel.times) < 4:
+            axes.errorbar(panel.times, values, panel.bands[name], color=line.get_color(), capsize=3)
+        elif panel.bands:  # a band that is far wider than the curve must not flatten it
+            limits, band = axes.get_ylim(), panel.bands[name]
+            axes.fill_between(panel.times, values - band, values + band, color=line.get_color(), alpha=0.25, lw=0)
+            if band.max() > limits[1] - limits[0]:
+                axes.set_ylim(limits)
     if "" not in panel.curves and len(panel.curves) <= _MOST_LABELS:
         axes.legend(fontsize="x-small", frameon=False)
     if panel.limit:
         axes.axhline(panel.limit, color="grey", linestyle=":")
     axes.locator_params(nbins=4)
-    axes.set_title(panel.label, fontsize="small", loc="right", pad=2)
+    axes.set_title(panel.label, fontsize="small", loc="right", pad=2, parse_math=False)
     if panel.floor is not None:
         axes.set_ylim(panel.floor, 1.08 * axes.get_ylim()[1])
+
+
+def panel_figure(panel: Panel, label: str) -> "Figure":
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5.5, 3.5), layout="constrained")
+    _draw_panel(axes := figure.subplots(), panel)
+    axes.set_xlabel(label)
+    return figure
 
 
 def field_figure(shown: View) -> "Figure":

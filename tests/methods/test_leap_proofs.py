@@ -5,9 +5,9 @@ import pytest
 
 import qlbm_tn as qt
 import transport
+from qlbm_tn.bases.axis import Waves
+from qlbm_tn.bases.splines import Splines
 from qlbm_tn.loading.expansion import expand
-from qlbm_tn.methods.leap.bases.axis import Waves
-from qlbm_tn.methods.leap.bases.splines import Splines
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.stability import proved_stability

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qlbm_tn as qt
+from qlbm_tn.bases.axis import Waves
 from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, Stability
-from qlbm_tn.methods.leap.bases.axis import Waves
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.residual import Residual
 from qlbm_tn.methods.leap.slab import Slab

@@ -17,9 +17,9 @@ import pytest
 import qlbm_tn as qt
 import transport
 from driven_cases import formula
+from qlbm_tn.bases.axis import Nodes, Waves
+from qlbm_tn.bases.splines import Splines
 from qlbm_tn.methods.leap.account import Allowance, Charge, Stability, added
-from qlbm_tn.methods.leap.bases.axis import Nodes, Waves
-from qlbm_tn.methods.leap.bases.splines import Splines
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.fields import CarriedState, as_mps
 from qlbm_tn.methods.leap.given import GivenField

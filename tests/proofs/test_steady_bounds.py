@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, splu, svds
 
 import qlbm_tn as qt
 import steady_cases
-from qlbm_tn.methods.leap.bases.choice import Limits, graded
+from qlbm_tn.bases.choice import Limits, graded
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.step import Step

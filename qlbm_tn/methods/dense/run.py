@@ -24,12 +24,12 @@ from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.norms import InputNorms, as_value, gain, require_no_cancellation
 from qlbm_tn.run.probability import log10_success_probability
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes
 from qlbm_tn.run.route import Reached, States
 from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid
 from qlbm_tn.scheme.dense.terms import MOST_MODES, DriveArrays, FlowTerms
-from qlbm_tn.scheme.face_fluxes import flux_gains
+from qlbm_tn.scheme.face_fluxes import flux_gain
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
 from qlbm_tn.scheme.open_faces import largest_ratio
 from qlbm_tn.support.arrays import to_host
@@ -116,8 +116,8 @@ class DenseRun:
             DenseGrid(backend, problem, cells, links, terms, scale(f, -self._exponent), keep),
             first,
         )
-        self._gauges = functools.cache(lambda: Gauges(problem, inputs.stencils, cells, links, xp))
-        self._flux_gains = flux_gains(problem)
+        self._gauges = functools.cache(lambda: Gauges(inputs, cells, links, xp))
+        self._flux_gain = flux_gain(problem)
         self._size_of_g = 0.0  # a bound, in the units of the grid
 
     def _start(self, fluid: Array) -> tuple[Array, float, float]:
@@ -183,7 +183,7 @@ class DenseRun:
             values = None
             if ledger.readings.wanted(0):
                 values = to_host(self._gauges().read(self._grid.buffer))
-                values[len(inputs.settings.probes) :] = 0.0
+                values[inputs.targets.first_patch :] = 0.0
             yield self._reached(mass, squares, values, 0.0)
             snapshots, watch = iter(inputs.settings.snapshots), GrowthWatch(inputs, self._norms)
             most = (
@@ -230,19 +230,16 @@ class DenseRun:
     def _reached(self, mass: float, squares: float, values: Array | None, earlier_bound: float) -> Reached:
         step, bound, reference, reading = self._budget.step, self._budget.bound, self._norms.reference, None
         self._ledger.array_read_out = self._read_out * self._in_units(self._size_of_g) / (reference or math.inf)
+        size = self._in_units(math.sqrt(squares))
         if values is not None:
-            phi, fluxes = np.split(
-                scale(values * self._mantissa, self._exponent), [len(self._ledger.inputs.settings.probes)]
-            )
-            lines = (
-                self._gauges().profiles(self._grid.buffer)
-                if step and self._ledger.readings.wants_profiles(step)
-                else []
-            )
-            profiles = tuple(MPS(line.cores, line.exponent + self._exponent) * self._mantissa for line in lines)
-            bounds = self._flux_gains * (earlier_bound + 3 * bound) * reference
-            reading = Reading(phi, bound * reference, fluxes, bounds, profiles)
-        row = step, 0, 0.0, bound, self._in_units(mass), self._in_units(math.sqrt(squares))
+            error, face, last = bound * reference, self._flux_gain * (earlier_bound + 3 * bound) * reference, None
+            if self._ledger.readings.wants_profiles(step):
+                lines = self._gauges().profiles(self._grid.buffer)
+                lines = [MPS(line.cores, line.exponent + self._exponent) * self._mantissa for line in lines]
+                last = read_at_nodes(face, lines) if step else nothing_left(self._ledger.inputs.problem)
+            bounds = self._gauges().bounds(size, error, face)
+            reading = Reading(scale(values * self._mantissa, self._exponent), bounds, error, last)
+        row = step, 0, 0.0, bound, self._in_units(mass), size
         return Reached(
             *row, functools.partial(self._snapshot, step), None, self._probability, reading, step < self._grid_step
         )

@@ -58,7 +58,7 @@ def can_go_on(earlier: Result, problem: Problem) -> bool:
 
 def _by_slabs(inputs: Inputs) -> Route:
     # These need SciPy, whose import takes longer than a uniform leap.
-    from qlbm_tn.methods.leap.bases.choice import TooLargeError
+    from qlbm_tn.bases.choice import TooLargeError
     from qlbm_tn.methods.leap.slabs import SlabLeap
 
     try:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlbm_tn.methods.leap.bases.axis import Axis, Waves
+from qlbm_tn.bases.axis import Axis, Waves
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import Misfit
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Misfit
 from qlbm_tn.methods.leap.given import ABOVE_ROUNDING
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.support.arrays import namespace, to_host

@@ -1,70 +1,125 @@
-"""Reading the probes and the faces from the coefficients of a leap."""
+"""Reading a run's targets from the coefficients of a leap."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.methods.leap.given import GivenField, Projection
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.methods.leap.trajectory import Position
 from qlbm_tn.problem.probing import Stencils, closed_faces
-from qlbm_tn.scheme.face_fluxes import flux_gains
+from qlbm_tn.results.quantities import LastStep
+from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.readings import Reading
+from qlbm_tn.scheme.balance import Balance, Crossing, ReadingErrors
+from qlbm_tn.scheme.face_fluxes import flux_gain
 from qlbm_tn.scheme.open_faces import largest_ratio
+from qlbm_tn.scheme.roughness import ErrorSizes, point_bound
 from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import Array, allowance
-from qlbm_tn.tensor.arms import joined
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.kronecker import frobenius
-from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mosaic import PiecewiseHalving
-from qlbm_tn.tensor.mps import MPS
 
 
-def _noise(position: Position) -> float:
-    """Of any value that is read."""
-    return sum(basis.noise + allowance(basis.size) for basis in position.axes) * frobenius(position.state)
+def _noise(axes: Sequence[Axis], field: Array) -> float:
+    """Of the values that are read from it, in the 2-norm."""
+    return sum(basis.noise + allowance(basis.size) for basis in axes) * frobenius(field)
 
 
-def probed(position: Position, stencils: Stencils) -> tuple[Array, float]:
-    """phi at the probes, and its rounding."""
-    nodes, phi = stencils.nodes.reshape(-1, len(position.axes)), to_host(position.state[0])
-    if not len(nodes):
-        return np.zeros(0), 0.0
-    first, *others = (basis.at(nodes[:, axis], np.zeros(len(nodes))) for axis, basis in enumerate(position.axes))
+def _interpolated(axes: Sequence[Axis], phi: Array, stencils: Stencils) -> Array:
+    nodes = stencils.flat
+    first, *others = (basis.at(nodes[:, axis], np.zeros(len(nodes))) for axis, basis in enumerate(axes))
     values = np.tensordot(first, phi, 1)
     for rows in others:
         values = np.einsum("nk,nk...->n...", rows, values)
-    return stencils.mixed(values), _noise(position)
+    return stencils.mixed(values)
 
 
-def fluxes(model: Model, before: Position, bound: float, by_node: bool) -> tuple[Array, Array, list[MPS]]:
-    """What leaves through each closed face in the step from ``before``, whose error is ``bound``, and bounds on that.
+class BasisGauges:
+    """For one run."""
 
-    With ``by_node``, it also gives what leaves each node of the faces of a plane.
-    """
-    problem, step, slab, path = (
-        model.problem,
-        Step(model, before.axes, np),
-        Slab(before.time, 1),
-        to_host(before.state)[:, None],
-    )
-    found, errors, profiles = [], [], []
-    for axis, side in closed_faces(problem):
-        collided, face = step.collided(path, axis, slab), model.faces[axis][side]
-        net = face.outward * step.on_face(collided.currents, axis, side) - collided.faces[side]
-        found.append(float((net * step.ones(slab, axis)).sum()))
-        left = [
-            *step.left_out(model.velocity[axis], path[0], slab),
-            *step.left_of_sources(slab),
-            *step.left_at_face(collided, axis, side, slab),
-        ]
-        injected = abs(face.injected) * math.sqrt(math.prod(problem.shape) / problem.shape[axis])
-        errors.append(sum(one.size for one in left) + 2 * _noise(before) + allowance(path.size) * injected)
-        if by_node:
-            basis = before.axes[1 - axis]
-            halving = PiecewiseHalving(basis.mosaic, basis.weighted(basis.mosaic.rule))
-            profile = joined(net.reshape(-1, 1), [halving], Layout((basis.length,)), 1e-13 * frobenius(net))
-            profiles.append(profile.state)
-            errors[-1] += profile.error
-    bounds = flux_gains(problem) * (1 + largest_ratio(problem)) * (bound + 2 * np.array(errors))
-    return np.array(found), bounds, profiles
+    def __init__(self, inputs: Inputs, model: Model) -> None:
+        self._problem, self._targets, self._model = inputs.problem, inputs.targets, model
+        self._weights = [GivenField(one, inputs.layout, 1.0) if one.state.norm() else None for one in inputs.weights]
+        self._balance, self._step = Balance(inputs.problem), functools.lru_cache(maxsize=1)(self._step_on)
+        self._projected = functools.lru_cache(maxsize=1)(self._weights_on)
+
+    def _step_on(self, *axes: Axis) -> Step:
+        return Step(self._model, axes, np)
+
+    def _weights_on(self, *axes: Axis) -> list[Projection | None]:
+        return [weight.projected(axes) if weight else None for weight in self._weights]
+
+    def plain_sizes(self, error: float) -> ErrorSizes:
+        """Of an error of which only the norm is known."""
+        return ErrorSizes(error, flux_gain(self._problem) * (1 + largest_ratio(self._problem)) * error)
+
+    def _crossing(self, before: Position, rise: Array, rise_error: float) -> tuple[Crossing, ReadingErrors]:
+        """The step from ``before``, over which phi gains ``rise``."""
+        model, step, slab = self._model, self._step(*before.axes), Slab(before.time, 1)
+        path, axes = to_host(before.state)[:, None], range(len(before.axes))
+        collided, source = [step.collided(path, axis, slab) for axis in axes], step.entering(slab)
+        terms = [math.expm1(-model.decay) * path[0, 0], -rise, *([] if source is None else [source[0]])]
+        fields = np.array([sum(terms), *(one.sums[0] for one in collided), *(one.currents[0] for one in collided)])
+        noise, sources = 4 * _noise(before.axes, path), sum(one.size for one in step.left_of_sources(slab))
+        currents = sum(one.size for part in model.velocity for one in step.left_out(part, path[0], slab))
+        currents, at_faces, leaving = currents / model.problem.tau + sources + noise, [0.0], []
+        for axis, side in closed_faces(self._problem):
+            own, face = collided[axis], model.faces[axis][side]
+            leaving.append((face.outward * step.on_face(own.currents, axis, side) - own.faces[side])[0])
+            injected = abs(face.injected) * math.sqrt(math.prod(self._problem.shape) / self._problem.shape[axis])
+            left = sum(one.size for one in step.left_at_face(own, axis, side, slab))
+            at_faces.append(left + 4 * allowance(path.size) * injected)
+        mass = sources + rise_error + 4 * sum(_noise(before.axes, term) for term in terms)
+        errors = ReadingErrors(mass, currents, (1 + largest_ratio(self._problem)) * currents + max(at_faces))
+        return Crossing(before.axes, fields, leaving), errors
+
+    def _of_field(self, position: Position, error: float, sizes: ErrorSizes) -> list[tuple[float, float]]:
+        """The value and the bound of each point and each sum."""
+        problem, (stencils, sums, *_), phi = self._problem, self._targets, to_host(position.state[0])
+        noise = _noise(position.axes, position.state)
+        found: list[tuple[float, float]] = []
+        if len(stencils.nodes):
+            bounds = [min(error, point_bound(problem, sizes, nodes)) + noise for nodes in stencils.nodes]
+            found += zip(_interpolated(position.axes, phi, stencils).tolist(), bounds, strict=True)
+        for one, weight, projection in zip(sums, self._weights, self._projected(*position.axes), strict=True):
+            if not (weight and projection):
+                found.append((0.0, 0.0))
+                continue
+            bound = (weight.size + projection.rounding) * error
+            if one.region:  # a mean is no worse than the worst of its nodes
+                corners = np.array([(math.floor(low), math.ceil(high) - 1) for low, high in one.region.edges]).T
+                bound = min(bound, point_bound(problem, sizes, corners))
+            rounding = (projection.rounding + allowance(phi.size) * weight.size) * frobenius(phi) + weight.size * noise
+            found.append((float((projection.coefficients * phi).sum()), bound + rounding))
+        return found
+
+    def reading(
+        self,
+        ends: tuple[Position, Position],
+        errors: tuple[ErrorSizes, float],
+        rise: tuple[Array, float],
+        unit: float,
+        keep: bool = False,
+    ) -> Reading:
+        """Read a step, in this ``unit``. With ``keep``, the reading holds what a profile of its fluxes needs.
+
+        Args:
+            ends: the positions before it and after it.
+            errors: the sizes of the error before it, and the norm of that after it.
+            rise: what phi gains in it, and the rounding of that.
+        """
+        (before, position), (sizes, error) = ends, errors
+        found, last = self._of_field(position, error, sizes), None
+        if self._targets.patches:
+            crossing, doubts = self._crossing(before, *rise)
+            found += [self._balance.flux(patch, crossing, sizes, doubts) for patch in self._targets.patches]
+            if keep:
+                scaled = Crossing(crossing.axes, unit * crossing.fields, [unit * one for one in crossing.leaving])
+                last = LastStep(sizes.times(unit), doubts.times(unit), scaled)
+        values, bounds = unit * np.reshape(found, (-1, 2)).T
+        return Reading(values, bounds + 4 * UNIT_ROUNDOFF * abs(values) + 1e-300, unit * error, last)

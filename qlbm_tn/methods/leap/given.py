@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Misfit
 from qlbm_tn.loading.fields import LoadedField
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import Misfit
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.arms import Separated
 from qlbm_tn.tensor.kronecker import along_each, unfolded
@@ -38,7 +38,7 @@ class GivenField:
 
     def __init__(self, field: LoadedField, layout: Layout, unit: float) -> None:
         self._separated = Separated.of(field.state, layout)
-        self.size, self._error = field.state.norm() / unit, field.error / unit
+        self.size, self.error = field.state.norm() / unit, field.error / unit
         self._weights = [triangle(unfolded(self._separated.centre, axis).T).T for axis in range(len(layout.shape))]
         self._pieces = functools.cache(self._pieces_of)
         self._along = functools.lru_cache(maxsize=8)(self._projected)
@@ -65,4 +65,4 @@ class GivenField:
         matrices, misfits = zip(*(self._along(axis, basis) for axis, basis in enumerate(axes)), strict=True)
         coefficients = along_each(dict(enumerate(matrices)), self._separated.centre) * self.size
         noise = 2 * self._separated.rounding + sum(2 * basis.noise + allowance(basis.size) for basis in axes)
-        return Projection(coefficients, list(misfits), self._error + noise * self.size)
+        return Projection(coefficients, list(misfits), self.error + noise * self.size)

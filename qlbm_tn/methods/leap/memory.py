@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import Limits, TooLargeError
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Limits, TooLargeError
 from qlbm_tn.methods.leap.slab import STAGES
 from qlbm_tn.methods.leap.solver import RESTART
 

@@ -6,18 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qlbm_tn.methods.leap import gauges, resuming
+from qlbm_tn.methods.leap import resuming
 from qlbm_tn.methods.leap.account import Account
 from qlbm_tn.methods.leap.fields import as_mps
 from qlbm_tn.methods.leap.forming import formed_state, log_level
+from qlbm_tn.methods.leap.gauges import BasisGauges
 from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.smoothing import SlabErrors
 from qlbm_tn.methods.leap.step import Step
-from qlbm_tn.methods.leap.trajectory import Position
+from qlbm_tn.methods.leap.trajectory import Position, Stretch
+from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.probability import log10_success_probability
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached
+from qlbm_tn.scheme.roughness import Dissipation
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.tensor.kronecker import along_each, frobenius
 
@@ -26,11 +30,20 @@ CONVERSION = 0.15
 
 
 class Reporter:
-    """Errors are taken to grow by ``factor`` beyond what is booked."""
+    """Errors are taken to grow by the factor of ``grows`` beyond what is booked."""
 
-    def __init__(self, ledger: Ledger, model: Model, account: Account, factor: float) -> None:
-        self._ledger, self._model, self._account, self._factor = ledger, model, account, factor
-        self.last_formed = 0
+    def __init__(self, ledger: Ledger, model: Model, account: Account, grows: Magnification) -> None:
+        self._ledger, self._model, self._account, self._factor = ledger, model, account, grows.factor
+        self.last_formed, self._assumed = 0, bool(grows.caveat)
+        self._dissipation = functools.lru_cache(maxsize=1)(self._dissipation_at)
+        self._slab_errors: tuple[Stretch, SlabErrors] | None = None
+
+    @functools.cached_property
+    def _gauges(self) -> BasisGauges:
+        return BasisGauges(self._ledger.inputs, self._model)
+
+    def _dissipation_at(self, time: int) -> Dissipation | None:
+        return Dissipation.of(self._model.problem.frozen(time), self._assumed)
 
     def _bound(self, position: Position) -> float:
         return self._factor * self._account.bound(position.spent)
@@ -55,15 +68,22 @@ class Reporter:
         )
         return lambda last: log10_success_probability(inputs, inputs.norms, last, size)
 
-    def reading(self, before: Position, position: Position) -> Reading:
-        """From two positions that are a step apart."""
-        inputs = self._ledger.inputs
-        earlier, unit = (math.exp(log_level(inputs, one.time)) * inputs.reference_norm for one in (before, position))
-        phi, rounding = gauges.probed(position, inputs.stencils)
-        by_node = self._ledger.readings.wants_profiles(position.time)
-        fluxes, bounds, lines = gauges.fluxes(self._model, before, self._bound(before), by_node)
-        bound, profiles = unit * (self._bound(position) + rounding), tuple(line * unit for line in lines)
-        return Reading(unit * phi, bound, unit * fluxes, earlier * bounds, profiles)
+    def reading(self, previous: Position, stretch: Stretch, steps: int) -> Reading:
+        """Of the step that ends so many ``steps`` into a stretch. The stretch before it ended at ``previous``."""
+        inputs, slab, position = self._ledger.inputs, stretch.slab, stretch.at(steps)
+        before = stretch.at(steps - 1) if slab.length > 1 else previous
+        sizes, phi = self._gauges.plain_sizes(self._bound(before)), to_host(stretch.path[0])
+        rise = np.zeros(before.state.shape[1:]), 0.0  # after a single step, fluxes are read at the faces
+        if slab.length > 1:
+            if not self._slab_errors or self._slab_errors[0] is not stretch:
+                varies = not inputs.problem.steady
+                self._slab_errors = stretch, SlabErrors(stretch, lambda time: self._dissipation(time * varies))
+            sizes = self._slab_errors[1].sizes(steps, sizes, lambda earlier: self._bound(stretch.at(earlier)))
+            rounding = slab.noise * slab.peak * float(np.linalg.norm(slab.difference, 2)) * frobenius(phi[1:])
+            rise = np.tensordot(slab.after(steps - 1) @ slab.difference, phi, 1), rounding
+        unit = math.exp(log_level(inputs, position.time)) * inputs.reference_norm
+        keep = self._ledger.readings.wants_profiles(position.time)
+        return self._gauges.reading((before, position), (sizes, self._bound(position)), rise, unit, keep)
 
     def formed(self, position: Position) -> Reached:
         resuming.keep(self._ledger, position, self._bound(position))

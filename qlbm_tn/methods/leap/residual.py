@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Waves
 from qlbm_tn.methods.leap.account import Allowance, Charge, added
-from qlbm_tn.methods.leap.bases.axis import Waves
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Collided, Step, locating

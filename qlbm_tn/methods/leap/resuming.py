@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.bases.choice import described
 from qlbm_tn.methods.leap.account import Spent
-from qlbm_tn.methods.leap.bases.choice import described
 from qlbm_tn.methods.leap.forming import log_level_change
 from qlbm_tn.methods.leap.trajectory import Position
 from qlbm_tn.problem.drives import drives

@@ -10,13 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Basis, Projected
 from qlbm_tn.loading.lines import Line
-from qlbm_tn.methods.leap.bases.axis import Basis, Projected
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.discrete import gram, gram_difference
 
 STAGES = 10
 SHORTEST_SLAB = 32
+
+
+def peak(length: int, terms: int) -> float:
+    """A bound on a polynomial at any of so many steps, over its root mean square. See Markov's inequality."""
+    return math.sqrt(length) if length < 2**16 else 1.2 * terms
 
 
 class TimeModes(NamedTuple):
@@ -52,8 +57,8 @@ class Slab(Basis):
 
     @property
     def peak(self) -> float:
-        """A bound on a path at any step, over its norm. On a long slab it follows from Markov's inequality."""
-        return math.sqrt(self.length) if self.length < 2**16 else 1.2 * STAGES
+        """A bound on a path at any step, over its norm."""
+        return peak(self.length, STAGES)
 
     @functools.cached_property
     def matrix(self) -> Array:

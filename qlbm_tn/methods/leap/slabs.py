@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 import math
 
+from qlbm_tn.bases.choice import MOST_REACH, TooLargeError
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.loading.fields import load_field
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.leap import resuming
 from qlbm_tn.methods.leap.account import Account, Stability
-from qlbm_tn.methods.leap.bases.choice import MOST_REACH, TooLargeError
 from qlbm_tn.methods.leap.cost import expected_seconds, expected_sizes
 from qlbm_tn.methods.leap.forming import formed_state, log_level
 from qlbm_tn.methods.leap.given import GivenField
@@ -103,7 +103,7 @@ class SlabLeap:
         start = first_position(model, [field], first_axes(model, [field], _TRIAL_TOLERANCE, self._memory))
         account = Account(stability, _TRIAL_TOLERANCE, model.cuts, model.steady, start.spent)
         with contextlib.suppress(TooLargeError):  # the run itself will then stop too
-            for slab, at in Trajectory(model, self._memory, account, start, inputs.backend.xp).stretches():
+            for slab, at, *_ in Trajectory(model, self._memory, account, start, inputs.backend.xp).stretches():
                 sizes = [frobenius(at(max(slab.length * part // 3, 1)).state[0]) for part in (1, 2, 3)]
                 largest = max(largest, *sizes)
                 account.budget = _TRIAL_TOLERANCE * largest
@@ -122,12 +122,13 @@ class SlabLeap:
         account = Account(stability, budget, model.cuts, model.steady, position.spent)
         trajectory = Trajectory(model, self._memory, account, position, inputs.backend.xp)
         wanted, kept = [step for step in reversed(inputs.stops) if step > position.time], {*settings.snapshots, steps}
-        reporter, counts = Reporter(ledger, model, account, grows.factor), resuming.earlier_counts(inputs)
+        reporter, counts = Reporter(ledger, model, account, grows), resuming.earlier_counts(inputs)
         pending = inputs.earlier is not None
         if not pending:
             yield formed_state(ledger, 0, *inputs.start)
         try:
-            for slab, at in trajectory.stretches():
+            for stretch in trajectory.stretches():
+                slab, at = stretch[:2]
                 if pending:
                     yield reporter.passing(position)
                 ledger.details |= {
@@ -139,10 +140,9 @@ class SlabLeap:
                 while wanted and wanted[-1] <= position.time:
                     pending = pending and wanted[-1] < position.time
                     step = wanted.pop()
-                    reached = (reporter.formed if step in kept else reporter.passing)(here := at(step - slab.start))
+                    reached = (reporter.formed if step in kept else reporter.passing)(at(step - slab.start))
                     if ledger.readings.wanted(step):
-                        before = at(step - slab.start - 1) if step > slab.start + 1 else previous
-                        reached = reached._replace(reading=reporter.reading(before, here))
+                        reached = reached._replace(reading=reporter.reading(previous, stretch, step - slab.start))
                     yield reached
                 if settings.strict and account.overrun(position.time, budget / _TRAJECTORY):
                     break

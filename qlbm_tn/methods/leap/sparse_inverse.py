@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from qlbm_tn.methods.leap.bases.axis import Waves
+from qlbm_tn.bases.axis import Waves
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.support.floats import Array

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Misfit, adapted, first_axis, fitted
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods.leap.account import Spent
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import Misfit, adapted, first_axis, fitted
 from qlbm_tn.methods.leap.given import GivenField
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model

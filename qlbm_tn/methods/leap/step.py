@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis, Leak, Projected
 from qlbm_tn.loading.expansion import Expansion
-from qlbm_tn.methods.leap.bases.axis import Axis, Leak, Projected
 from qlbm_tn.methods.leap.given import Projection
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Misfit, TooLargeError, adapted, first_axis, fitted
 from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, added
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import Misfit, TooLargeError, adapted, first_axis, fitted
 from qlbm_tn.methods.leap.cost import steps_for_a_slab
 from qlbm_tn.methods.leap.fields import CarriedState
 from qlbm_tn.methods.leap.memory import Memory
@@ -45,10 +45,13 @@ class Position(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """An accepted slab, and the position after any number of its steps."""
+    """An accepted slab, the position after any number of its steps, and what it was solved and measured with."""
 
     slab: Slab
     at: Callable[[int], Position]
+    step: Step
+    path: Array
+    allowed: Allowance
 
 
 class Trial(NamedTuple):
@@ -166,7 +169,7 @@ class Trajectory:
 
         self._time, _, self._state, account.spent, _ = at(slab.length)
         self.counts["slabs" if slab.length > 1 else "plain_steps"] += 1
-        return Stretch(slab, at)
+        return Stretch(slab, at, self._step, trial.path, trial.allowed)
 
     def _aim(self, trial: Trial) -> float:
         """For the load of one axis."""

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, first_axis, fitted, graded
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.methods.leap import gauges
-from qlbm_tn.methods.leap.account import Allowance, Spent, Stability
-from qlbm_tn.methods.leap.bases.axis import Axis
-from qlbm_tn.methods.leap.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, first_axis, fitted, graded
+from qlbm_tn.methods.leap.account import Allowance, Spent, Stability, added
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.fields import CarriedState, as_mps
+from qlbm_tn.methods.leap.gauges import BasisGauges
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.reporter import CONVERSION
@@ -36,6 +36,7 @@ from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.scheme.link_changes import outward_range
+from qlbm_tn.scheme.roughness import Dissipation
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.compress import compress
@@ -230,12 +231,26 @@ class BasisSolve:
         self._memory.require(axes)
         return axes
 
-    def _found(self, ledger: Ledger, xp: Any) -> tuple[Step, Array, float]:
+    @functools.cached_property
+    def _gauges(self) -> tuple[BasisGauges, Dissipation | None]:
+        return BasisGauges(self._inputs, self._model), Dissipation.of(self._model.problem, bool(self.gains.caveat))
+
+    def _reading(self, step: Step, trial: Trial, error: float, keep: bool = False) -> Reading:
+        (gauges, dissipation), position = self._gauges, Position(0, step.axes, trial.path[:, 0], Spent())
+        sizes = gauges.plain_sizes(error := min(error, 1e100))
+        if dissipation:
+            residual = added(part.charge for part in trial.parts)
+            sizes = dissipation.sizes(sizes._replace(change=0.0), residual, self._model.decay)
+        still = np.zeros(position.state.shape[1:]), 0.0
+        return gauges.reading((position, position), (sizes, error), still, self._unit, keep)
+
+    def _found(self, ledger: Ledger, xp: Any) -> tuple[Step, Trial, float]:
         """The last state, and the bound on its error."""
-        epsilon, axes, relative, iterations = _STATE * self._inputs.settings.epsilon, self._axes, 1.0, 0
+        goal, axes, relative, iterations = common.Goal(ledger, _STATE), self._axes, 1.0, 0
         path = xp.zeros((2 * len(axes) + 1, 1, *(basis.size for basis in axes)))
         ledger.shortfall = common.ROUNDING_COSTS_MORE
         for refinements in range(_MOST_REFINEMENTS):
+            epsilon = goal.epsilon
             step, aim = Step(self._model, axes, xp, damping=False), _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1))
             path, count = self._solved(step, path, aim)
             size = frobenius(path[0])
@@ -250,8 +265,10 @@ class BasisSolve:
             error, iterations = self._error(step, trial), iterations + count
             ledger.details |= {"modes": path[0].size, "bases": refinements + 1, "iterations": iterations}
             common.report(ledger, relative := error / (size or 1e-300))
-            if error <= epsilon * (size - error):
+            if goal.reached(error, size, functools.partial(self._reading, step, trial, error)):
                 break
+            if tighter := goal.epsilon < epsilon:
+                trial = self._measured(step, path, goal.epsilon * size)
             try:
                 axes = self._refined(step, trial)
             except TooLargeError:
@@ -260,11 +277,11 @@ class BasisSolve:
                     f"{self._inputs.settings.max_memory:g} GiB holds. Raise max_memory or epsilon"
                 )
                 break
-            if axes == step.axes or refinements == _MOST_REFINEMENTS - 1:
+            if (axes == step.axes and not tighter) or refinements == _MOST_REFINEMENTS - 1:
                 break
             matrices = CarriedState(path[:, 0], step.axes, self._model).matrices(axes)
             path = along_each({axis + 2: matrix for axis, matrix in matrices.items()}, path)
-        return step, path[:, 0], error
+        return step, trial, error
 
     def _states(self, ledger: Ledger) -> States:
         inputs, model, unit = self._inputs, self._model, self._unit
@@ -274,14 +291,10 @@ class BasisSolve:
             *(f"the series of {key} was only checked on samples" for key in model.sampled),
         )
         with activity("solving for the steady state"):
-            step, state, error = self._found(ledger, inputs.backend.xp)
-        position, size = Position(0, step.axes, state, Spent()), frobenius(state[0])
-        phi, rounding = gauges.probed(position, inputs.stencils)
-        fluxes, bounds, lines = gauges.fluxes(model, position, error, ledger.readings.wants_profiles(1))
-        reading = Reading(
-            unit * phi, unit * (error + rounding), unit * fluxes, unit * bounds, tuple(line * unit for line in lines)
-        )
-        h, dropped = as_mps(state, step.axes, model, inputs.flow.weights, CONVERSION * inputs.settings.epsilon * size)
+            step, trial, error = self._found(ledger, inputs.backend.xp)
+        state, reading = trial.path[:, 0], self._reading(step, trial, error, ledger.readings.wants_profiles(1))
+        tolerance = CONVERSION * inputs.settings.epsilon * frobenius(state[0])
+        h, dropped = as_mps(state, step.axes, model, inputs.flow.weights, tolerance)
         if (cap := inputs.settings.max_bond) and h.max_bond > cap:
             h, lost = compress(h, 0.0, max_bond=cap)
             dropped, ledger.shortfall = dropped + lost, f"max_bond = {cap} is too small. Raise max_bond or epsilon"

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from qlbm_tn.bases.axis import Axis
 from qlbm_tn.loading.expansion import Expansion
-from qlbm_tn.methods.leap.bases.axis import Axis
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.steady.common import coarse_inverse
 from qlbm_tn.support.arrays import namespace, to_host

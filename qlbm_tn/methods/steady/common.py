@@ -10,6 +10,8 @@ from scipy.sparse.linalg import splu
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.outcome import tightening
+from qlbm_tn.run.readings import Reading
 from qlbm_tn.scheme.dense.matrices import multigrid
 from qlbm_tn.support.floats import Array
 
@@ -18,6 +20,8 @@ BALANCED = 1e-10
 ROUNDING_COSTS_MORE = (
     "rounding, over the time for which the field stays in this grid, costs more than that. Raise epsilon"
 )
+# Quantities are read once the field is within this part of itself, and move the aim once it is this near to that.
+_READABLE, _NEAR = 0.1, 10.0
 # For one, two and three axes: up to this many unknowns, a sparse factorisation is quicker than multigrid.
 _MOST_FACTORISED = math.inf, 60_000, 8_000
 
@@ -47,6 +51,28 @@ def report(ledger: Ledger, bound: float) -> None:
     """Tell the callback of a relative bound on the way. The fraction counts digits, from a bound of 1000 on."""
     digits = [3 - math.log10(min(max(one, 1e-300), 1e3)) for one in (bound, ledger.inputs.settings.epsilon)]
     ledger.observer.announce(bound, min(digits[0] / digits[1], 1.0))
+
+
+class Goal:
+    """``epsilon`` is the relative error that a solve aims its field at. It starts at a ``share`` of the setting.
+
+    Where that is relative to the quantities, it falls until their bounds are met.
+    """
+
+    def __init__(self, ledger: Ledger, share: float) -> None:
+        self._ledger, self._settings = ledger, ledger.inputs.settings
+        self.epsilon = share * self._settings.epsilon
+
+    def reached(self, error: float, size: float, read: Callable[[], Reading]) -> bool:
+        """By a field of this ``size`` and ``error``. It is also True where no smaller error would help."""
+        if self._settings.relative_to != "quantities":
+            return error <= self.epsilon * (size - error)
+        if not error <= _READABLE * size:
+            return False
+        found = self._ledger.readings.quantities(read(), True).values()
+        if factor := tightening(found, self._settings.epsilon, relative := error and error / size):
+            self.epsilon = min(self.epsilon, factor * relative) if relative < _NEAR * self.epsilon else self.epsilon
+        return not factor
 
 
 def coarse_inverse(matrix: Any, axes: int) -> Callable[[Array], Array]:

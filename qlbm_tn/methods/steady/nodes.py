@@ -17,16 +17,19 @@ from qlbm_tn.methods.steady.certificate import inverse_norm
 from qlbm_tn.methods.steady.network import Network
 from qlbm_tn.methods.steady.sizing import gmres_length
 from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
+from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.norms import InputNorms, gain
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, States
+from qlbm_tn.scheme.balance import Balance, ReadingErrors
 from qlbm_tn.scheme.dense.cells import Cells, find_links
 from qlbm_tn.scheme.dense.grid import DenseGrid
 from qlbm_tn.scheme.dense.terms import DriveArrays, FlowTerms
-from qlbm_tn.scheme.face_fluxes import flux_gains
+from qlbm_tn.scheme.face_fluxes import flux_gain
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
 from qlbm_tn.scheme.local_norms import contraction
+from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes, point_bound
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
@@ -235,42 +238,67 @@ class NodeSolve:
         missed += math.ldexp(self._initial_error, -self._exponent) + UNIT_ROUNDOFF * network.count * self._size(f)
         return f, error + float(uneven) * (error + missed)
 
-    def _found(self) -> tuple[Array, float]:
-        """The state, and a bound on its error in the norm of g."""
-        network, epsilon = self._network, self._ledger.inputs.settings.epsilon
-        if network.sealed.any():
+    def _found(self) -> tuple[Array, float, Reading]:
+        """The state, a bound on its error in the norm of g, and what is read of it."""
+        network, goal = self._network, common.Goal(self._ledger, 1.0)
+        if sealed := network.sealed.any():
             self._require_balance()
         inverse = self._inverse_norm()
 
         def excess(f: Array, residual: Array) -> float:
             relative = inverse * (size := self._size(residual)) / (norm(f.sum(axis=0)) or 1e-300 * size or 1.0)
             common.report(self._ledger, relative)
-            return min(relative / epsilon * (30 if network.sealed.any() else 2), 1e100)
+            return min(relative / goal.epsilon * (30 if sealed else 2), 1e100)
 
+        f, earlier = np.zeros((len(self._low), network.count)), math.inf
         with activity("solving for the steady state"):
-            f = self._solve(np.zeros((len(self._low), network.count)), True, None, excess)
-            if network.sealed.any():
-                return self._with_masses(f, inverse, excess)
-            return f, inverse * self._error(f, self._residual(f, True), True)
+            while True:
+                f = self._solve(np.zeros_like(f) if sealed else f, True, None, excess)
+                f, error = self._with_masses(f, inverse, excess) if sealed else (f, 0.0)
+                residual = math.inf if sealed else self._error(f, self._residual(f, True), True)
+                error, size, aim = error if sealed else inverse * residual, norm(f.sum(axis=0)), goal.epsilon
+                read = functools.cache(functools.partial(self._reading, size, error, residual))
+                if goal.reached(error, size, read) or goal.epsilon == aim or not error < earlier / 2:
+                    return f, error, read()
+                earlier = error
 
-    def _reading(self, error: float) -> Reading:
-        """From the step that gave the last residual. It has moved the state by less than its error."""
-        inputs, buffer, unit = self._ledger.inputs, self._grid.buffer, math.ldexp(1.0, self._exponent)
-        gauges = Gauges(self._problem, inputs.stencils, self._cells, self._network.links, self._xp)
-        phi, fluxes = np.split(unit * to_host(gauges.read(buffer)), [len(inputs.settings.probes)])
-        lines = gauges.profiles(buffer) if self._ledger.readings.wants_profiles(1) else []
-        return Reading(
-            phi, 2 * error, fluxes, flux_gains(self._problem) * 7 * error, tuple(line * unit for line in lines)
+    @functools.cached_property
+    def _gauges(self) -> tuple[Gauges, Dissipation | None]:
+        """A flow that meets an obstacle gains in every norm that is the same at all nodes."""
+        problem, inputs = self._problem, self._ledger.inputs
+        plain = not (problem.obstacle and any(span.low or span.high for span in problem.velocity_ranges))
+        gauges = Gauges(inputs, self._cells, self._network.links, self._xp)
+        return gauges, Dissipation.of(problem.until_settled()) if plain and inputs.targets.size else None
+
+    def _reading(self, size: float, error: float, residual: float) -> Reading:
+        """From the step that gave the last ``residual``. It has moved the state by less than its error."""
+        problem, targets, unit = self._problem, self._ledger.inputs.targets, math.ldexp(1.0, self._exponent)
+        (gauges, dissipation), buffer = self._gauges, self._grid.buffer
+        face, moved = flux_gain(problem) * 7 * error, min(residual, error)
+        bounds, sizes, errors = (
+            gauges.bounds(size, error + moved, face),
+            ErrorSizes(error, 0.0),
+            ReadingErrors(face=face),
         )
+        if dissipation and residual < math.inf and not problem.lattice.diagonal_weight:
+            sizes = dissipation.sizes(ErrorSizes(error, face, change=residual), (residual, 0.0, 0.0), problem.decay)
+            errors, balance = ReadingErrors(face=2 * residual), Balance(problem)
+            better = [point_bound(problem, sizes, nodes) for nodes in targets.stencils.nodes]
+            better += [math.inf] * len(targets.sums)
+            better += [balance.best(patch, sizes, errors)[1] if patch.face else math.inf for patch in targets.patches]
+            bounds = np.minimum(bounds, better)
+        lines = [line * unit for line in gauges.profiles(buffer)] if self._ledger.readings.wants_profiles(1) else []
+        last = LastStep(sizes.times(unit), errors.times(unit), lines) if lines else None
+        return Reading(unit * to_host(gauges.read(buffer)), unit * bounds, unit * (error + moved), last)
 
     def states(self) -> States:
         ledger, problem, xp = self._ledger, self._problem, self._xp
         with contextlib.closing(self._grid):
-            f, error = self._found()
+            f, error, reading = self._found()
             error, size_of_g = (math.ldexp(amount, self._exponent) for amount in (error, self._size(f)))
-            reading = self._reading(error)
         del self._grid
-        vars(self).pop("_coarse", None)
+        for name in ("_coarse", "_gauges"):
+            vars(self).pop(name, None)
         values, fluid = np.zeros((len(f), *problem.shape)), self._cells.view(self._cells.fluid)
         for row, own in zip(values, f, strict=True):
             row[fluid] = scale(own, self._exponent)

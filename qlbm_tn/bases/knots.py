@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qlbm_tn.methods.leap.bases.splines import DEGREE
+from qlbm_tn.bases.splines import DEGREE
 from qlbm_tn.support.floats import Array
 
 # The size of a cell may change by this much for each node of distance.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.methods.leap.bases.axis import Axis, Nodes, Waves
-from qlbm_tn.methods.leap.bases.knots import moved_knots
-from qlbm_tn.methods.leap.bases.splines import DEGREE, Splines
+from qlbm_tn.bases.axis import Axis, Nodes, Waves
+from qlbm_tn.bases.knots import moved_knots
+from qlbm_tn.bases.splines import DEGREE, Splines
 from qlbm_tn.support.floats import Array
 
 MOST_REACH = 96

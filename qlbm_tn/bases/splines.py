@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from qlbm_tn.methods.leap.bases.axis import Axis, Differences
+from qlbm_tn.bases.axis import Axis, Differences
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.discrete import Rule, rule, running_sum
 
