@@ -39,6 +39,7 @@ nav:
       - cases.md
       - methods.md
       - steady.md
+      - quantities.md
       - accuracy.md
       - api.md
       - command-line.md

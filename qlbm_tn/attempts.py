@@ -136,6 +136,8 @@ class Attempts(NamedTuple):
                 again = self.run(inputs, choice, outcome.result.seconds)
             except InputError:  # a tighter budget is out of reach, as when its modes do not fit
                 break
+            if again.result.step < outcome.result.step and inputs.asked.relative_to == "quantities":
+                break
             if not again.met and again.bound > 0.7 * outcome.bound and following < working and again.bound < math.inf:
                 return again if again.bound < outcome.bound else outcome
             outcome = again

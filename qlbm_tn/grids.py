@@ -13,13 +13,13 @@ import numpy as np
 
 from qlbm_tn.errors import AccuracyWarning, Error, InputError, warn
 from qlbm_tn.problem.free_grid import can_leap
-from qlbm_tn.problem.probing import Stencils
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.regridding import regridded
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.results.result import Result
 from qlbm_tn.support.floats import Array, norm
+from qlbm_tn.tensor.kronecker import along_each
 
 Solve = Callable[[Problem, Settings], Result]
 
@@ -28,7 +28,7 @@ _SAFETY, _UNEVEN_SAFETY = 1.25, 3.0
 _LEAST_ORDER = 0.15
 # The coarser grids keep tau if their lattice speed then stays below this part of its limit.
 _MOST_SPEED = 0.6
-_SAMPLES = 4096
+_SAMPLES = 1024
 _ADVICE = {
     "diverges": "The equation gives it no finite value, as for a flux next to a jump between two fixed values.",
     "does not settle": "The grid may be too coarse for it, so its grid_error is only a rough guess.",
@@ -68,20 +68,32 @@ def trend(fine: float, coarse: float, ratio: float, highest: float, noise: float
     return Trend(_SAFETY * max(abs(fine), abs(coarse) / gain) / (gain - 1), order)
 
 
+def _interpolated(result: Result, lines: Sequence[Array], cells: int) -> Array:
+    """phi on the mesh of these places, in cells of a grid with so many along x. It is NaN next to an obstacle.
+
+    The interpolation is cubic, since the error of a linear one would be of the order of that which is measured.
+    """
+    shape, stencils, matrices = result.problem.shape, [], {}
+    for axis, (line, length) in enumerate(zip(lines, shape, strict=True)):
+        places, count = line * (shape[0] / cells) - 0.5, min(length, 4)
+        first = np.clip(np.floor(places) - 1, 0, length - count)
+        stencils.append((first[:, None] + np.arange(count)).ravel())
+        weights = np.vander(places - first, count) @ np.linalg.inv(np.vander(np.arange(count), count))
+        matrices[axis] = (np.eye(len(line))[:, :, None] * weights[:, None]).reshape(len(line), -1)
+    nodes = np.stack(np.meshgrid(*stencils, indexing="ij"), axis=-1)
+    values = result.phi.at(nodes.reshape(-1, len(shape))).reshape(nodes.shape[:-1])
+    near = along_each({axis: abs(own) for axis, own in matrices.items()}, 1.0 * (values == 0)) > 0
+    return np.where(near & bool(result.problem.obstacle), np.nan, along_each(matrices, values))
+
+
 def _sampled_fields(results: Sequence[Result]) -> Array:
     """(result, place): phi at some nodes of the coarsest grid, where the field is and no grid has an obstacle."""
     fine, coarsest = results[0], min(results, key=lambda result: result.problem.shape[0])
     ratio, count = fine.problem.shape[0] / coarsest.problem.shape[0], round(_SAMPLES ** (1 / len(fine.problem.shape)))
     spans = fine.phi.support(1e-4) if fine.phi.norm() else [slice(0, 1)] * len(fine.problem.shape)
-    lines = [np.unique(np.linspace(span.start, span.stop - 1, count) // ratio) + 0.5 for span in spans]
-    places, rows = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines)) * ratio, []
-    clear = np.ones(len(places), bool)
-    for result in results:
-        stencils = Stencils.at(result.problem, places * (result.problem.shape[0] / fine.problem.shape[0]) - 0.5)
-        values = result.phi.at(stencils.flat)
-        rows.append(stencils.mixed(values))
-        clear &= stencils.mixed(values == 0) * bool(fine.problem.obstacle) == 0
-    return np.array(rows)[:, clear]
+    lines = [(np.unique(np.linspace(span.start, span.stop - 1, count) // ratio) + 0.5) * ratio for span in spans]
+    found = np.array([_interpolated(result, lines, fine.problem.shape[0]).ravel() for result in results])
+    return found[:, ~np.isnan(found).any(axis=0)]
 
 
 def _coarser_runs(result: Result, solve: Solve) -> list[Result]:

@@ -121,7 +121,10 @@ def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: 
         return Box(key, shape, given | {"amplitude": read_amplitude(key, entry)})
     if kind == "point":
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
-        tree = point(key, given["center"], shape, setting.wraps)
+        center = given["center"]
+        if setting.lengths:
+            center = [place * shape[0] / setting.lengths[0] - 0.5 for place in center]
+        tree = point(key, center, shape, setting.wraps)
     elif kind == "expression":
         given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')
         tree = parse(f"{key}.expression", given["expression"], shape, name == "source", setting.lengths)

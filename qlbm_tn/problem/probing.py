@@ -96,12 +96,6 @@ class Stencils(NamedTuple):
             place[:] = np.array(given) / units.dx - 0.5 if units else given
             if (abs(place - (shape - 1) / 2) > shape / 2 * (1 + 1e-12)).any():
                 raise refusal(key, list(given), f"it lies outside the grid, which runs from {_extent(problem)}.")
-        return Stencils.at(problem, places)
-
-    @staticmethod
-    def at(problem: Problem, places: Array) -> "Stencils":
-        """For (point, axis) in nodes."""
-        shape = np.array(problem.shape)
         below, corners = np.floor(places)[:, None], np.array([*itertools.product((0, 1), repeat=len(shape))])
         nodes, wraps = (below + corners).astype(np.int64), [low.law.wraps for low, _ in problem.boundary]
         weights = (1 - abs(places[:, None] - below - corners)).prod(axis=2)

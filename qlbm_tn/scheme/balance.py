@@ -154,6 +154,12 @@ class Balance:
         if sizes.slope == math.inf or problem.lattice.diagonal_weight or any(one.extras for one in problem.obstacle):
             tight = patch.face and self._crossings[patch.face] is None and not problem.lattice.diagonal_weight
             return 0, patch.region.norm * (errors.face + (0.0 if tight else sizes.face))
+        bounds = self.bounds(patch, sizes, errors)
+        return int(bounds.argmin()), float(bounds.min())
+
+    def bounds(self, patch: Patch, sizes: ErrorSizes, errors: ReadingErrors) -> Array:
+        """That of each weighing."""
+        problem = self._problem
         root = math.sqrt(float(coefficient_ranges(problem)[1][1:].max()))
         at_face = root * (sizes.slope + (1 + largest_ratio(problem)) * sizes.off)
         prices = [
@@ -164,8 +170,7 @@ class Balance:
         for (axis, side), speed in self._crossings.items():
             own = math.inf if speed is None or problem.boundary[axis][side].law.copied else at_face + speed * sizes.norm
             prices.append(errors.face + (0.0 if speed is None else min(own, sizes.face)))
-        bounds = self._costs(patch) @ prices
-        return int(bounds.argmin()), float(bounds.min()) * (1 + 1e-9)
+        return self._costs(patch) @ prices * (1 + 1e-9)
 
 
 def _moments(basis: Axis, knots: Array) -> Array:

@@ -16,6 +16,7 @@ import pytest
 TESTS = Path(__file__).parents[1]
 RESIDUAL, ACCOUNT, CHARGES = (f"proofs/test_{name}.py" for name in ("residual", "account", "charges"))
 STEADY = "proofs/test_steady_bounds.py"
+NUMBERS = "proofs/test_quantity_bounds.py"
 GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
 
 # For each module: the text of a term, the text without it, and the file and the words that select its test.
@@ -54,6 +55,41 @@ TERMS = {
         ("self._as_flux(size, size * math.sqrt(reach / 3))", "Charge()", RESIDUAL, "end or profile"),
         ("(abs(face.of_sum) + excess) * sums + ", "", RESIDUAL, "end"),
         (" + (abs(face.of_current) + excess) * currents", "", RESIDUAL, "end"),
+    ],
+    "scheme.roughness": [
+        ("(self.before * before + self.after * after)", "(self.after * after)", NUMBERS, "residual"),
+        ("(self.before * before + self.after * after)", "(self.before * before)", NUMBERS, "residual"),
+        ("(linear * share + max(", "(max(", NUMBERS, "residual"),
+        ("max(-math.expm1(min(-log_step, 0.0)), 0.0) * known.norm", "0.0", NUMBERS, "grows"),
+        ("self._alpha * self._slope * rough + ", "", NUMBERS, "residual"),
+        ("off=self._collision * self.before * rough", "off=0.0", NUMBERS, "residual"),
+        ("known.change - math.expm1(-decay) * known.norm", "known.change", NUMBERS, "decays"),
+        ("(sector * losses + flow * root)", "(sector * losses)", NUMBERS, "range"),
+        ("(sector * losses + flow * root)", "(flow * root)", NUMBERS, "range"),
+        ("root * math.hypot(1, (1 + self._kept + 2 * rest) * self.before) / rest", "root", NUMBERS, "range"),
+        ("[sizes.norm, gradient]", "[0.0, gradient]", NUMBERS, "point"),
+        ("[sizes.norm, gradient]", "[sizes.norm, 0.0]", NUMBERS, "point"),
+        (".min()) + sizes.change", ".min())", NUMBERS, "point"),
+        ("(1 if middle else 2)", "1", NUMBERS, "resistance"),
+    ],
+    "scheme.balance": [
+        ("sizes.change + errors.mass", "errors.mass", NUMBERS, "weighing"),
+        ("sizes.change + errors.mass", "sizes.change", NUMBERS, "weighing"),
+        ("(sizes.off + sizes.slope / 2)", "(sizes.slope / 2)", NUMBERS, "weighing"),
+        ("(sizes.off + sizes.slope / 2)", "sizes.off", NUMBERS, "weighing"),
+        (" + errors.currents", "", NUMBERS, "weighing"),
+        ("carried += _norm(rises, weights)", "pass", NUMBERS, "weighing"),
+        ("(sizes.slope + (1 + largest_ratio(problem)) * sizes.off)", "sizes.slope", NUMBERS, "weighing"),
+        ("(sizes.slope + (1 + largest_ratio(problem)) * sizes.off)", "2 * sizes.off", NUMBERS, "weighing"),
+        ("at_face + speed * sizes.norm", "at_face", NUMBERS, "weighing"),
+        ("prices.append(errors.face + ", "prices.append(", NUMBERS, "weighing"),
+    ],
+    "methods.leap.smoothing": [
+        ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
+        (" + at_start + loads + ", " + ", NUMBERS, "new"),
+        ("irregular = self._irregular * (1 + of_old @ (following - ages))", "irregular = 0.0", NUMBERS, "spike"),
+        (" + feedback * (error + most) / window", "", NUMBERS, "turns"),
+        ("highest * linear + self._irregular + change,", "highest * linear + self._irregular,", NUMBERS, "old"),
     ],
     "methods.leap.drain": [
         ("2.0 * np.min(", "1.0 * np.min(", STEADY, "drain"),

@@ -14,6 +14,8 @@ from qlbm_tn.support.activity import activity
 
 # Bases are not tried where the nodes take less than this.
 _BRIEF = 0.5
+# A quantity may need a field that is this many times as close as its own epsilon.
+_FOR_QUANTITIES = 1e3
 _ROUTES = 'Use "auto", "leap" or "dense".'
 
 
@@ -36,8 +38,9 @@ def _on_nodes(inputs: Inputs, remedy: str) -> Route:
 
 def _rounding_allows_nodes(inputs: Inputs) -> bool:
     """By the time that diffusion takes to cross the grid, or decay to empty it."""
-    problem = inputs.problem
-    return StepError(problem)([0.0] * len(problem.shape), 0.0) * problem.until_settled().steps < inputs.settings.epsilon
+    problem, settings = inputs.problem, inputs.settings
+    wanted = settings.epsilon / (_FOR_QUANTITIES if settings.relative_to == "quantities" else 1)
+    return StepError(problem)([0.0] * len(problem.shape), 0.0) * problem.until_settled().steps < wanted
 
 
 def choose(inputs: Inputs) -> tuple[str, Route, str]:
