@@ -73,7 +73,7 @@ def _why_probes_do_not_fit(inputs: Inputs) -> str | None:
     if size <= min(settings.max_memory * 2**30, machine_memory() / 3):  # a result takes a copy
         return None
     return (
-        f"{len(settings.probes) + len(settings.quantities):,} probe(s) or quantities at each of {steps:,} steps need "
+        f"{len(settings.probes) + len(settings.quantities):,} probe(s) at each of {steps:,} steps need "
         f"{size / 2**30:.3g} GiB, with max_memory = {settings.max_memory:g} and {machine_memory() / 2**30:.3g} "
         "GiB for this process"
     )
@@ -84,7 +84,7 @@ def prepared(name: str, inputs: Inputs) -> Choice:
     method = METHODS[name]
     inputs.scheme.require_within(method.features, name)
     if name != "leap" and (reason := _why_probes_do_not_fit(inputs)):
-        raise InputError(f"{reason}. Use fewer probes or steps, or keep some snapshots in their place.")
+        raise InputError(f"{reason}. Use fewer probes, quantities or steps, or keep some snapshots in their place.")
     if isinstance(method.prepare, str):
         return Choice(method, pkgutil.resolve_name(method.prepare)(inputs))
     return Choice(method, method.prepare(inputs))

@@ -22,7 +22,7 @@ def test_the_public_names_are_pinned():
         "convergence encode encode_linear_system example example_names gauss_hill ham_t linear_system load march "
         "paper_encodings plan resources resume run_circuit simulate simulate_batch solve sweep "
         "Amplified Arm Counts DilatedSites Figure Growth Lattice Level LinearSystem Operation Regime Scheme "
-        "Quantity Units "
+        "Profile Quantity Units "
     )
     assert sorted(qt.__all__) == sorted(names.split())
     assert all(getattr(qt, name) for name in qt.__all__)

@@ -22,7 +22,7 @@ def tightening(quantities: Iterable[Quantity], epsilon: float, field_error: floa
     None if they all do, or if those that do not are too near to zero.
     """
     lost = field_error <= _DEEPEST * epsilon
-    open_ = [one.relative_bound for one in quantities if one.relative_bound > epsilon]
+    open_ = [one.relative_bound for one in quantities if one.value and one.relative_bound > epsilon]
     worst = max((bound for bound in open_ if bound < 1 or not lost), default=0.0)
     return max(0.6 * epsilon / worst, _DEEPEST) if worst else None
 

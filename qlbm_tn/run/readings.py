@@ -67,18 +67,14 @@ class Readings:
         problem, self._settings, self._targets = inputs.problem, inputs.settings, inputs.targets
         self._problem, faces = problem, closed_faces(problem)
         self._faces = slice(self._targets.first_patch, self._targets.first_patch + len(faces))
-        # Nothing passes a wall, unless a diagonal direction crosses another kind of face together with it.
-        walls = [problem.boundary[axis][side].rule == "wall" for axis, side in faces]
-        tight = [face for face, wall in zip(faces, walls, strict=True) if wall]
-        tight = tight if all(walls) or not problem.lattice.diagonal_weight else []
-        self._passing = np.array([True] * self._faces.start + [one.face not in tight for one in self._targets.patches])
         self._steps, self._rows, self._at_faces = array.array("q"), array.array("d"), bool(faces)
         self._last_step: LastStep | None = None
 
     @property
     def only_walls(self) -> bool:
         """Whether no mass can cross any patch."""
-        return not self._passing[self._faces.start :].any()
+        rules = {face.rule for pair in self._problem.boundary for face in pair}
+        return rules <= {"periodic", "wall"} and not any(entry.extras for entry in self._problem.obstacle)
 
     def wanted(self, step: int) -> bool:
         return self._settings.keeps_series or (self._at_faces and step == self._problem.steps)
@@ -87,16 +83,15 @@ class Readings:
         return self._at_faces and step == self._problem.steps and len(self._problem.shape) == 2
 
     def quantities(self, reading: Reading, certified: bool) -> dict[str, Quantity]:
-        values, bounds = (np.where(self._passing, row, 0.0).tolist() for row in reading[:2])
+        values, bounds = reading.values.tolist(), reading.bounds.tolist()
         columns = self._targets.columns.items()
         return {name: Quantity(unit * values[k], unit * bounds[k], certified) for name, (k, unit) in columns}
 
     def add(self, step: int, reading: Reading) -> None:
         """The bound of a row's probes is the largest of theirs, and without any that of the whole field."""
-        values, bounds = (np.where(self._passing, row, 0.0) for row in reading[:2])
-        count, self._last_step = len(self._settings.probes), reading.last_step
+        (values, bounds, field_bound, self._last_step), count = reading, len(self._settings.probes)
         self._steps.append(step)
-        self._rows.extend([*values[:count], max(bounds[:count], default=reading.field_bound)])
+        self._rows.extend([*values[:count], max(bounds[:count], default=field_bound)])
         self._rows.extend([*values[self._faces], *bounds[self._faces]])
         self._rows.extend(unit * row[k] for k, unit in self._targets.columns.values() for row in (values, bounds))
 

@@ -71,11 +71,11 @@ def test_every_method_reads_them_and_so_does_a_snapshot(method):
         assert values == pytest.approx([state.phi[3], 32, state.phi[:8].mean()], abs=1e-4)
 
 
-def test_a_wall_lets_nothing_through_and_that_meets_any_epsilon():
+def test_a_wall_lets_nothing_through():
     problem = qt.Problem([16], 0.8, 3, initial="x", boundary={"x": "wall"})
-    for method in ("march", "dilated"):
-        result = qt.simulate(problem, method=method, quantities={"q": {"flux": "x+"}}, relative_to="quantities")
-        assert result.quantities["q"] == qt.Quantity(0.0, 0.0, True)
+    for method in ("march", "dilated", "dense"):
+        found = qt.simulate(problem, method=method, quantities={"q": {"flux": "x+"}}).quantities["q"]
+        assert abs(found.value) <= found.bound < 1e-3
 
 
 def test_a_mean_needs_less_work_than_a_point():

@@ -61,6 +61,14 @@ def test_files_of_every_released_format_open(name):
     assert {0, 3, 6} <= set(loaded.history.step)
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_the_fluxes_of_a_stored_plate_are_read_in_parts(version):
+    loaded = qt.load(FIXTURES / f"format-{version}-plate.h5")
+    for part in loaded.flux_profile("y+", 4):
+        assert abs(part.value - 0.5) <= part.bound < 1e-4
+    assert [round(one.value, 6) for one in loaded.quantities.values()] == [2] * (version - 3)
+
+
 @pytest.mark.parametrize("kept", [0, 5, 100, 0.5, 0.999])
 def test_a_cut_off_file_is_named_as_such(saved, kept):
     data = saved.read_bytes()

@@ -55,7 +55,7 @@ def test_a_case_in_nodes_is_the_same_equation_on_a_coarser_grid():
         [96, 48],
         0.8,
         640,
-        ["0.02*sin(pi*(y + 0.5)/Ny)*(1 + t/640)", lambda x, y: 0 * x],
+        ["0.003*sin(pi*(y + 0.5)/Ny)*(1 + t/640)", lambda x, y: 0 * x],
         [hill, 0.01 * x * np.cos(np.pi * (y + 0.5) / 48)],
         boundary={"x": [{"flux": "0.01*y/Ny"}, {"transfer": 0.01, "value": 2}], "y": "wall"},
         source={"kind": "point", "center": [60, 10], "amplitude": 0.3, "stop": 320},

@@ -38,10 +38,15 @@ class GivenField:
 
     def __init__(self, field: LoadedField, layout: Layout, unit: float) -> None:
         self._separated = Separated.of(field.state, layout)
-        self.size, self.error = field.state.norm() / unit, field.error / unit
+        self.size, self._error = field.state.norm() / unit, field.error / unit
         self._weights = [triangle(unfolded(self._separated.centre, axis).T).T for axis in range(len(layout.shape))]
         self._pieces = functools.cache(self._pieces_of)
         self._along = functools.lru_cache(maxsize=8)(self._projected)
+
+    @property
+    def largest(self) -> float:
+        """A bound on the norm of the field that it stands for."""
+        return self.size + self._error
 
     def _pieces_of(self, axis: int, terms: int) -> ArmPieces:
         return ArmPieces(self._separated.arms[axis], self._weights[axis], terms)
@@ -65,4 +70,4 @@ class GivenField:
         matrices, misfits = zip(*(self._along(axis, basis) for axis, basis in enumerate(axes)), strict=True)
         coefficients = along_each(dict(enumerate(matrices)), self._separated.centre) * self.size
         noise = 2 * self._separated.rounding + sum(2 * basis.noise + allowance(basis.size) for basis in axes)
-        return Projection(coefficients, list(misfits), self.error + noise * self.size)
+        return Projection(coefficients, list(misfits), self._error + noise * self.size)

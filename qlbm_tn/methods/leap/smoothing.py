@@ -85,7 +85,7 @@ class SlabErrors:
         found = phi / model.problem.tau * sum(part.misfit for part in self._flow)
         for field, line, during in model.pulses:
             if line and slab.start in during:
-                found += (field.size + field.error) * _line_variation(line, slab).misfit
+                found += field.largest * _line_variation(line, slab).misfit
         for expansion, during in model.moving:
             if slab.start in during:
                 found += math.sqrt(math.prod(shape)) * _variation(expansion, len(shape), slab).misfit
