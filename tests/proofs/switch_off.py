@@ -87,7 +87,7 @@ TERMS = {
     "methods.leap.smoothing": [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
         (" + at_start + loads + ", " + ", NUMBERS, "new"),
-        ("irregular = self._irregular * (1 + of_old @ (following - ages))", "irregular = 0.0", NUMBERS, "spike"),
+        ("return found * streaming_norm(model)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
         (" + feedback * (error + most) / window", "", NUMBERS, "turns"),
         ("highest * linear + self._irregular + change,", "highest * linear + self._irregular,", NUMBERS, "old"),
     ],
