@@ -49,6 +49,7 @@ nav:
   - Quantum computing:
       - backend.md
       - quantum.md
+      - circuit-costs.md
       - linear-system.md
       - paper-corrections.md
   - reference.md

@@ -56,7 +56,8 @@ if TYPE_CHECKING:
     from qlbm_tn.scheme.operators import Operator, Operators
     from qlbm_tn.simulation import plan, resume, simulate, simulate_batch
     from qlbm_tn.studies.analytic import gauss_hill
-    from qlbm_tn.studies.costs import Figure, Resources, resources
+    from qlbm_tn.studies.cost_table import Figure, Resources
+    from qlbm_tn.studies.costs import resources
     from qlbm_tn.studies.refinement import Convergence, Level, convergence
     from qlbm_tn.studies.sweeps import Study, sweep
     from qlbm_tn.tensor.amen import Solved
@@ -78,7 +79,7 @@ _HOMES = {
     "DilatedResult": "results.dilated",
     "DilatedSites": "quantum.sites",
     "Field": "results.field",
-    "Figure": "studies.costs",
+    "Figure": "studies.cost_table",
     "Gate": "quantum.gates",
     "Growth": "scheme.growth",
     "History": "results.history",
@@ -101,7 +102,7 @@ _HOMES = {
     "Profile": "results.quantities",
     "Progress": "run.observer",
     "Regime": "problem.regime",
-    "Resources": "studies.costs",
+    "Resources": "studies.cost_table",
     "Result": "results.result",
     "Scheme": "problem.scheme",
     "Settings": "problem.settings",

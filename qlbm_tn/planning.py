@@ -98,10 +98,10 @@ def choose(inputs: Inputs) -> Choice:
         name, route, reason = choice.choose(inputs)
         return Choice(METHODS[name], route, reason)
     if settings.dtype != "float64" and not (
-        settings.encoding == "tight" and (asked == "auto" or METHODS[asked].float32)
+        settings.encoding != "paper" and (asked == "auto" or METHODS[asked].float32)
     ):
         able = named(lambda method: method.float32)
-        raise InputError(f'dtype = "{settings.dtype}" is for the methods {able}, with encoding "tight".')
+        raise InputError(f'dtype = "{settings.dtype}" is for the methods {able}, with encoding "tight" or "smooth".')
     if asked in ("auto", "leap") and settings.dtype != "float64":
         return prepared("march", inputs)._replace(reason=f"only a march runs in {settings.dtype}")
     if asked == "auto":
@@ -118,7 +118,7 @@ def can_march(inputs: Inputs) -> bool:
 
 def can_go_dense(inputs: Inputs) -> bool:
     """Whether a dense run may stand in for an MPS."""
-    plain = not inputs.settings.max_bond and inputs.settings.encoding == "tight"
+    plain = not inputs.settings.max_bond and inputs.settings.encoding != "paper"
     return plain and dense.fits(inputs) and not _why_probes_do_not_fit(inputs)
 
 

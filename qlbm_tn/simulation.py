@@ -262,7 +262,7 @@ def simulate(
         strict: whether a missed budget raises ``BudgetError`` (it does), or only warns.
         snapshots: steps whose solution is kept in ``Result.snapshots``.
         max_memory: the GiB that a leap, the linear solver, the probes or a dense run under "auto" may fill (3).
-        encoding: the block encoding of a step, "tight" or "paper". It sets the success probability.
+        encoding: the block encoding of a step, "tight", "smooth" or "paper". It sets the success probability.
         amplification: for the paper's encoding, "none", "auto", "recurrence" or "singular-values".
         dtype: "float64", or "float32" for the steps that a GPU takes.
         relative_to: "input", for an epsilon that bounds ``error_bound``. With "result" it bounds the last step's

@@ -26,7 +26,7 @@ class Draw(NamedTuple):
 
 
 def conditional_error(program: Program, draws: Sequence[Draw], spent: float) -> float:
-    """A bound for the run that had these ``draws``, and has ``spent`` this much by its end."""
+    """A bound for the run that had these ``draws``, and has ``spent`` this much by its end. It has no noise."""
     wires = range(len(program.wires))
     states = np.arange(2 ** len(wires))
     spread, booked, record, skipped = np.zeros((len(states),) * 2, complex), 0.0, 0, 0
@@ -48,7 +48,7 @@ def conditional_error(program: Program, draws: Sequence[Draw], spent: float) -> 
             record = record if one.bit is None else record & ~(1 << one.bit) | draw.value << one.bit
             if not abs(spread).max() < 1e100:
                 return 2.0
-        else:
+        elif isinstance(one, Unitary):
             gates.append(one)
     largest = float(np.linalg.eigvalsh(_turned(spread, [], wires))[-1])
     error = math.sqrt(booked * largest) * (1 + 1e-9) + spent - booked

@@ -12,10 +12,46 @@ from qlbm_tn.circuits.operators import cores_of
 from qlbm_tn.circuits.program import Unitary
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.tensor.mps import MPS
 
 MOST_GATES = 5000
 # The most values of a tensor on the way, and the most multiplications.
 _MOST_SIZE, _MOST_COST = 2**26, 1e12
+_TOO_DEEP = "is out of reach: the circuit is too wide for an MPS, and too deep to contract."
+
+
+def _planned(tensors: Sequence[Any], trees: dict[Any, Any]) -> tuple[Any, Any]:
+    """The simplified network, and its tree if that is within reach. ``trees`` remembers them."""
+    import cotengra
+    import quimb.tensor as qtn
+
+    network = qtn.TensorNetwork(tensors).rank_simplify(output_inds=(), equalize_norms=False)
+    key = tuple(tensor.inds for tensor in network)
+    if key not in trees:
+        search = cotengra.RandomGreedyOptimizer(max_repeats=32, seed=0, parallel=False)
+        trees[key] = network.contraction_tree(search if len(key) > 2 else "greedy", output_inds=())
+    tree = trees[key]
+    return network, tree if tree.max_size() <= _MOST_SIZE and tree.contraction_cost() <= _MOST_COST else None
+
+
+def _value(tensors: Sequence[Any], trees: dict[Any, Any], refusal: str) -> complex:
+    network, tree = _planned(tensors, trees)
+    if tree is None:
+        raise InputError(refusal)
+    return complex(network.contract(all, optimize=tree, output_inds=()))
+
+
+def overlap_of(bra: tuple[MPS, Sequence[int]], ket: tuple[MPS, Sequence[int]]) -> complex:
+    """Of two states, each with the qubit at each of its sites."""
+    import quimb.tensor as qtn
+
+    tensors = [
+        qtn.Tensor(core.conj() if side == "bra" else core, (f"{side}{k}", f"q{qubit}", f"{side}{k + 1}")).squeeze()
+        for side, (state, qubits) in (("bra", bra), ("ket", ket))
+        for k, (core, qubit) in enumerate(zip(state.to_host().cores, qubits, strict=True))
+    ]
+    refusal = "the overlap is out of reach: both states are wide, and their sites are in very different orders."
+    return _value(tensors, {}, refusal) * 2.0 ** (bra[0].exponent + ket[0].exponent)
 
 
 class Network:
@@ -40,25 +76,6 @@ class Network:
                 tensors.append(qtn.Tensor(core.conj() if side == "bra" else core, own).squeeze())
         return tensors, legs
 
-    def _planned(self, tensors: Sequence[Any]) -> tuple[Any, Any]:
-        """The simplified network, and its tree if that is within reach."""
-        import cotengra
-        import quimb.tensor as qtn
-
-        network = qtn.TensorNetwork(tensors).rank_simplify(output_inds=(), equalize_norms=False)
-        key = tuple(tensor.inds for tensor in network)
-        if key not in self._trees:
-            search = cotengra.RandomGreedyOptimizer(max_repeats=32, seed=0, parallel=False)
-            self._trees[key] = network.contraction_tree(search if len(key) > 2 else "greedy", output_inds=())
-        tree = self._trees[key]
-        return network, tree if tree.max_size() <= _MOST_SIZE and tree.contraction_cost() <= _MOST_COST else None
-
-    def _value(self, tensors: Sequence[Any], what: str) -> complex:
-        network, tree = self._planned(tensors)
-        if tree is None:
-            raise InputError(f"{what} is out of reach: the circuit is too wide for an MPS, and too deep to contract.")
-        return complex(network.contract(all, optimize=tree, output_inds=()))
-
     def _closed(self, values: Sequence[int]) -> list[Any]:
         import quimb.tensor as qtn
 
@@ -67,12 +84,12 @@ class Network:
 
     def rounding(self) -> float | None:
         """An estimate of the error of any value. None if an amplitude is out of reach."""
-        tree = self._planned(self._closed([0] * self._count))[1]
+        tree = _planned(self._closed([0] * self._count), self._trees)[1]
         return None if tree is None else 8 * len(self._gates) * allowance(math.ceil(tree.max_size()))
 
     def amplitude(self, values: Sequence[int]) -> complex:
         """``values`` holds the bit of each wire."""
-        return self._value(self._closed(values), "an amplitude")
+        return _value(self._closed(values), self._trees, f"an amplitude {_TOO_DEEP}")
 
     def expectation(self, matrices: Mapping[int, Array]) -> complex:
         """Only the gates in the past of these wires count."""
@@ -87,4 +104,4 @@ class Network:
             return 1.0
         (kets, inner), (bras, outer) = (self._ket(gates[::-1], sorted(cone), side) for side in ("ket", "bra"))
         middle = [qtn.Tensor(matrices.get(wire, np.eye(2)), [outer[wire], inner[wire]]) for wire in sorted(cone)]
-        return self._value([*kets, *middle, *bras], "this expectation value")
+        return _value([*kets, *middle, *bras], self._trees, f"this expectation value {_TOO_DEEP}")

@@ -42,6 +42,8 @@ def drawn(branch: Branch, program: Program, shots: int, random: np.random.Genera
     digits = readout.sample(branch.state, shots, random)[:, [branch.sites[wire] for wire in program.readout.values()]]
     bits, kept = np.zeros((shots, program.bits), np.uint8), branch.record & ~sum(1 << bit for bit in program.readout)
     bits[:, list(program.readout)] = digits
+    for bit, chances in program.misread:
+        bits[:, bit] ^= random.random(shots) < np.array(chances)[bits[:, bit]]
     return [kept | int.from_bytes(row, "little") for row in map(bytes, np.packbits(bits, axis=1, bitorder="little"))]
 
 

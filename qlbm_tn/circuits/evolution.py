@@ -1,9 +1,10 @@
 """One branch of a circuit's run: its MPS, its classical bits, and the error that it has gathered."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,17 +13,50 @@ from qlbm_tn.backends.placement import Placement
 from qlbm_tn.backends.qubit_chain import ArrayChain
 from qlbm_tn.circuits.conditioning import Draw
 from qlbm_tn.circuits.fusion import Fuser
-from qlbm_tn.circuits.program import Instruction, Measure, Skip, Unitary
+from qlbm_tn.circuits.program import Channel, Instruction, Kraus, Measure, Skip, Unitary
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor.mps import MPS
 
-# Operators, with the measurements and the conditions between them. The length of a skip now counts these.
-Compiled = list[SpanOperator | Measure | Skip]
+
+class Drawn(NamedTuple):
+    """One of the ``cases`` runs. Without ``probabilities``, each is a Kraus operator, as likely as what it leaves."""
+
+    probabilities: Sequence[float] | None
+    cases: Sequence[Sequence["Item"]]
+
+
+# Operators, with the measurements, the noise and the conditions between them. The length of a skip now counts these.
+Item: TypeAlias = SpanOperator | Measure | Skip | Drawn
+# Gives a branch, or a copy of it, an outcome.
+Settle: TypeAlias = Callable[["Branch"], None]
 # From this bond on, the memory is checked.
 _MENTIONED = 256
 # The share of the tolerance that fusing gates may spend.
 _FOR_FUSING = 0.75
+# An outcome that leaves less of the norm is one that only rounding allows, and is never drawn.
+_LEAST_NORM = 1e-12
+
+
+class Compiled:
+    """For each position, ``wide_left`` counts the operators on several sites from it on, and ``owed`` their errors."""
+
+    def __init__(self, items: Sequence[Item]) -> None:
+        self.items = items
+        own = [(len(one.cores) > 1, one.error) if isinstance(one, SpanOperator) else (0, 0.0) for one in items]
+        self.wide_left, self.owed = np.cumsum([(0, 0.0), *own[::-1]], axis=0)[::-1].T.tolist()
+
+
+def _drawn(channel: Channel, fuser: Fuser) -> Drawn:
+    def placed(one: Unitary | Measure | Kraus) -> Item:
+        if isinstance(one, Measure):
+            return one._replace(qubit=channel.qubits[one.qubit])
+        targets = tuple(channel.qubits[k] for k in one.targets)
+        if isinstance(one, Unitary):
+            return fuser.single(one._replace(targets=targets))
+        return Drawn(None, [[fuser.single(Unitary((), targets, matrix))] for matrix in one.matrices])
+
+    return Drawn(channel.probabilities, [[*map(placed, case)] for case in channel.cases])
 
 
 def compiled(instructions: Sequence[Instruction], fuser: Fuser, tolerance: float) -> Compiled:
@@ -32,18 +66,18 @@ def compiled(instructions: Sequence[Instruction], fuser: Fuser, tolerance: float
     for index, one in enumerate(instructions):
         if type(one) is not Unitary:
             cuts |= {index, index + 1, index + 1 + (one.length if isinstance(one, Skip) else 0)}
-    found: Compiled = []
-    places, skips = {}, []
+    found: list[Item] = []
+    places, skips, drawn = {}, [], functools.cache(lambda channel: _drawn(channel, fuser))
     for start, stop in zip(ends := sorted(cuts), [*ends[1:], None], strict=True):
         places[start], part = len(found), instructions[start:stop]
         if part and not isinstance(first := part[0], Unitary):
             skips += [(len(found), start, first)] if isinstance(first, Skip) else []
-            found.append(first)
+            found.append(drawn(first) if isinstance(first, Channel) else first)
         else:
             found += fuser.operators([one for one in part if isinstance(one, Unitary)], allowance)
     for place, start, skip in skips:
         found[place] = skip._replace(length=places[start + 1 + skip.length] - place - 1)
-    return found
+    return Compiled(found)
 
 
 class TooWideError(Exception):
@@ -71,6 +105,7 @@ class Branch:
         self.spent = self.bound = 0.0
         self.max_bond, self.capped = 1, False
         self.draws: tuple[Draw, ...] = ()
+        self._pending: tuple[Item, ...] = ()  # what noise has put before the next item of the program
 
     def copy(self) -> "Branch":
         twin = copy.copy(self)
@@ -84,19 +119,20 @@ class Branch:
     def _charge(self, error: float) -> None:
         self.spent, self.bound = self.spent + error, self.bound + error
 
-    def advance(self, program: Compiled, limits: Limits) -> Measure | None:
-        """To the end, or to the next measurement."""
-        left = [one for one in program[self.position :] if isinstance(one, SpanOperator)]
-        wide_left, owed = sum(len(one.cores) > 1 for one in left), sum(one.error for one in left)
-        while self.position < len(program):
-            one, self.position = program[self.position], self.position + 1
-            if isinstance(one, Measure):
+    def advance(self, program: Compiled, limits: Limits) -> Measure | Drawn | None:
+        """To the end, or to the next thing that is left to chance."""
+        while self._pending or self.position < len(program.items):
+            tolerance = max(limits.tolerance - self.spent - program.owed[self.position], 0.0)
+            tolerance /= max(program.wide_left[self.position], 1) + bool(self._pending)
+            if self._pending:
+                one, self._pending = self._pending[0], self._pending[1:]
+            else:
+                one, self.position = program.items[self.position], self.position + 1
+            if isinstance(one, Measure | Drawn):
                 return one
             if isinstance(one, Skip):
                 self.position += 0 if one.unless(self.record) else one.length
                 continue
-            tolerance = max(limits.tolerance - self.spent - owed, 0.0) / max(wide_left, 1)
-            wide_left, owed = wide_left - (len(one.cores) > 1), owed - one.error
             dropped, rounding = self._chain.apply(one, tolerance, limits.max_bond)
             self._charge(dropped + rounding + one.error)
             self.capped |= dropped > tolerance + rounding
@@ -116,26 +152,72 @@ class Branch:
         if (backend := self.placement.choose(self.backend, bond, self.position)) is not self.backend:
             self.backend, self._chain = backend, backend.qubit_chain(self._chain.cores(), self._chain.centre)
 
-    def measured(self, measure: Measure) -> tuple[float, Callable[["Branch", int], None]]:
-        """The probability of a 1, and a function that gives this branch, or a copy of it, an outcome."""
-        site, chain = self.sites[measure.qubit], ArrayChain(self.backend.xp, self._chain.cores(), self._chain.centre)
+    def _collapse(self, cores: list[Array], centre: int, norm: float) -> None:
+        """To a part of the state that has this norm."""
+        cores = [*cores[:centre], cores[centre] / norm, *cores[centre + 1 :]]
+        self._chain = self.backend.qubit_chain(cores, centre)
+        # Two vectors, once normalised, are at most their distance over their mean length apart.
+        self.bound = min(self.bound / max(norm - self.bound / 2, 1e-300), 2.0)
+
+    def _centred(self, site: int) -> list[Array]:
+        chain = ArrayChain(self.backend.xp, self._chain.cores(), self._chain.centre)
         self._charge(chain.move_centre(site) + 4 * UNIT_ROUNDOFF)
-        cores: list[Array] = chain.cores()
+        return chain.cores()
+
+    def _measured(self, measure: Measure, count: int, random: np.random.Generator) -> list[tuple[int, Settle]]:
+        cores = self._centred(site := self.sites[measure.qubit])
         norms = [float(self.backend.xp.linalg.norm(cores[site][:, value])) for value in (0, 1)]
 
-        def settle(branch: Branch, value: int) -> None:
+        def settle(value: int, recorded: int, branch: Branch) -> None:
             core = self.backend.xp.zeros_like(cores[site])
-            core[:, 0 if measure.bit is None else value] = cores[site][:, value] / norms[value]
-            branch._chain = self.backend.qubit_chain([*cores[:site], core, *cores[site + 1 :]], site)
-            # Two vectors, once normalised, are at most their distance over their mean length apart.
-            branch.bound = min(branch.bound / max(norms[value] - branch.bound / 2, 1e-300), 2.0)
+            core[:, 0 if measure.bit is None else value] = cores[site][:, value]
+            branch._collapse([*cores[:site], core, *cores[site + 1 :]], site, norms[value])
             branch.draws += (Draw(value, norms[value], branch.spent),)
             if measure.bit is not None:
-                branch.record = branch.record & ~(1 << measure.bit) | value << measure.bit
+                branch.record = branch.record & ~(1 << measure.bit) | recorded << measure.bit
 
-        # An outcome that only rounding allows is never drawn.
-        weights = [size**2 * (size > 1e-12) for size in norms]
-        return weights[1] / math.fsum(weights), settle
+        weights = [size**2 * (size > _LEAST_NORM) for size in norms]
+        ones, found = int(random.binomial(count, weights[1] / math.fsum(weights))), []
+        for value, (share, chance) in enumerate(zip((count - ones, ones), measure.misread, strict=True)):
+            wrong = int(random.binomial(share, chance)) if chance else 0
+            found += [(share - wrong, functools.partial(settle, value, value))]
+            found += [(wrong, functools.partial(settle, value, 1 - value))]
+        return [*found]
+
+    def _after_kraus(
+        self, cases: Sequence[Sequence[Item]], count: int, random: np.random.Generator
+    ) -> list[tuple[int, Settle]]:
+        """An operator is only tried while shots are left. The last one that can happen takes all of those."""
+        operators = [one for case in cases for one in case if isinstance(one, SpanOperator)]
+        cores, left, found = self._centred(first := operators[0].first), 1.0, list[tuple[int, Settle]]()
+        for operator in operators:
+            chain = ArrayChain(self.backend.xp, cores, first)
+            error = sum(chain.apply(operator, 0.0, None)) + operator.error
+            if (norm := float(self.backend.xp.linalg.norm(chain.cores()[chain.centre]))) <= _LEAST_NORM:
+                continue
+
+            def settle(branch: Branch, chain: ArrayChain = chain, error: float = error, norm: float = norm) -> None:
+                branch._charge(error)
+                branch._collapse(chain.cores(), chain.centre, norm)
+
+            share = int(random.binomial(count, norm**2 / max(left, norm**2)))
+            found, count, left = [*found, (share, settle)], count - share, left - norm**2
+            if not count:
+                break
+        return [*found, (count, found[-1][1])]
+
+    def outcomes(self, chance: Measure | Drawn, count: int, random: np.random.Generator) -> list[tuple[int, Settle]]:
+        """How many of ``count`` shots have each outcome."""
+        if isinstance(chance, Measure):
+            return self._measured(chance, count, random)
+        if chance.probabilities is None:
+            return self._after_kraus(chance.cases, count, random)
+
+        def settle(case: Sequence[Item], branch: Branch) -> None:
+            branch._pending = (*case, *branch._pending)
+
+        shares = random.multinomial(count, chance.probabilities).tolist()
+        return [(share, functools.partial(settle, chance.cases[k])) for k, share in enumerate(shares) if share]
 
 
 def branches(
@@ -145,12 +227,10 @@ def branches(
     waiting = [(start, shots)]
     while waiting:
         branch, count = waiting.pop()
-        if (measure := branch.advance(program, limits)) is None:
+        if (chance := branch.advance(program, limits)) is None:
             yield branch, count
             continue
-        probability, settle = branch.measured(measure)
-        ones = int(random.binomial(count, probability))
-        shares = [(value, share) for value, share in enumerate((count - ones, ones)) if share]
-        for own, (value, share) in zip([branch, *(copy.copy(branch) for _ in shares[1:])], shares, strict=True):
-            settle(own, value)
+        shares = [pair for pair in branch.outcomes(chance, count, random) if pair[0]]
+        for own, (share, settle) in zip([branch, *(branch.copy() for _ in shares[1:])], shares, strict=True):
+            settle(own)
             waiting.append((own, share))

@@ -27,8 +27,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator
 from qiskit.synthesis import synth_permutation_basic
 
+from qlbm_tn.circuits.noise import Noise
 from qlbm_tn.circuits.program import Instruction, Measure, Program, Skip, Unitary, finished, packed
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import AccuracyWarning, InputError, warn
 
 Controls = tuple[tuple[int, int], ...]
 
@@ -113,7 +114,8 @@ def _written_out(circuit: Any) -> int:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, noise: Noise | None) -> None:
+        self._noise = noise
         self.instructions: list[Instruction] = []
         self.phase = self.slack = 0.0
         # For a standard gate and its parameters: the values of its controls, and the matrix of its targets.
@@ -127,6 +129,8 @@ class _Reader:
         self._turn(float(circuit.global_phase), qubits, controls, sure)
         for item in circuit.data:
             own = [wires[qubit] for qubit in item.qubits]
+            if self._noise and not controls and self._noisy(item, own, [bits[bit] for bit in item.clbits], bits, sure):
+                continue
             standard = item.is_standard_gate()
             repeats = standard or (item.name in ("mcphase", "mcx") and isinstance(item.operation, _MANY_CONTROLS))
             key = (item.name, len(own), *item.params) if repeats else None
@@ -144,6 +148,26 @@ class _Reader:
                         self._known[key] = tuple(value for _, value in inner), new.matrix
         if len(self.instructions) > _MOST_INSTRUCTIONS:
             raise _too_long()
+
+    def _noisy(self, item: Any, qubits: list[int], clbits: list[int], bits: dict[Any, int], sure: bool) -> bool:
+        """Read an instruction that has an error. The gates inside it then have none of their own."""
+        noise, operation, name = self._noise, item.operation, item.label or item.name
+        assert noise is not None
+        if isinstance(operation, Delay) and noise.of_delays:
+            raise InputError(
+                "noise_model relaxes the qubits during a delay, which is not supported. Remove the delays."
+            )
+        if isinstance(operation, library.Measure):
+            self.instructions += noise.measurement(qubits[0], clbits[0], name)
+            return True
+        if (channel := noise.channel(name, qubits)) is None:
+            return False
+        if not isinstance(operation, _IDLE):
+            self._noise = None
+            self._operation(operation, qubits, clbits, (), bits, sure)
+            self._noise = noise
+        self.instructions.append(channel)
+        return True
 
     def _turn(self, angle: float, qubits: Sequence[int], controls: Controls, sure: bool) -> None:
         if angle and controls:
@@ -180,7 +204,7 @@ class _Reader:
             self.circuit(operation.blocks[0], qubits, clbits, sure=sure)
         elif _is_noise(operation):
             raise InputError(
-                f'the circuit has the noise channel "{operation.name}", and only pure states are simulated.'
+                f'the circuit has the noise channel "{operation.name}" among its gates. Put it in a noise_model.'
             )
         elif isinstance(operation, library.PermutationGate):
             self.circuit(synth_permutation_basic(operation.pattern), qubits, clbits, controls, sure)
@@ -258,13 +282,22 @@ def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
     return None
 
 
-def from_qiskit(circuit: Any) -> Program:
+def from_qiskit(circuit: Any, noise: Noise | None = None) -> Program:
     if unbound := [parameter.name for parameter in circuit.parameters]:
         raise InputError(f"the circuit has the unbound parameter(s) {', '.join(unbound[:5])}. Use assign_parameters.")
-    reader = _Reader()
+    reader = _Reader(noise)
     try:
         reader.circuit(circuit, range(circuit.num_qubits), range(circuit.num_clbits))
     except QiskitError as error:
         raise InputError(f"Qiskit cannot give a gate of the circuit: {error.message}") from None
     registers = {register.name: [circuit.find_bit(bit).index for bit in register] for register in circuit.cregs}
-    return finished(reader.instructions, circuit.num_qubits, circuit.num_clbits, registers, reader.phase, reader.slack)
+    bits = circuit.num_clbits
+    if noise and not any(isinstance(one, Measure) and one.bit is not None for one in reader.instructions):
+        bits, registers = circuit.num_qubits, {}
+        reader.instructions += [one for qubit in range(bits) for one in noise.measurement(qubit, qubit)]
+    if noise and not noise.used:
+        warn(
+            "noise_model has no error for any gate of the circuit. Transpile it to the model's basis_gates.",
+            AccuracyWarning,
+        )
+    return finished(reader.instructions, circuit.num_qubits, bits, registers, reader.phase, reader.slack)

@@ -92,7 +92,7 @@ class Fuser:
 
     def __init__(self, sites: Sequence[int]) -> None:
         self._sites = sites
-        self._single = functools.lru_cache(maxsize=2**12)(lambda gate: operator_of(gate, sites))
+        self.single = functools.lru_cache(maxsize=2**12)(lambda gate: operator_of(gate, sites))
         self._blocks = functools.lru_cache(maxsize=2**10)(self._block)
 
     def _cores(self, gates: Sequence[Unitary]) -> tuple[Cores, float]:
@@ -138,4 +138,4 @@ class Fuser:
             if paired:
                 yield from (spanning(*self._cores(run)) for run in runs)
             else:
-                yield from map(self._single, fans([gate for run in runs for gate in run]))
+                yield from map(self.single, fans([gate for run in runs for gate in run]))

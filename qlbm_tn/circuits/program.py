@@ -32,10 +32,26 @@ class Unitary(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """Without a ``bit`` it is a reset."""
+    """Without a ``bit`` it is a reset. ``misread`` holds the chances that a 0 and that a 1 are recorded wrongly."""
 
     qubit: int
     bit: int | None
+    misread: tuple[float, float] = (0.0, 0.0)
+
+
+class Kraus(NamedTuple):
+    """One of the ``matrices`` acts, as likely as the squared norm that it leaves. They are packed as a unitary's."""
+
+    targets: tuple[int, ...]
+    matrices: tuple[bytes, ...]
+
+
+class Channel(NamedTuple):
+    """Noise: one of the ``cases`` happens, with its probability. Their instructions number the ``qubits`` from 0."""
+
+    qubits: tuple[int, ...]
+    probabilities: tuple[float, ...]
+    cases: tuple[tuple[Unitary | Measure | Kraus, ...], ...]
 
 
 class Skip(NamedTuple):
@@ -45,7 +61,7 @@ class Skip(NamedTuple):
     length: int
 
 
-Instruction: TypeAlias = Unitary | Measure | Skip
+Instruction: TypeAlias = Unitary | Measure | Skip | Channel
 
 X, SWAP = packed(np.eye(2)[::-1]), packed(np.eye(4)[[0, 2, 1, 3]])
 
@@ -57,6 +73,7 @@ class Program(NamedTuple):
         readout: the wire that each classical bit is read from at the end.
         registers: the classical bits of each register, by name.
         slack: how far the norms of all the matrices may together lie above 1.
+        misread: for the bits of the readout that may be recorded wrongly, the chances of that for a 0 and for a 1.
     """
 
     instructions: list[Instruction]
@@ -66,6 +83,12 @@ class Program(NamedTuple):
     registers: dict[str, list[int]]
     phase: float = 0.0
     slack: float = 0.0
+    misread: tuple[tuple[int, tuple[float, float]], ...] = ()
+
+    @property
+    def noisy(self) -> bool:
+        """Whether its state is one trajectory of many."""
+        return any(type(one) is Channel for one in self.instructions)
 
     @property
     def dynamic(self) -> bool:
@@ -79,7 +102,7 @@ class Program(NamedTuple):
         for one in self.instructions:
             if isinstance(one, Unitary):
                 touched.update(one.qubits)
-            elif isinstance(one, Skip) or one.bit is not None or one.qubit in touched:
+            elif isinstance(one, Skip | Channel) or one.bit is not None or one.qubit in touched:
                 return False
         return True
 
@@ -113,27 +136,31 @@ def finished(
                 controls = tuple([(wires[qubit], value) for qubit, value in one.controls])
                 one = Unitary(controls, tuple([wires[qubit] for qubit in one.targets]), one.matrix)
         elif isinstance(one, Measure):
-            one = Measure(wires[one.qubit], one.bit)
+            one = one._replace(qubit=wires[one.qubit])
+        elif isinstance(one, Channel):
+            one = one._replace(qubits=tuple(wires[qubit] for qubit in one.qubits))
         if covered:
             guarded.add(len(renamed))
         covered = max(covered - 1, one.length if isinstance(one, Skip) else 0)
         renamed.append(one)
 
-    readout: dict[int, int] = {}
-    busy, written, kept, waiting = set(), set(), [], sum(isinstance(one, Measure) for one in renamed)
+    last: dict[int, Measure] = {}
+    busy, written, kept, waiting = set[int](), set[int | None](), [], sum(isinstance(one, Measure) for one in renamed)
     while waiting and not isinstance(one := renamed[-1], Skip) and len(renamed) - 1 not in guarded:
         renamed.pop()
-        if isinstance(one, Unitary):
+        if isinstance(one, Unitary | Channel):
             busy.update(one.qubits)
         else:
             waiting -= 1
             if one.bit is not None and one.qubit not in busy and one.bit not in written:
-                readout.setdefault(one.bit, one.qubit)
+                last.setdefault(one.bit, one)
                 continue
             busy.add(one.qubit)
             written.add(one.bit)
         kept.append(one)
-    return Program(renamed + kept[::-1], wires, bits, readout, registers, phase, slack)
+    readout = {bit: one.qubit for bit, one in last.items()}
+    misread = tuple((bit, one.misread) for bit, one in last.items() if any(one.misread))
+    return Program(renamed + kept[::-1], wires, bits, readout, registers, phase, slack, misread)
 
 
 @functools.lru_cache(maxsize=4096)

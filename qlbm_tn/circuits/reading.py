@@ -65,16 +65,23 @@ def _from_own(circuit: Circuit) -> Program:
     return finished(parts[0] + parts[1] * circuit.steps, circuit.qubits, 0, {})
 
 
-def read_circuit(circuit: Any) -> Program:
-    if isinstance(circuit, Circuit):
+def read_circuit(circuit: Any, noise_model: Any = None) -> Program:
+    """Under noise, one of our own circuits is first transpiled to the gates that the model knows."""
+    if isinstance(circuit, Circuit) and noise_model is None:
         program = _from_own(circuit)
     else:
         circuit = _from_text(circuit) if isinstance(circuit, str) else circuit
-        if not (hasattr(circuit, "num_qubits") and hasattr(circuit, "find_bit")):
+        if not (isinstance(circuit, Circuit) or (hasattr(circuit, "num_qubits") and hasattr(circuit, "find_bit"))):
             raise refusal("circuit", circuit, "expected a Qiskit circuit, OpenQASM text, or a Circuit.")
+        qiskit = require_extra("qiskit", "qiskit", "a noise model")
         from qlbm_tn.circuits.from_qiskit import from_qiskit
+        from qlbm_tn.circuits.noise import Noise
 
-        program = from_qiskit(circuit)
+        noise = None if noise_model is None else Noise(noise_model)
+        if isinstance(circuit, Circuit) and noise is not None:
+            gates = {"basis_gates": noise.basis_gates, "optimization_level": 1, "seed_transpiler": 0}
+            circuit = qiskit.transpile(circuit.to_qiskit(), **gates)
+        program = from_qiskit(circuit, noise)
     if not 0 < len(program.wires) <= MOST_QUBITS:
         raise InputError(f"the circuit has {len(program.wires):,} qubits: expected 1 to {MOST_QUBITS:,}.")
     return program

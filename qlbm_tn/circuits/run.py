@@ -8,12 +8,13 @@ import numpy as np
 
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.circuits import conditioning
-from qlbm_tn.circuits.contraction import MOST_GATES, Network
+from qlbm_tn.circuits.contraction import MOST_GATES, Network, overlap_of
 from qlbm_tn.circuits.engine import Engine, bound_of, counted, drawn, with_readout
 from qlbm_tn.circuits.evolution import Branch, TooWideError
 from qlbm_tn.circuits.observables import expectations, read_observable
-from qlbm_tn.circuits.program import Program, Unitary
+from qlbm_tn.circuits.program import Channel, Program, Unitary
 from qlbm_tn.circuits.reading import read_circuit
+from qlbm_tn.errors import AccuracyWarning, warn
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import draws
 from qlbm_tn.support.floats import Array
@@ -29,7 +30,8 @@ _FEW_QUBITS, _WIDE = 22, 256
 class CircuitRun(Placed):
     """The state that a circuit ends in, before the measurements that nothing follows.
 
-    Where it measures or resets earlier than that, the state is that of one run, whose ``outcomes`` were drawn.
+    Where it measures or resets earlier than that, the state is that of one run, whose ``outcomes`` were drawn. Under
+    noise it is one trajectory, and ``counts`` draws a new one for each shot.
 
     Attributes:
         method: "mps", or "contraction" for a circuit that is too wide for an MPS but shallow.
@@ -58,7 +60,8 @@ class CircuitRun(Placed):
         self.max_bond, self.device = branch.max_bond, branch.placement.name
         self.outcomes = tuple(draw.value for draw in branch.draws)
         self.error_bound, self.seconds = self._bound(branch), time.perf_counter() - began
-        engine.require_within(self.error_bound, branch, self)
+        # What counts for noise is the error of all trajectories together, and an unlikely one does not magnify that.
+        engine.require_within(bound_of(branch.spent, program) if program.noisy else self.error_bound, branch, self)
 
     def __repr__(self) -> str:
         figures = f"max_bond={self.max_bond}, error_bound={self.error_bound:.3g}"
@@ -81,15 +84,18 @@ class CircuitRun(Placed):
     def _evolved(self) -> Branch:
         """An unlikely outcome magnifies the error, so the same draws may be taken again with a tighter budget."""
         share, epsilon = 1.0, self._engine.settings.epsilon
+        plain = not any(
+            isinstance(one, Channel) or any(getattr(one, "misread", ())) for one in self._program.instructions
+        )
         for _ in range(3):
             ((branch, _),) = self._engine.finished(
                 self._program, 1, np.random.default_rng(self._seed), share, self._watch
             )
-            if self._bound(branch) > epsilon and len(self._program.wires) <= conditioning.MOST_QUBITS:
+            if self._bound(branch) > epsilon and plain and len(self._program.wires) <= conditioning.MOST_QUBITS:
                 branch.bound = min(
                     branch.bound, conditioning.conditional_error(self._program, branch.draws, branch.spent)
                 )
-            if self._bound(branch) <= epsilon or branch.capped or not branch.draws:
+            if self._bound(branch) <= epsilon or branch.capped or not branch.draws or self._program.noisy:
                 break
             share *= epsilon / branch.bound / 4
         return branch
@@ -150,6 +156,24 @@ class CircuitRun(Placed):
             row = row @ core[:, int(digits[qubit])]
         return complex(row.item() * 2.0**state.exponent)
 
+    def overlap(self, other: "CircuitRun") -> complex:
+        """The inner product <self|other>, within the sum of the two error bounds and their product.
+
+        Args:
+            other: a run on as many qubits. Its sites may have any order.
+
+        Returns:
+            That product.
+
+        Raises:
+            InputError: for anything else, or if the two orders differ so much that the product is out of reach.
+        """
+        if not isinstance(other, CircuitRun) or len(other.qubits) != len(self.qubits):
+            raise refusal("other", other, f"expected the run of a circuit on {len(self.qubits)} qubits.")
+        if other.qubits == self.qubits:
+            return complex(self.state.to_host().dot(other.state.to_host()))
+        return overlap_of((self.state, self.qubits), (other.state, other.qubits))
+
     def counts(self, shots: int, seed: Any = None) -> dict[str, int]:
         """Run the measurements. Those in mid-circuit are drawn anew for each shot.
 
@@ -176,6 +200,11 @@ class CircuitRun(Placed):
             A float, or a complex number if a coefficient is not real.
         """
         terms, wires = read_observable(observable, len(self._program.wires)), self._program.wires
+        if self._program.noisy:
+            warn(
+                "under noise this is the value in one trajectory. Average it over seeds, or use counts.",
+                AccuracyWarning,
+            )
         if self._network:
             values = [self._network.expectation({wires[k]: matrix for k, matrix in own.items()}) for _, own in terms]
         else:
@@ -208,6 +237,7 @@ def run_circuit(
     *,
     seed: Any = None,
     strict: bool = True,
+    noise_model: Any = None,
 ) -> CircuitRun:
     """Simulate a quantum circuit as a matrix product state, with a bound on the error.
 
@@ -216,14 +246,15 @@ def run_circuit(
         epsilon: the budget for the 2-norm of the error of the state.
         max_bond: a cap on the bond dimension.
         device: "cpu", "cuda", "cuda:N", or "auto" for the GPU where it should win.
-        seed: for the outcomes of measurements in mid-circuit.
+        seed: for the outcomes of measurements in mid-circuit, and for noise.
         strict: whether a missed budget raises ``BudgetError``, or only warns.
+        noise_model: Aer's ``NoiseModel``. One of our own circuits is first transpiled to its ``basis_gates``.
 
     Returns:
         The run, from which amplitudes, counts and expectation values are read.
 
     Raises:
-        InputError: before any work, for an instruction that is not supported, noise, an unbound parameter or bad text.
+        InputError: before any work, for an instruction that is not supported, an unbound parameter or bad text.
         BudgetError: if ``epsilon`` cannot be met. Its ``result`` is the run, with its true bound.
 
     Example:
@@ -232,4 +263,4 @@ def run_circuit(
         1.0
     """
     settings = circuit_settings(epsilon, max_bond, device, strict)
-    return CircuitRun(read_circuit(circuit), Engine(settings), seed)
+    return CircuitRun(read_circuit(circuit, noise_model), Engine(settings), seed)

@@ -3,28 +3,10 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 import click
 
 from qlbm_tn.cli.common import check_outputs, read_case
-
-_MARKS = {"exact": "", "oracle": "o", "simulated": "s", "bound": "b", "asymptotic": "a"}
-_FIRST_ROWS = ("qubits", "ancillas", "stated_ancillas", "alpha", "stated_alpha")
-
-
-def _power(log10: float) -> str:
-    return f"{10**log10:.4g}" if abs(log10) < 300 else f"10^{log10:.4g}"
-
-
-def _cell(row: str, figure: Any) -> str:
-    if figure is None:
-        return "-  "
-    if row.startswith("log10_"):
-        text = _power(figure.value)
-    else:
-        text = f"{figure.value:,}" if isinstance(figure.value, int) and figure.value < 1e10 else f"{figure.value:.7g}"
-    return f"{text} {_MARKS[figure.basis]:1}"
 
 
 @click.command()
@@ -32,24 +14,33 @@ def _cell(row: str, figure: Any) -> str:
 @click.option("--epsilon", type=float, help="The error that the quantum algorithm may make.")
 @click.option("--simulate/--no-simulate", default=None, help="Whether to run the case for its success probability.")
 @click.option("--encodings", is_flag=True, help="Also list each of the paper's encodings, as built and as stated.")
+@click.option("--quantity", metavar="NAME", help="Include reading this quantity of the case to epsilon.")
+@click.option("--plot", type=Path, metavar="FILE.png", help="Draw the cost against the size of the grid.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def resources(case: Path, epsilon: float | None, simulate: bool | None, encodings: bool, as_json: bool) -> None:
+def resources(
+    case: Path,
+    epsilon: float | None,
+    simulate: bool | None,
+    encodings: bool,
+    quantity: str | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
     """What CASE would cost on a quantum computer, by time marching and as a linear system."""
     from qlbm_tn.studies import costs
 
-    report = costs.resources(read_case(case), epsilon, simulate=simulate)
-    if as_json:
-        click.echo(json.dumps(report.to_dict()))
-        return
-    present = [row for rows in report.columns.values() for row in rows]
-    click.echo(f"{'':24}" + "".join(f"{name:>14}  " for name in report.columns))
-    for row in dict.fromkeys([*(row for row in _FIRST_ROWS if row in present), *present]):
-        cells = "".join(f"{_cell(row, rows.get(row)):>16}" for rows in report.columns.values())
-        click.echo(f"{row.removeprefix('log10_').replace('_', ' '):24}{cells}")
-    used = {figure.basis for rows in report.columns.values() for figure in rows.values()}
-    legend = [f"{mark}: {costs.BASES[basis]}" for basis, mark in _MARKS.items() if mark and basis in used]
-    click.echo("\n".join(["", *legend, *report.notes]))
-    if encodings and report.encodings:
+    problem = read_case(case)
+    check_outputs(problem.files, {"--plot": plot})
+    report = costs.resources(problem, epsilon, simulate=simulate, quantity=quantity)
+    click.echo(json.dumps(report.to_dict()) if as_json else str(report))
+    if plot:
+        from qlbm_tn.studies.figures import cost_figure
+        from qlbm_tn.writers.figures import save_figure
+
+        reports = {max(problem.shape): report, **costs.on_other_grids(problem, epsilon, simulate, quantity)}
+        save_figure(cost_figure(reports), plot)
+        click.echo(f"wrote {plot}", err=True)
+    if encodings and report.encodings and not as_json:
         click.echo(f"\n{'encoding':10}{'alpha':>12}{'ancillas':>10}{'stated alpha':>14}{'stated ancillas':>17}")
         for name, figures in report.encodings.items():
             click.echo(f"{name:10}" + "".join(map("{:{}.6g}".format, figures.values(), (12, 10, 14, 17))))
@@ -57,7 +48,7 @@ def resources(case: Path, epsilon: float | None, simulate: bool | None, encoding
 
 @click.command()
 @click.argument("case", type=Path)
-@click.option("--encoding", default="tight", show_default=True, help="tight or paper.")
+@click.option("--encoding", default="tight", show_default=True, help="tight, smooth or paper.")
 @click.option("--prepare/--no-prepare", default=True, help="Whether the circuit first loads the initial state.")
 @click.option("--out", type=Path, metavar="FILE.qasm", help="Write here, and not to standard output.")
 def circuit(case: Path, encoding: str, prepare: bool, out: Path | None) -> None:
@@ -86,6 +77,7 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
     Without CASE it takes the paper's 1D hill at tau 1.3, for 64 steps.
     """
     from qlbm_tn.studies import paper
+    from qlbm_tn.studies.cost_table import power
     from qlbm_tn.studies.figures import amplification_figure
     from qlbm_tn.writers.figures import save_figure
 
@@ -96,7 +88,7 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
         if not runs:
             click.echo(f"{'steps':>6}  {'encoding':10}{'probability':>13}{'degree':>10}{'error':>10}{'bound':>10}")
         runs.append(one)
-        probability = _power(one.log10_probability) if math.isfinite(one.log10_probability) else "0"
+        probability = power(one.log10_probability) if math.isfinite(one.log10_probability) else "0"
         click.echo(
             f"{one.steps:6}  {one.name:10}{probability:>13}{one.degree:10,}{one.error:10.1e}{one.error_bound:10.1e}"
         )

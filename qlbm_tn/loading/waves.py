@@ -48,6 +48,23 @@ def series_field(series: Series, layout: Layout) -> BoundedField:
     return BoundedField(state, layout, Norms.everywhere(series.size, layout), Norms.everywhere(error, layout))
 
 
+def waves_state(coefficients: Array, periods: Sequence[int], layout: Layout) -> tuple[MPS, float]:
+    """The real sums of coefficients[centre, k] exp(2 pi i k . x / periods), and their rounding at any node.
+
+    The wave k = 0 is in the middle of each axis, and the periods are powers of two.
+    """
+    arms, centre = [], coefficients
+    for side, period, bits in zip(coefficients.shape[1:], periods, layout.bits, strict=True):
+        parts = [((k - side // 2) * (TURN // period) % TURN, 0) for k in range(side)]
+        arm, lookup = _axis_basis(parts, bits)
+        arms.append(arm)
+        centre = np.tensordot(centre, [lookup[part] for part in parts], (1, 0))
+    size = float(np.linalg.norm(coefficients, axis=0).sum())
+    return MPS(layout.assemble(arms, np.moveaxis(centre.real, 0, -1))), 2 * UNIT_ROUNDOFF * (
+        4 + sum(layout.bits)
+    ) * size
+
+
 def _axis_basis(parts: Sequence[tuple[int, int]], bits: int) -> tuple[Arm, dict[tuple[int, int], Array]]:
     """One arm for these (frequency, power) pairs, and the complex vector that picks each from its channels."""
     terms: dict[int, int] = {}

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import PerformanceWarning, warn
-from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods import magnification
 from qlbm_tn.methods.magnification import Magnification
 from qlbm_tn.methods.stability import GrowthWatch
@@ -26,7 +25,7 @@ from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.scheme.face_fluxes import FaceFluxes, flux_gain
+from qlbm_tn.scheme.face_fluxes import FaceFluxes, Sources, flux_gain
 from qlbm_tn.scheme.injection import Injections
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.memory import machine_memory
@@ -153,8 +152,8 @@ class March:
         else:
             steps = itertools.chain([Step([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps)
             self.budget.prepay(inputs.loading_error * factor)
-        self._sources: list[tuple[float, LoadedField]] = []  # of the latest step
-        self._before: tuple[DeviceState, float] | None = None  # the state before it, and its bound
+        self._sources: Sources = []  # of the latest step
+        self._reader = Reader(ledger)
         self._repeats = problem.steady and not inputs.driven and not settings.keeps_series
         self._probe = inputs.layout.centre, inputs.flow.weights
         self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
@@ -202,8 +201,7 @@ class March:
             self._watch.check(step, norm)
         if state.bond >= _WIDE and not state.backend.fused:
             _warn_of_width(ledger, state.bond, step)
-        reading = self._reading(state) if ledger.readings.wanted(step) else None
-        self._before = state, bound
+        reading = self._reader.read(step, state.to_mps, bound, self._sources)
         return Reached(
             step,
             state.bond,
@@ -216,26 +214,36 @@ class March:
             reading=reading,
         )
 
+
+class Reader:
+    """Reads the targets of a run from its h. It must be shown the step before any that it reads, too."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._inputs, self._readings = ledger.inputs, ledger.readings
+        self._before: tuple[Callable[[], MPS], float] | None = None
+
     @functools.cached_property
     def _fluxes(self) -> FaceFluxes:
-        inputs = self._ledger.inputs
-        return FaceFluxes(inputs.problem, inputs.targets.patches, inputs.fluid)
+        return FaceFluxes(self._inputs.problem, self._inputs.targets.patches, self._inputs.fluid)
 
-    def _reading(self, state: DeviceState) -> Reading:
-        inputs, h = self._ledger.inputs, state.to_mps().to_host()
+    def read(self, step: int, state: Callable[[], MPS], bound: float, sources: Sources = ()) -> Reading | None:
+        """None where no reading is wanted."""
+        inputs, earlier, self._before = self._inputs, self._before, (state, bound)
+        if not self._readings.wanted(step):
+            return None
+        h = state().to_host()
         phi = MpsPopulations(h, inputs.flow, inputs.fluid).combine(np.ones(len(inputs.flow.low)))
         assert isinstance(phi, MpsField)
-        values, bounds = read_field(inputs, phi, error := self.budget.bound * inputs.reference_norm)
+        values, bounds = read_field(inputs, phi, error := bound * inputs.reference_norm)
         fluxes = flux_bounds = np.zeros(len(inputs.targets.patches))
-        profiled, last = self._ledger.readings.wants_profiles(self.budget.step), None
-        if self._before and len(fluxes):
-            (before, bound), flow = self._before, inputs.flow_at(self.budget.step - 1)
-            step = flow, before.to_mps().to_host(), h, self._sources
-            own = bound * inputs.reference_norm + flow.collision_defect(inputs.problem) * before.norm
-            each = flux_gain(inputs.problem) * (own + 3 * error)
-            fluxes, flux_bounds = self._fluxes.measured(*step), each * self._fluxes.norms
+        profiled, last = self._readings.wants_profiles(step), None
+        if earlier and len(fluxes):
+            before, flow = earlier[0]().to_host(), inputs.flow_at(step - 1)
+            own = earlier[1] * inputs.reference_norm + flow.collision_defect(inputs.problem) * before.norm()
+            each, crossed = flux_gain(inputs.problem) * (own + 3 * error), (flow, before, h, sources)
+            fluxes, flux_bounds = self._fluxes.measured(*crossed), each * self._fluxes.norms
             # The bounds have room for this tolerance.
-            last = read_at_nodes(each, self._fluxes.profiles(*step, error / 4) if profiled else ())
+            last = read_at_nodes(each, self._fluxes.profiles(*crossed, error / 4) if profiled else ())
         elif profiled:
             last = nothing_left(inputs.problem)
         return Reading(np.append(values, fluxes), np.append(bounds, flux_bounds), error, last)

@@ -47,7 +47,7 @@ METHODS = {
         ),
         Method(
             "dilated",
-            EVERY_LATTICE | {Feature.BOUNDARY},
+            EVERY_LATTICE | {Feature.BOUNDARY, Feature.OTHER_FACE, Feature.DECAY},
             "qlbm_tn.methods.dilated:prepare",
             float32=True,
             result_type="DilatedResult",

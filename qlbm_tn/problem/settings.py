@@ -16,7 +16,7 @@ from qlbm_tn.support.floats import ROUNDOFFS
 from qlbm_tn.support.values import Positive, read, read_choice, read_count, read_table, refusal
 
 MOST_SNAPSHOTS, MOST_PROBES = 2**22, 1000
-ENCODINGS = ("tight", "paper")
+ENCODINGS = ("tight", "smooth", "paper")
 AMPLIFICATIONS = ("none", "auto", "recurrence", "singular-values")
 
 _Fraction = Annotated[float, msgspec.Meta(gt=0, lt=1)]

@@ -9,12 +9,16 @@ from qlbm_tn.problem.settings import ENCODINGS, Settings
 from qlbm_tn.quantum import paper_circuits
 from qlbm_tn.quantum.circuit import Circuit
 from qlbm_tn.quantum.encoding import BlockEncoding
-from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.quantum.grid import Grid, require_circuit
 from qlbm_tn.quantum.polynomial import Amplifier
 from qlbm_tn.quantum.preparation import prepared
+from qlbm_tn.quantum.smooth import SmoothStep
 from qlbm_tn.quantum.tight import tight_encoding
 from qlbm_tn.scheme.growth import Growth, step_growth
 from qlbm_tn.support.values import read_choice
+
+# The budget for loading the initial state, unless another is given.
+_LOADING = 1e-9
 
 
 def require_encoding(problem: Problem, settings: Settings) -> None:
@@ -22,9 +26,11 @@ def require_encoding(problem: Problem, settings: Settings) -> None:
         paper_circuits.require_paper_encoding(problem)
     elif settings.amplification != "none":
         raise InputError(
-            f'amplification = "{settings.amplification}" needs encoding "paper". The alpha of the tight encoding is '
-            "already the norm of the step, so there is nothing to amplify."
+            f'amplification = "{settings.amplification}" needs encoding "paper". The alpha of the {settings.encoding} '
+            "encoding is already the norm of the step, so there is nothing to amplify."
         )
+    elif settings.encoding == "smooth":
+        require_circuit(problem, 'encoding = "smooth"')
 
 
 def _delta(problem: Problem) -> float:
@@ -33,8 +39,8 @@ def _delta(problem: Problem) -> float:
 
 def log_alpha(problem: Problem, growth: Growth, encoding: str, amplified: bool) -> float:
     """What one step divides the flagged branch by."""
-    if encoding == "tight":
-        return growth.log_step_norm
+    if encoding != "paper":
+        return growth.log_step_norm if encoding == "tight" else 0.0
     return growth.log_rho - math.log1p(-_delta(problem)) if amplified else math.log(paper_circuits.paper_alpha(problem))
 
 
@@ -50,24 +56,35 @@ def paper_amplifier(problem: Problem, growth: Growth, epsilon: float) -> Amplifi
     return Amplifier(paper_circuits.paper_alpha(problem), math.exp(growth.log_rho), _delta(problem), precision)
 
 
-def encode(problem: Problem, encoding: str = "tight", *, growth: Growth | None = None) -> BlockEncoding:
+def encode(
+    problem: Problem, encoding: str = "tight", *, growth: Growth | None = None, epsilon: float | None = None
+) -> BlockEncoding:
     """Build the block encoding of one step.
 
     Args:
-        problem: a case that the dilated method supports.
-        encoding: "tight" for a step of g, or "paper" for the paper's B-hat, which is a step of psi.
+        problem: a case that has a circuit.
+        encoding: "tight" for a step of g, "smooth" for nearly that step in plain gates on any grid, or "paper" for the
+            paper's B-hat, which is a step of psi.
         growth: the problem's bounds on a step, if they are already known.
+        epsilon: the error of a whole run, for which the smooth encoding fits its angles. Left out, it is the case's.
 
     Returns:
-        The encoding, on the qubits of the block, x, y and z.
+        The encoding, on the qubits of the block, x, y and z. Its ``precision`` bounds its distance from the exact step.
 
     Raises:
         InputError: for a case that this encoding does not cover.
     """
-    grid = Grid(require_problem(problem))
-    if read_choice("encoding", encoding, ENCODINGS) == "paper":
+    grid, settings = Grid(require_problem(problem), "encode"), problem.solver.updated({"epsilon": epsilon})
+    if read_choice("encoding", encoding, ENCODINGS) == "smooth":
+        return SmoothStep(grid, settings.epsilon).encoding()
+    return simulated_step(grid, encoding, growth or step_growth(problem), settings.epsilon)
+
+
+def simulated_step(grid: Grid, encoding: str, growth: Growth, epsilon: float) -> BlockEncoding:
+    """The unitary of ``encode``, in the form that gives the fewest MPOs."""
+    if encoding == "paper":
         return paper_circuits.paper_encodings(grid)["B-hat"]
-    return tight_encoding(grid, growth or step_growth(problem))
+    return tight_encoding(grid, growth) if encoding == "tight" else SmoothStep(grid, epsilon).lumped
 
 
 def paper_encodings(problem: Problem) -> dict[str, BlockEncoding]:
@@ -82,7 +99,7 @@ def paper_encodings(problem: Problem) -> dict[str, BlockEncoding]:
     Raises:
         InputError: for any other case.
     """
-    return paper_circuits.paper_encodings(Grid(require_problem(problem)))
+    return paper_circuits.paper_encodings(Grid(require_problem(problem), "paper_encodings"))
 
 
 def marching_circuit(grid: Grid, step: BlockEncoding) -> Circuit:
@@ -92,14 +109,17 @@ def marching_circuit(grid: Grid, step: BlockEncoding) -> Circuit:
     return dataclasses.replace(plain, registers=registers)
 
 
-def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True, epsilon: float = 1e-9) -> Circuit:
+def circuit(
+    problem: Problem, encoding: str = "tight", *, prepare: bool = True, epsilon: float | None = None
+) -> Circuit:
     """Build the circuit that ``method="dilated"`` runs.
 
     Args:
-        problem: a case that the dilated method supports, of any size.
-        encoding: the block encoding of a step, "tight" or "paper".
+        problem: a case that has a circuit, of any size.
+        encoding: the block encoding of a step: "tight", "smooth" or "paper".
         prepare: whether the circuit first loads the initial state, with gates in proportion to its qubits.
-        epsilon: the budget for the error of that loading, which the circuit states as ``preparation_error``.
+        epsilon: the budget for the error of that loading, and the error of a run for which the smooth encoding fits its
+            angles. Left out, the first is 1e-9, and the second is the case's own.
 
     Returns:
         The circuit, which can be counted, exported, and given to ``run_circuit``.
@@ -112,10 +132,9 @@ def circuit(problem: Problem, encoding: str = "tight", *, prepare: bool = True, 
         9
     """
     encoding = read_choice("encoding", encoding, ENCODINGS)
-    step = encode(problem, encoding)
-    grid = Grid(problem)
-    marching = marching_circuit(grid, step)
+    grid = Grid(require_problem(problem), "circuit")
+    marching = marching_circuit(grid, encode(problem, encoding, epsilon=epsilon))
     if not prepare:
         return marching
-    loading = prepared(grid, encoding, Settings().updated({"epsilon": epsilon}).epsilon)
+    loading = prepared(grid, encoding, Settings(_LOADING).updated({"epsilon": epsilon}).epsilon)
     return dataclasses.replace(marching, preparation=loading.gates, preparation_error=loading.error)

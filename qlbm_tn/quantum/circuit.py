@@ -13,7 +13,7 @@ _UNROLLED = 10_000
 
 
 class Counts(NamedTuple):
-    """The size of a list of operations. What an oracle holds is not counted.
+    """The size of a list of operations. What an oracle holds is not counted here, and ``resources`` counts it.
 
     Attributes:
         gates: the gates on one qubit, with any controls.
@@ -26,17 +26,21 @@ class Counts(NamedTuple):
     oracle_calls: int
 
 
-def count(operations: Iterable[Operation]) -> Counts:
+def toffolis(name: str, controls: int) -> int:
     """With clean work qubits, k controls take 2k - 2 Toffolis, or one fewer on an X, a Z or an H."""
-    gates = toffolis = calls = 0
+    return max(0, 2 * controls - 2 - (name not in ROTATIONS))
+
+
+def count(operations: Iterable[Operation]) -> Counts:
+    gates = threefold = calls = 0
     for operation in operations:
         if isinstance(operation, Oracle):
             calls += 1
             continue
         for gate in operation.elementary():
             gates += 1
-            toffolis += max(0, 2 * len(gate.controls) - 2 - (gate.name not in ROTATIONS))
-    return Counts(gates, toffolis, calls)
+            threefold += toffolis(gate.name, len(gate.controls))
+    return Counts(gates, threefold, calls)
 
 
 def relocation(counter: Register, ancilla: Register) -> list[Operation]:
@@ -61,13 +65,15 @@ class Circuit:
         step: the operations of one step.
         steps: how often that is repeated.
         preparation_error: a bound on the 2-norm of the error of the prepared state.
+        step_error: the ``precision`` of the block encoding of a step.
     """
 
     registers: Mapping[str, Register]
     preparation: tuple[Operation, ...]
     step: tuple[Operation, ...]
     steps: int
-    preparation_error: float = 0.0  # a bound on the 2-norm of the error of the state that it prepares
+    preparation_error: float = 0.0
+    step_error: float = 0.0
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}[{len(register)}]" for name, register in self.registers.items())

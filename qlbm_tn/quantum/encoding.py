@@ -167,10 +167,11 @@ class BlockEncoding:
         """
         registers = {"ancilla": self.ancilla, "system": self.system}
         if steps is None:
-            return Circuit(registers, (), tuple(self.gates), 1)
+            return Circuit(registers, (), tuple(self.gates), 1, step_error=self.precision)
         count, start = read_count("steps", steps, 0), self.qubits + self.ancillas
         counter = tuple(range(start, start + count.bit_length()))
-        return Circuit({"counter": counter} | registers, (), (*self.gates, *relocation(counter, self.ancilla)), count)
+        step = (*self.gates, *relocation(counter, self.ancilla))
+        return Circuit({"counter": counter} | registers, (), step, count, step_error=self.precision)
 
     def placed(self, system: int, ancilla: int, controls: Controls = ()) -> list[Operation]:
         """Move the gates to other qubits.

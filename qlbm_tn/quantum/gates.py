@@ -212,7 +212,7 @@ class Oracle(Operation):
         if math.prod(self.shape) > TABLE_LIMIT:
             raise InputError(
                 f"the oracle {self.name} reads {math.prod(self.shape):,} nodes, and only up to {TABLE_LIMIT:,} can "
-                "be listed one by one. Use a smaller grid or a uniform flow."
+                'be listed one by one. Use encoding "smooth", or a smaller grid.'
             )
         return self.at(mesh([0] * len(self.axes), self.shape))
 
@@ -222,49 +222,59 @@ class Oracle(Operation):
 
     def elementary(self) -> Iterator[Gate]:
         """Yield it as gates, by Givens rotations between neighbours in Gray code, which differ in one qubit."""
-        side = 2 ** len(self.targets)
-        gray = [k ^ (k >> 1) for k in range(side)]
-        rest = self.table().reshape(-1, side, side)[:, gray][:, :, gray]
-        rotations = []
-        for column in range(side - 1):
-            for row in range(side - 1, column, -1):
-                upper, lower = rest[:, row - 1].copy(), rest[:, row].copy()
-                angles = np.arctan2(lower[:, column] + 0.0, upper[:, column] + 0.0)
-                cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
-                rest[:, row - 1], rest[:, row] = cos * upper + sin * lower, cos * lower - sin * upper
-                rotations.append((gray[row - 1], gray[row], angles))
-        for first, second, angles in reversed(rotations):
-            target = self.targets[-(first ^ second).bit_length()]
-            others = tuple(pair for pair in holding(self.targets, first) if pair[0] != target)
-            selector = self.qubits[: -len(self.targets)]
-            turns = 2 * angles * (1 if first < second else -1)
-            yield from multiplexed_ry(turns, selector, target, (*self.controls, *others))
+        for turns, target, others in givens_rotations(self):
+            yield from multiplexed("ry", turns, self.qubits[: -len(self.targets)], target, (*self.controls, *others))
 
     def _moved(self, places: Mapping[int, int]) -> Self:
         axes = tuple(tuple(places[k] for k in axis) for axis in self.axes)
         return dataclasses.replace(self, axes=axes, targets=tuple(places[k] for k in self.targets))
 
 
+def givens_rotations(oracle: Oracle) -> list[tuple[Array, int, Controls]]:
+    """In their order: the angle of Ry at each node, its target, and the controls on the oracle's other targets."""
+    side, targets = 2 ** len(oracle.targets), oracle.targets
+    gray = [k ^ (k >> 1) for k in range(side)]
+    rest = oracle.table().reshape(-1, side, side)[:, gray][:, :, gray]
+    rotations = []
+    for column in range(side - 1):
+        for row in range(side - 1, column, -1):
+            upper, lower = rest[:, row - 1].copy(), rest[:, row].copy()
+            angles = np.arctan2(lower[:, column] + 0.0, upper[:, column] + 0.0)
+            cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
+            rest[:, row - 1], rest[:, row] = cos * upper + sin * lower, cos * lower - sin * upper
+            first, second = gray[row - 1], gray[row]
+            target = targets[-(first ^ second).bit_length()]
+            others = tuple(pair for pair in holding(targets, first) if pair[0] != target)
+            rotations.append((2 * angles * (1 if first < second else -1), target, others))
+    return rotations[::-1]
+
+
 def inverse(operations: Sequence[Operation]) -> list[Operation]:
     return [operation.inverse() for operation in reversed(operations)]
 
 
-def multiplexed_ry(angles: Array, selector: Register, target: int, controls: Controls = ()) -> Iterator[Gate]:
-    """Ry(angles[k]) where ``selector`` holds k: a rotation for each Walsh coefficient, with CNOTs between them."""
-    walsh = np.array(angles, dtype=float).reshape([2] * len(selector))
-    for axis in range(len(selector)):
+def walsh_terms(angles: Array) -> tuple[Array, Array]:
+    """The Walsh coefficients that are not zero, in Gray code: their masks, and their values."""
+    walsh = np.array(angles, dtype=float).reshape([2] * (len(angles).bit_length() - 1))
+    for axis in range(walsh.ndim):
         low, high = np.moveaxis(walsh, axis, 0)
         walsh = np.stack([low + high, low - high], axis) / 2
+    masks = np.arange(walsh.size) ^ np.arange(walsh.size) >> 1
+    masks = masks[walsh.ravel()[masks] != 0]
+    return masks, walsh.ravel()[masks]
+
+
+def multiplexed(name: str, angles: Array, selector: Register, target: int, controls: Controls = ()) -> Iterator[Gate]:
+    """Ry or Rz by angles[k] where ``selector`` holds k: a rotation for each Walsh term, with CNOTs between them."""
     parity = 0
 
     def flips(mask: int) -> Iterator[Gate]:
         return (Gate("x", target, controls=((qubit, 1),)) for qubit, bit in holding(selector, mask) if bit)
 
-    for mask in (k ^ (k >> 1) for k in range(walsh.size)):
-        if angle := float(walsh.flat[mask]):
-            yield from flips(parity ^ mask)
-            yield Gate("ry", target, angle, controls=controls)
-            parity = mask
+    for mask, angle in zip(*(part.tolist() for part in walsh_terms(angles)), strict=True):
+        yield from flips(parity ^ mask)
+        yield Gate(name, target, angle, controls=controls)
+        parity = mask
     yield from flips(parity)
 
 
@@ -274,6 +284,6 @@ def prepare(amplitudes: Array, register: Register) -> list[Gate]:
     gates: list[Gate] = []
     for place in reversed(range(len(register))):
         low, high = level.reshape(-1, 2).T
-        gates[:0] = multiplexed_ry(2 * np.arctan2(high, low), register[:place], register[place])
+        gates[:0] = multiplexed("ry", 2 * np.arctan2(high, low), register[:place], register[place])
         level = np.hypot(low, high)
     return gates

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from qlbm_tn.errors import InputError
+from qlbm_tn.problem.boundary import across
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
@@ -11,11 +13,28 @@ from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, S
 from qlbm_tn.support.floats import Array
 
 
-class Grid:
-    """The system in the paper's order: the block, then x, then y."""
+def without_circuit(problem: Problem) -> str:
+    """What the case has that no circuit covers. It is empty if there is nothing."""
+    faces = [face for pair in problem.boundary for face in pair if not face.law.wraps]
+    other = any(abs(face.law.reflected) != 1 or face.law.balanced or face.injects for face in faces)
+    lacking = problem.scheme.beyond(METHODS["dilated"].features)
+    return " or ".join(["a face that is not a wall and not held at zero"] * other + lacking)
 
-    def __init__(self, problem: Problem) -> None:
-        problem.scheme.require_within(METHODS["dilated"].features, "dilated")
+
+def require_circuit(problem: Problem, call: str) -> None:
+    """``call`` is what the user asked for."""
+    if lacking := without_circuit(problem):
+        raise InputError(
+            f"{call} does not support {lacking}, for which there is no circuit. Circuits cover steady flows with "
+            "decay, on axes that are powers of two, whose faces are periodic, walls, or held at zero."
+        )
+
+
+class Grid:
+    """The system in the paper's order: the block, then x, then y. ``call`` is what a refusal names."""
+
+    def __init__(self, problem: Problem, call: str = 'method "dilated"') -> None:
+        require_circuit(problem, call)
         self.problem = problem
         self.block = tuple(range(problem.lattice.size.bit_length()))
         ends = np.cumsum([len(self.block), *(length.bit_length() - 1 for length in problem.shape)]).tolist()
@@ -92,6 +111,16 @@ class Grid:
         rest = tuple(pair for pair in holding(self.block, first) if pair[0] != pivot)
         return [*alike, Gate("x", pivot, controls=(*rest, *controls)), *alike]
 
+    def _sign_changes(self, direction: int) -> list[Operation]:
+        """Where a population is about to meet a face that is held at zero."""
+        ahead, moves = self.walls_ahead(direction), self.problem.lattice.directions[direction]
+        faces = {axis: self.problem.boundary[axis][int(moves[axis] > 0)] for axis in ahead}
+        places = [holding(self.axes[axis], ahead[axis]) for axis, face in faces.items() if face.law.reflected < 0]
+        if len(faces) > 1 and across([*faces.values()])[0] != (-1) ** len(places):  # a corner has a rule of its own
+            places.append(tuple(pair for axis, node in ahead.items() for pair in holding(self.axes[axis], node)))
+        *others, last = sorted(holding(self.block, direction), key=lambda pair: pair[1])
+        return [Gate("z", last[0], controls=(*others, *place)) for place in places]
+
     def streaming(self) -> list[Operation]:
         """Block i moves along e_i, and the other blocks stay.
 
@@ -105,6 +134,7 @@ class Grid:
             places = [*faces, faces[0] + faces[1]] if len(faces) > 1 else faces
             turning = [gate for place in places for gate in self._exchange(block, block + 1, place)]
             forth, back = self._shifts(block), self._shifts(block + 1)
+            found += [*self._sign_changes(block), *self._sign_changes(block + 1)]
             found += [*back, *turning, *forth] if turning else [*forth, *back]
         return found
 

@@ -4,6 +4,7 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.algorithm import encode
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Gate, holding
+from qlbm_tn.quantum.grid import require_circuit
 from qlbm_tn.support.values import read_count, refusal
 
 
@@ -23,6 +24,7 @@ def _time_qubits(steps: int) -> int:
 
 def _step_and_count(step: Problem | BlockEncoding, steps: int | None, encoding: str) -> tuple[BlockEncoding, int]:
     if isinstance(step, Problem):
+        require_circuit(step, "a block encoding of the linear system")
         return encode(step, encoding), step.steps if steps is None else read_count("steps", steps, 0)
     if not isinstance(step, BlockEncoding):
         raise refusal("step", step, "expected a Problem or a BlockEncoding.")
@@ -35,7 +37,7 @@ def ham_t(step: Problem | BlockEncoding, steps: int | None = None, *, encoding: 
     Args:
         step: a problem, or the encoding of one step.
         steps: their number, which a problem supplies.
-        encoding: that of a problem's step, "tight" or "paper".
+        encoding: that of a problem's step, "tight", "smooth" or "paper".
 
     Returns:
         An encoding with the time first.
@@ -52,7 +54,7 @@ def encode_linear_system(
     Args:
         step: a problem, or the encoding of one step.
         steps: their number, which a problem supplies.
-        encoding: that of a problem's step, "tight" or "paper".
+        encoding: that of a problem's step, "tight", "smooth" or "paper".
 
     Returns:
         An encoding with the time first, whose alpha is that of the step plus 2.

@@ -1,6 +1,7 @@
 """Gates that load the initial state of a problem from its MPS, in number proportional to its sites."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import load_field
-from qlbm_tn.problem.sources import mesh
+from qlbm_tn.problem.sources import Source, mesh
 from qlbm_tn.quantum import gates
 from qlbm_tn.quantum.gates import Gate, Register
 from qlbm_tn.quantum.grid import Grid
+from qlbm_tn.quantum.reading import Weight
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.roots import rescale
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
@@ -29,21 +31,19 @@ class Preparation(NamedTuple):
     error: float
 
 
-def _mixed(grid: Grid, encoding: str) -> Array:
+def _mixed(grid: Grid, encoding: str, weight: Weight | None) -> Array:
     """From the blocks of g and phi to those of the system."""
     count, omega = grid.problem.lattice.size, grid.problem.omega
     scales = [*[math.sqrt(omega)] * count, math.sqrt(1 - omega)] if encoding == "paper" else [*[1.0] * count, 0.0]
+    if weight and not weight.directions.all():
+        scales = [*weight.directions * 1.0, 0.0]
     return np.eye(2 ** len(grid.block), count + 1) * scales
 
 
-def _initial_state(grid: Grid, encoding: str, epsilon: float) -> Approximation:
-    """With norm 1 but for its error, and one site for each qubit."""
+def _initial_state(grid: Grid, fields: Sequence[Source], mixing: Array, epsilon: float) -> Approximation:
+    """With norm 1 but for its error, unless ``mixing`` leaves directions out, and one site for each qubit."""
     problem, layout = grid.problem, Layout(grid.problem.shape)
-    field, flow, mixing = (
-        load_field(problem.initial, layout, epsilon / 50),
-        Flow.load(problem, epsilon / 50),
-        _mixed(grid, encoding),
-    )
+    field, flow = load_field(fields, layout, epsilon / 50), Flow.load(problem, epsilon / 50)
     if not (size := field.state.norm()):
         raise InputError("initial is zero everywhere, so there is no quantum state to prepare.")
     if sampled := field.estimated + flow.estimated:
@@ -107,17 +107,19 @@ def _staircase(state: MPS, qubits: Register) -> list[Gate]:
     return found
 
 
-def prepared(grid: Grid, encoding: str, epsilon: float) -> Preparation:
-    """On a small grid a rough field takes fewer gates node by node."""
-    problem, (state, error) = grid.problem, _initial_state(grid, encoding, epsilon)
+def prepared(grid: Grid, encoding: str, epsilon: float, weight: Weight | None = None) -> Preparation:
+    """The initial state, or else a ``weight``. On a small grid a rough field takes fewer gates node by node."""
+    problem, mixing = grid.problem, _mixed(grid, encoding, weight)
+    fields = [weight.field] if weight else problem.initial
+    state, error = _initial_state(grid, fields, mixing, epsilon)
     if 2 * error > epsilon:
         raise InputError(f"epsilon = {epsilon:g} is too small: loading the initial state costs {2 * error:.2g}.")
     expected = sum(2 * core.size for core in state.cores)
     if math.prod(problem.shape) <= gates.TABLE_LIMIT and 2**grid.qubits < 2 * expected:
         nodes = mesh([0] * len(problem.shape), problem.shape)
-        phi = sum((source.at(nodes) for source in problem.initial), np.zeros(problem.shape))
+        phi = sum((source.at(nodes) for source in fields), np.zeros(problem.shape))
         blocks = [*(np.sqrt(grid.coefficient(i, nodes)) * phi for i in range(problem.lattice.size)), phi]
-        found = gates.prepare(np.tensordot(_mixed(grid, encoding), blocks, 1).ravel(), tuple(range(grid.qubits)))
+        found = gates.prepare(np.tensordot(mixing, blocks, 1).ravel(), tuple(range(grid.qubits)))
     elif expected > _MOST_GATES:
         raise InputError(
             f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates. "

@@ -1,12 +1,14 @@
 """An oracle's matrices as an MPS: compressed node by node on a small grid, and interpolated on a large one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.loading.waves import waves_state
 from qlbm_tn.quantum.gates import TABLE_LIMIT, Oracle, Register
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.compress import from_vector
@@ -28,10 +30,39 @@ class Tabulated(NamedTuple):
     proved: bool
 
 
+class Waves(NamedTuple):
+    """The Fourier series of an oracle that stands for some gates, and is within ``error`` of those.
+
+    Given a tolerance, ``series`` gives the coefficients [out, in, k], with k = 0 in the middle of each axis, and a
+    bound on their error at any node.
+    """
+
+    series: Callable[[float], tuple[Array, float]]
+    periods: tuple[int, ...]
+    error: float
+
+
+@dataclass(frozen=True)
+class WaveOracle(Oracle):
+    waves: Waves = field(kw_only=True)
+
+
 def tabulate(oracle: Oracle, slots: Sequence[Register], tolerance: float) -> Tabulated:
     """``slots`` orders the oracle's qubits. Each is one qubit of a node, or a group of targets."""
+    own = oracle.waves.error if isinstance(oracle, WaveOracle) else 0.0
     if math.prod(oracle.shape) > TABLE_LIMIT:
-        return _interpolated(oracle, slots, tolerance)
+        layout = Layout(oracle.shape)
+        wanted = [oracle.targets if site is None else (oracle.axes[site[0]][-1 - site[1]],) for site in layout.sites]
+        if list(slots) != wanted:
+            raise InputError(
+                f"the oracle {oracle.name} reads more than {TABLE_LIMIT:,} nodes, too many for an MPO in this order of "
+                "sites. qlbm_tn.Operators gives the paper's matrices as MPOs on any grid."
+            )
+        if not isinstance(oracle, WaveOracle):
+            return _interpolated(oracle, tolerance)
+        coefficients, error = oracle.waves.series(tolerance)
+        state, rounding = waves_state(coefficients.reshape(-1, *coefficients.shape[2:]), oracle.waves.periods, layout)
+        return Tabulated(state, own + error + rounding, True)
     qubits, count = oracle.qubits, len(oracle.targets)
     order, sizes = [], []
     for slot in slots:
@@ -40,18 +71,12 @@ def tabulate(oracle: Oracle, slots: Sequence[Register], tolerance: float) -> Tab
         order += legs
         sizes.append(2 ** len(legs))
     values = oracle.table().reshape([2] * len(order)).transpose(order).ravel()
-    return Tabulated(*from_vector(values, sizes, tolerance / float(np.linalg.norm(values))), True)
+    state, error = from_vector(values, sizes, tolerance / float(np.linalg.norm(values)))
+    return Tabulated(state, own + error, True)
 
 
-def _interpolated(oracle: Oracle, slots: Sequence[Register], tolerance: float) -> Tabulated:
+def _interpolated(oracle: Oracle, tolerance: float) -> Tabulated:
     """A Fourier series through equally spaced nodes. Its error at random nodes is an estimate."""
-    layout = Layout(oracle.shape)
-    wanted = [oracle.targets if site is None else (oracle.axes[site[0]][-1 - site[1]],) for site in layout.sites]
-    if list(slots) != wanted:
-        raise InputError(
-            f"the oracle {oracle.name} reads more than {TABLE_LIMIT:,} nodes, too many for an MPO in this order of "
-            "sites. qlbm_tn.Operators gives the paper's matrices as MPOs on any grid."
-        )
     nodes = np.random.default_rng(0).integers(oracle.shape, size=(_CHECKS, len(oracle.shape)))
     truth = oracle.at(list(nodes.T))
     found: list[tuple[float, Array, Band]] = []
@@ -69,7 +94,7 @@ def _interpolated(oracle: Oracle, slots: Sequence[Register], tolerance: float) -
     if error > _ROUGH:
         raise InputError(
             f"the oracle {oracle.name} has no short Fourier series, so it needs a grid of at most {TABLE_LIMIT:,} "
-            'nodes. Use a smooth periodic velocity, or method "march".'
+            'nodes. Use encoding "smooth", or method "march".'
         )
     size, allowed = float(np.linalg.norm(modes)), max(tolerance, error) / 4
     state = synthesise(modes / size, band, allowed / size).state * (size * math.sqrt(math.prod(oracle.shape)))

@@ -33,7 +33,10 @@ def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:
     """A checked number of shots, and their generator."""
     count = read_count("shots", shots, 0)
     require_memory(count * (sites + 32), f"shots = {count}", "Draw them in batches.")
-    return count, np.random.default_rng(seed)
+    try:
+        return count, np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise refusal("seed", seed, "expected a whole number of 0 or more, or a generator of NumPy.") from None
 
 
 class Field(Placed):

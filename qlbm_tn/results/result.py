@@ -7,17 +7,22 @@ from typing import Any
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.probing import read_face
+from qlbm_tn.quantum.algorithm import log_alpha
+from qlbm_tn.quantum.grid import require_circuit
+from qlbm_tn.quantum.reading import hadamard_test, weight_of
 from qlbm_tn.results import storing
 from qlbm_tn.results.export import Selection, export, export_format, to_xarray
+from qlbm_tn.results.field import draws
 from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
 from qlbm_tn.results.probes import Probes, face_column
-from qlbm_tn.results.quantities import Profile
+from qlbm_tn.results.quantities import Profile, Quantity
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.summary import result_rows
 from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import exp
+from qlbm_tn.support.values import read_count
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
 from qlbm_tn.writers.animation import animate
@@ -151,6 +156,37 @@ class Result(Snapshot):
         if (last := self._last_readings("xy"[axis], side).last_step) is None:
             raise InputError("this result holds no profiles, as an older release saved it. Run the case again.")
         return last.profile(self.problem, (axis, side), parts, self.certified)
+
+    def measure(self, name: str, shots: int, seed: Any = None) -> Quantity:
+        """Read a quantity as a quantum computer would: from the shots of a Hadamard test on the case's circuit.
+
+        Args:
+            name: one of ``quantities``.
+            shots: how often the circuit runs.
+            seed: for ``numpy.random.default_rng``.
+
+        Returns:
+            The quantity as it was read. Its bound includes this run's own, and holds with 95% confidence, so it is
+            never ``certified``.
+
+        Raises:
+            InputError: for another name, or a case that has no circuit.
+        """
+        require_circuit(self.problem, "measure")
+        problem, settings, weight = self.problem, self.settings, weight_of(self.problem, self.settings, name)
+        if name not in self.quantities:
+            raise InputError(f'this result holds no value of "{name}": its run was stopped early.')
+        count, random = read_count("shots", shots, 1), draws(0, seed, 0)[1]
+        shrinkage = self.step * log_alpha(problem, self.growth, settings.encoding, settings.amplification != "none")
+        if settings.encoding == "paper" and not weight.directions.all():  # psi holds g times sqrt(omega)
+            shrinkage -= math.log(problem.omega) / 2
+        if shrinkage > 600 or count > 10**15:
+            raise InputError('measure takes up to 1e15 shots, of a flagged branch above 1e-260. Use encoding "tight".')
+        known = self.quantities[name]
+        value, bound = hadamard_test(
+            known.value, weight.norm * self.reference_norm * math.exp(shrinkage), count, random
+        )
+        return Quantity(value, bound + known.bound, False)
 
     @property
     def error_bound(self) -> float:

@@ -1,11 +1,13 @@
 """The figures of the studies."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from qlbm_tn.studies.cost_table import Resources
 from qlbm_tn.studies.paper import Comparison, EncodingRun
 from qlbm_tn.studies.refinement import Convergence
 from qlbm_tn.writers.figures import BLUE, ORANGE
@@ -67,6 +69,32 @@ def amplification_figure(runs: Sequence[EncodingRun]) -> Figure:
     steady.set(xlabel="steps", ylabel="success probability", ylim=(-0.03, 1.03))
     errors.set(xlabel="steps", ylabel="error against the dense LBM, and its bound (dotted)")
     collapse.legend()
+    return figure
+
+
+def cost_figure(reports: Mapping[int, Resources]) -> Figure:
+    """By the nodes of the longest axis. The time of a quantum run is its depth, at a microsecond a layer."""
+    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    each, whole, time = figure.subplots(1, 3, sharex=True)
+    for name, colour in {"tight": BLUE, "smooth": ORANGE, "amplified": "grey"}.items():
+        for axes, row, offset, style, label in (
+            (each, "cx_per_step", 0, "o-", name),
+            (whole, "log10_total_cx", 0, "o-", name),
+            (whole, "log10_total_cx_by_sampling", 0, "o:", f"{name}, by sampling"),
+            (time, "log10_total_depth", -6, "o-", f"{name}, at a microsecond a layer"),
+        ):
+            found = {n: one.columns[name][row].value for n, one in reports.items() if row in one.columns.get(name, ())}
+            if found:
+                sizes = sorted(found)
+                axes.plot(sizes, [found[n] + offset for n in sizes], style, color=colour, label=label)
+    if timed := sorted((n, math.log10(one.seconds)) for n, one in reports.items() if one.seconds):
+        time.plot(*zip(*timed, strict=True), "s-", color="black", label="qlbm-tn on this computer")
+    each.set(yscale="log")
+    for axes, label in ((each, "CX gates in a step"), (whole, "log10 of all CX gates"), (time, "log10 of the seconds")):
+        axes.set(xlabel="nodes on the longest axis", ylabel=label)
+        axes.set_xscale("log", base=2)
+        if axes.lines:
+            axes.legend(fontsize=8)
     return figure
 
 

@@ -6,7 +6,6 @@ from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorEstimator, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_aer.noise import NoiseModel
 
 import qlbm_tn as qt
 from qlbm_tn.circuits.evolution import Branch
@@ -37,7 +36,7 @@ def test_a_backend_runs_circuits_as_they_are(kind):
     assert result.get_counts(0) == backend.run(circuit, shots=4000, seed_simulator=3).result().get_counts()
     assert all(0 < one.metadata["error_bound"] <= 1e-7 for one in result.results)
     with pytest.raises(qt.InputError, match="noise_model"):
-        backend.run(circuit, noise_model=NoiseModel())
+        backend.run(circuit, noise_model="depolarising")
     with pytest.raises(qt.InputError, match='unknown option "shot"'):
         backend.run(circuit, shot=3)
 

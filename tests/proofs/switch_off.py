@@ -16,7 +16,7 @@ import pytest
 TESTS = Path(__file__).parents[1]
 RESIDUAL, ACCOUNT, CHARGES = (f"proofs/test_{name}.py" for name in ("residual", "account", "charges"))
 STEADY = "proofs/test_steady_bounds.py"
-NUMBERS = "proofs/test_quantity_bounds.py"
+NUMBERS, SMOOTH = "proofs/test_quantity_bounds.py", "quantum/test_smooth.py"
 GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
 
 # For each module: the text of a term, the text without it, and the file and the words that select its test.
@@ -193,8 +193,22 @@ TERMS = {
     "circuits.evolution": [
         ("dropped + rounding + one.error", "rounding + one.error", CHARGES, "circuit_drops"),
         ("dropped + rounding + one.error", "dropped + rounding", CHARGES, "gates"),
-        ("branch.bound / max(norms[value] - branch.bound / 2, 1e-300)", "branch.bound", CHARGES, "unlikely"),
+        ("self.bound / max(norm - self.bound / 2, 1e-300)", "self.bound", CHARGES, "unlikely"),
     ],
+    "quantum.smooth": [
+        ("streaming + misfit + self._gate_error", "misfit + self._gate_error", SMOOTH, "precision and fine"),
+        ("streaming + misfit + self._gate_error", "streaming + self._gate_error", SMOOTH, "loose_fit"),
+        ("2 * self._formula_error + ", "", SMOOTH, "loose_formulas"),
+        ("(error * (2 + error) + rounding + dropped)", "(error * (2 + error) + rounding)", SMOOTH, "series_of"),
+        ("error + last_size + last_error", "0.0", SMOOTH, "exponential"),
+    ],
+    "quantum.angles": [
+        ("2 * float(abs(unfolded(on_faces", "0 * float(abs(unfolded(on_faces", SMOOTH, "precision and into")
+    ],
+    "quantum.tabulation": [
+        ("Tabulated(state, own + error, True)", "Tabulated(state, error, True)", SMOOTH, "loose_formulas")
+    ],
+    "methods.dilated": [("bound = budget.bound + distance", "bound = budget.bound", SMOOTH, "distance_is_charged")],
     "circuits.conditioning": [
         (" / draw.norm**2", "", CONDITIONING, "magnify"),
         (" + spent - booked", "", CONDITIONING, "last"),

@@ -25,7 +25,7 @@ from qiskit.transpiler import Target  # noqa: E402
 
 from qlbm_tn.circuits.from_qiskit import is_from_aer  # noqa: E402
 
-RUN_OPTIONS = {"shots": 1024, "seed_simulator": None, "memory": False}
+RUN_OPTIONS = {"shots": 1024, "seed_simulator": None, "memory": False, "noise_model": None}
 _SAVE = "save_statevector"
 
 
@@ -46,29 +46,35 @@ class FinishedJob(JobV1):  # type: ignore[misc]
         return JobStatus.DONE
 
 
-def _read_with_saves(circuit: Any) -> tuple[Program, dict[str, Program]]:
+def _read_with_saves(circuit: Any, noise_model: Any) -> tuple[Program, dict[str, Program]]:
     """Its program and, for the label of each of Aer's ``save_statevector``, the program that leads up to that."""
     if _SAVE not in getattr(circuit, "count_ops", dict)():
-        return read_circuit(circuit), {}
+        return read_circuit(circuit, noise_model), {}
     rest, saves = circuit.copy_empty_like(), {}
     for item in circuit.data:
         if not is_from_aer(item.operation, _SAVE):
             rest.append(item)
             continue
         saves[item.label] = program = read_circuit(rest)
-        if program.readout or not program.deterministic or getattr(item.operation, "_subtype", "single") != "single":
-            raise InputError(f"{_SAVE} is only supported before any measurement, and for all shots at once.")
+        if (
+            noise_model is not None
+            or program.readout
+            or not program.deterministic
+            or getattr(item.operation, "_subtype", "single") != "single"
+        ):
+            raise InputError(
+                f"{_SAVE} is only supported before any measurement, without noise, and for all shots at once."
+            )
     return read_circuit(rest), saves
 
 
 def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, Any]) -> FinishedJob:
     for name, value in options.items():
-        if name == "noise_model" and value is not None:
-            raise InputError("noise_model is not supported: only pure states are simulated. Leave it out.")
         if name not in RUN_OPTIONS and value is not None:
             raise InputError(f'unknown option "{name}". {suggestion(name, RUN_OPTIONS)}')
     given = circuits if isinstance(circuits, Sequence) and not isinstance(circuits, str) else [circuits]
-    programs, shots = [*map(_read_with_saves, given)], read_count("shots", options["shots"], 1)
+    programs = [_read_with_saves(circuit, options["noise_model"]) for circuit in given]
+    shots = read_count("shots", options["shots"], 1)
     first_seed = (
         None if options["seed_simulator"] is None else read_count("seed_simulator", options["seed_simulator"], 0)
     )
@@ -140,13 +146,24 @@ class QiskitBackend(BackendV2):  # type: ignore[misc]
         epsilon: the budget for the error of the state of each circuit.
         max_bond: a cap on the bond dimension.
         device: "cpu", "cuda", "cuda:N" or "auto".
+        strict: whether a missed budget raises ``BudgetError``, or only warns.
+        noise_model: Aer's ``NoiseModel``, for every run that is given no other.
     """
 
-    def __init__(self, epsilon: float = 1e-6, max_bond: int | None = None, device: str = "auto") -> None:
+    def __init__(
+        self,
+        epsilon: float = 1e-6,
+        max_bond: int | None = None,
+        device: str = "auto",
+        *,
+        strict: bool = True,
+        noise_model: Any = None,
+    ) -> None:
         super().__init__(
             name="qlbm_tn", description="Matrix product states with an error bound", backend_version=__version__
         )
-        self._settings, self._target = circuit_settings(epsilon, max_bond, device), gate_target()
+        self._settings, self._target = circuit_settings(epsilon, max_bond, device, strict), gate_target()
+        self.set_options(noise_model=noise_model)
 
     @classmethod
     def _default_options(cls) -> Any:
@@ -166,13 +183,13 @@ class QiskitBackend(BackendV2):  # type: ignore[misc]
 
         Args:
             run_input: one circuit, or a list of them.
-            **options: ``shots``, ``seed_simulator`` and ``memory``, as for Aer.
+            **options: ``shots``, ``seed_simulator``, ``memory`` and ``noise_model``, as for Aer.
 
         Returns:
             A job that has finished.
 
         Raises:
-            InputError: before any work, for a noise model or a circuit that cannot be run.
+            InputError: before any work, for a circuit or a noise model that cannot be run.
             BudgetError: if ``epsilon`` cannot be met.
         """
         return run_job(self, Engine(self._settings), run_input, dict(self.options.items()) | options)

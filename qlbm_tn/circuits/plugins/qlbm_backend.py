@@ -47,12 +47,12 @@ class QlbmBackend(AerSimulator):  # type: ignore[misc]
         Args:
             circuits: one circuit, or a list of them.
             parameter_binds: not supported. Assign the parameters first.
-            **options: ``shots``, ``seed_simulator`` and ``memory``.
+            **options: ``shots``, ``seed_simulator``, ``memory`` and ``noise_model``.
 
         Returns:
             A job that has finished.
         """
-        given = {"noise_model": self.options.noise_model, "parameter_binds": parameter_binds}
+        given = {"parameter_binds": parameter_binds}
         given |= {name: getattr(self.options, name) for name in RUN_OPTIONS if getattr(self.options, name) is not None}
         if self._seed is not None:
             given["seed_simulator"] = self._seed + len(self.error_bounds)

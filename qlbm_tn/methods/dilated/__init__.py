@@ -8,9 +8,11 @@ import numpy as np
 
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError
+from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.dilated import amplified, unitary
 from qlbm_tn.methods.dilated.stages import Stage, to_amplitudes
+from qlbm_tn.quantum.grid import without_circuit
 from qlbm_tn.results.dilated import DilatedResult as DilatedResult
 from qlbm_tn.results.result import Result as Result
 from qlbm_tn.results.snapshot import Snapshot
@@ -26,6 +28,8 @@ from qlbm_tn.tensor.mps import MPS as MPS
 
 def prepare(inputs: Inputs) -> Route:
     """Raises ``InputError`` for an amplification that is out of reach."""
+    if lacking := without_circuit(inputs.problem):
+        raise NotApplicableError("dilated", f"it does not support {lacking}", 'Use "march" or "dense".')
     if inputs.settings.amplification != "none":
         return Route(_states, amplified.seconds(inputs))
     # The ancillas add sites, and the roots of a non-uniform flow widen the operator.
@@ -39,10 +43,14 @@ def _states(ledger: Ledger) -> States:
     if settings.amplification != "none":
         stages = amplified.stages(ledger)
     else:
-        stages = (unitary.whole if settings.encoding == "tight" else unitary.rescaled_branch)(ledger)
+        stages = (unitary.rescaled_branch if settings.encoding == "paper" else unitary.whole)(ledger)
     with blas.one_thread():
+        reader, walled = march.Reader(ledger), ledger.readings.only_walls  # nothing crosses a wall, exactly
         for stage, snapshot in _snapshots(ledger, stages):
             yield Reached.of(snapshot, stage.bond, stage.dropped)._replace(
+                reading=None
+                if walled
+                else reader.read(snapshot.step, snapshot.state.to_host, snapshot.population_bound),
                 rescue=functools.partial(_on_host, ledger, snapshot),
                 log10_probability=functools.partial(_log10_probability, ledger, stage),
             )
@@ -61,7 +69,7 @@ def _log10_probability(ledger: Ledger, stage: Stage, last: Snapshot) -> float:
 
 
 def _snapshots(ledger: Ledger, stages: Iterator[Stage]) -> Iterator[tuple[Stage, Snapshot]]:
-    """Turn each flagged branch into h. Behind an oracle that was only interpolated, a march certifies it."""
+    """Turn each flagged branch into h. Where the gates' distance from the LBM is not known, a march measures it."""
     inputs = ledger.inputs
     count, factor, centre = inputs.problem.lattice.size, to_amplitudes(inputs), inputs.layout.centre
     for step, stage in enumerate(stages):
@@ -74,7 +82,22 @@ def _snapshots(ledger: Ledger, stages: Iterator[Stage]) -> Iterator[tuple[Stage,
                 witness, budget = iter(companion.stepper), companion.budget
             if marched := next(witness, None):
                 gap = h - marched[0].to_mps()
-                bound = budget.bound + gap.norm() / inputs.reference_norm + 4 * orthonormalisation_allowance(gap)
+                distance = gap.norm() / inputs.reference_norm + 4 * orthonormalisation_allowance(gap)
+                _judge_distance(ledger, step, distance - bound - budget.bound)
+                bound = budget.bound + distance
             else:
                 return
         yield stage, ledger.snapshot(step, h, bound)
+
+
+def _judge_distance(ledger: Ledger, step: int, least: float) -> None:
+    """The gates are at ``least`` this far from the LBM. No budget can mend that, so a strict run stops."""
+    settings = ledger.inputs.settings
+    if settings.encoding == "smooth" and least > settings.epsilon / 8:
+        ledger.shortfall = (
+            f'the grid is too coarse for encoding "smooth", which is {least:.2g} from the exact LBM at step {step}. '
+            "That falls with the speed over the nodes of an axis, unless the flow has a divergence or runs into a "
+            'face. Use encoding "tight", which is exact, or a finer grid, or a larger epsilon'
+        )
+        if settings.strict and least > settings.epsilon:
+            raise InputError(f"epsilon = {settings.epsilon:g} cannot be met: {ledger.shortfall}.")

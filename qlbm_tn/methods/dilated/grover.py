@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError
-from qlbm_tn.methods.dilated.stages import initial_blocks
-from qlbm_tn.quantum.algorithm import encode
+from qlbm_tn.methods.dilated.stages import initial_blocks, step_of
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.results.dilated import DilatedResult
 from qlbm_tn.results.result import Result
@@ -84,7 +83,7 @@ def _simulated(result: DilatedResult, rounds: int) -> MPS:
     """Reflect about the flagged branch, undo the circuit, reflect about the initial state, and run it again."""
     inputs, sites, steps = Inputs(result.problem, result.settings), result.sites, result.steps
     tolerance = result.settings.epsilon / (2 * rounds * steps + 1)
-    step = encode(inputs.problem, inputs.settings.encoding, growth=inputs.growth).circuit(steps).step
+    step = step_of(inputs).circuit(steps).step
     factors = sites.wiring.layers(step, tolerance).factors
     forwards = multipliers(factors)
     backwards = multipliers([factor.adjoint() for factor in reversed(factors)])

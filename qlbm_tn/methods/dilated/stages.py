@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.quantum.algorithm import log_alpha, simulated_step
+from qlbm_tn.quantum.encoding import BlockEncoding
+from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.run.budget import AGAINST_GROWTH, Budget
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
@@ -20,7 +23,11 @@ class Stage(NamedTuple):
     bond: int
     dropped: float
     bound: float
-    proved: bool = True  # whether that bound is
+    proved: bool = True  # whether that bound is, against the exact LBM
+
+
+def step_of(inputs: Inputs) -> BlockEncoding:
+    return simulated_step(Grid(inputs.problem), inputs.settings.encoding, inputs.growth, inputs.settings.epsilon)
 
 
 def open_budget(ledger: Ledger, rounding: float, share: float = 1.0) -> Budget:
@@ -30,7 +37,7 @@ def open_budget(ledger: Ledger, rounding: float, share: float = 1.0) -> Budget:
     if settings.encoding == "paper":
         growth, advice = inputs.growth.log_rho, 'Use fewer steps, a larger epsilon, or encoding "tight"'
     else:
-        growth, advice = inputs.growth.log_step_norm, AGAINST_GROWTH
+        growth, advice = log_alpha(inputs.problem, inputs.growth, settings.encoding, False), AGAINST_GROWTH
     ledger.budget = Budget(settings, inputs.problem.steps, growth, rounding, reserve, against_growth=advice)
     return ledger.budget
 

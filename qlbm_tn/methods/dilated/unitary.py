@@ -5,8 +5,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from qlbm_tn.methods.dilated.stages import Stage, initial_blocks, open_budget
-from qlbm_tn.quantum.algorithm import encode
+from qlbm_tn.methods.dilated.stages import Stage, initial_blocks, open_budget, step_of
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.sites import DilatedSites
@@ -26,7 +25,7 @@ MOST_PAPER_QUBITS = 20
 
 def _describe(ledger: Ledger) -> BlockEncoding:
     inputs = ledger.inputs
-    step = encode(inputs.problem, inputs.settings.encoding, growth=inputs.growth)
+    step = step_of(inputs)
     counter = inputs.problem.steps.bit_length()
     ledger.details |= {"alpha": step.alpha, "ancillas": step.ancillas, "counter_qubits": counter}
     ledger.details["qubits"] = step.qubits + step.ancillas + counter
@@ -40,13 +39,18 @@ def whole(ledger: Ledger) -> Iterator[Stage]:
     sites = DilatedSites(Grid(inputs.problem), step.ancillas, steps.bit_length())
     layers = sites.wiring.layers(step.circuit(steps).step, inputs.epsilon_at_start / (20 * (steps + 1)))
     rounding = len(layers.factors) * typical_rounding(len(sites.wiring.sites), inputs.settings.dtype)
-    budget = open_budget(ledger, rounding, 1.0 if layers.proved else 0.5)
+    smooth = inputs.settings.encoding == "smooth"
+    exact = layers.proved and not (smooth and Grid(inputs.problem).uniform_velocity is None)
+    budget, log_alpha = (
+        open_budget(ledger, rounding, 1.0 if exact else 0.5),
+        0.0 if smooth else inputs.growth.log_step_norm,
+    )
     factors = [layers.factors[0] * step.alpha, *layers.factors[1:]]
     for state, dropped in _evolve(ledger, sites, factors, layers.error * step.alpha, budget):
-        mps, shrink = state.to_mps(), math.exp(-budget.step * inputs.growth.log_step_norm)
+        mps, shrink = state.to_mps(), math.exp(-budget.step * log_alpha)
         ledger.tensors["dilated"] = mps * shrink
         ledger.details |= {"state_error_bound": budget.bound * shrink, "state_certified": layers.proved}
-        yield Stage(sites.flagged(mps, inputs.problem.lattice.size), state.bond, dropped, budget.bound, layers.proved)
+        yield Stage(sites.flagged(mps, inputs.problem.lattice.size), state.bond, dropped, budget.bound, exact)
 
 
 def _evolve(
