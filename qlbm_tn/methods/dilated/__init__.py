@@ -78,7 +78,7 @@ def _snapshots(ledger: Ledger, stages: Iterator[Stage]) -> Iterator[tuple[Stage,
         h, bound = h * inputs.reference_norm, factor * stage.bound + error
         if not stage.proved and inputs.reference_norm:
             if not step:
-                companion = march.March(Ledger(inputs), share=1 / 4)
+                companion = march.March(Ledger(inputs), share=1 / 10)
                 witness, budget = iter(companion.stepper), companion.budget
             if marched := next(witness, None):
                 gap = h - marched[0].to_mps()

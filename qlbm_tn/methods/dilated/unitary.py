@@ -42,7 +42,7 @@ def whole(ledger: Ledger) -> Iterator[Stage]:
     smooth = inputs.settings.encoding == "smooth"
     exact = layers.proved and not (smooth and Grid(inputs.problem).uniform_velocity is None)
     budget, log_alpha = (
-        open_budget(ledger, rounding, 1.0 if exact else 0.5),
+        open_budget(ledger, rounding, 1.0 if exact else 0.2),
         0.0 if smooth else inputs.growth.log_step_norm,
     )
     factors = [layers.factors[0] * step.alpha, *layers.factors[1:]]
