@@ -6,6 +6,7 @@ An operator on the axis becomes a matrix in the basis and a ``Leak``, which is a
 import functools
 import math
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,12 @@ class Leak:
     def __init__(self, rows: Array, cells: Array, count: int) -> None:
         self._rows, self._cells, self._count = rows, cells, count
         self._factor: Array | None = None
+
+    @staticmethod
+    def joined(parts: Sequence[tuple["Leak", Array, int]], count: int) -> "Leak":
+        """Of leaks on different cells, each with a matrix that gives its coefficients, and with its first cell."""
+        rows = np.vstack([leak._rows @ matrix for leak, matrix, _ in parts])
+        return Leak(rows, np.concatenate([leak._cells + first for leak, _, first in parts]), count)
 
     def factor(self, xp: Any) -> Array:
         """A small matrix on the host whose images have the same norms. The first call works it out with ``xp``."""
@@ -50,7 +57,8 @@ class Differences(NamedTuple):
     """(g(x - 1) - 2 g(x) + g(x + 1)) / 2 and (g(x - 1) - g(x + 1)) / 2, side by side.
 
     Beyond a face, g repeats its last value. An axis with faces has two more columns, for an amount on its first node
-    and on its last. ``rounding`` bounds the error of each column, and so for the others of that name.
+    and on its last. The last columns act on the ``jumps`` of g at any interfaces, first for one difference and then for
+    the other. ``rounding`` bounds the error of each column, and so for the others of that name.
     """
 
     matrix: Array
@@ -105,6 +113,10 @@ class Basis:
             self._products[line] = self._times(line)
         return self._products[line]
 
+    def is_exact_for(self, line: Line) -> bool:
+        """Whether multiplying by it only scales each function, so that the rounding of the functions plays no part."""
+        return False
+
     def _times(self, line: Line) -> Projected:
         points = self.rule_with(line.breaks, self.terms + line.terms - 1)
         own = self.weighted(points)
@@ -140,6 +152,11 @@ class Axis(Basis):
     @property
     def end_rounding(self) -> Array:
         return allowance(self.size) * abs(self.ends)
+
+    @property
+    def jumps(self) -> tuple[Array, Array]:
+        """(interface, function): the value after each interface less that before it, and the rounding of that."""
+        return np.zeros((0, self.size)), np.zeros((0, self.size))
 
     @functools.cached_property
     def one(self) -> Array:

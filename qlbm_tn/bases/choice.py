@@ -5,6 +5,7 @@ with faces starts with splines. Either gives way to the nodes themselves once it
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from qlbm_tn.bases.axis import Axis, Nodes, Waves
 from qlbm_tn.bases.knots import moved_knots
+from qlbm_tn.bases.pieces import Pieces
 from qlbm_tn.bases.splines import DEGREE, Splines
 from qlbm_tn.support.floats import Array
 
@@ -62,6 +64,11 @@ def _waves(length: int, reach: int) -> Axis:
 
 def described(length: int, wraps: bool, description: Array) -> Axis:
     """The axis that has this ``description``."""
+    if len(cuts := np.flatnonzero(np.diff(description) == 0)):
+        parts = np.split(description, cuts + 1)
+        return _joined(
+            [_built(int(own[-1] - own[0]), False, own - own[0], Limits(len(own) + DEGREE)) for own in parts], wraps
+        )
     if len(description) > 1:
         return Splines(description, wraps)
     return Nodes(length, wraps) if description[0] < 0 else _waves(length, int(description[0]))
@@ -81,17 +88,50 @@ def _built(length: int, wraps: bool, description: Array, limits: Limits) -> Axis
     return described(length, wraps, description)
 
 
-def first_axis(length: int, wraps: bool, limits: Limits) -> Axis:
+def _joined(pieces: Sequence[Axis], wraps: bool) -> Axis:
+    whole = Pieces(pieces, wraps)
+    return Nodes(whole.length, wraps) if all(piece.complete for piece in pieces) else whole
+
+
+def _spans(length: int, interfaces: Sequence[int]) -> list[tuple[int, int]]:
+    """The first node of each piece, and its length."""
+    return [(start, stop - start) for start, stop in itertools.pairwise([0, *interfaces, length])]
+
+
+def first_axis(length: int, wraps: bool, limits: Limits, interfaces: Sequence[int] = ()) -> Axis:
+    if interfaces:
+        spans = [(own, max(_FIRST_CELLS * own // length, 4)) for _, own in _spans(length, interfaces)]
+        return _joined([_built(own, False, _even_breaks(own, cells), limits) for own, cells in spans], wraps)
     return _built(length, wraps, np.array([_FIRST_REACH]) if wraps else _even_breaks(length, _FIRST_CELLS), limits)
 
 
-def graded(length: int, wraps: bool, edges: Mapping[int, float], limits: Limits) -> Axis:
+def graded(
+    length: int,
+    wraps: bool,
+    edges: Mapping[int, float],
+    limits: Limits,
+    interfaces: Sequence[int] = (),
+    cells: int = _FIRST_CELLS,
+) -> Axis:
     """Splines whose cells shrink towards each of these ``edges``, down to the size that it has."""
+    if interfaces:
+        pieces = [
+            graded(
+                own,
+                False,
+                {edge - start: size for edge, size in edges.items()},
+                limits,
+                (),
+                max(cells * own // length, 4),
+            )
+            for start, own in _spans(length, interfaces)
+        ]
+        return _joined(pieces, wraps)
     laps = np.arange(-wraps, 1 + wraps) * length
     marks, least, breaks = np.add.outer([*edges], laps), np.array([*edges.values()])[:, None], [0]
     while (place := breaks[-1]) < length:
         gaps = np.where(marks <= place, place - marks, (marks - place - 1) / (1 + _GRADING))
-        size = int(min(np.maximum(_GRADING * gaps, least).min(), length / _FIRST_CELLS))
+        size = int(min(np.maximum(_GRADING * gaps, least).min(), length / cells))
         grain = 1 << max(size.bit_length() - 4, 0)
         breaks.append(min((place + max(size, 1)) // grain * grain, length))
     return _built(length, wraps, np.array(breaks), limits)
@@ -121,6 +161,13 @@ def adapted(axis: Axis, misfit: Misfit, target: float, limits: Limits, coarsen: 
         return _built(length, wraps, _even_breaks(length, 2 * axis.reach), limits)
     if axis.complete:
         return axis
+    if isinstance(axis, Pieces):
+        pieces = []
+        for piece, cells, own in zip(axis.pieces, axis.own_cells, axis.functions, strict=True):
+            part = Misfit(misfit.squares[cells], misfit.rough[cells], misfit.sizes[own])
+            aim = target * math.sqrt(len(part.squares) / len(misfit.squares))
+            pieces.append(adapted(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
+        return _joined(pieces, wraps)
     breaks = moved_knots(
         axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None
     )

@@ -43,11 +43,11 @@ class Line:
         xi = (2 * (anchors - self.breaks[cells] + offsets) + 1) / np.diff(self.breaks)[cells] - 1
         return np.einsum("pk,pk->p", chebyshev.chebvander(xi, self.terms - 1), self.coefficients[cells])
 
-    def jumps(self) -> list[int]:
-        """The first nodes of those cells that do not continue the one before."""
+    def jumps(self, least: float = _JUMP) -> list[int]:
+        """The first nodes of those cells that do not continue the one before, by a part ``least`` of its size."""
         starts, zeros = self.breaks[1:-1], np.zeros(len(self.breaks) - 2)
         gaps = abs(self.at(starts, zeros) - self.at(starts - 1, zeros + 1))
-        return starts[gaps > _JUMP * self.largest].tolist()
+        return starts[gaps > least * self.largest].tolist()
 
     def trimmed(self) -> "Line":
         """Without the high degrees that are below rounding."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qlbm_tn.methods.stability import require_stable
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.scheme.dense.weighted_growth import weighted_growth, weighting_seconds
@@ -40,11 +41,16 @@ class Magnification(NamedTuple):
             ledger.details["weighted_growth"] = self.factor
 
 
+def capacity_factor(problem: Problem) -> float:
+    """For the way into the norm that weighs phi by the capacity, in which a step does not gain, and the way back."""
+    return 1.0 if problem.capacity_gain == 1 else problem.capacity_gain / math.sqrt(problem.lattice.rest_weight)
+
+
 def proved(inputs: Inputs, most: float) -> Magnification | None:
     """None where the growth factor is unproved, or above ``most`` and above the least that an estimate would take."""
     log_norms, growth = inputs.step_bounds
     useful = growth.proved and growth.log_step_norm * inputs.problem.steps <= math.log(max(most, _MARGIN))
-    return Magnification(log_norms) if useful else None
+    return Magnification(log_norms, capacity_factor(inputs.problem)) if useful else None
 
 
 def weighted(inputs: Inputs, most: float, enough: float, seconds: float) -> Magnification | None:
@@ -54,6 +60,7 @@ def weighted(inputs: Inputs, most: float, enough: float, seconds: float) -> Magn
     """
     problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
     fits = _WEIGHTING_BYTES * problem.lattice.size * nodes < machine_memory() / 2
+    fits &= not problem.medium or problem.medium.is_scalar  # only the fused kernel has a transpose
     if not (problem.steady and fits and inputs.growth_may_be_estimated and weighting_seconds(problem) < seconds):
         return None
     with activity("weighting the growth of errors"):
@@ -65,7 +72,7 @@ def weighted(inputs: Inputs, most: float, enough: float, seconds: float) -> Magn
 
 def estimated(inputs: Inputs, guess: Callable[[], float]) -> Magnification:
     """That errors grow ``guess()`` times at most. Raises ``InputError`` for a scheme that is found to be unstable."""
-    factor = max(_MARGIN * require_stable(inputs), guess())
+    factor = max(_MARGIN * require_stable(inputs), guess()) * capacity_factor(inputs.problem)
     digits = inputs.growth.log_step_norm * inputs.problem.steps / math.log(10)
     known = "no growth factor could be proved"
     if inputs.growth.proved:

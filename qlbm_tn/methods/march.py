@@ -18,7 +18,7 @@ from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.budget import Budget, require_certifiable
-from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs
+from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs, only_sampled
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes, read_field
 from qlbm_tn.run.route import Reached, Route, States
@@ -122,6 +122,8 @@ class March:
                 tolerance,
                 inputs.drive_accuracy,
             )
+        if inputs.flow.rates and not inputs.flow.rates.proved:
+            ledger.add_caveats(only_sampled("diffusivity"))
         start = self._start()
         most = min(USEFUL_GROWTH, settings.epsilon / (30 * rounding * (problem.steps + 4)))
         grows = magnification.proved(inputs, most)
@@ -190,6 +192,7 @@ class March:
     def passed(self, steps: History) -> float:
         """Enter all but the last of these in the history. Returns the dropped norm of that one, for ``reached``."""
         step, bond, dropped, bound, mass, norm = (column[:-1] for column in vars(steps).values())
+        mass = mass * self._ledger.inputs.problem.capacity_unit
         self._ledger.observer.extend(History(step, bond, dropped, bound + self._ledger.read_out, mass, norm))
         return float(steps.dropped_norm[-1])
 
@@ -207,7 +210,7 @@ class March:
             state.bond,
             dropped,
             bound,
-            mass,
+            mass * ledger.inputs.problem.capacity_unit,
             norm,
             lambda: ledger.snapshot(step, state.to_mps(), bound),
             lambda: ledger.snapshot(step, state.moved(get_backend("cpu")).to_mps(), bound),

@@ -2,18 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import msgspec
-
-from qlbm_tn.errors import InputError
-from qlbm_tn.expression.parser import parse
-from qlbm_tn.problem.sources import Formula
-from qlbm_tn.support.values import Finite, is_number, read, read_choice, read_table, refusal
-
-_Rate = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
+from qlbm_tn.problem.sources import Source
 
 
 @dataclass(frozen=True)
@@ -90,19 +83,51 @@ def _conducting(rule: FaceRule, transfer: float | None, sound_speed_squared: flo
     return dataclasses.replace(rule, reflected=reflected, injected=injected, conductance=beta)
 
 
-class Face(NamedTuple):
-    """A ``profile`` takes the place of ``value``. It has the length 1 on the face's own axis, and may have time."""
+# The rule of a face whose nodes differ. Its numbers are those of a wall that injects, which bound the true ones.
+PATCHED = "patched"
+_PATCHED_LAW = FaceRule(PATCHED, reflected=1.0, injected=2.0)
 
-    rule: str  # a key of FACE_RULES
+
+class FacePart(NamedTuple):
+    """A plain rule, on the nodes of ``boxes``. Those are the ones in its ``window`` that no earlier part has."""
+
+    face: "Face"
+    window: tuple[range, ...]
+    boxes: tuple[tuple[range, ...], ...]
+    transfer: Source | None = None  # if that varies. Its face then has the least.
+
+
+class Face(NamedTuple):
+    """A ``profile`` takes the place of ``value``. It has the length 1 on the face's own axis, and may have time.
+
+    A face that is ``PATCHED`` has ``parts``. Its ``profile`` is then half of what they inject, over w_j, and
+    ``absorbed`` is the part of a population that each node does not send back.
+    """
+
+    rule: str  # a key of FACE_RULES, or PATCHED
     value: float = 0.0
-    profile: Formula | None = None
+    profile: Source | None = None
     transfer: float | None = None
     sound_speed_squared: float = 1 / 3
+    parts: tuple[FacePart, ...] = ()
+    absorbed: Source | None = None
 
     @property
     def law(self) -> FaceRule:
-        rule = FACE_RULES[self.rule]
+        rule = _PATCHED_LAW if self.parts else FACE_RULES[self.rule]
         return _conducting(rule, self.transfer, self.sound_speed_squared) if rule.conducts else rule
+
+    @property
+    def laws(self) -> list[FaceRule]:
+        """That of each part."""
+        return [part.face.law for part in self.parts] or [self.law]
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether any node of it may."""
+        return not self.law.wraps and (
+            any(law.absorbed for law in self.laws) or any(one.transfer for one in self.parts)
+        )
 
     @property
     def reflects(self) -> bool:
@@ -114,10 +139,24 @@ class Face(NamedTuple):
 
     @property
     def given(self) -> Any:
+        if self.parts:
+            return functools.reduce(_before, reversed(self.parts), None)
         value = self.profile.given if self.profile else self.value
         if self.transfer is not None:
             return {"transfer": self.transfer, "value": value}
         return {self.rule: value} if self.law.injected else self.rule
+
+
+def _before(later: Any, part: FacePart) -> Any:
+    """The table of a part, given that of the ``later`` ones."""
+    own = part.face.given
+    own = own | {"transfer": part.transfer.given} if part.transfer else own
+    if later is None:
+        return own
+    ends = {
+        name: [nodes.start - 0.5, nodes.stop - 0.5] for name, nodes in zip("xyz", part.window, strict=False) if nodes
+    }
+    return ({"rule": own} if isinstance(own, str) else own) | {"between": ends, "elsewhere": later}
 
 
 Boundary: TypeAlias = tuple[tuple[Face, Face], ...]  # the low and the high face of each axis
@@ -140,56 +179,3 @@ def across(faces: Sequence[Face]) -> tuple[float, list[float], bool]:
 
 def face_shape(shape: Sequence[int], axis: int) -> tuple[int, ...]:
     return tuple(1 if other == axis else length for other, length in enumerate(shape))
-
-
-def face_rules(table: Any, dimensions: int) -> list[list[tuple[str, str, dict[str, Any]]]]:
-    """For each axis and side: its key, the name of its rule, and that rule's numbers as they were written."""
-    names = tuple("xyz"[:dimensions])
-    rules, found = read_table("boundary", {} if table is None else table, names), []
-    for name in names:
-        key, rule = f"boundary.{name}", rules.get(name, "periodic")
-        if not isinstance(rule, list | tuple):
-            found.append([_rule(key, rule)] * 2)
-            continue
-        if len(rule) != 2:
-            raise refusal(key, rule, "expected one rule, or two: [low face, high face].")
-        found.append([_rule(f"{key}[{side}]", rule[side]) for side in (0, 1)])
-        if len({FACE_RULES[own].wraps for _, own, _ in found[-1]}) > 1:
-            raise refusal(key, rule, "a periodic face needs a periodic face opposite it.")
-    return found
-
-
-def _rule(key: str, rule: Any) -> tuple[str, str, dict[str, Any]]:
-    words = [name for name, law in FACE_RULES.items() if not law.injected]
-    valued = [name for name in FACE_RULES if name not in words]
-    if isinstance(rule, str):
-        return key, read_choice(key, rule, words), {}
-    table = dict(read_table(key, rule, valued)) if isinstance(rule, Mapping) else {}
-    if table.keys() == {"transfer"}:
-        raise InputError(f'{key} has a "transfer" and no "value". Give the value outside, such as value = 0.')
-    if len(table) == 1 or table.keys() == {"transfer", "value"}:
-        return key, "transfer" if "transfer" in table else next(iter(table)), table
-    choices = [f'"{word}"' for word in words] + [f"{{ {name} = 1.0 }}" for name in valued if name != "transfer"]
-    raise refusal(key, rule, f"expected {', '.join(choices)} or {{ transfer = 0.1, value = 1.0 }}.")
-
-
-def read_transfer(key: str, value: Any) -> float:
-    return read(f"{key}.transfer", value, _Rate, "a number, 0 or more")
-
-
-def read_boundary(table: Any, shape: tuple[int, ...], steps: int, sound_speed_squared: float) -> Boundary:
-    def face(axis: int, side: int, key: str, rule: str, numbers: dict[str, Any]) -> Face:
-        if not numbers:
-            return Face(rule)
-        transfer = read_transfer(key, numbers["transfer"]) if rule == "transfer" else None
-        name = "value" if rule == "transfer" else rule
-        key, value = f"{key}.{name}", numbers[name]
-        if not isinstance(value, str) or is_number(value):
-            number = read(key, value, Finite, "a finite number or an expression")
-            return Face(rule, number, None, transfer, sound_speed_squared)
-        tree = parse(key, value, shape, timed=True).fixed(axis, side * (shape[axis] - 1))
-        own = face_shape(shape, axis) + (steps + 1,) * (len(shape) in tree.axes)
-        return Face(rule, 0.0, Formula(key, own, value, tree), transfer, sound_speed_squared)
-
-    pairs = enumerate(face_rules(table, len(shape)))
-    return tuple((face(axis, 0, *low), face(axis, 1, *high)) for axis, (low, high) in pairs)

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from qlbm_tn.expression.tree import as_node
+from qlbm_tn.problem.boundary import Face
 from qlbm_tn.problem.drives import window
+from qlbm_tn.problem.medium import PROPERTIES
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, Unsaved, probes, tiles
 
@@ -19,12 +23,12 @@ def differences(earlier: Problem, later: Problem, step: int) -> Iterator[str]:
     A function is compared at every node or, on a huge grid, at some. One that a file could not hold is taken on trust,
     but for the range of a velocity.
     """
-    numbers = ("shape", "lattice", "tau", "magic", "decay")
+    numbers = ("shape", "lattice", "tau", "magic", "decay", "capacity_unit")
     if found := [key for key in numbers if getattr(earlier, key) != getattr(later, key)]:
         yield from found
         return
     faces = [[face for pair in problem.boundary for face in pair] for problem in (earlier, later)]
-    if any(a._replace(profile=None) != b._replace(profile=None) for a, b in zip(*faces, strict=True)):
+    if any(_outline(a) != _outline(b) for a, b in zip(*faces, strict=True)):
         yield "boundary"
     if earlier.steady and later.steady and not _same_ranges(earlier, later):
         yield "velocity"
@@ -32,6 +36,11 @@ def differences(earlier: Problem, later: Problem, step: int) -> Iterator[str]:
         pairs = zip(first, second, strict=False)
         if len(first) != len(second) or not all(_same_entry(a, b, earlier.shape, step) for a, b in pairs):
             yield key
+
+
+def _outline(face: Face) -> list[Any]:
+    """All but its fields."""
+    return [face.rule, face.value, face.transfer, [(_outline(part.face), part.boxes) for part in face.parts]]
 
 
 def _same_ranges(earlier: Problem, later: Problem) -> bool:
@@ -42,9 +51,18 @@ def _same_ranges(earlier: Problem, later: Problem) -> bool:
 def _fields(problem: Problem, step: int) -> Iterator[tuple[str, Sequence[Source]]]:
     yield from ((key, getattr(problem, key)) for key in ("velocity", "initial", "obstacle"))
     yield "source", [entry for entry in problem.source if window(entry, step)]
-    yield "diffusivity", [problem.varying_diffusivity.field] if problem.varying_diffusivity else []
+    layers = problem.medium.layers if problem.medium else ()
+    yield "material", [where for where, _ in layers if where]
+    for key in PROPERTIES:
+        own = [
+            part
+            for _, parts in layers
+            for name, part in parts.items()
+            if key == (name if name in PROPERTIES else "diffusivity")
+        ]
+        yield key, [one if isinstance(one, Source) else Formula(key, problem.shape, None, as_node(one)) for one in own]
     for pair in problem.boundary:
-        yield from (("boundary", [face.profile] if face.profile else []) for face in pair)
+        yield from (("boundary", [one for one in (face.profile, face.absorbed) if one]) for face in pair)
 
 
 def _same_entry(a: Source, b: Source, grid: tuple[int, ...], step: int) -> bool:

@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from qlbm_tn.problem.medium import PROPERTIES
 from qlbm_tn.problem.sources import Source
+from qlbm_tn.problem.units import units_table
 
 _MOST_ENTRIES = 4
 
@@ -16,7 +18,8 @@ def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
     if units:
         yield (
             "units",
-            f"dx {units.dx:.6g}, dt {units.dt:.6g}" + f", time {units.dt * steps:.6g}" * (not problem.steady_state),
+            ", ".join(f"{name} {size:.6g}" for name, size in units_table(problem.spacing, units.dt).items())
+            + f", time {units.dt * steps:.6g}" * (not problem.steady_state),
         )
     if problem.fits:
         yield "smooth fits", ", ".join(f"{key} is {misfit:.2g} from its file" for key, misfit in problem.fits.items())
@@ -40,15 +43,25 @@ def _listed(sources: Sequence[Source]) -> str:
     return "; ".join(map(_named, sources[:_MOST_ENTRIES])) + f"; and {more} more" * (more > 0)
 
 
+def _rule_of(face: Any) -> str:
+    return "/".join(part.face.rule for part in face.parts) or str(face.rule)
+
+
 def case_rows(problem: Any) -> Iterator[tuple[str, str]]:
     yield from grid_rows(problem, problem.steps)
     faces = zip("xyz", problem.boundary, strict=False)
     yield (
         "faces",
-        "; ".join(f"{axis} {' and '.join(dict.fromkeys(face.rule for face in pair))}" for axis, pair in faces),
+        "; ".join(f"{axis} {' and '.join(dict.fromkeys(map(_rule_of, pair)))}" for axis, pair in faces),
     )
     for key in ("velocity", "initial", "source", "obstacle"):
         if sources := getattr(problem, key):
             yield key, _listed(sources)
-    if problem.decay:
+    if medium := problem.medium:
+        if len(medium.layers) > 1:
+            yield "material", _listed([where for where, _ in medium.layers[1:]])
+        for name, low, high in zip(PROPERTIES, medium.ranges[::2], medium.ranges[1::2], strict=True):
+            if low < high:
+                yield name, f"{low:.3g} to {high:.3g}, in nodes and steps"
+    if problem.decay and not (medium and medium.has_varying_decay):
         yield "decay", f"{problem.decay:.6g} a step"

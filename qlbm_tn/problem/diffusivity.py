@@ -11,7 +11,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.extremes import maximum
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE
-from qlbm_tn.problem.outside import Setting, gridded
+from qlbm_tn.problem.outside import Setting
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, probes, tiles
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
@@ -29,42 +29,45 @@ def omegas(tau: Any, magic: float | None, one: Any = 1.0) -> tuple[Any, Any]:
     return odd, odd if magic is None else one - one / (one * magic / (tau - 0.5) + 0.5)
 
 
-def read_field(given: Any, setting: Setting) -> Source | None:
+def read_field(given: Any, setting: Setting, key: str = _KEY) -> Source | None:
     """None if ``given`` is meant as one number."""
-    given, shape = gridded(_KEY, given, setting, _KEY), setting.shape
     if isinstance(given, str) and not is_number(given):
-        tree = parse(_KEY, given, shape)
-        return Formula(_KEY, shape, given, tree)
+        return Formula(key, setting.shape, given, parse(key, given, setting.shape))
     if is_array(given) and given.ndim:
-        return Samples(_KEY, shape, given)
-    return Function(_KEY, shape, given) if callable(given) else None
+        return Samples(key, setting.shape, given)
+    return Function(key, setting.shape, given) if callable(given) else None
 
 
-def value_range(field: Source) -> tuple[float, float]:
+def value_range(field: Source, strictly: bool = True) -> tuple[float, float]:
     """Bounds on it, which are from samples for a function on a large grid.
 
-    Raises ``InputError`` unless it is positive.
+    Raises ``InputError`` unless it is positive or, if it need not be so ``strictly``, nowhere negative.
     """
     lengths = field.varying if isinstance(field, Formula) else field.shape
     whole = field.scannable or math.prod(lengths) <= SCAN_LIMIT
-    low, high = math.inf, 0.0
+    low, high, rule = math.inf, 0.0, "above 0" if strictly else "0 or more"
     for mesh in tiles(lengths) if whole else [probes(field.shape)]:
         values, errors = field.measured(mesh)
-        if (least := float((values - errors).min())) <= 0:
+        least = float((values - errors).min())
+        if least <= 0 if strictly else (values + errors).min() < 0:
             places = np.unravel_index(values.argmin(), values.shape)
             node = [int(axis.ravel()[k]) for axis, k in zip(mesh, places, strict=True)]
+            remedy = " Make what does not conduct an obstacle." * (_KEY in field.key)
             raise InputError(
-                f"{_KEY} = {values.min():.6g} at node {node}: it must be above 0 at every node. Make what does not "
-                "conduct an obstacle."
+                f"{field.key} = {values.min():.6g} at node {node}: it must be {rule} at every node.{remedy}"
             )
         low, high = min(low, least), max(high, float((values + errors).max()))
     if not whole and isinstance(field, Formula):
-        origin = [0] * len(field.shape)
-        below, high = (maximum(field.tree * sign, field.shape, origin, low / 50).bound for sign in (-1, 1))
+        origin, slack = [0] * len(field.shape), (low if strictly else high) / 50
+        below, high = (maximum(field.tree * sign, field.shape, origin, slack).bound for sign in (-1, 1))
         low = -below
-        if not 0 < low <= high < math.inf:
-            raise InputError(f"{_KEY} cannot be shown to be finite and above 0 at every node. Write it more simply.")
-    return low, high
+        if low < 0 and not strictly:  # it may touch zero
+            low = -maximum(-field.tree, field.shape, origin, 1e-14 * high).bound
+        if not (0 if strictly else -1e-13 * high - 1e-300) < low <= high < math.inf:
+            raise InputError(
+                f"{field.key} cannot be shown to be finite and {rule} at every node. Write it more simply."
+            )
+    return max(low, 0.0), high
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,21 +48,22 @@ _Time = Annotated[float, msgspec.Meta(ge=0, le=1e300)]
 _Radius = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
 
 
-def read_entries(name: str, value: Any, setting: Setting) -> tuple[Source, ...]:
+def read_entries(name: str, value: Any, setting: Setting, first: int = 0) -> tuple[Source, ...]:
+    """``first`` is the number by which an error calls the first entry."""
     if value is None:
         return ()
     entries = value if isinstance(value, list | tuple) else [value]
     if len(entries) > MAX_ENTRIES:
         raise InputError(f"{name} has {len(entries)} entries, and the limit is {MAX_ENTRIES}. Pass an array or a file.")
-    return tuple(_entry(name, f"{name}[{index}]", entry, setting) for index, entry in enumerate(entries))
+    return tuple(_entry(name, f"{name}[{index}]", entry, setting) for index, entry in enumerate(entries, first))
 
 
 def _entry(name: str, key: str, entry: Any, setting: Setting) -> Source:
+    extras, name = _EXTRAS.get(name, ()), "obstacle" if name == "material" else name  # both are masks
     if isinstance(entry, str):
         entry = {"kind": "expression", "expression": entry}
     if is_labelled(entry) or not isinstance(entry, Mapping):
         return _from_python(name, key, gridded(key, entry, setting, name), setting.shape)
-    extras = _EXTRAS.get(name, ())
     every = dict.fromkeys(word for groups in _KEYS.values() for group in groups for word in group)
     kind = read_table(key, entry, ["kind", *every, "amplitude", *extras], ["kind"])["kind"]
     required, optional = _KEYS[kind := read_choice(f"{key}.kind", kind, _KEYS)]
@@ -123,7 +124,7 @@ def _of_kind(name: str, key: str, kind: str, entry: Mapping[str, Any], setting: 
         given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
         center = given["center"]
         if setting.lengths:
-            center = [place * shape[0] / setting.lengths[0] - 0.5 for place in center]
+            center = [place * n / size - 0.5 for place, n, size in zip(center, shape, setting.lengths, strict=True)]
         tree = point(key, center, shape, setting.wraps)
     elif kind == "expression":
         given["expression"] = read(f"{key}.expression", entry["expression"], str, 'text, such as "sin(2*pi*x/Nx)"')

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, Feature
+from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, MATERIALS, Feature
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ METHODS = {
     for method in (
         Method(
             "march",
-            EVERY_FEATURE - {Feature.STEADY_STATE},
+            EVERY_FEATURE - MATERIALS - {Feature.STEADY_STATE, Feature.PARTIAL_OUTFLOW},
             "qlbm_tn.methods.march:prepare",
             resumable=True,
             float32=True,
         ),
         Method(
             "leap",
-            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_DIFFUSIVITY, Feature.VARYING_D2Q9},
+            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW},
             "qlbm_tn.methods.leap:prepare",
             resumable=True,
         ),

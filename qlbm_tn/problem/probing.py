@@ -93,7 +93,7 @@ class Stencils(NamedTuple):
         for place, (key, given) in zip(places, points.items(), strict=True):
             if len(given) != len(shape):
                 raise refusal(key, list(given), f"expected {len(shape)} number(s), one for each axis.")
-            place[:] = np.array(given) / units.dx - 0.5 if units else given
+            place[:] = np.array(given) / problem.spacing - 0.5 if units else given
             if (abs(place - (shape - 1) / 2) > shape / 2 * (1 + 1e-12)).any():
                 raise refusal(key, list(given), f"it lies outside the grid, which runs from {_extent(problem)}.")
         below, corners = np.floor(places)[:, None], np.array([*itertools.product((0, 1), repeat=len(shape))])
@@ -143,13 +143,13 @@ class Targets(NamedTuple):
         points: dict[str, Sequence[float]] = {f"probes[{index}]": place for index, place in enumerate(settings.probes)}
         sums: list[Sum] = []
         patches = [Patch.on(problem.shape, face) for face in closed_faces(problem)]
-        (dx, dt), places = problem.units or Units(), {}
+        dt, places = (problem.units or Units()).dt, {}
         for name, asked in settings.quantities.items():
-            key, cell = f"quantities.{name}", dx ** len(problem.shape)
+            key, cell = f"quantities.{name}", math.prod(problem.spacing)
             if "at" in asked:
                 places[name], points[f"{key}.at"] = (0, len(points), 1.0), asked["at"]
             elif "flux" in asked:
-                places[name] = 2, len(patches), cell / dt
+                places[name] = 2, len(patches), cell / dt * problem.capacity_unit
                 patches.append(_patch(problem, key, asked))
             else:
                 places[name] = 1, len(sums), 1.0 if "mean" in asked else cell
@@ -169,7 +169,7 @@ class Targets(NamedTuple):
 
 def _extent(problem: Problem) -> str:
     shape = np.array(problem.shape)
-    return f"0 to {(shape * problem.units.dx).tolist()}" if problem.units else f"-0.5 to {(shape - 0.5).tolist()}"
+    return f"0 to {(shape * problem.spacing).tolist()}" if problem.units else f"-0.5 to {(shape - 0.5).tolist()}"
 
 
 def _region(problem: Problem, key: str, box: Mapping[str, Sequence[float]]) -> Region:
@@ -177,7 +177,7 @@ def _region(problem: Problem, key: str, box: Mapping[str, Sequence[float]]) -> R
     for name, ends in box.items():
         if (axis := "xyz".index(name)) >= len(problem.shape):
             raise InputError(f"{key} names the axis {name}, and the grid has only {len(problem.shape)}.")
-        cells = (end / problem.units.dx if problem.units else end + 0.5 for end in ends)
+        cells = (end / problem.spacing[axis] if problem.units else end + 0.5 for end in ends)
         # A change of units must not move an edge off the border of two cells.
         low, high = (round(edge) if abs(edge - round(edge, 0)) <= 1e-15 * abs(edge) else edge for edge in cells)
         low, high = max(low, 0), min(high, problem.shape[axis])
@@ -208,8 +208,8 @@ def _sum(problem: Problem, key: str, asked: Mapping[str, Any]) -> Sum:
         )
         return Sum(Formula(key, shape, None, functools.reduce(operator.mul, lines)), region)
     key, text = f"{key}.integral", asked["integral"]
-    if units := problem.units:
-        lengths = [count * units.dx for count in shape]
+    if problem.units:
+        lengths = [count * size for count, size in zip(shape, problem.spacing, strict=True)]
         parse(key, text, shape, lengths=lengths)  # so that an error quotes the user's own text
         text = substitute(text, lattice_names(lengths))
     weight = Formula(key, shape, text, parse(key, text, shape))

@@ -13,19 +13,29 @@ from typing import Any
 
 from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
-from qlbm_tn.problem.boundary import FACE_RULES, Boundary, face_rules, read_boundary
+from qlbm_tn.problem.boundary import FACE_RULES, Boundary
 from qlbm_tn.problem.description import case_rows
-from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
+from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
 from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.faces import face_rules, read_boundary
 from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
+from qlbm_tn.problem.medium import Medium, loaded
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
 from qlbm_tn.problem.regime import HIGH_MACH, Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.shapes import size_doubt, solid_array
-from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Samples, Source, probes
-from qlbm_tn.problem.units import Units, read_decay, slowing, to_lattice_units
+from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, probes
+from qlbm_tn.problem.units import (
+    Units,
+    capacity_unit,
+    in_capacity_unit,
+    read_capacity_unit,
+    slowing,
+    to_lattice_units,
+    units_table,
+)
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.casefile import read_case
 from qlbm_tn.support.display import as_html, as_text
@@ -43,7 +53,7 @@ _FIRST_LOOK = 16
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
     *("shape", "tau", "diffusivity", "steps", *FIELD_KEYS, "boundary", "decay", "lattice", "collision", "magic"),
-    *("project_velocity", "length", "time", "units", "solver", "steady"),
+    *("project_velocity", "length", "time", "units", "solver", "steady", "capacity", "material", "capacity_unit"),
 )
 
 
@@ -51,7 +61,7 @@ KEYS = (
 class Problem(Placed):
     """A grid, a flow, an initial field and a number of steps. It is checked here, so one that exists can be run.
 
-    It describes d(phi)/dt + div(u phi) = div(D grad phi) - decay phi + source. The arguments are the keys of a case
+    It describes c d(phi)/dt + div(u phi) = div(D grad phi) - decay c phi + source. The arguments are the keys of a case
     file. They are in nodes and steps unless ``length`` and ``time`` are given. The attributes are always in nodes and
     steps.
 
@@ -67,12 +77,14 @@ class Problem(Placed):
         steps: how many to take.
         velocity: a number, an expression, an array, a function or a file for each axis.
         initial: an entry or a list of them, which add up to phi at step 0. An earlier ``Result`` is one too.
-        diffusivity: D, in place of ``tau``: a number, an expression, an array or a file.
+        diffusivity: D, in place of ``tau``: a number, an expression, an array or a file. A tensor is a table of
+            those, with the keys "x", "y" and "z", and "xy", "xz" and "yz" where they are not 0.
         boundary: for "x", "y" and "z", one rule or a pair: "periodic", "wall", "open", "outflow", {"value": v},
-            {"flux": q} or {"transfer": h, "value": v}.
+            {"flux": q} or {"transfer": h, "value": v}. With ``between`` and ``elsewhere``, a table holds on a part of
+            its face.
         obstacle: entries. A node is solid where any is positive. One with a ``value`` holds its surface at that.
         source: entries that add up to what phi gains in a unit of time. Each may have ``start`` and ``stop``.
-        decay: the rate at which phi vanishes.
+        decay: the rate at which phi vanishes: a number, an expression, an array or a file.
         lattice: "D2Q9", in place of D2Q5.
         collision: "bgk", or "trt" for two relaxation times.
         magic: the parameter of "trt" (1/4).
@@ -83,10 +95,17 @@ class Problem(Placed):
         solver: settings, as for ``simulate``.
         steady: whether to solve for the state that a step leaves unchanged. ``steps`` and ``time`` are then left out,
             and the collision is "trt" unless one is named.
+        capacity: c, in any of those forms: a heat capacity, a porosity or a retardation factor.
+        material: entries, as for ``obstacle``, each with its own ``diffusivity``, ``capacity`` or ``decay``. A later
+            one wins. With this key or with ``capacity``, the collision is "trt" unless one is named.
+        capacity_unit: what a capacity of 1 stands for, in a case that has been divided by it. It multiplies the mass
+            and the fluxes.
 
     Attributes:
         steady_state: the key ``steady``. ``steps`` is then 1. The attribute ``steady`` only speaks of the velocity.
         varying_diffusivity: the field of D with its range, if it varies. ``tau`` is then the largest.
+        medium: the diffusivity, the capacity and the decay, unless each is one number. ``decay`` is then the least.
+        spacing: the size of a cell along each axis, which is 1 without ``units``.
         velocity_ranges: bounds on each component of the velocity.
         files: those that the case was read from. No output may replace them.
         fits: for each file that was fitted smoothly, how far the fit is from its samples, over their 2-norm.
@@ -106,6 +125,9 @@ class Problem(Placed):
     lattice: Lattice
     tau: float
     varying_diffusivity: VaryingDiffusivity | None
+    medium: Medium | None
+    capacity_unit: float
+    spacing: tuple[float, ...]
     magic: float | None
     decay: float
     steps: int
@@ -134,7 +156,7 @@ class Problem(Placed):
         boundary: Mapping[str, Any] | None = None,
         obstacle: Any = None,
         source: Any = None,
-        decay: float | None = None,
+        decay: Any = None,
         lattice: str | None = None,
         collision: str | None = None,
         magic: float | None = None,
@@ -144,6 +166,9 @@ class Problem(Placed):
         units: Mapping[str, float] | None = None,
         solver: Mapping[str, Any] | None = None,
         steady: bool | None = None,
+        capacity: Any = None,
+        material: Any = None,
+        capacity_unit: float | None = None,
     ) -> None:
         given = locals()
         self._read_and_check({key: given[key] for key in KEYS}, Path())
@@ -159,10 +184,11 @@ class Problem(Placed):
         kept = self._read_in_physical_units(case, folder) if physical else self._read_with_flow(case, folder)
         first_look = functools.cache(probes)
         profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
-        for entry in (*self.initial, *self.obstacle, *self.source, *profiles):
+        masks = [*self.obstacle, *(where for where, _ in (self.medium.layers if self.medium else ()) if where)]
+        for entry in (*self.initial, *masks, *self.source, *profiles):
             if not isinstance(entry, Samples):  # those are checked whole
                 entry.measured(first_look(entry.shape), math.inf)
-            if doubt := size_doubt(entry, physical and entry not in self.obstacle):
+            if doubt := size_doubt(entry, physical and entry not in masks):
                 warn(doubt, AccuracyWarning)
         if kept < 0.5:
             message = (
@@ -182,6 +208,10 @@ class Problem(Placed):
             min(self.shape) >= _FINE or not self.steady or math.prod(self.shape) > SCAN_LIMIT
         )
         if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
+            if len(set(self.spacing)) > 1 or self.scheme.has(Feature.PATCHES):
+                raise InputError(
+                    "project_velocity needs square cells, and one rule on each face. Give the flow itself."
+                )
             limit = self.lattice.speed_limit
             fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
             fields["_unprojected"] = [source.given for source in self.velocity]
@@ -236,7 +266,8 @@ class Problem(Placed):
             case: what ``to_dict`` gave.
             velocity_ranges: the attribute of that name.
             files: the attribute of that name.
-            diffusivity_range: the least and the largest value of a diffusivity that varies.
+            diffusivity_range: the least and the largest value of a diffusivity that varies, and then those of the
+                capacity and of the decay.
 
         Returns:
             The problem.
@@ -255,31 +286,29 @@ class Problem(Placed):
             if case["steps"] is not None or case["time"] is not None:
                 raise InputError('a steady state has no "steps" and no "time". Leave them out, or leave "steady" out.')
             case |= {"collision": case["collision"] or "trt", "steps": 1 if case["length"] is None else None}
-        rules = [[rule for _, rule, _ in pair] for pair in face_rules(case["boundary"], len(shape))]
-        wraps = [FACE_RULES[low].wraps for low, _ in rules]
+        if case["collision"] is None and any(case[key] is not None for key in ("capacity", "material")):
+            case["collision"] = "trt"
+        fields["magic"] = _read_magic(case["collision"], case["magic"])
+        rules = [
+            [parts[0].rule if len(parts) == 1 else "" for parts in pair]
+            for pair in face_rules(case["boundary"], len(shape))
+        ]
+        wraps = [bool(low) and FACE_RULES[low].wraps for low, _ in rules]
         walls = [[side for side in (0, 1) if pair[side] == "wall"] for pair in rules]
         setting = Setting(shape, 0, folder, wraps=wraps, walls=walls, curl=_fits_a_curl(case), fits={})
         fields["fits"] = setting.fits
         if case["length"] is not None or case["time"] is not None:
-            case = to_lattice_units(case | {"steady": self.steady_state}, setting, lattice)
+            case = to_lattice_units(case | {"steady": self.steady_state}, setting, lattice, self.magic)
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
         fields["steps"] = read_count("steps", case["steps"], 0)
-        fields["boundary"] = read_boundary(case["boundary"], shape, self.steps, lattice.sound_speed_squared)
         setting = setting._replace(steps=self.steps)
         if obstacles := read_entries("obstacle", case["obstacle"], setting):
             setting = setting._replace(solid=functools.cache(lambda: solid_array(obstacles, shape)))
-        fields["magic"], fields["varying_diffusivity"] = _read_magic(case["collision"], case["magic"]), None
-        if case["tau"] is None and (field := read_field(case["diffusivity"], setting)):
-            low, case["diffusivity"] = diffusivity_range or value_range(field)
-            if not isinstance(field, Formula) or field.tree.axes:
-                varying = VaryingDiffusivity(field, low, case["diffusivity"], lattice.sound_speed_squared, self.magic)
-                fields["varying_diffusivity"] = varying
-                _read_tau(None, low, lattice)
-        fields["tau"] = _read_tau(case["tau"], case["diffusivity"], lattice)
-        fields["decay"] = read_decay(case["decay"])
+        case = self._read_medium(case, setting, diffusivity_range)
+        fields["boundary"] = read_boundary(case["boundary"], setting, lattice.sound_speed_squared)
         fields["solver"] = Settings().updated({} if case["solver"] is None else case["solver"], "solver.")
-        fields["units"] = None if case["units"] is None else _read_units(case["units"])
+        fields["units"], fields["spacing"] = _read_units(case["units"], len(shape))
         fields["velocity"], fields["obstacle"] = read_velocity(case["velocity"], setting), obstacles
         for key in ("initial", "source"):
             fields[key] = read_entries(key, case[key], setting)
@@ -288,6 +317,35 @@ class Problem(Placed):
         for entry in (*self.velocity, *self.source, *profiles) if self.steady_state else ():
             if len(entry.shape) > len(shape) or entry.extras:
                 raise InputError(f"{entry.key} depends on time, by t, start or stop, so there is no steady state.")
+        patched = any(face.parts for pair in self.boundary for face in pair)
+        if lattice.diagonal_weight and (patched or (self.medium and self.medium.has_tensor)):
+            raise InputError(
+                'lattice = "D2Q9" takes no tensor, no cells that are not square, and no face whose rule or transfer '
+                "varies along it. Leave that key out."
+            )
+
+    def _read_medium(self, case: dict[str, Any], setting: Setting, known: Sequence[float]) -> dict[str, Any]:
+        """Returns the case, whose equation is divided by the least capacity if that is below 1, or is all there is."""
+        fields, lattice, given = self.__dict__, self.lattice, loaded(case, setting)
+        if case["tau"] is not None or case["diffusivity"] is None:
+            given["diffusivity"] = lattice.sound_speed_squared * (
+                _read_tau(case["tau"], case["diffusivity"], lattice) - 0.5
+            )
+        medium = Medium.read(given, setting, lattice.sound_speed_squared, self.magic, known)
+        least, most, least_capacity, most_capacity, fields["decay"], _ = medium.ranges
+        if medium.has_capacity and (least_capacity < 1 - 1e-15 or least_capacity == most_capacity):
+            if not math.isclose(least_capacity, 1, rel_tol=1e-15):
+                return self._read_medium(in_capacity_unit(case, setting, given, capacity_unit(medium)), setting, ())
+            medium = dataclasses.replace(medium, ranges=medium.ranges._replace(least_capacity=1.0, most_capacity=1.0))
+        plain = case["tau"] is not None and not medium.has_varying_diffusivity and not medium.has_tensor
+        _read_tau(None, least, lattice)
+        fields["tau"] = _read_tau(case["tau"] if plain else None, None if plain else most, lattice)
+        fields["medium"], fields["varying_diffusivity"] = (
+            None if medium.is_uniform else medium,
+            medium.scalar_diffusivity,
+        )
+        fields["capacity_unit"] = read_capacity_unit(case)
+        return case
 
     @classmethod
     def from_dict(cls, case: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
@@ -340,17 +398,17 @@ class Problem(Placed):
         if probed := solver.pop("probes"):
             solver["probes"] = [*map(list, probed)]
         fields = {key: [source.entry for source in getattr(self, key)] for key in FIELD_KEYS}
-        varying = self.varying_diffusivity
-        relaxation = {"diffusivity": varying.field.given} if varying else {"tau": self.tau}
+        relaxation = self.medium.case if self.medium else {"tau": self.tau}
         optional = {
             "boundary": self._faces,
             "obstacle": fields.pop("obstacle"),
             "source": fields.pop("source"),
-            "decay": self.decay,
+            "decay": "decay" not in relaxation and self.decay,
             "lattice": self.lattice != LATTICES[len(self.shape)] and self.lattice.name,
-            "collision": self.magic and "trt",
+            "collision": "trt" if self.magic else bool(relaxation.keys() & {"capacity", "material"}) and "bgk",
             "magic": self.magic,
-            "units": self.units and self.units._asdict(),
+            "units": self.units and units_table(self.spacing, self.units.dt),
+            "capacity_unit": self.capacity_unit != 1 and self.capacity_unit,
         }
         duration = {"steady": True, "collision": "bgk"} if self.steady_state else {"steps": self.steps}
         case = {"shape": list(self.shape), **relaxation, **duration, **fields}
@@ -377,6 +435,12 @@ class Problem(Placed):
         case, changes = self.to_dict(), dict(read_table("the changes", changes, KEYS))
         if "length" in changes or "time" in changes:
             raise InputError("replace works in lattice units. To change length or time, read the case again.")
+        if self.capacity_unit != 1 and not self.units and changes.keys() - {"steps", "initial", "solver"}:
+            setting = Setting(self.shape, self.steps, wraps=[low.law.wraps for low, _ in self.boundary])
+            given = {"diffusivity": self.diffusivity, "capacity": 1.0} | loaded(case, setting)
+            whole = in_capacity_unit(dict.fromkeys(KEYS) | case, setting, given, 1 / self.capacity_unit)
+            case = {key: one for key, one in whole.items() if one is not None and key != "capacity_unit"}
+            case.setdefault("collision", "bgk")
         for changed, outdated in (("diffusivity", "tau"), ("tau", "diffusivity"), ("collision", "magic")):
             if changed in changes:
                 case.pop(outdated, None)
@@ -412,7 +476,7 @@ class Problem(Placed):
             entry if entry.shape == self.shape else read_entries("source", entry.entry, setting)[0]
             for entry in self.source
         ]
-        faces = read_boundary(self._faces, self.shape, count, self.lattice.sound_speed_squared)
+        faces = read_boundary(self._faces, setting, self.lattice.sound_speed_squared)
         changed = self._varied(steps=count, steady_state=False, free_grid=None, source=tuple(sources), boundary=faces)
         if self.steady:
             return changed
@@ -435,22 +499,33 @@ class Problem(Placed):
             raise InputError("this case has a shape of its own. Use replace, or read it again with another.")
         return _on_grid(self.free_grid, shape)._varied(files=self.files)
 
-    def in_units(self, units: Units) -> "Problem":
+    def in_units(self, units: Units, proportions: Sequence[float] = ()) -> "Problem":
         """Label the same nodes and steps differently.
 
         Args:
             units: the new size of a cell and duration of a step.
+            proportions: those of the sides of a cell. Left out, they stay as they are.
 
         Returns:
             A new problem.
         """
-        return self._varied(units=units)
+        sides = proportions or self.spacing
+        return self._varied(units=units, spacing=tuple(side / sides[0] * units.dx for side in sides))
 
     def until_settled(self) -> "Problem":
         """The same case as a run, of about as many steps as diffusion takes to cross it, or decay to empty it."""
-        least = self.varying_diffusivity.low if self.varying_diffusivity else self.diffusivity
-        steps = min(max(self.shape) ** 2 / least, 10 / (self.decay or 1e-300))
+        steps = min(max(self.shape) ** 2 / self.least_diffusivity, 10 / (self.decay or 1e-300))
         return self._varied(steps=math.ceil(steps), steady_state=False)
+
+    @property
+    def capacity_gain(self) -> float:
+        """How much larger than in g an error may be in the norm that weighs phi by the capacity."""
+        return math.sqrt(self.medium.ranges.most_capacity) if self.medium else 1.0
+
+    @property
+    def extra_decay(self) -> float:
+        """The most by which the rate of decay exceeds ``decay``."""
+        return self.medium.ranges.most_decay - self.decay if self.medium else 0.0
 
     def frozen(self, step: int) -> "Problem":
         """Hold a velocity that depends on time still.
@@ -499,7 +574,12 @@ class Problem(Placed):
     @property
     def taus(self) -> tuple[float, float]:
         """The least relaxation time on the grid, and the largest."""
-        return self.varying_diffusivity.taus if self.varying_diffusivity else (self.tau, self.tau)
+        return 0.5 + self.least_diffusivity / self.lattice.sound_speed_squared if self.medium else self.tau, self.tau
+
+    @property
+    def least_diffusivity(self) -> float:
+        """The least D in nodes and steps, at any node and in any direction."""
+        return self.medium.ranges.least_diffusivity if self.medium else self.diffusivity
 
     @property
     def diffusivity(self) -> float:
@@ -538,26 +618,35 @@ class Problem(Placed):
         """The Peclet and Mach numbers."""
         sizes = [max(-span.low, span.high) for span in self.velocity_ranges]
         speed = math.hypot(*sizes) if self.uniform_velocity else max(sizes)
-        cell = speed / (self.varying_diffusivity.low if self.varying_diffusivity else self.diffusivity)
-        return Regime(self.tau, cell * max(self.shape), cell, speed / math.sqrt(self.lattice.sound_speed_squared))
+        cell = speed / self.least_diffusivity
+        (low, high), centred = self.taus, self.magic == 0.25 and self.medium
+        tau = 0.5 + math.sqrt((low - 0.5) * (high - 0.5)) if centred else high
+        return Regime(tau, cell * max(self.shape), cell, speed / math.sqrt(self.lattice.sound_speed_squared))
 
     @property
     def scheme(self) -> Scheme:
         """The collision and the faces, and the features that decide which methods apply."""
+        medium, faces = self.medium, [face for pair in self.boundary for face in pair]
         present = {
             Feature.BOUNDARY: not all(low.law.wraps for low, _ in self.boundary),
             Feature.OTHER_FACE: any(face.rule not in ("periodic", "wall") for pair in self.boundary for face in pair),
             Feature.OBSTACLE: self.obstacle,
             Feature.SOURCE: self.source,
-            Feature.DECAY: self.decay,
+            Feature.DECAY: self.decay or (medium and medium.has_varying_decay),
             Feature.TRT: self.magic,
             Feature.UNSTEADY: not self.steady,
-            Feature.VARYING_DIFFUSIVITY: self.varying_diffusivity,
+            Feature.VARYING_DIFFUSIVITY: medium and medium.has_varying_diffusivity,
             Feature.ANY_LENGTH: any(length & (length - 1) for length in self.shape),
             Feature.D2Q9: self.lattice.name == "D2Q9",
             Feature.D3Q7: self.lattice.name == "D3Q7",
             Feature.VARYING_D2Q9: self.lattice.name == "D2Q9" and not self.uniform_velocity,
             Feature.STEADY_STATE: self.steady_state,
+            Feature.TENSOR: medium and medium.has_tensor,
+            Feature.CAPACITY: medium and medium.has_capacity,
+            Feature.VARYING_DECAY: medium and medium.has_varying_decay,
+            Feature.PATCHES: any(len(face.parts) > 1 for face in faces),
+            Feature.VARYING_TRANSFER: any(part.transfer for face in faces for part in face.parts),
+            Feature.PARTIAL_OUTFLOW: any(part.face.law.copied for face in faces for part in face.parts),
         }
         features = frozenset(feature for feature, found in present.items() if found)
         return Scheme(self.shape, self.lattice, self.omega, self.even_omega, self.decay, self.boundary, features)
@@ -641,6 +730,11 @@ def _read_magic(collision: Any, magic: Any) -> float | None:
     return None
 
 
-def _read_units(table: Any) -> Units:
-    given = read_table("units", table, Units._fields, Units._fields)
-    return Units(*(read(f"units.{name}", given[name], Positive, "a finite number above 0") for name in Units._fields))
+def _read_units(table: Any, dimensions: int) -> tuple[Units | None, tuple[float, ...]]:
+    """With the spacing."""
+    if table is None:
+        return None, (1.0,) * dimensions
+    names = [f"d{axis}" for axis in "xyz"[:dimensions]]
+    given = read_table("units", table, [*names, "dt"], Units._fields)
+    sizes = {name: read(f"units.{name}", one, Positive, "a finite number above 0") for name, one in given.items()}
+    return Units(sizes["dx"], sizes["dt"]), tuple(sizes.get(name, sizes["dx"]) for name in names)

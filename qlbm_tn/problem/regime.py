@@ -9,7 +9,7 @@ class Regime(NamedTuple):
     """The dimensionless numbers of a case. The speed is that of a uniform flow, or else the largest component.
 
     Attributes:
-        tau: the relaxation time.
+        tau: the relaxation time. Where it varies, it is the largest, or under TRT with magic 1/4 a middle one.
         peclet: the speed times the longest axis, over the diffusivity.
         cell_peclet: the same for one cell.
         mach: the speed over the lattice's speed of sound.

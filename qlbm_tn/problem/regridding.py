@@ -8,6 +8,7 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import substitute
+from qlbm_tn.problem.medium import PROPERTIES
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.quantities import Asked
 from qlbm_tn.problem.sources import standing_for
@@ -57,13 +58,23 @@ class _Moved:
                 raise InputError("an earlier result can only be the initial field on a grid that halves twice")
             return given.coarsen(int(factor))
         if is_array(given):
-            return _averaged(given > 0, self._new) - 0.5 + 1e-9 if solid else _averaged(given, self._new)
+            shape = [
+                new if length > 1 else 1 for new, length in zip(self._new, given.shape, strict=False)
+            ]  # for a face
+            return _averaged(given > 0, shape) - 0.5 + 1e-9 if solid else _averaged(given, shape)
         return self._function(given) if callable(given) else given
 
     def _member(self, key: str, given: Any, solid: bool) -> Any:
         if key in _PLACES:
             return [place + 0.5 for place in given]
-        return self.field(given, solid) if key in ("expression", "array", "value", "flux") else given
+        if key == "between":
+            return {axis: [end + 0.5 for end in ends] for axis, ends in given.items()}
+        if key in (*PROPERTIES, "x", "y", "z", "xy", "xz", "yz"):
+            return self.field(given)
+        nested = key == "elsewhere" and not isinstance(given, str)
+        return (
+            self.field(given, solid) if nested or key in ("expression", "array", "value", "flux", "transfer") else given
+        )
 
     def quantities(self, asked: Asked, moved: bool) -> Asked:
         """Those of a case without units have ``moved`` by half a node, like all its places."""
@@ -86,8 +97,8 @@ def regridded(problem: Problem, asked: Asked, shape: Sequence[int], duration: fl
     case, moved, ratio = problem.to_dict(), _Moved(problem.shape, shape), problem.shape[0] / shape[0]
     if problem.projected:
         case |= {"velocity": problem.unprojected_velocity, "project_velocity": True}
-    for key in case.keys() & {"velocity", "initial", "source", "obstacle", "diffusivity"}:
-        case[key] = moved.field(case[key], solid=key == "obstacle")
+    for key in case.keys() & {"velocity", "initial", "source", "obstacle", "material", *PROPERTIES}:
+        case[key] = moved.field(case[key], solid=key in ("obstacle", "material"))
     case["boundary"] = {
         axis: [face if isinstance(face, str) else moved.field(face) for face in pair]
         for axis, pair in case.get("boundary", {}).items()
@@ -100,4 +111,6 @@ def regridded(problem: Problem, asked: Asked, shape: Sequence[int], duration: fl
         case |= {"time": problem.steps, "steps": math.ceil(problem.steps / duration)}
     found, (dx, dt) = Problem.from_dict(case), problem.units or Units()
     assert found.units is not None
-    return found.in_units(Units(found.units.dx * dx, found.units.dt * dt)), moved.quantities(asked, not problem.units)
+    return found.in_units(Units(found.units.dx * dx, found.units.dt * dt), problem.spacing), moved.quantities(
+        asked, not problem.units
+    )

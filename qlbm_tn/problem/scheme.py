@@ -30,9 +30,17 @@ class Feature(enum.Enum):
     D3Q7 = "the lattice D3Q7"
     VARYING_D2Q9 = "a non-uniform flow on D2Q9"
     STEADY_STATE = "a steady state"
+    TENSOR = "a diffusivity that depends on direction, or cells that are not square"
+    CAPACITY = "a capacity that varies"
+    VARYING_DECAY = "decay that varies"
+    PATCHES = "a face with several rules"
+    VARYING_TRANSFER = "a transfer that varies"
+    PARTIAL_OUTFLOW = "outflow through a part of a face"
 
 
 EVERY_FEATURE = frozenset(Feature)
+# Beyond a tau of each node's own and patches, these are what real materials bring.
+MATERIALS = frozenset({Feature.TENSOR, Feature.CAPACITY, Feature.VARYING_DECAY, Feature.VARYING_TRANSFER})
 EVERY_LATTICE = frozenset({Feature.D2Q9, Feature.D3Q7, Feature.VARYING_D2Q9})
 
 
@@ -112,7 +120,10 @@ class Scheme:
             InputError: if the scheme has any other.
         """
         if lacking := self.beyond(supported):
-            remedy = 'Use "leap" or "dense".' if self.has(Feature.STEADY_STATE) else 'Use "march" or "dense".'
+            other = "leap" if self.has(Feature.STEADY_STATE, *MATERIALS) else "march"
+            remedy = (
+                'Use "dense".' if method == other or self.has(Feature.PARTIAL_OUTFLOW) else f'Use "{other}" or "dense".'
+            )
             raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", remedy)
 
     @property
@@ -129,7 +140,7 @@ class Scheme:
     @property
     def copying_axes(self) -> int:
         """The number of axes with a face that copies a population, which then exists twice."""
-        return sum(any(face.law.copied for face in pair) for pair in self.boundary)
+        return sum(any(law.copied for face in pair for law in face.laws) for pair in self.boundary)
 
     def upstream(self, axis: int, move: int) -> Upstream:
         """Find the face that a population comes from.
@@ -147,7 +158,10 @@ class Scheme:
         return Upstream(self.boundary[axis][1], range(length - 1, length), range(length - 1))
 
     def crossings(self) -> Iterator[Crossing]:
-        """Yield each group of nodes at which a direction is pulled across the same reflecting faces."""
+        """Yield each group of nodes at which a direction is pulled across the same reflecting faces.
+
+        Where a transfer varies, ``reflected`` is the most that its nodes reflect.
+        """
         for direction, moves in enumerate(self.lattice.directions):
             upstream = {axis: self.upstream(axis, move) for axis, move in enumerate(moves) if move}
             axes = [axis for axis, side in upstream.items() if side.face.reflects]
@@ -157,4 +171,9 @@ class Scheme:
                     nodes[axis] = upstream[axis].edge if axis in crossed else upstream[axis].inner
                 reflected, shares, balanced = across([upstream[axis].face for axis in crossed])
                 faces = [(axis, int(moves[axis] < 0)) for axis in crossed]
-                yield Crossing(direction, nodes, reflected, dict(zip(faces, shares, strict=True)), balanced)
+                injected = dict(zip(faces, shares, strict=True))
+                if not (parts := upstream[crossed[0]].face.parts):
+                    yield Crossing(direction, nodes, reflected, injected, balanced)
+                for law, box in [(part.face.law, box) for part in parts if part.face.reflects for box in part.boxes]:
+                    own = [nodes[axis] if axis in crossed else box[axis] for axis in range(len(nodes))]
+                    yield Crossing(direction, own, law.reflected, injected, law.balanced)

@@ -41,14 +41,32 @@ def between(axis: int, nodes: range) -> Node:
     return (rise - fall) / 2
 
 
+def nodes_between(low: float, high: float, length: int) -> range:
+    return range(_first_node(low, length), _first_node(high, length))
+
+
+def indicator(window: Sequence[range]) -> Node:
+    return functools.reduce(operator.mul, itertools.starmap(between, enumerate(window)))
+
+
+def cells_of(shape: Sequence[int], windows: Sequence[Sequence[range]]) -> Iterator[tuple[list[range], tuple[int, ...]]]:
+    """The boxes that the edges of some windows cut the grid into, each with the numbers of the windows that hold it."""
+    cuts = [
+        sorted({0, n, *(end for own in windows for end in (own[k].start, own[k].stop))}) for k, n in enumerate(shape)
+    ]
+    for ends in itertools.product(*map(itertools.pairwise, cuts)):
+        holding = (
+            k for k, own in enumerate(windows) if all(a in nodes for (a, _), nodes in zip(ends, own, strict=True))
+        )
+        yield [range(*pair) for pair in ends], tuple(holding)
+
+
 class Box(Formula):
     """``window`` holds its nodes on each axis."""
 
     def __init__(self, key: str, shape: tuple[int, ...], given: dict[str, Any]) -> None:
-        sides = zip(given["lo"], given["hi"], shape, strict=True)
-        self.window = [range(_first_node(low, length), _first_node(high, length)) for low, high, length in sides]
-        inside = functools.reduce(operator.mul, itertools.starmap(between, enumerate(self.window)))
-        super().__init__(key, shape, given, as_node(given["amplitude"]) * inside)
+        self.window = [*map(nodes_between, given["lo"], given["hi"], shape)]
+        super().__init__(key, shape, given, as_node(given["amplitude"]) * indicator(self.window))
 
 
 class Sphere(Source):

@@ -10,9 +10,9 @@ import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -38,12 +38,41 @@ _ERROR_CELL, _COMMENT = (
     re.compile(rf"\s*(?!{_ERROR}(\s*([,;|]|$)|\t|\s+[-+.#\d]))[#%]"),
 )
 
+Built = TypeVar("Built")
 Lines = list[tuple[int, str]]
 Rows = Iterable[tuple[int, list[str]]]
 
 
 def read_text(path: Path, wanted: Wanted) -> Gridded:
     wanted.takes_no("dataset", "frame", because="is one table")
+    return _from_text(path, wanted, _read)
+
+
+def read_curve(path: Path, names: Sequence[str]) -> tuple[str, Array] | None:
+    """A text table of two columns, as the name of the first, which is one of these, and the two columns.
+
+    None for any other file. A first column without a name is the time, if that is the only one of the ``names``.
+    """
+
+    def columns(rows: Rows, wanted: Wanted) -> tuple[str, Array] | None:
+        numbers = _Numbers(wanted)
+        for number, cells in rows:
+            numbers.add(number, cells)
+        if not numbers.rows:
+            raise MisreadError("it holds no numbers.", 0)
+        word = re.split(r"[^a-z]", "".join(numbers.header[:1]).lower())[0] or "t" * (len(names) == 1)
+        if (name := "t" if word == "time" else word) not in names or len(numbers.rows[0]) != 2:
+            return None
+        if not np.isfinite(numbers.rows).all():
+            raise MisreadError("it holds a value that is NaN or infinite.", len(numbers.rows))
+        return name, np.array(numbers.rows).T
+
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat"):
+        return None
+    return _from_text(path, Wanted(str(path), (2, 2**20)), columns)
+
+
+def _from_text(path: Path, wanted: Wanted, build: Callable[[Rows, Wanted], Built]) -> Built:
     text = decode(path, read_bytes(path, MAX_BYTES, "table")).translate(_CLEAN)
     if "\0" in text:
         raise InputError(
@@ -57,7 +86,7 @@ def read_text(path: Path, wanted: Wanted) -> Gridded:
     decimals = len(wanted.shape) == 1 and not wanted.columns and not re.search(r"^[^\n\d]*,", text, re.M)
     for delimiter in [" ", *marks] if decimals and marks == [","] else [*marks, " "]:
         try:
-            return _read(_split(_bare_matrix(lines, delimiter, wanted) or lines, delimiter), wanted)
+            return build(_split(_bare_matrix(lines, delimiter, wanted) or lines, delimiter), wanted)
         except MisreadError as error:
             failures.append(error.args)
     raise InputError(f"{path}: {max(failures, key=lambda failure: failure[1])[0]}")

@@ -57,12 +57,13 @@ class Selection:
 
     def geometry(self, result: Snapshot) -> tuple[list[float], list[float]]:
         """The middle of the first block, and the spacing. Both are physical if the case was."""
-        units = result.problem.units
-        dx, shift = (units.dx, 0.5) if units else (1.0, 0.0)
-        origin = [
-            (c.start * side + (side - 1) / 2 + shift) * dx for c, side in zip(self.cells, self.blocks, strict=True)
+        axes, shift = (
+            [*zip(self.cells, self.blocks, result.problem.spacing, strict=True)],
+            0.5 * bool(result.problem.units),
+        )
+        return [(c.start * side + (side - 1) / 2 + shift) * dx for c, side, dx in axes], [
+            side * dx for _, side, dx in axes
         ]
-        return origin, [side * dx for side in self.blocks]
 
 
 def _by_time(snapshots: Sequence[Snapshot]) -> dict[float, Snapshot]:

@@ -13,7 +13,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
-from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
 from qlbm_tn.problem.velocity import Range
@@ -59,15 +59,16 @@ def _get_case(file: Any, record: dict[str, Any], folder: Path) -> Problem:
                 return Unsaved(name, given.get("timed", False))
             case {"field": name}:
                 return MpsField(_get_mps(file[name], layout.sizes()), layout)
-            case {"array": inner}:
-                return given | {"array": restored(inner)}
+            case dict():
+                return {key: restored(item) for key, item in given.items()}
+            case list():
+                return [*map(restored, given)]
         return given
 
     case = _get_json(file, "case")
     layout, ranges = Layout(tuple(case["shape"])), [Range(*span) for span in record["velocity_ranges"]]
     files = dict.fromkeys((folder / name).resolve() for name in _get_json(file, "files")) if "files" in file else {}
-    case |= {key: [*map(restored, case[key])] for key in FIELD_KEYS if key in case}
-    case["diffusivity"] = restored(case.get("diffusivity"))
+    case |= {key: restored(given) for key, given in case.items() if key != "solver"}
     return Problem.restored(case, ranges, [*files], record.get("diffusivity_range", ()))
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -81,7 +82,11 @@ def view(snapshot: Snapshot, streamlines: bool = False) -> View:
     )
     scenery = _scenery(snapshot.problem.frozen(snapshot.step), shown, streamlines)
     return View(
-        f"{size} nodes, {when}, {bound}", values.reshape(values.shape[:2]), shown, units.dx if units else None, scenery
+        f"{size} nodes, {when}, {bound}",
+        values.reshape(values.shape[:2]),
+        shown,
+        snapshot.problem.spacing if units else None,
+        scenery,
     )
 
 
@@ -94,7 +99,7 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
     if last.settings.relative_to == "result" and last.reference_norm:  # as a part of the reference norm
         epsilon *= last.phi.norm() / last.reference_norm or 1.0
     dt, ends = units.dt if units else 1, np.append(starts[1:], len(history)) - 1
-    times, panels, cell = history.step[ends] * dt, [], units.dx ** len(last.problem.shape) if units else 1.0
+    times, panels, cell = history.step[ends] * dt, [], math.prod(last.problem.spacing)
     rows = np.union1d(_thinned(len(probes.step)), [len(probes.step) - 1]) if probes else starts
     if probes and probes.named:
         for name, (values, bounds) in itertools.islice(probes.named.items(), _MOST_QUANTITIES):

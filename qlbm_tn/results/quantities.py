@@ -146,13 +146,15 @@ class LastStep(NamedTuple):
 
     def profile(self, problem: Problem, face: Side, parts: int, certified: bool) -> Profile:
         """A node on the border of two parts is shared between them."""
-        along, (dx, dt), balance = 1 - face[0], problem.units or Units(), Balance(problem)
+        along, dt, balance = 1 - face[0], (problem.units or Units()).dt, Balance(problem)
         length = problem.shape[along]
         if (count := read_count("parts", parts, 1)) > (most := min(length, _MOST_PARTS)):
             raise refusal("parts", parts, f"this face takes up to {most:,}.")
         cuts, whole = [k * length / count for k in range(count + 1)], Region.whole(problem.shape)
         patches = [Patch.on(problem.shape, face, whole.with_edges(along, *ends)) for ends in itertools.pairwise(cuts)]
-        found = np.array([self._flux(problem, balance, patch) for patch in patches]) * (dx * dx / dt)
-        middles = (np.array(cuts[1:]) - length / count / 2) * dx - 0.5 * (not problem.units)
+        found = np.array([self._flux(problem, balance, patch) for patch in patches]) * (
+            math.prod(problem.spacing) / dt * problem.capacity_unit
+        )
+        middles = (np.array(cuts[1:]) - length / count / 2) * problem.spacing[along] - 0.5 * (not problem.units)
         name = "xy"[face[0]] + "-+"[face[1]]
         return Profile((Quantity(value, bound, certified) for value, bound in found.tolist()), name, middles)

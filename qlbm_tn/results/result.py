@@ -7,6 +7,7 @@ from typing import Any
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.probing import read_face
+from qlbm_tn.problem.units import units_table
 from qlbm_tn.quantum.algorithm import log_alpha
 from qlbm_tn.quantum.grid import require_circuit
 from qlbm_tn.quantum.reading import hadamard_test, weight_of
@@ -194,6 +195,12 @@ class Result(Snapshot):
         return float(self.history.error_bound[-1])
 
     @property
+    def mass(self) -> float:
+        """The sum of phi over all nodes, each times its capacity."""
+        weighed = self.problem.medium and self.problem.medium.has_capacity  # a file may not hold that field
+        return float(self.history.mass[-1]) if weighed else self.phi.sum() * self.problem.capacity_unit
+
+    @property
     def held_bound(self) -> float:
         """The bound that ``epsilon`` is to hold at the last step, as the setting ``relative_to`` says."""
         if self.settings.relative_to == "quantities":
@@ -247,7 +254,7 @@ class Result(Snapshot):
         values |= {
             "shape": list(self.problem.shape),
             **self.problem.regime._asdict(),
-            "units": self.problem.units and self.problem.units._asdict(),
+            "units": self.problem.units and units_table(self.problem.spacing, self.problem.units.dt),
             "steady": self.problem.steady_state,
             "epsilon": self.settings.epsilon,
             "relative_to": self.settings.relative_to,

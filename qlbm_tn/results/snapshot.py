@@ -9,8 +9,10 @@ import numpy as np
 
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import InputError
+from qlbm_tn.loading.fields import load_field
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
+from qlbm_tn.problem.sources import mesh
 from qlbm_tn.results.field import Field, MpsField, draws
 from qlbm_tn.results.populations import ArrayPopulations, Populations
 from qlbm_tn.results.quantities import Quantity
@@ -126,8 +128,16 @@ class Snapshot(Placed):
 
     @property
     def mass(self) -> float:
-        """The sum of phi over all nodes."""
-        return self.phi.sum()
+        """The sum of phi over all nodes, each times its capacity."""
+        medium, phi = self.problem.medium, self.phi
+        if not (medium and medium.has_capacity):
+            return phi.sum() * self.problem.capacity_unit
+        capacity = medium.field("capacity", lambda parts, _: parts["capacity"])
+        if isinstance(phi, MpsField):
+            total = load_field([capacity], self.layout, 1e-13).state.to_host().dot(phi.state.to_host())
+        else:
+            total = (capacity.at(mesh([0] * len(phi.shape), phi.shape)) * phi.to_numpy()).sum()
+        return float(total) * self.problem.capacity_unit
 
     def population(self, direction: int) -> Field:
         """Read one population, f_i. The error bound holds for it too.

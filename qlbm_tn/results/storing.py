@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.problem.problem import FIELD_KEYS, Problem
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import takes_time
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.history import History
@@ -59,18 +59,18 @@ def _case(problem: Problem) -> Tree:
         if isinstance(given, MpsField):
             tree[name] = _mps(given.masked_state())
             return {"field": name}
-        if isinstance(given, dict) and "array" in given:
-            return given | {"array": stored(name, given["array"])}
+        if isinstance(given, dict):
+            return {key: stored(name if key == "array" else f"{name}_{key}", item) for key, item in given.items()}
+        if isinstance(given, list):
+            return [stored(f"{name}_{index}", item) for index, item in enumerate(given)]
         if not callable(given):
             return given
         timed = {"timed": True} if name.startswith("arrays/velocity") and takes_time(given, len(problem.shape)) else {}
         return {"function": str(getattr(given, "__name__", type(given).__name__)), **timed}
 
-    case = problem.to_dict()
-    for key in case.keys() & set(FIELD_KEYS):
-        case[key] = [stored(f"arrays/{key}_{index}", given) for index, given in enumerate(case[key])]
-    if "diffusivity" in case:
-        case["diffusivity"] = stored("arrays/diffusivity", case["diffusivity"])
+    case = {
+        key: stored(f"arrays/{key}", given) if key != "solver" else given for key, given in problem.to_dict().items()
+    }
     return tree | {"case": _json(case)}
 
 
@@ -122,8 +122,8 @@ def save(
 ) -> None:
     from qlbm_tn.writers.hdf5 import write_hdf5  # h5py takes as long to import as a short run does
 
-    if varying := final.problem.varying_diffusivity:
-        record = {**record, "diffusivity_range": [varying.low, varying.high]}
+    if medium := final.problem.medium:
+        record = {**record, "diffusivity_range": list(medium.ranges)}
     tree: Tree = _case(final.problem) | {
         "@format": np.bytes_(FORMAT),
         "@format_version": FORMAT_VERSION,

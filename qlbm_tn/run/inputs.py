@@ -15,7 +15,7 @@ from qlbm_tn.loading.geometry import fluid_mask
 from qlbm_tn.problem.drives import Drive, drives
 from qlbm_tn.problem.probing import Targets
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
-from qlbm_tn.problem.scheme import Feature, Scheme
+from qlbm_tn.problem.scheme import MATERIALS, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT, Source
 from qlbm_tn.quantum.algorithm import require_encoding
@@ -45,7 +45,14 @@ _STEADY_GROWTH = 1e4
 # A leap reads its probes and its quantities at this many even intervals.
 _PROBED_STEPS = 128
 # With any of these, the proved growth factor may lie far above the true one.
-_LOOSELY_BOUNDED = (Feature.BOUNDARY, Feature.OBSTACLE, Feature.UNSTEADY, Feature.TRT, Feature.VARYING_DIFFUSIVITY)
+_LOOSELY_BOUNDED = (
+    Feature.BOUNDARY,
+    Feature.OBSTACLE,
+    Feature.UNSTEADY,
+    Feature.TRT,
+    Feature.VARYING_DIFFUSIVITY,
+    *MATERIALS,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,8 +262,9 @@ class Inputs:
     @functools.cached_property
     def caveats(self) -> tuple[str, ...]:
         """Why the error of a loaded field is only an estimate, if it is."""
-        limit = f"2^{SCAN_LIMIT.bit_length() - 1}"
         sampled = self._sampled + self.flow.estimated + tuple(key for one in self.weights for key in one.estimated)
-        return tuple(
-            f"{key} has no constructive form and more than {limit} nodes, so it was only sampled" for key in sampled
-        )
+        return tuple(map(only_sampled, sampled))
+
+
+def only_sampled(key: str) -> str:
+    return f"{key} has no constructive form and more than 2^{SCAN_LIMIT.bit_length() - 1} nodes, so it was only sampled"

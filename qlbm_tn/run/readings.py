@@ -92,7 +92,7 @@ class Readings:
         (values, bounds, field_bound, self._last_step), count = reading, len(self._settings.probes)
         self._steps.append(step)
         self._rows.extend([*values[:count], max(bounds[:count], default=field_bound)])
-        self._rows.extend([*values[self._faces], *bounds[self._faces]])
+        self._rows.extend(self._problem.capacity_unit * one for row in (values, bounds) for one in row[self._faces])
         self._rows.extend(unit * row[k] for k, unit in self._targets.columns.values() for row in (values, bounds))
 
     def carry_on(self, result: Result) -> None:

@@ -72,8 +72,9 @@ class Balance:
         """For each closed face, the largest speed through it. None where an error moves no mass through it."""
         found: dict[Side, float | None] = {}
         for axis, side in self._faces:
-            law, speed = self._problem.boundary[axis][side].law, max(map(abs, outward_range(self._problem, axis, side)))
-            found[axis, side] = speed if law.absorbed or law.copied or (law.balanced and speed) else None
+            face, speed = self._problem.boundary[axis][side], max(map(abs, outward_range(self._problem, axis, side)))
+            passes = face.absorbs or any(law.copied or (law.balanced and speed) for law in face.laws)
+            found[axis, side] = speed if passes else None
         return found
 
     def _depths(self, face: Side) -> Array:
@@ -163,12 +164,13 @@ class Balance:
         root = math.sqrt(float(coefficient_ranges(problem)[1][1:].max()))
         at_face = root * (sizes.slope + (1 + largest_ratio(problem)) * sizes.off)
         prices = [
-            sizes.change + errors.mass,
+            problem.capacity_gain * sizes.change + errors.mass,
             math.sqrt(2) * root * (sizes.off + sizes.slope / 2) + errors.currents,
             sizes.norm,
         ]
         for (axis, side), speed in self._crossings.items():
-            own = math.inf if speed is None or problem.boundary[axis][side].law.copied else at_face + speed * sizes.norm
+            copies = any(law.copied for law in problem.boundary[axis][side].laws)
+            own = math.inf if speed is None or copies else at_face + speed * sizes.norm
             prices.append(errors.face + (0.0 if speed is None else min(own, sizes.face)))
         return self._costs(patch) @ prices * (1 + 1e-9)
 

@@ -4,7 +4,9 @@ The march steps h_i = f_i / sqrt(low_i), where the constant low_i is at most a_i
 exact MPO, and an error in h bounds the error in the paper's g_i = f_i / sqrt(a_i). In uniform flow h is g.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +62,7 @@ class Flow:
     high: Array
     error: Array  # the largest error of each a_i in ``equilibrium``
     estimated: tuple[str, ...] = ()  # the keys of the components whose error is only an estimate
-    rates: Rates | None = None  # where the diffusivity varies
+    load_rates: Callable[[], Rates] | None = None  # where the diffusivity varies
 
     @staticmethod
     def load(problem: Problem, tolerance: float) -> "Flow":
@@ -83,9 +85,14 @@ class Flow:
             error += np.abs(lattice.slopes[:, axis]) * field.error.largest
             if not (field.proved and span.proved):
                 estimated.append(source.key)
-        rates = load_rates(problem.varying_diffusivity, lattice, tolerance) if problem.varying_diffusivity else None
-        estimated += ["diffusivity"] * bool(rates and not rates.proved)
+        varying = problem.varying_diffusivity
+        rates = functools.partial(load_rates, varying, lattice, tolerance) if varying else None
         return Flow(lattice, layout, merge_repeats(equilibrium), low, high, error, tuple(estimated), rates)
+
+    @property
+    def rates(self) -> Rates | None:
+        """Only a march needs them, so they are loaded when they are first asked for."""
+        return self.load_rates() if self.load_rates else None
 
     @property
     def uniform(self) -> bool:

@@ -173,7 +173,7 @@ def _never_gains(problem: Problem, moves: Array) -> bool:
                 return False
             side = int(moves[axis] > 0)
             least, most = outward_range(problem, axis, side)
-            if least < 0 if problem.boundary[axis][side].law.balanced else most > 0:
+            if any(least < 0 if law.balanced else most > 0 for law in problem.boundary[axis][side].laws):
                 return False
     return True
 

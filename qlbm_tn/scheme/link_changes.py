@@ -83,6 +83,11 @@ def link_changes(problem: Problem) -> LinkChanges | None:
     """None for a scheme with diagonal links, obstacles or a face that copies, or without a proved expansion."""
     if problem.lattice.diagonal_weight or problem.obstacle or problem.scheme.copying_axes:
         return None
+    for axis, pair in enumerate(problem.boundary):  # a ghost node stands for one kind of rule on its whole face
+        if any(part.face.law.balanced for face in pair for part in face.parts) and any(
+            problem.velocity_ranges[axis][:2]
+        ):
+            return None
     expansions = [found for source in problem.velocity if (found := expand(source)) and found.proved]
     if len(expansions) < len(problem.shape):
         return None

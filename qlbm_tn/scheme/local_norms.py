@@ -14,6 +14,7 @@ import numpy as np
 
 from qlbm_tn.problem.diffusivity import omegas
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, tiles
 from qlbm_tn.problem.velocity import MOST_ERROR
@@ -22,12 +23,20 @@ from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import Array
 
 
+def slowest_relaxation(problem: Problem) -> float:
+    """The most that a collision keeps of any excess over equilibrium, in a fluid at rest."""
+    return max(abs(rate) for tau in problem.taus for rate in omegas(tau, problem.magic))
+
+
 def contraction(problem: Problem) -> float:
     """1 - c^2, where c bounds what a collision keeps of the part of g that is not at equilibrium."""
-    if problem.magic is None:
+    tensor = problem.medium and problem.medium.has_tensor
+    if problem.magic is None and not tensor:
         return min((2 - 1 / tau) / tau for tau in problem.taus)
     low, lattice = coefficient_ranges(problem)[0], problem.lattice
     skew = math.sqrt(float(((2 * lattice.weights - low) / low).max()))
+    if tensor:  # the collision is symmetric in the norm of a fluid at rest, which is within skew of that of g
+        return 1 - (slowest_relaxation(problem) * skew) ** 2 * (1 + 1e-14)
     # The norm is convex in the two rates, so it is largest at a corner of their ranges.
     corners = itertools.product(*zip(*(omegas(tau, problem.magic) for tau in problem.taus), strict=True))
     mixings = [(abs(even + odd) / 2, abs(even - odd) / 2) for odd, even in corners]
@@ -41,6 +50,9 @@ def representatives(problem: Problem) -> list[int]:
     varying: set[int] = set()
     for source in (*problem.velocity, *(() if at_rest else problem.obstacle)):
         varying |= source.tree.axes if isinstance(source, Formula) else set(range(len(problem.shape)))
+    for axis, pair in enumerate(problem.boundary):  # at rest, no rule but a copy adds to a population
+        if any(len(face.parts) > 1 for face in pair) and not (at_rest and not problem.scheme.copying_axes):
+            varying |= set(range(len(problem.shape))) - {axis}
     return [
         length if axis in varying else 1 if low.law.wraps else min(length, 3)
         for axis, (length, (low, _)) in enumerate(zip(problem.shape, problem.boundary, strict=True))
@@ -82,7 +94,8 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
         for crossing in crossings:
             if crossing.direction == lattice.opposite[direction]:
                 inside = [(c >= part.start) & (c < part.stop) for c, part in zip(mesh, crossing.nodes, strict=True)]
-                part = xp.asarray(crossing.reflected**2 * functools.reduce(np.logical_and, inside))
+                share = 1.0 if scheme.has(Feature.PATCHES, Feature.VARYING_TRANSFER) else crossing.reflected**2
+                part = xp.asarray(share * functools.reduce(np.logical_and, inside))
                 if crossing.balanced:
                     part = part * (coefficient(crossing.direction, mesh, step) / own) ** 2
                 reflected = reflected + part
@@ -90,8 +103,8 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
         for axis in np.flatnonzero(moves).tolist():
             behind, ahead = (scheme.upstream(axis, sign * moves[axis]) for sign in (1, -1))
             leaves[axis] = (mesh[axis] == ahead.edge.start) & (not ahead.face.law.wraps)
-            if behind.face.law.copied:
-                stays[axis] = (mesh[axis] == behind.edge.start) * behind.face.law.copied**2
+            if copied_part := max(abs(law.copied) for law in behind.face.laws):
+                stays[axis] = (mesh[axis] == behind.edge.start) * copied_part**2
         total = xp.zeros(())
         for copied in (some for size in range(len(stays) + 1) for some in itertools.combinations(stays, size)):
             there = [

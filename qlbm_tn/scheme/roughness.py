@@ -14,7 +14,7 @@ import numpy as np
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.scheme.growth import less_damped_growth
-from qlbm_tn.scheme.local_norms import contraction
+from qlbm_tn.scheme.local_norms import contraction, slowest_relaxation
 from qlbm_tn.support.floats import Array
 
 # Crouzeix and Palencia (2017): a polynomial of a matrix is at most this times its largest size on the numerical range.
@@ -50,6 +50,7 @@ class Dissipation:
     def __init__(self, problem: Problem, kappa: float, log_alpha: float) -> None:
         self.log_alpha, self._alpha, self._rest = log_alpha, math.exp(log_alpha), problem.lattice.rest_weight
         self._collision, self._kept = math.sqrt(1 - kappa), math.sqrt((1 - kappa) / (1 - kappa / 2))
+        self._uneven = min(problem.extra_decay, 1.0)  # decay beyond its least rate changes A by this much at most
         self._damping = kappa / (2 - kappa)  # 1 - kept^2
         # What a residual off equilibrium, before a collision or after it, can add to e.r for a unit of roughness.
         self.before = 1 / math.sqrt(self._damping)
@@ -63,7 +64,7 @@ class Dissipation:
         """None where nothing is proved. A run whose bound is an estimate anyway may have ``assumed`` no growth."""
         kappa = contraction(problem)
         if assumed:
-            plain = 1 - max(abs(problem.omega), abs(problem.even_omega)) ** 2
+            plain = 1 - slowest_relaxation(problem) ** 2
             return Dissipation(problem, kappa if kappa > 0 else plain, 0.0)
         if kappa <= 0 or problem.scheme.copying_axes or not (growth := less_damped_growth(problem)) < 1:
             return None
@@ -77,20 +78,21 @@ class Dissipation:
         (linear, before, after), log_step = residual, self.log_alpha - decay
         share = math.exp(min(-log_step, 600.0))
         half = (self.before * before + self.after * after) * share
-        squares = 2 * known.norm * (linear * share + max(-math.expm1(min(-log_step, 0.0)), 0.0) * known.norm)
+        squares = 2 * known.norm * (linear * share + (self._uneven - math.expm1(min(-log_step, 0.0))) * known.norm)
         rough = min(half + math.hypot(half, math.sqrt(squares)), 2 * known.norm)
         slope = self._alpha * self._slope * rough + math.expm1(self.log_alpha) * known.norm
-        change = known.change - math.expm1(-decay) * known.norm
+        change = known.change + (self._uneven - math.expm1(-decay)) * known.norm
         return known._replace(slope=slope, off=self._collision * self.before * rough, change=change)
 
     def distances(self, losses: Array) -> Array:
         """A bound on |1 - z|, for any z in the numerical range of A at which 1 - |z|^2 is at most a given loss."""
+        losses = losses + 2 * self._uneven
         root, rest = np.sqrt(losses), math.sqrt(self._rest)
         crude = root * math.hypot(1, (1 + self._kept + 2 * rest) * self.before) / rest - math.expm1(-self.log_alpha)
         sector, flow = 0.5 + self._slope * self.before + self._kept / self._damping, self._speed * self._slope
         room = 1 - sector * crude - flow
         fine = np.where(room > 0, (sector * losses + flow * root) / np.maximum(room, 1e-300), 2.0)
-        return np.minimum(np.minimum(crude, fine), 2.0)
+        return np.minimum(np.minimum(crude, fine) + self._uneven, 2.0)
 
     def smoothing(self, steps: Array) -> Array:
         """For each n, a bound on the norm of (I - A) A^n."""

@@ -37,7 +37,7 @@ class View(NamedTuple):
     title: str
     values: Array  # block averages of phi, indexed [x, y]
     windows: list[range]  # the nodes shown on each axis
-    dx: float | None = None
+    spacing: tuple[float, ...] | None = None
     scenery: Scenery = Scenery([], None, None)
 
 
@@ -78,7 +78,7 @@ def _ends(nodes: range, name: str, dx: float | None) -> tuple[float, float, str]
 
 
 def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None) -> None:
-    left, right, label = _ends(shown.windows[0], "x", shown.dx)
+    left, right, label = _ends(shown.windows[0], "x", shown.spacing[0] if shown.spacing else None)
     for axis, side, rule in shown.scenery.faces:
         colour, style = _FACES.get(rule, (ORANGE, "-"))
         axes.spines[(("left", "right"), ("bottom", "top"))[axis][side]].set(color=colour, linestyle=style, linewidth=3)
@@ -87,7 +87,7 @@ def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None
         axes.plot([left + (k + 0.5) * width for k in range(len(shown.values))], shown.values, color=BLUE)
         axes.set(xlabel=label, ylabel=PHI, xlim=(left, right), ylim=limits)
         return
-    bottom, top, other = _ends(shown.windows[1], "y", shown.dx)
+    bottom, top, other = _ends(shown.windows[1], "y", shown.spacing[1] if shown.spacing else None)
     placed = {"origin": "lower", "extent": (left, right, bottom, top)}
     placed["aspect"] = "equal" if 0.25 <= (top - bottom) / (right - left) <= 4 else "auto"
     image, (_, solid, flow) = axes.imshow(shown.values.T, **placed), shown.scenery

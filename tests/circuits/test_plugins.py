@@ -60,7 +60,7 @@ def test_the_estimator_broadcasts_as_that_of_qiskit():
 def test_a_circuit_that_begins_with_the_last_one_costs_only_its_new_gates(monkeypatch):
     lengths, advance = [], Branch.advance
     monkeypatch.setattr(
-        Branch, "advance", lambda own, ops, limits: lengths.append(len(ops)) or advance(own, ops, limits)
+        Branch, "advance", lambda own, ops, limits: lengths.append(len(ops.items)) or advance(own, ops, limits)
     )
     backend, body = qt.QlbmBackend(seed=0), QuantumCircuit(4)
     for step in range(1, 9):

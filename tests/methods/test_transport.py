@@ -195,7 +195,7 @@ def test_a_leap_of_a_narrow_hill_in_3d_matches_its_light_cone():
         ({"boundary": {"y": "open"}}, "(a boundary|a face that is not a wall)"),
         ({"obstacle": "x - 9"}, "an obstacle"),
         ({"source": "1"}, "a source"),
-        ({"decay": 0.1}, "decay"),
+        ({"decay": "0.1*x/Nx"}, "decay"),
         ({"collision": "trt"}, "the TRT collision"),
         ({"velocity": ["0.1*sin(t)", 0]}, "a velocity that depends on time"),
         ({"shape": [10, 8]}, "an axis that is not a power of two"),

@@ -13,9 +13,10 @@ from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.run.route import Reached, Route
 
 PLAIN = qt.Problem([8, 4], 0.8, 2, [0.1, 0], "1 + x")
+FACES = Feature.OTHER_FACE, Feature.PATCHES, Feature.VARYING_TRANSFER, Feature.PARTIAL_OUTFLOW
 WITH_FEATURE = {
     Feature.BOUNDARY: {"boundary": {"y": "wall"}},
-    Feature.OTHER_FACE: {"boundary": {"y": {"value": 1.0}}},
+    Feature.OTHER_FACE: {"boundary": {"y": {"value": 0.0}}},
     Feature.OBSTACLE: {"obstacle": {"kind": "box", "lo": [1, 1], "hi": [2, 2]}},
     Feature.SOURCE: {"source": "y"},
     Feature.DECAY: {"decay": 0.1},
@@ -26,6 +27,12 @@ WITH_FEATURE = {
     Feature.D2Q9: {"lattice": "D2Q9"},
     Feature.D3Q7: {"shape": [4, 4, 2], "velocity": [0.1, 0, 0]},
     Feature.STEADY_STATE: {"steady": True, "collision": "bgk"},
+    Feature.TENSOR: {"diffusivity": {"x": 0.1, "y": 0.2}},
+    Feature.CAPACITY: {"capacity": "1 + x", "collision": "bgk"},
+    Feature.VARYING_DECAY: {"decay": "x/99"},
+    Feature.PATCHES: {"boundary": {"y": {"value": 0.0, "between": {"x": [1, 3]}}}},
+    Feature.VARYING_TRANSFER: {"boundary": {"y": {"transfer": "x/9", "value": 1.0}}},
+    Feature.PARTIAL_OUTFLOW: {"boundary": {"y": {"rule": "outflow", "between": {"x": [1, 3]}}}},
     Feature.VARYING_D2Q9: {"lattice": "D2Q9", "velocity": ["0.1*sin(2*pi*y/Ny)", 0]},
 }
 
@@ -58,9 +65,8 @@ def test_a_plan_refuses_exactly_what_the_registry_says_a_method_lacks(method, fe
     if feature in METHODS[method].features:
         assert qt.plan(problem, method=method).method == method
     else:
-        wider = feature is Feature.OTHER_FACE and Feature.BOUNDARY not in METHODS[method].features
-        named = Feature.BOUNDARY if wider else feature
-        with pytest.raises(qt.InputError, match=f'"{method}": it does not support {named.value}'):
+        named = feature.value if feature not in FACES or Feature.BOUNDARY in METHODS[method].features else "a boundary"
+        with pytest.raises(qt.InputError, match=f'"{method}": it does not support .*{named}'):
             qt.plan(problem, method=method)
 
 

@@ -45,6 +45,7 @@ _UPDATES_AT_ONCE = 2**25
 def memory_needed(inputs: Inputs) -> int:
     problem, count = inputs.problem, len(inputs.problem.shape)
     fields = count * (1 if problem.steady else MOST_MODES) + len(inputs.drives) + 2 * bool(problem.varying_diffusivity)
+    fields += (count**2 + 8) * bool(problem.medium and not problem.medium.is_scalar)
     arrays = (4 + len(inputs.settings.snapshots)) * problem.lattice.size + 2 * fields + 2
     return 8 * math.prod(length + 1 for length in problem.shape) * arrays
 
@@ -66,7 +67,7 @@ class StepError:
         # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
         self._arithmetic = UNIT_ROUNDOFF * (24 + 2 / self._root) * (2 if problem.extensions else 1)
         # A balanced face divides by an a_i, and may then multiply every error of the step.
-        balanced = any(face.law.balanced for pair in problem.boundary for face in pair)
+        balanced = any(law.balanced for pair in problem.boundary for face in pair for law in face.laws)
         self.face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
 
     def __call__(self, velocity_errors: Sequence[float], mixing_error: float) -> float:
@@ -239,7 +240,7 @@ class DenseRun:
                 last = read_at_nodes(face, lines) if step else nothing_left(self._ledger.inputs.problem)
             bounds = self._gauges().bounds(size, error, face)
             reading = Reading(scale(values * self._mantissa, self._exponent), bounds, error, last)
-        row = step, 0, 0.0, bound, self._in_units(mass), size
+        row = step, 0, 0.0, bound, self._in_units(mass) * self._ledger.inputs.problem.capacity_unit, size
         return Reached(
             *row, functools.partial(self._snapshot, step), None, self._probability, reading, step < self._grid_step
         )

@@ -25,6 +25,9 @@ from qlbm_tn.support.arrays import on_device
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.mps import MPS as MPS
 
+# In its first steps, the smooth encoding may be this many times further from the LBM than at its end.
+_FIRST_STEPS = 20
+
 
 def prepare(inputs: Inputs) -> Route:
     """Raises ``InputError`` for an amplification that is out of reach."""
@@ -99,5 +102,6 @@ def _judge_distance(ledger: Ledger, step: int, least: float) -> None:
             "That falls with the speed over the nodes of an axis, unless the flow has a divergence or runs into a "
             'face. Use encoding "tight", which is exact, or a finer grid, or a larger epsilon'
         )
-        if settings.strict and least > settings.epsilon:
+        passing = _FIRST_STEPS if step < ledger.inputs.problem.steps else 1
+        if settings.strict and least > passing * settings.epsilon:
             raise InputError(f"epsilon = {settings.epsilon:g} cannot be met: {ledger.shortfall}.")

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from qlbm_tn.bases.axis import Axis
 from qlbm_tn.bases.choice import Limits, TooLargeError
+from qlbm_tn.methods.leap import medium_solver, solver
+from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import STAGES
-from qlbm_tn.methods.leap.solver import RESTART
 
 # For each square of the size of an axis: its values at Gauss points, and the complex matrices of a short slab.
 _AXIS_BYTES = 2400
@@ -15,12 +16,18 @@ _AXIS_BYTES = 2400
 _PATHS = 8
 
 
+def vectors_kept(model: Model, steady: bool = False) -> int:
+    """By GMRES, counted in fields."""
+    own = medium_solver if model.varies else solver
+    return int(own.STEADY_RESTART if steady else own.RESTART) * (2 * len(model.faces) + 1 if model.varies else 1)
+
+
 class Memory(NamedTuple):
     """``reach`` is the highest frequency before waves give way to splines. GMRES keeps ``vectors`` of ``stages``."""
 
     gibibytes: float
     reach: int
-    vectors: int = RESTART
+    vectors: int = solver.RESTART
     stages: int = STAGES
 
     @property

@@ -1,5 +1,6 @@
 """A problem as a leap sees it: the numbers of its step, and its coefficients as sums of products."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -8,22 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.bases.choice import Limits, first_axis
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.expression.evaluation import NEGLIGIBLE
-from qlbm_tn.expression.extremes import peak, whole_grid
 from qlbm_tn.expression.series import closed_form, whole_turns
-from qlbm_tn.expression.tree import ONE, power_of_two
-from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, expand
+from qlbm_tn.expression.tree import ONE
+from qlbm_tn.loading.expansion import Expansion
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.loading.lines import Line, line_of
 from qlbm_tn.methods.leap.given import GivenField
+from qlbm_tn.methods.leap.materials import Collision, added, expanded, interfaces, of_any_size, on_boxes
+from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.scheme.injection import LoadedDrive
+from qlbm_tn.scheme.local_norms import slowest_relaxation
 from qlbm_tn.scheme.open_faces import ratio_less_one
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 
 
@@ -31,7 +35,8 @@ class FaceTerm(NamedTuple):
     """What enters through a face, less the population that the face's node itself sends that way.
 
     In the node's own s and J after collision, that is ``of_sum * s + of_current * J + injected``. At a balanced face,
-    ``reflected / 2 * excess * (s + outward * J)`` comes on top. A ``profile`` takes the place of ``injected``.
+    or one whose rule varies, ``reflected / 2 * excess * (s + outward * J)`` comes on top.
+    A ``profile`` takes the place of ``injected``.
     """
 
     outward: int
@@ -70,6 +75,7 @@ class Model:
 
     problem: Problem
     decay: float
+    collision: Collision
     velocity: list[Expansion]
     faces: list[list[FaceTerm]]  # none for a periodic axis
     bandwidths: list[Bandwidth | None]
@@ -81,7 +87,7 @@ class Model:
     @staticmethod
     def of(problem: Problem, driven: bool, unit: float, drives: Sequence[LoadedDrive] = ()) -> "Model":
         """For a field in this ``unit``. Raises ``InputError`` if the velocity is too rough."""
-        velocity = [*map(_expanded, problem.velocity)]
+        velocity = [*map(expanded, problem.velocity)]
         faces = [
             [] if low.law.wraps else [_face_term(problem, axis, side, unit) for side in (0, 1)]
             for axis, (low, _) in enumerate(problem.boundary)
@@ -92,13 +98,14 @@ class Model:
             if not all(part.proved for part in (own, *(face.excess for face in pair if face.excess)))
         )
         bandwidths = [
-            _bandwidth(source, axis) if problem.steady else None for axis, source in enumerate(problem.velocity)
+            _bandwidth(source, axis) if problem.steady and not problem.medium else None
+            for axis, source in enumerate(problem.velocity)
         ]
         least = float(coefficient_ranges(problem)[0][1:].min())
         sources = [one for one in drives if one.drive.place == "source"]
         pulses = [_pulse(drive, field, unit) for drive, field in sources if not drive.moving and field.state.norm()]
         moving = [
-            MovingSource(_amount(entry, 1 / unit), drive.during)
+            MovingSource(of_any_size(entry, 1 / unit), drive.during)
             for drive, _ in sources
             if drive.moving
             for entry in drive.entries
@@ -107,9 +114,40 @@ class Model:
             raise NotApplicableError("leap", "a source is far larger outside its start and stop than between them")
         sampled += ("source",) * (not all(one.expansion.proved for one in moving))
         sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
-        return Model(
-            problem, problem.decay * driven, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)
-        )
+        collision = Collision.of(problem, math.exp(-problem.decay * driven))
+        sampled += ("the medium",) * (not all(one.proved for one in collision.expansions))
+        parts = collision, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)
+        return Model(problem, problem.decay * driven, *parts)
+
+    @functools.cached_property
+    def undriven(self) -> "Model":
+        """The same with nothing that enters."""
+        faces = [[face._replace(injected=0.0, profile=None) for face in pair] for pair in self.faces]
+        return dataclasses.replace(self, faces=faces, pulses=(), moving=())
+
+    @property
+    def varies(self) -> bool:
+        """Whether it has a medium, or a face whose rule varies along it."""
+        return bool(self.problem.medium) or any(face.parts for pair in self.problem.boundary for face in pair)
+
+    @functools.cached_property
+    def interfaces(self) -> list[list[int]]:
+        """For each axis, the nodes before which a coefficient or the rule of a face jumps."""
+        patched = [
+            one
+            for terms, pair in zip(self.faces, self.problem.boundary, strict=True)
+            for term, face in zip(terms, pair, strict=False)
+            for one in (term.excess, term.profile)
+            if face.parts and one
+        ]
+        return [interfaces([*self.collision.expansions, *patched], *pair) for pair in enumerate(self.problem.shape)]
+
+    def first_axis(self, axis: int, limits: Limits) -> Axis:
+        return first_axis(self.problem.shape[axis], not self.faces[axis], limits, self.interfaces[axis])
+
+    @property
+    def slowest_relaxation(self) -> float:
+        return slowest_relaxation(self.problem)
 
     @functools.cached_property
     def _lines_in_time(self) -> list[Line]:
@@ -174,23 +212,6 @@ class Model:
         return math.hypot(self.per_pair * math.hypot(*sums, *currents), self.per_rest * sum(sums))
 
 
-def _expanded(source: Source) -> Expansion:
-    if (found := expand(source)) is None:
-        reason = f"{source.key} is too rough for {MOST_PRODUCTS} products of smooth functions of one coordinate"
-        raise NotApplicableError("leap", reason)
-    return found
-
-
-def _amount(source: Source, factor: float) -> Expansion:
-    """A formula of any size, times ``factor``."""
-    assert isinstance(source, Formula)
-    exponent = math.frexp(max(peak(source.tree, whole_grid(source.shape)).found, NEGLIGIBLE))[1]
-    found = _expanded(Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent)))
-    factor = math.ldexp(factor, exponent)
-    products = [product._replace(scale=product.scale * factor) for product in found.products]
-    return Expansion(products, abs(factor) * (found.error + 4 * UNIT_ROUNDOFF * found.largest), found.proved)
-
-
 def _pulse(drive: Drive, field: LoadedField, unit: float) -> Pulse:
     line = None if drive.factor is ONE else line_of(drive.factor, drive.during.stop)
     if line is None and drive.factor is not ONE:
@@ -201,13 +222,19 @@ def _pulse(drive: Drive, field: LoadedField, unit: float) -> Pulse:
 def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
     face, outward, excess = problem.boundary[axis][side], 2 * side - 1, None
     law, span = face.law, problem.velocity_ranges[axis]
-    if law.balanced and (span.low or span.high):
+    if any(own.balanced for own in face.laws) and (span.low or span.high):
         source, inherited = ratio_less_one(problem, 1 + 2 * axis + side, {axis: side * (problem.shape[axis] - 1)})
-        excess = _expanded(source)
+        excess = expanded(source)
         excess = excess._replace(error=excess.error + inherited)
+        if face.parts:
+            boxes = [(box, excess) for part in face.parts if part.face.law.balanced for box in part.boxes]
+            excess = on_boxes(boxes, face_shape(problem.shape, axis))
+    if face.absorbed and face.absorbs:
+        taken = of_any_size(face.absorbed, -1.0)
+        excess = added(excess, taken) if excess else taken
     injected = law.injected * problem.lattice.moving_weight * (face.value and face.value / unit)
     profile = (
-        _amount(face.profile, law.injected * problem.lattice.moving_weight / unit)
+        of_any_size(face.profile, law.injected * problem.lattice.moving_weight / unit)
         if face.profile and face.injects
         else None
     )

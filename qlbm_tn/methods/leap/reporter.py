@@ -12,6 +12,7 @@ from qlbm_tn.methods.leap.fields import as_mps
 from qlbm_tn.methods.leap.forming import formed_state, log_level
 from qlbm_tn.methods.leap.gauges import BasisGauges
 from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.smoothing import SlabErrors
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.methods.leap.trajectory import Position, Stretch
@@ -95,7 +96,11 @@ class Reporter:
         inputs, phi = self._ledger.inputs, position.state[0]
         resuming.keep(self._ledger, position, self._bound(position))
         level = math.exp(log_level(inputs, position.time))
-        mass = along_each({axis: basis.one[None] for axis, basis in enumerate(position.axes)}, to_host(phi)).item()
+        stored = to_host(phi)
+        if capacity := self._model.collision.capacity:
+            stored = Step(self._model, position.axes, np).times(capacity, stored[None], Slab(0, 1))[0]
+        mass = along_each({axis: basis.one[None] for axis, basis in enumerate(position.axes)}, stored).item()
+        mass *= inputs.problem.capacity_unit
         mass, size = (level * inputs.reference_norm * amount for amount in (mass, frobenius(phi)))
         formed = functools.cache(lambda: self._as_state(position).snapshot())
         return Reached(

@@ -55,18 +55,21 @@ class Residual:
         for cause, norms in ((TIME, inside), (ROUNDING, sums)):
             others = model.off_equilibrium([*norms[: 1 + count], *[0.0] * count])
             flux = self._drain.of_field(self._inside[0]) if self._drain and cause == TIME else None
-            yield self._part(cause, self._drained(Charge(norms[0], others), flux))
+            ways = self._drained(Charge(norms[0], others), flux)  # a flux carries the mass, which is c phi
+            yield self._part(cause, [ways[0], *(way.times(model.problem.capacity_gain) for way in ways[1:])])
             for axis in range(count):
                 yield self._part(cause, self._current(axis, Charge(before=model.per_pair * norms[1 + count + axis])))
         gain = self._allowed.stability.streaming_norm * math.sqrt(model.problem.lattice.moving_weight / model.least)
         for cause, size, where in step.left_of_sources(slab):
             yield Part(cause, Charge(gain * size), where)
+        for cause, size, where in step.left_of_mass(self._path, slab):  # it is in the resting population alone
+            yield Part(cause, Charge(model.per_rest * size), where)
         losses = step.damped(self._path[0], slab)
-        for axis in range(count):
-            collided = step.collided(self._path, axis, slab)
+        for axis, collided in enumerate(step.collide(self._path, slab)):
             yield from self._collision(axis, sizes[0], sizes[1 + count + axis])
             yield from self._streaming(axis, collided, losses.get(axis))
             yield from self._faces(axis, collided)
+            yield from self._interfaces(axis, collided)
 
     def _part(self, cause: int, options: list[Charge], where: Callable[[], Array] | None = None) -> Part:
         return Part(cause, self._allowed.cheapest(options), where)
@@ -87,13 +90,18 @@ class Residual:
         return [charge, Charge(rate * corrector, after=rough)]
 
     def _collision(self, axis: int, phi_size: float, j_size: float) -> Iterator[Part]:
-        """J is not quite what a collision gives, since u phi leaves the bases."""
-        model, band = self._model, self._model.bandwidths[axis]
-        weight = model.per_pair * model.keep / model.problem.tau
-        for cause, size, where in self._step.left_out(model.velocity[axis], self._path[0], self._slab):
-            size += 4 * UNIT_ROUNDOFF * j_size * model.problem.tau * (cause == ROUNDING)
+        """s and J are not quite what a collision gives, since u phi and the products with a medium leave the bases."""
+        model, band, velocity = self._model, self._model.bandwidths[axis], self._model.velocity[axis]
+        weight = model.per_pair * model.keep / model.problem.taus[0]
+        for cause, size, where in self._step.left_out(velocity, self._path[0], self._slab):
+            size += (
+                4 * UNIT_ROUNDOFF * (j_size + velocity.largest * phi_size) * model.problem.taus[0] * (cause == ROUNDING)
+            )
             rough = weight * band.error * phi_size if band and cause == ROUNDING else 0.0
             yield self._part(cause, self._current(axis, Charge(after=weight * size), rough), where)
+        weights = math.hypot(model.per_pair, model.per_rest), model.per_pair  # the resting population makes up for s
+        for weight, errors in zip(weights, self._step.left_of_collision(self._path, axis, self._slab), strict=True):
+            yield from (self._part(cause, [Charge(after=weight * size)], where) for cause, size, where in errors)
 
     def _as_flux(self, mass: float, flux: float) -> Charge:
         """A change of mass with this norm, which is the divergence of a flux with that norm."""
@@ -147,9 +155,18 @@ class Residual:
         for size, stack in ((mass, of_sums), (current, of_currents)):
             yield self._part(place, [Charge(before=model.per_pair * size)], locating(differences.leak, stack, place))
 
-    def _at_face(self, axis: int, side: int, size: float) -> list[Charge]:
-        """The ways to book an error in what enters through a face. A flux can spread it over many nodes, or
-        take it straight out again through a face that holds a value.
+    def _interfaces(self, axis: int, collided: Collided) -> Iterator[Part]:
+        """The rounding of the jumps. What that of s takes from the node on one side, it gives to the other."""
+        for doubts in self._step.axes[axis].jumps[1]:
+            sums, currents = (_rounded(doubts, field, axis + 1) for field in collided[:2])
+            yield self._part(
+                ROUNDING, [added([self._as_flux(sums, sums / 2), Charge(before=self._model.per_pair * sums)])]
+            )
+            yield self._part(ROUNDING, self._on_plane(axis, currents))
+
+    def _on_plane(self, axis: int, size: float, drains: bool = False) -> list[Charge]:
+        """The ways to book an error in what enters the nodes of one plane. A flux can spread it over many nodes, or
+        take it straight out again through a face that ``drains``, as one that holds a value does.
         """
         problem = self._model.problem
         reach = min(
@@ -158,7 +175,7 @@ class Residual:
         )
         own = Charge(before=size / math.sqrt(self._model.least))
         spread = [Charge(size / math.sqrt(reach)), self._as_flux(size, size * math.sqrt(reach / 3)), own]
-        whole = self._drained(own._replace(linear=size), size if problem.boundary[axis][side].rule == "value" else None)
+        whole = self._drained(own._replace(linear=size), size if drains else None)
         return [whole[0], added(spread), *whole[1:]]
 
     def _faces(self, axis: int, collided: Collided) -> Iterator[Part]:
@@ -170,6 +187,7 @@ class Residual:
             rounding = (abs(face.of_sum) + excess) * sums + (abs(face.of_current) + excess) * currents
             noise = sum(other.noise for other in others) + 4 * UNIT_ROUNDOFF
             rounding += abs(face.injected) * math.sqrt(math.prod(self._model.problem.shape) / basis.length) * noise
-            yield self._part(ROUNDING, self._at_face(axis, side, rounding))
+            drains = self._model.problem.boundary[axis][side].rule == "value"
+            yield self._part(ROUNDING, self._on_plane(axis, rounding, drains))
             for cause, size, where in step.left_at_face(collided, axis, side, self._slab):
-                yield self._part(cause, self._at_face(axis, side, size), where)
+                yield self._part(cause, self._on_plane(axis, size, drains), where)

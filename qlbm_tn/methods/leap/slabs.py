@@ -1,7 +1,6 @@
 """The leap in any smooth flow, with faces, sources and decay: its growth, and the states of a run."""
 
 import contextlib
-import dataclasses
 import math
 
 from qlbm_tn.bases.choice import MOST_REACH, TooLargeError
@@ -14,7 +13,7 @@ from qlbm_tn.methods.leap.account import Account, Stability
 from qlbm_tn.methods.leap.cost import expected_seconds, expected_sizes
 from qlbm_tn.methods.leap.forming import formed_state, log_level
 from qlbm_tn.methods.leap.given import GivenField
-from qlbm_tn.methods.leap.memory import Memory
+from qlbm_tn.methods.leap.memory import Memory, vectors_kept
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.reporter import Reporter
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB
@@ -43,7 +42,7 @@ class SlabLeap:
         self._model = Model.of(problem, inputs.driven, inputs.reference_norm, inputs.loaded_drives)
         # Splines count the rounding of u phi as a flux, which at a huge Peclet number only waves can avoid.
         only_waves = 1e-11 * math.sqrt(problem.regime.peclet) > settings.epsilon and all(self._model.bandwidths)
-        self._memory = Memory(settings.max_memory, 2**13 if only_waves else MOST_REACH)
+        self._memory = Memory(settings.max_memory, 2**13 if only_waves else MOST_REACH, vectors_kept(self._model))
         self._level = math.exp(log_level(inputs, inputs.first_step))
         if inputs.earlier and not inputs.earlier.tensors:
             if self._level < 1e-100:
@@ -52,7 +51,8 @@ class SlabLeap:
         else:
             given = inputs.field.state.norm() and not inputs.earlier
             self._fields = [GivenField(inputs.field, inputs.layout, inputs.reference_norm) if given else None]
-        self._axes = first_axes(self._model, self._fields, _TRAJECTORY * inputs.epsilon_at_start, self._memory)
+        budget = _TRAJECTORY * inputs.epsilon_at_start / magnification.capacity_factor(problem)
+        self._axes = first_axes(self._model, self._fields, budget, self._memory)
 
     def route(self) -> Route:
         sizes = expected_sizes(self._model, self._axes)
@@ -80,7 +80,9 @@ class SlabLeap:
             return weighted_stability(self._model, float(weighted.log_growth)), weighted
         if grows is None and inputs.growth_may_be_estimated:
             return estimated_stability(self._model), magnification.estimated(inputs, self._trial)
-        return proved_stability(self._model, inputs.step_bounds), Magnification(0.0)
+        return proved_stability(self._model, inputs.step_bounds), Magnification(
+            0.0, magnification.capacity_factor(inputs.problem)
+        )
 
     def _trial(self) -> float:
         """Leap coarsely with a level field and nothing injected, and watch its norm.
@@ -97,8 +99,7 @@ class SlabLeap:
         shape = Formula("initial", problem.shape, None, parse("initial", "*".join(ramps) or "1", problem.shape))
         loaded = load_field([shape], inputs.layout, 1e-8)
         field = GivenField(loaded, inputs.layout, loaded.state.norm())
-        faces = [[face._replace(injected=0.0, profile=None) for face in pair] for pair in self._model.faces]
-        model, largest = dataclasses.replace(self._model, faces=faces, pulses=(), moving=()), 1.0
+        model, largest = self._model.undriven, 1.0
         stability = estimated_stability(model)
         start = first_position(model, [field], first_axes(model, [field], _TRIAL_TOLERANCE, self._memory))
         account = Account(stability, _TRIAL_TOLERANCE, model.cuts, model.steady, start.spent)

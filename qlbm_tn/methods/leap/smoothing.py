@@ -75,14 +75,14 @@ class SlabErrors:
         self._renormed = 1.0 if problem.steady else math.sqrt(float((high / low).max()))
         changing = () if problem.steady else self._model.velocity
         self._flow = [_variation(part, len(problem.shape), self._slab) for part in changing]
-        self._drift = self._model.per_pair / problem.tau * math.hypot(*(part.change for part in self._flow))
+        self._drift = self._model.per_pair / problem.taus[0] * math.hypot(*(part.change for part in self._flow))
 
     @functools.cached_property
     def _irregular(self) -> float:
         """A bound, at every step, on the part of the residual that is no polynomial in time."""
         model, slab, shape = self._model, self._slab, self._model.problem.shape
         phi = slab.peak * frobenius(self._stretch.path[0])
-        found = phi / model.problem.tau * sum(part.misfit for part in self._flow)
+        found = phi / model.problem.taus[0] * sum(part.misfit for part in self._flow)
         for field, line, during in model.pulses:
             if line and slab.start in during:
                 found += field.largest * _line_variation(line, slab).misfit
@@ -102,7 +102,7 @@ class SlabErrors:
         step = Step(dataclasses.replace(step.model, bandwidths=[None] * len(step.axes)), step.axes, step.xp)
         inside = along(step.xp.asarray(slab.difference), path, 1) - step.increment(path, slab)
         charges = [part.charge for part in Residual(step, slab, allowed, path, inside, Drain.of(step)).parts()]
-        return added([*charges, Charge(self._irregular)]).times(self._renormed)
+        return added([*charges, Charge(self._irregular)]).times(self._renormed * step.model.problem.capacity_gain)
 
     @functools.cached_property
     def _polynomial(self) -> tuple[float, float]:

@@ -6,10 +6,13 @@ Nothing here has to be exact, since the residual of the path is measured afterwa
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from qlbm_tn.bases.axis import Axis
+from qlbm_tn.methods.leap.coarse import coarse_solver
+from qlbm_tn.methods.leap.model import FaceTerm
 from qlbm_tn.methods.leap.preconditioner import Preconditioner
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.sparse_inverse import SparseInverse, pays
@@ -18,12 +21,14 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along, frobenius
 from qlbm_tn.tensor.krylov import gmres
 
-RESTART = 42
+RESTART, STEADY_RESTART = 42, 150
 _MOST_CYCLES = 16
 # The reduction that one cycle can reach with a single pass of Gram-Schmidt.
 _DEEPEST = 1e-7
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
 _SLOW = 0.1
+
+Built = TypeVar("Built")
 
 
 class Elimination(NamedTuple):
@@ -38,17 +43,28 @@ class Elimination(NamedTuple):
     pair_of_load: Array
 
 
+def streaming_matrix(basis: Axis, faces: Sequence[FaceTerm], excesses: Sequence[float] = (0.0, 0.0)) -> Array:
+    """From (s, J) after a collision to the changes of f+ + f- and of j, where each face has this excess."""
+    size, matrix, jumps = basis.size, basis.differences.matrix, basis.jumps[0]
+    across = np.hsplit(matrix[:, matrix.shape[1] - 2 * len(jumps) :], 2)
+    second, first = matrix[:, :size] + across[0] @ jumps, matrix[:, size : 2 * size] + across[1] @ jumps
+    streaming = np.block([[second, first], [first, second]])
+    for face, end, excess in zip(faces, basis.ends, excesses, strict=False):
+        shares = face.of_sum + face.reflected * excess / 2, face.of_current + face.outward * face.reflected * excess / 2
+        streaming += np.outer(
+            np.concatenate([end, -face.outward * end]), np.concatenate([share * end for share in shares])
+        )
+    return streaming
+
+
 def _eliminated(step: Step, axis: int, shift: complex) -> Elimination:
     """At a balanced face, the excess is taken to act on an equilibrium. The cycles of the solver correct that."""
     model, problem, basis = step.model, step.model.problem, step.axes[axis]
-    size, matrix, keep = basis.size, basis.differences.matrix, model.keep
-    second, first = matrix[:, :size], matrix[:, size : 2 * size]
-    streaming, carried = np.block([[second, first], [first, second]]), np.zeros((2 * size, 2 * size))
+    size, keep, streaming = basis.size, model.keep, streaming_matrix(basis, model.faces[axis])
+    carried = np.zeros_like(streaming)
     for face, end in zip(model.faces[axis], basis.ends, strict=False):
-        column = np.concatenate([end, -face.outward * end])
-        streaming += np.outer(column, np.concatenate([face.of_sum * end, face.of_current * end]))
         if face.excess:
-            carried[:, size:] -= keep * face.reflected * face.outward * np.outer(column, end)
+            carried[:, size:] -= keep * face.reflected * face.outward * np.outer(np.r_[end, -face.outward * end], end)
     kept = np.repeat([keep * problem.even_omega, keep * problem.omega], size)
     driving = streaming * np.repeat([keep * model.pair_weight, keep / problem.tau], size) + carried
     local = np.repeat([(math.expm1(-model.decay) - shift) * model.pair_weight, keep / problem.tau], size)
@@ -78,10 +94,19 @@ class Solved(NamedTuple):
 
 
 class SlabSolver:
-    """For one ``Step``."""
+    """Finds the paths of slabs on the bases of one ``Step``."""
 
     def __init__(self, step: Step) -> None:
         self._step, self.iterations = step, 0
+        self._known: dict[str, tuple[Slab, Any]] = {}
+
+    def _for_slab(self, slab: Slab, build: Callable[[Slab], Built]) -> Built:
+        """What a method builds for a slab, which is kept until the next."""
+        if self._known.get(build.__name__, [None])[0] is not slab:
+            self._known.pop(build.__name__, None)
+            self._known[build.__name__] = slab, build(slab)
+        found: Built = self._known[build.__name__][1]
+        return found
 
     @functools.cached_property
     def _settled(self) -> list[Elimination]:
@@ -112,9 +137,7 @@ class SlabSolver:
             guess = xp.zeros((len(start), slab.size, *start.shape[1:]))
             guess[:, 0] = start
         difference, first = xp.asarray(slab.difference), xp.asarray(slab.first)
-        eliminations, path, best, least = self._eliminations(slab), guess, None, math.inf
-        self.iterations, exact = 0, pays(step, slab)
-        inverse = functools.cache(lambda: (self._sparse_inverse if exact else self._preconditioner).on(slab))
+        path, best, least, self.iterations = guess, None, math.inf, 0
         aim = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start))
         for _ in range(_MOST_CYCLES):
             jump = along(first[None], path, 1) - start[:, None]
@@ -126,15 +149,45 @@ class SlabSolver:
                 best, least = solved, cost
             if stalled or cost <= max(aim, frobenius(jump) / 4):
                 break
-            path = path - self._correction(
-                slab, eliminations, unsolved, functools.partial(_iterated, inverse(), aim / slab.length, exact)
-            )
+            path = path - self._improvement(slab, unsolved, aim, cost)
         assert best is not None
+        self._known.clear()
         return best._replace(iterations=self.iterations)
 
-    def correction(self, slab: Slab, load: Array, solved: Callable[[Callable[[Array], Array], Array], Array]) -> Array:
-        """The change of a path that takes ``load`` off its residual. ``solved`` inverts an operator on phi."""
-        return self._correction(slab, self._eliminations(slab), load, solved)
+    def _inverse(self, slab: Slab) -> Callable[[Array], Array]:
+        return (self._sparse_inverse if pays(self._step, slab) else self._preconditioner).on(slab)
+
+    def _improvement(self, slab: Slab, unsolved: Array, aim: float, cost: float) -> Array:
+        """The change of a path that should bring the ``cost`` of what is ``unsolved`` down to ``aim``."""
+        solved = functools.partial(
+            _iterated, self._for_slab(slab, self._inverse), aim / slab.length, pays(self._step, slab)
+        )
+        return self._correction(slab, self._for_slab(slab, self._eliminations), unsolved, solved)
+
+    def _coarse(self, slab: Slab) -> Callable[[Array], Array]:
+        return coarse_solver(self._step.model, self._step.axes, slab)
+
+    def weighted_correction(
+        self, slab: Slab, load: Array, weights: tuple[Array | float, float], reduction: float
+    ) -> Array:
+        """The change of a path that takes all but a part ``reduction`` of ``load`` off its residual.
+
+        That is in the norm with these ``weights``, on the equation for phi and on the others.
+        """
+        inverse, own = self._for_slab(slab, self._coarse), weights[0]
+
+        def cycle(operator: Callable[[Array], Array], target: Array) -> Array:
+            if not (norm := frobenius(weighted := own * target)):
+                return target
+            return gmres(
+                lambda phi: own * operator(phi),
+                lambda vector: inverse(vector.reshape(target.shape) / own),
+                weighted.ravel(),
+                reduction * norm,
+                STEADY_RESTART,
+            )
+
+        return self._correction(slab, self._eliminations(slab), load, cycle)
 
     def _across(self, matrix: Array, fields: Sequence[Array], axis: int, slab: Slab) -> Array:
         """A matrix of an ``Elimination`` on two fields of a path."""

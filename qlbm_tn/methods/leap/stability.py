@@ -52,8 +52,7 @@ def weighted_stability(model: Model, log_growth: float) -> Stability:
 
 def estimated_stability(model: Model) -> Stability:
     """As if no step magnified an error. The caller multiplies the bound by the growth that it expects."""
-    problem = model.problem
-    kappa = 1 - max(abs(problem.omega), abs(problem.even_omega)) ** 2
+    kappa = 1 - model.slowest_relaxation**2
     halving = min(_halving_by_decay(-model.decay), _halving_by_faces(model, kappa, 0.0))
     return Stability(-model.decay, -model.decay, _gains(kappa, 0.0), halving, streaming_norm(model))
 
@@ -69,6 +68,7 @@ def _halving_by_faces(model: Model, kappa: float, log_growth: float) -> float:
     if not lengths:
         return math.inf
     as_flux = (2 * min(lengths) + 1) / 3 * model.per_pair + model.per_rest / 2
+    as_flux = (as_flux + 1) * problem.capacity_gain - 1
     root = math.sqrt(2 / kappa) * (math.sqrt(max(1 - kappa, 0.0)) * (as_flux + 1) + as_flux)
     steps = float(math.ceil((2.6 * root) ** 2))
     left = exp(2 * max(log_growth, 0.0) * steps) * (root / math.sqrt(steps) + (as_flux + 1) / steps)

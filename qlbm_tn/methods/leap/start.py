@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import Misfit, adapted, first_axis, fitted
+from qlbm_tn.bases.choice import Misfit, adapted, fitted
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods.leap.account import Spent
 from qlbm_tn.methods.leap.given import GivenField
@@ -45,9 +45,9 @@ def first_axes(model: Model, fields: Fields, budget: float, memory: Memory) -> l
         (field, 10 * _START * budget / (len(during) + 1) / (line.largest if line else 1.0))
         for field, line, during in model.pulses
     ]
-    for axis, (length, (low, _)) in enumerate(zip(problem.shape, problem.boundary, strict=True)):
+    for axis in range(len(problem.shape)):
         needs = [functools.partial(field.misfit, axis, tolerance) for field, tolerance in tolerances]
-        axes.append(fitted(first_axis(length, low.law.wraps, memory.limits), needs, memory.limits, coarsen=True))
+        axes.append(fitted(model.first_axis(axis, memory.limits), needs, memory.limits, coarsen=True))
     memory.require(axes)
     while (
         len(fields) == 1

@@ -15,9 +15,10 @@ import numpy as np
 from qlbm_tn.bases.axis import Axis, Leak, Projected
 from qlbm_tn.loading.expansion import Expansion
 from qlbm_tn.methods.leap.given import Projection
+from qlbm_tn.methods.leap.materials import Coefficient
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched
 
 # The cause of an error is one of these, or 1 more than the number of the axis whose basis leaves it out.
@@ -26,6 +27,8 @@ ROUNDING, TIME = -1, 0
 
 # The cell Peclet number from which the solver damps the shortest waves of a spline, and how strongly.
 _UNDAMPED_PECLET, _DAMPING = 30.0, 0.3
+# With more products than this, it pays to look whether a field is zero.
+_FEW_PRODUCTS = 8
 
 
 class LeftOut(NamedTuple):
@@ -41,18 +44,22 @@ def locating(leak: Leak, field: Array, axis: int) -> Callable[[], Array]:
 
 
 class Collided(NamedTuple):
-    """For one axis, the sum s and the difference J of its two populations after collision, and each face's term."""
+    """For one axis, the sum s and the difference J of its two populations after collision, and each face's term.
+
+    ``even`` is what the collision changes of s, beyond what the least rate of decay and the sources do to phi.
+    """
 
     sums: Array
     currents: Array
     faces: list[Array]
+    even: Array
 
 
 class Step:
     """Arrays are those of ``xp``. Without ``damping`` it has no ``dampers``."""
 
     def __init__(self, model: Model, axes: Sequence[Axis], xp: Any, damping: bool = True) -> None:
-        self.model, self.axes, self.xp, self._damping = model, list(axes), xp, damping
+        self.model, self.axes, self.xp, self.damping = model, list(axes), xp, damping
         self._entering: tuple[Slab, dict[Any, Array | None]] | None = None
         self._placed: dict[int, tuple[Array, Array]] = {}
 
@@ -76,16 +83,28 @@ class Step:
             for product in coefficient.products
         ]
 
-    def times(self, coefficient: Expansion, field: Array, slab: Slab) -> Array:
+    def times(self, coefficient: Coefficient, field: Array, slab: Slab) -> Array:
         """The projection of a coefficient times one field of a path."""
+        if not isinstance(coefficient, Expansion):
+            return coefficient * field
         total = self.xp.zeros_like(field)
+        if len(coefficient.products) > _FEW_PRODUCTS and not field.any():
+            return total
         for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
+            exact = [
+                k
+                for k, line in zip(factors, product.lines.values(), strict=True)
+                if k and self.axes[k - 1].is_exact_for(line)
+            ]
             matrices = {axis: self.placed(factor.matrix) for axis, factor in factors.items()}
-            total += product.scale * along_each(matrices, field)
+            scales = (matrices.pop(k).diagonal().reshape(-1, *[1] * (field.ndim - 1 - k)) for k in exact)
+            total += math.prod(scales, start=product.scale) * along_each(matrices, field)
         return total
 
-    def left_out(self, coefficient: Expansion, field: Array, slab: Slab) -> Iterator[LeftOut]:
-        """The errors of ``times``."""
+    def left_out(self, coefficient: Coefficient | None, field: Array, slab: Slab) -> Iterator[LeftOut]:
+        """The errors of ``times``, apart from the rounding of a product with a number."""
+        if not isinstance(coefficient, Expansion):
+            return
         for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
             for (place, factor), line in zip(factors.items(), product.lines.values(), strict=True):
                 if factor.leak:
@@ -93,8 +112,10 @@ class Step:
                     yield LeftOut(place, leaked * product.largest / line.largest, locating(factor.leak, field, place))
         bases = [*self.axes, slab]
         noise = sum(
-            product.largest * sum(2 * bases[axis].noise + allowance(bases[axis].size) for axis in product.lines)
+            product.largest * (2 * UNIT_ROUNDOFF if own.is_exact_for(line) else 2 * own.noise + allowance(own.size))
             for product in coefficient.products
+            for axis, line in product.lines.items()
+            for own in [bases[axis]]
         )
         error = coefficient.evaluation_error + noise + allowance(len(coefficient.products)) * coefficient.largest
         yield LeftOut(ROUNDING, error * frobenius(field), None)
@@ -114,7 +135,7 @@ class Step:
         to damp them. Their slopes leave the basis, so this loss is in proportion to that leak.
         """
         problem, found = self.model.problem, {}
-        for axis, basis in enumerate(self.axes if self._damping else ()):
+        for axis, basis in enumerate(self.axes if self.damping else ()):
             sweeping = (
                 self.model.speeds(axis, basis.breaks) * np.diff(basis.breaks) - _UNDAMPED_PECLET * problem.diffusivity
             )
@@ -191,15 +212,50 @@ class Step:
             for cause, size, where in self.left_out(face.excess, leaving, slab):
                 yield LeftOut(cause, abs(face.reflected) / 2 * size, where)
 
-    def collided(self, path: Array, axis: int, slab: Slab) -> Collided:
-        model, problem, count = self.model, self.model.problem, len(self.axes)
-        phi, m, j = path[0], path[1 + axis], path[1 + count + axis]
-        sums = model.keep * model.pair_weight * phi + model.keep * problem.even_omega * m
+    def _excess_currents(self, path: Array, slab: Slab) -> tuple[list[Array], list[Array]]:
+        """For each axis u phi, and what j exceeds that by."""
+        carried = [self.times(part, path[0], slab) for part in self.model.velocity]
+        return carried, [j - own for j, own in zip(path[1 + len(carried) :], carried, strict=True)]
+
+    def collide(self, path: Array, slab: Slab) -> list[Collided]:
+        """Each term of a collision is a coefficient times a field. ``left_of_collision`` names the same terms."""
+        model, collision, found = self.model, self.model.collision, []
+        carried, excess = self._excess_currents(path, slab)
+        lost = self.times(collision.lost, path[0], slab) if collision.lost else 0.0
+        level = model.keep * model.pair_weight * path[0]
         if (source := self.entering(slab)) is not None:
-            sums += model.pair_weight * source
-        currents = model.keep * problem.omega * j + model.keep / problem.tau * self.times(
-            model.velocity[axis], phi, slab
-        )
+            level += model.pair_weight * source
+        for axis, own in enumerate(carried):
+            even, currents = self.times(collision.even, path[1 + axis], slab), model.keep * own
+            for other, one in enumerate(excess):
+                if (axis, other) in collision.odd:
+                    currents += self.times(collision.odd[axis, other], one, slab)
+            if collision.lost:
+                even -= model.pair_weight * lost
+                currents -= self.times(collision.lost, own, slab)
+            sums = level + even
+            found.append(Collided(sums, currents, self._face_terms(sums, currents, axis, slab), even - path[1 + axis]))
+        return found
+
+    def left_of_collision(self, path: Array, axis: int, slab: Slab) -> tuple[list[LeftOut], list[LeftOut]]:
+        """The errors in s and in J that come from a medium."""
+        collision = self.model.collision
+        if not collision.expansions:
+            return [], []
+        carried, excess = self._excess_currents(path, slab)
+        of_sums = [
+            *self.left_out(collision.even, path[1 + axis], slab),
+            *self.left_out(collision.lost, self.model.pair_weight * path[0], slab),
+        ]
+        of_currents = [
+            one
+            for other, own in enumerate(excess)
+            for one in self.left_out(collision.odd.get((axis, other)), own, slab)
+        ]
+        return of_sums, [*of_currents, *self.left_out(collision.lost, carried[axis], slab)]
+
+    def _face_terms(self, sums: Array, currents: Array, axis: int, slab: Slab) -> list[Array]:
+        model = self.model
         terms = []
         for side, face in enumerate(model.faces[axis]):
             own_sum, own_current = self.on_face(sums, axis, side), self.on_face(currents, axis, side)
@@ -210,29 +266,55 @@ class Step:
             if face.excess:
                 term += face.reflected / 2 * self.times(face.excess, own_sum + face.outward * own_current, slab)
             terms.append(term)
-        return Collided(sums, currents, terms)
+        return terms
 
     def stacked(self, collided: Collided, axis: int) -> tuple[Array, Array]:
         """What the ``Differences`` of an axis act on, to give the change of f+ + f- and that of f+ - f-."""
-        sums, currents, faces = collided
+        (sums, currents, faces, _), jumps = collided, self.axes[axis].jumps[0]
         signed = [faces[0], -faces[1]] if faces else []
-        return self.xp.concatenate([sums, currents, *faces], axis + 1), self.xp.concatenate(
-            [currents, sums, *signed], axis + 1
-        )
+        across = [along(self.placed(jumps), own, axis + 1) for own in (sums, currents)] if len(jumps) else []
+        parts = [sums, currents, *faces, *across], [currents, sums, *signed, *across[::-1]]
+        return self.xp.concatenate(parts[0], axis + 1), self.xp.concatenate(parts[1], axis + 1)
 
-    def increment(self, path: Array, slab: Slab) -> Array:
-        """The projection of what a step adds to the path, less what is ``damped``."""
-        model, count, change = self.model, len(self.axes), self.xp.zeros_like(path)
-        for axis, basis in enumerate(self.axes):
-            collided, matrix = self.collided(path, axis, slab), self.placed(basis.differences.matrix)
+    def streamed(self, path: Array, slab: Slab) -> Array:
+        """In the places of phi, each m and each j: the mass that a node gains, and the changes of f+ + f- and of j.
+
+        What decay takes of the mass is left out. So is what its least rate and the sources do to f+ + f-.
+        """
+        count, change = len(self.axes), self.xp.zeros_like(path)
+        for axis, (basis, collided) in enumerate(zip(self.axes, self.collide(path, slab), strict=True)):
+            matrix = self.placed(basis.differences.matrix)
             gained, turned = (along(matrix, stack, axis + 1) for stack in self.stacked(collided, axis))
             change[0] += gained
-            change[1 + axis] = gained + (model.keep * model.problem.even_omega - 1) * path[1 + axis]
+            change[1 + axis] = gained + collided.even
             change[1 + count + axis] = turned + (collided.currents - path[1 + count + axis])
         for loss in self.damped(path[0], slab).values():
             change[0] += -loss
-        change[1 : 1 + count] += -model.pair_weight * change[0]
+        return change
+
+    def increment(self, path: Array, slab: Slab) -> Array:
+        """The projection of what a step adds to the path, less what is ``damped``."""
+        model, collision, change, source = (
+            self.model,
+            self.model.collision,
+            self.streamed(path, slab),
+            self.entering(slab),
+        )
+        if collision.response:
+            change[0] = self.times(collision.response, change[0] if source is None else change[0] + source, slab)
+            change[0] += 0.0 if source is None else -source
+        if collision.lost:
+            change[0] += -self.times(collision.lost, path[0], slab)
+        change[1 : 1 + len(self.axes)] += -model.pair_weight * change[0]
         change[0] += math.expm1(-model.decay) * path[0]
-        if (source := self.entering(slab)) is not None:
+        if source is not None:
             change[0] += source
         return change
+
+    def left_of_mass(self, path: Array, slab: Slab) -> Iterator[LeftOut]:
+        """The errors in the change of phi that come from a medium."""
+        collision, source = self.model.collision, self.entering(slab)
+        yield from self.left_out(collision.lost, path[0], slab)
+        if collision.response:
+            gained = self.streamed(path, slab)[0]
+            yield from self.left_out(collision.response, gained if source is None else gained + source, slab)

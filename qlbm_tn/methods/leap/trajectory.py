@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import Misfit, TooLargeError, adapted, first_axis, fitted
+from qlbm_tn.bases.choice import Misfit, TooLargeError, adapted, fitted
 from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, added
 from qlbm_tn.methods.leap.cost import steps_for_a_slab
 from qlbm_tn.methods.leap.fields import CarriedState
+from qlbm_tn.methods.leap.medium_solver import solver_for
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.pace import Pace
 from qlbm_tn.methods.leap.residual import Part, Residual
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB, Slab
-from qlbm_tn.methods.leap.solver import SlabSolver
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched, slice_norms
@@ -93,7 +93,7 @@ class Trajectory:
 
     def _use(self, axes: Sequence[Axis]) -> None:
         self._step = Step(self._model, axes, self._xp)
-        self._solver = SlabSolver(self._step)
+        self._solver = solver_for(self._step)
         self.counts["bases"] += 1
         self.counts["modes"] = max(self.counts["modes"], math.prod(basis.size for basis in axes))
 
@@ -178,7 +178,7 @@ class Trajectory:
     def _adapted(self, trial: Trial, axis: int, coarsen: bool) -> Axis:
         basis = self._step.axes[axis]
         if basis.complete:
-            return first_axis(basis.length, basis.wraps, self._memory.limits) if coarsen else basis
+            return self._model.first_axis(axis, self._memory.limits) if coarsen else basis
         aim, lines = self._aim(trial), sketched(self._state[0], axis)
         rough = basis.roughness(lines) * (aim / self._tolerances(trial, axis, basis.breaks)) ** 2
         misfit = Misfit(trial.squared_loads(axis, len(rough)), rough, slice_norms(trial.path[0], axis + 1))

@@ -4,31 +4,31 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, first_axis, fitted, graded
+from qlbm_tn.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, fitted, graded
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.methods.leap.account import Allowance, Spent, Stability, added
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.fields import CarriedState, as_mps
 from qlbm_tn.methods.leap.gauges import BasisGauges
-from qlbm_tn.methods.leap.memory import Memory
+from qlbm_tn.methods.leap.medium_solver import solver_for
+from qlbm_tn.methods.leap.memory import Memory, vectors_kept
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.reporter import CONVERSION
 from qlbm_tn.methods.leap.residual import Residual
 from qlbm_tn.methods.leap.slab import Standstill
-from qlbm_tn.methods.leap.solver import SlabSolver
 from qlbm_tn.methods.leap.stability import streaming_norm
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
 from qlbm_tn.methods.leap.trajectory import Position, Trial
+from qlbm_tn.methods.magnification import capacity_factor
 from qlbm_tn.methods.steady import common
-from qlbm_tn.methods.steady.coarse import coarse_solver
-from qlbm_tn.methods.steady.gains import is_sealed, steady_gains
+from qlbm_tn.methods.steady.gains import Gains, is_sealed, steady_gains
 from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.inputs import Inputs
@@ -42,11 +42,10 @@ from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.kronecker import along_each, frobenius, slice_norms
-from qlbm_tn.tensor.krylov import gmres
 
 # The part of epsilon for the state on its bases, and the parts of that which new bases and the solver aim at.
 _STATE, _SPACE_AIM, _SOLVER_AIM = 0.8, 0.25, 0.1
-_MOST_REFINEMENTS, _MOST_CYCLES, _GMRES_LENGTH = 30, 12, 150
+_MOST_REFINEMENTS, _MOST_CYCLES = 30, 12
 # The first bases hold each source to this part of it.
 _FIRST_FIT = 1e-3
 # And their cells next to a face are this part of the depth of its layer.
@@ -58,16 +57,17 @@ class BasisSolve:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._unit, problem = inputs, inputs.reference_norm or 1.0, inputs.problem
-        self._sealed, self._memory = (
-            is_sealed(problem),
-            Memory(inputs.settings.max_memory, MOST_REACH, _GMRES_LENGTH, 1),
-        )
+        self._sealed = is_sealed(problem)
+        if self._sealed and problem.scheme.has(Feature.CAPACITY):
+            raise NotApplicableError("leap", "the grid keeps its mass, and has a capacity that varies")
         model = Model.of(problem, True, self._unit, inputs.loaded_drives)
+        self._memory = Memory(inputs.settings.max_memory, MOST_REACH, vectors_kept(model, steady=True), 1)
         # A corrector belongs to a path in time. Growth is bounded as finely as it would be for a run to the end.
         self._model = dataclasses.replace(
             model, problem=problem.until_settled(), bandwidths=[None] * len(problem.shape)
         )
-        self.gains = steady_gains(self._model, self._sealed)
+        gains, factor = steady_gains(self._model, self._sealed), capacity_factor(problem)
+        self.gains = Gains(factor * gains.linear, factor * gains.before, factor * gains.after, gains.caveat)
         self._slab = Standstill(self.gains.linear, 1e-3 / self.gains.linear * self._sealed)
         try:
             self._axes = self._first_axes()
@@ -85,7 +85,10 @@ class BasisSolve:
         for axis, (length, (low, _), edges) in enumerate(
             zip(problem.shape, problem.boundary, self._edges(), strict=True)
         ):
-            basis = graded(length, low.law.wraps, edges, limits) if edges else first_axis(length, low.law.wraps, limits)
+            cuts = self._model.interfaces[axis]
+            basis = (
+                graded(length, low.law.wraps, edges, limits, cuts) if edges else self._model.first_axis(axis, limits)
+            )
             needs = [functools.partial(field.misfit, axis, _FIRST_FIT * field.size) for field, *_ in self._model.pulses]
             axes.append(fitted(basis, needs, limits))
         self._memory.require(axes)
@@ -116,6 +119,14 @@ class BasisSolve:
                 if jumps := line.jumps() if len(line.breaks) <= line.breaks[-1] else []:
                     edges[other] |= dict.fromkeys(jumps, 1.0)
                     edges[axis][side * problem.shape[axis]] = 1.0
+        for axis, cuts in enumerate(self._model.interfaces):
+            patched = [
+                (k, side) for k, side in closed_faces(problem) if k != axis and len(problem.boundary[k][side].parts) > 1
+            ]
+            if patched or sum(map(bool, self._model.interfaces)) > 1:  # the edges of a patch or of a box
+                edges[axis] |= dict.fromkeys(cuts, 1.0)
+            for other, side in patched if cuts else ():
+                edges[other][side * problem.shape[other]] = 1.0
         for pair in itertools.combinations(faces, 2):
             first, second = (problem.boundary[axis][side] for axis, side in pair)
             if pair[0][0] != pair[1][0] and not (first.profile or second.profile) and first.value != second.value:
@@ -167,8 +178,7 @@ class BasisSolve:
 
     def _solved(self, step: Step, path: Array, relative: float) -> tuple[Array, int]:
         """Until what is left would add that part of phi to the bound, or rounding stops it. Also counts iterations."""
-        slab, solver, gains, least = self._slab, SlabSolver(step), self.gains, math.inf
-        inverse = coarse_solver(self._model, step.axes, float(slab.matrix[0, 0]) - math.expm1(-self._model.decay))
+        slab, solver, gains, least = self._slab, solver_for(step), self.gains, math.inf
         level, drain = self._level(step) if self._sealed else None, Drain.of(step)
         # GMRES makes that norm of the mass small which the bound charges.
         weights = (
@@ -185,19 +195,7 @@ class BasisSolve:
             if cost <= relative * size or not cost < least / 2:
                 break
             least, reduction = cost, max(relative * size / cost / 3, 1e-7)
-
-            def cycle(operator: Callable[[Array], Array], target: Array, reduction: float = reduction) -> Array:
-                if not (norm := frobenius(weighted := weights * target)):
-                    return target
-                return gmres(
-                    lambda phi: weights * operator(phi),
-                    lambda load: inverse(load.reshape(target.shape) / weights),
-                    weighted.ravel(),
-                    reduction * norm,
-                    _GMRES_LENGTH,
-                )
-
-            path = path - solver.correction(slab, inside, cycle)
+            path = path - solver.weighted_correction(slab, inside, (weights, 4 * gains.before), reduction)
         return path, solver.iterations
 
     def _error(self, step: Step, trial: Trial) -> float:
@@ -207,10 +205,7 @@ class BasisSolve:
             return error
         # The error is bounded up to a multiple of the steady state of a level field, which its mass then fixes.
         level, size = self._level(step), frobenius(trial.path[0])
-        faces = [[face._replace(injected=0.0, profile=None) for face in pair] for pair in self._model.faces]
-        plain = self._measured(
-            Step(dataclasses.replace(self._model, faces=faces, pulses=()), step.axes, step.xp, False), level, 1.0
-        )
+        plain = self._measured(Step(self._model.undriven, step.axes, step.xp, False), level, 1.0)
         noise = sum(basis.noise + allowance(basis.size) for basis in step.axes)
         uneven = sum(plain.load(cause) for cause in range(ROUNDING, len(step.axes) + 1)) + 0.1
         missed = abs(float((level[0] * trial.path[0]).sum()) - self._mean()) + 2 * noise * size
@@ -239,7 +234,7 @@ class BasisSolve:
         (gauges, dissipation), position = self._gauges, Position(0, step.axes, trial.path[:, 0], Spent())
         sizes = gauges.plain_sizes(error := min(error, 1e100))
         if dissipation:
-            residual = added(part.charge for part in trial.parts)
+            residual = added(part.charge for part in trial.parts).times(self._model.problem.capacity_gain)
             sizes = dissipation.sizes(sizes._replace(change=0.0), residual, self._model.decay)
         still = np.zeros(position.state.shape[1:]), 0.0
         return gauges.reading((position, position), (sizes, error), still, self._unit, keep)

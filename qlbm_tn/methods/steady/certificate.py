@@ -52,8 +52,15 @@ def inverse_norm(network: Network, times: Array) -> float | None:
 def _collisions(network: Network, nodes: slice, a: Array) -> Array:
     """(out, in, node)."""
     same, turned = np.eye(len(a))[..., None], network.lattice.opposite
-    own, opposite = at(network.own, nodes), at(network.opposite, nodes)
-    return network.keep * (own * same + opposite * same[turned] + ((1 - own) * a - opposite * a[turned])[:, None])
+    excess = same - a[:, None]
+    found = a[:, None] + at(network.even, nodes) * (excess + excess[turned]) / 2
+    for (first, second), rate in network.odd.items():
+        current = at(rate, nodes) * (excess[2 * second + 1] - excess[2 * second + 2]) / 2
+        found[2 * first + 1] += current
+        found[2 * first + 2] -= current
+    found *= at(network.keep, nodes)
+    found[0] += 1 - at(network.keep, nodes) - at(network.decayed, nodes)  # what decays of the capacity's store
+    return found
 
 
 def _own_equations(network: Network, first: int, collisions: Array, roots: Array) -> Array:

@@ -1,19 +1,12 @@
-"""What the two routes to a steady state share: their refusals, their progress, and the solver of their coarse part."""
+"""What the two routes to a steady state share: their refusals and their progress."""
 
 import math
 from collections.abc import Callable
-from typing import Any
-
-import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.outcome import tightening
 from qlbm_tn.run.readings import Reading
-from qlbm_tn.scheme.dense.matrices import multigrid
-from qlbm_tn.support.floats import Array
 
 # Inputs balance if their sum is below this part of the sum of their sizes.
 BALANCED = 1e-10
@@ -22,8 +15,6 @@ ROUNDING_COSTS_MORE = (
 )
 # Quantities are read once the field is within this part of itself, and move the aim once it is this near to that.
 _READABLE, _NEAR = 0.1, 10.0
-# For one, two and three axes: up to this many unknowns, a sparse factorisation is quicker than multigrid.
-_MOST_FACTORISED = math.inf, 60_000, 8_000
 
 
 def unbalanced(share: float, where: str = "the grid") -> InputError:
@@ -73,22 +64,3 @@ class Goal:
         if factor := tightening(found, self._settings.epsilon, relative := error and error / size):
             self.epsilon = min(self.epsilon, factor * relative) if relative < _NEAR * self.epsilon else self.epsilon
         return not factor
-
-
-def coarse_inverse(matrix: Any, axes: int) -> Callable[[Array], Array]:
-    """For a matrix of diffusion and flow between neighbours: its inverse, or one cycle of multigrid."""
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    swept = (matrix.data > 0) & (matrix.indices != rows)  # beyond a cell Peclet number of 2
-    solve: Callable[[Array], Array]
-    if matrix.shape[0] <= _MOST_FACTORISED[axes - 1] or (axes == 2 and swept.any()):
-        try:
-            solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
-        except RuntimeError:
-            raise undetermined() from None
-        return solve
-    if swept.any():  # multigrid needs the diffusion that upwinding would add
-        extra = sparse.csr_array((matrix.data[swept], (rows[swept], matrix.indices[swept])), shape=matrix.shape)
-        matrix = matrix - extra - extra.T + sparse.diags_array((extra + extra.T).sum(axis=1))
-    del rows, swept
-    solve = multigrid(matrix, axes).matvec
-    return solve

@@ -10,6 +10,7 @@ from qlbm_tn.loading.lines import Line
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.scheme.growth import less_damped_growth
 from qlbm_tn.scheme.link_changes import outward_range
 from qlbm_tn.scheme.local_norms import contraction
@@ -31,8 +32,10 @@ class Gains(NamedTuple):
 
 def is_sealed(problem: Problem) -> bool:
     """Whether the grid keeps its mass. Raises ``InputError`` where nothing sets the level of the field."""
-    faces = [(axis, side, face.law) for axis, pair in enumerate(problem.boundary) for side, face in enumerate(pair)]
-    if problem.decay or any(law.absorbed and not law.wraps for *_, law in faces):
+    faces = [
+        (axis, side, law) for axis, pair in enumerate(problem.boundary) for side in (0, 1) for law in pair[side].laws
+    ]
+    if problem.scheme.has(Feature.DECAY) or any(face.absorbs for pair in problem.boundary for face in pair):
         return False
     passive = [(law, outward_range(problem, axis, side)) for axis, side, law in faces if law.balanced or law.copied]
     if not any(law.copied or any(span) for law, span in passive):
@@ -47,14 +50,27 @@ def _as_flux(model: Model, sealed: bool) -> float:
     problem, found = model.problem, [math.inf]
     if sealed:
         return (max(problem.shape) + 1) / 3 * model.per_pair + model.per_rest / 2
-    for length, pair in zip(problem.shape, problem.boundary, strict=True):
-        absorbed = [face.law.absorbed for face in pair if face.law.absorbed and not face.law.wraps]
-        if absorbed:
-            flux = ((length + 1) if absorbed == [2, 2] else 2 * length + 1) / 3
-            # A face that reflects a part has to be sent more, to let as much through.
-            extra = math.sqrt(length) * (1 / max(absorbed) - 0.5) * (math.sqrt(2) * model.per_pair + model.per_rest)
-            found.append(flux * model.per_pair + model.per_rest / 2 + extra)
-    return min(found)
+    for axis, (length, pair) in enumerate(zip(problem.shape, problem.boundary, strict=True)):
+        if absorbed := [face.law.absorbed for face in pair if face.law.absorbed and not face.law.wraps]:
+            found.append(_through_faces(model, length, absorbed))
+        for law, box in [(part.face.law, box) for face in pair for part in face.parts for box in part.boxes]:
+            # The mass is first gathered in front of a patch, one axis after another, which makes its norm larger.
+            gathering, norm = 0.0, 1.0
+            for nodes, width in (
+                own for other, own in enumerate(zip(box, problem.shape, strict=True)) if other != axis
+            ):
+                narrowing = math.sqrt(width / len(nodes))
+                gathering += norm * (width * model.per_pair + (1 + narrowing) * model.per_rest / 2) * (narrowing > 1)
+                norm *= narrowing
+            found += [gathering + norm * _through_faces(model, length, [law.absorbed])] if law.absorbed else []
+    return (min(found) + 1) * problem.capacity_gain - 1
+
+
+def _through_faces(model: Model, length: int, absorbed: list[float]) -> float:
+    flux = ((length + 1) if absorbed == [2, 2] else 2 * length + 1) / 3
+    # A face that reflects a part has to be sent more, to let as much through.
+    extra = math.sqrt(length) * (1 / max(absorbed) - 0.5) * (math.sqrt(2) * model.per_pair + model.per_rest)
+    return flux * model.per_pair + model.per_rest / 2 + extra
 
 
 class Energy(NamedTuple):
@@ -116,7 +132,7 @@ def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
         for product in velocity.products
     )
     mean += backwards - velocity.evaluation_error - 1e-12 * velocity.largest
-    if not (mean > 0 and span.proved):
+    if not (mean > 0 and span.proved) or problem.capacity_gain > 1:
         return math.inf
     width = max((n for other, n in enumerate(problem.shape) if other != axis), default=0)
     across = ((width + 1) / 3 * model.per_pair + model.per_rest / 2) * (1 + math.sqrt((fastest + 2 * backwards) / mean))
@@ -139,6 +155,6 @@ def steady_gains(model: Model, sealed: bool) -> Gains:
         energy = Energy.of(kappa, share, max(less_damped_growth(problem, share), 0.0), problem.decay)
         if (most := min([by_diffusion(energy, as_flux), *(by_flow(model, energy, *face) for face in held)])) < math.inf:
             return energy.gains(most)
-    energy = Energy.of(1 - max(abs(problem.omega), abs(problem.even_omega)) ** 2, 0.5, 0.0, problem.decay)
+    energy = Energy.of(1 - model.slowest_relaxation**2, 0.5, 0.0, problem.decay)
     most = by_diffusion(energy, as_flux if as_flux < math.inf else 3 * _as_flux(model, True))
     return energy.gains(most)._replace(caveat=_UNPROVED)

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.dense.cells import Cells, Links
+from qlbm_tn.scheme.dense.medium import node_rates
 from qlbm_tn.scheme.dense.terms import FlowTerms
 from qlbm_tn.support.floats import Array
 
@@ -31,6 +32,7 @@ class Network:
         upstream: [direction, node], where that population comes from. It is the node itself where it does not stream.
         owners, origins: the node that each link feeds, and the direction and the node that it draws from.
         gains: those of the links, with the ratio of the a_i at an open face.
+        even, odd, keep, capacity: the rules of the medium at each node, or as one number.
         parts: for each node, the number of the connected part of the fluid that it lies in.
         sealed: for each part, whether it keeps its mass.
         grounds: one node in each such part, whose resting population is taken away at each step.
@@ -39,13 +41,13 @@ class Network:
     def __init__(self, problem: Problem, cells: Cells, links: Links, flow: FlowTerms) -> None:
         self._cells, self.lattice, self.links = cells, problem.lattice, links
         self.places, fluid = np.flatnonzero(cells.fluid), cells.view(cells.fluid)
-        self.count, self.keep = len(self.places), float(np.exp(-problem.decay))
+        self.count, self.least_keep = len(self.places), float(np.exp(-problem.decay))
         lines = {
             term.line: np.broadcast_to(term.values, fluid.shape)[fluid] if np.ndim(term.values) else term.values
             for term in flow.terms
         }
         self.velocity = [lines.pop(axis) for axis in range(self.lattice.dimensions)]
-        self.own, self.opposite = (*lines.values(), 0.0)[:2]
+        self._read_rates(problem, (*lines.values(), 0.0)[:2])
 
         numbers = np.cumsum(cells.fluid, dtype=np.int32) - 1
         self.upstream = np.array([numbers[self.places - offset] for offset in cells.offsets])
@@ -63,6 +65,27 @@ class Network:
         self._reflected = np.where(self.copies, ratios, self.gains)  # a copy is much like an open face
         self._find_parts()
 
+    def _read_rates(self, problem: Problem, mixing: tuple[Any, ...]) -> None:
+        self.keep: Any = self.least_keep
+        self.capacity: Any = 1.0
+        self._scalar = not problem.medium or problem.medium.is_scalar
+        if problem.medium and not self._scalar:
+            rates, fluid = node_rates(problem.medium), self._cells.view(self._cells.fluid)
+
+            def listed(values: Array) -> Any:
+                return np.broadcast_to(values, fluid.shape)[fluid] if values.size > 1 else values.item()
+
+            self.even, self.keep, self.capacity = (
+                listed(rates.even),
+                self.keep * listed(rates.kept),
+                listed(rates.capacity),
+            )
+            self.odd = {pair: listed(values) for pair, values in rates.odd.items()}
+        else:
+            self.even, self.odd = mixing[0] + mixing[1], {(0, 0): mixing[0] - mixing[1]}
+        self.odd |= {(k, k): self.odd.get((k, k), self.odd[0, 0]) for k in range(self.lattice.size // 2)}
+        self.decayed = (1 - self.keep) * self.capacity
+
     def _find_parts(self) -> None:
         forward = self.upstream[1::2].T
         graph = sparse.csr_array(
@@ -74,8 +97,9 @@ class Network:
             return np.bincount(self.parts[self.owners[chosen]], minlength=count) > 0
 
         passive = self.links.balanced | self.copies
-        self.sealed = ~any_link((self.gains != 1) | self.copies) & (self.keep == 1)
-        anchored = any_link(~passive & (self.gains < 1)) | self.sealed | (self.keep < 1)
+        decays = np.bincount(self.parts, np.broadcast_to(self.decayed, self.count), count) > 0
+        self.sealed = ~any_link((self.gains != 1) | self.copies) & ~decays
+        anchored = any_link(~passive & (self.gains < 1)) | self.sealed | decays
         if (loose := ~anchored & (any_link(passive & (self._reflected > 1)) | ~any_link(self._reflected < 1))).any():
             raise undetermined(self.name_of(int(loose.argmax())))
         self.grounds = np.unique(self.parts, return_index=True)[1][self.sealed]
@@ -96,19 +120,33 @@ class Network:
     @property
     def exact(self) -> bool:
         """Whether the equation on the nodes is that of the scheme itself."""
-        return float(np.max(np.abs(self.own))) < 1e-12 and not self.copies.any()
+        quarter = all(np.max(np.abs(own + self.even * (a == b))) < 2e-12 for (a, b), own in self.odd.items())
+        return quarter and not self.copies.any()
 
     @functools.cached_property
-    def _swapped(self) -> Any:
-        """What the collision with magic 1/4 and this diffusivity gives a population of its opposite."""
-        return self.keep * (self.opposite - self.own)
+    def _swapped(self) -> list[Any]:
+        """What a collision with magic 1/4 on each axis gives a population of its opposite. Rest goes with x."""
+        known: dict[int, Any] = {}
+        pairs = (self.odd[(max(i - 1, 0) // 2,) * 2] for i in range(self.lattice.size))
+        return [known.setdefault(id(own), -self.keep * own) for own in pairs]
 
     def _emitted(self, direction: int) -> Any:
-        """What a collision gives a population for a unit of phi."""
+        """What a collision gives a population for a unit of phi. That at rest gets what the others leave."""
+        if not direction:
+            moving = sum(map(self._emitted, range(1, self.lattice.size)))
+            return 1 - self.decayed - self._swapped[0] - moving
         a, opposite = (
             self.lattice.coefficient(i, self.velocity) for i in (direction, self.lattice.opposite[direction])
         )
-        return self.keep * a - self._swapped * opposite
+        return self.keep * a - self._swapped[direction] * opposite
+
+    def _counted(self, direction: int) -> Any:
+        """How often a population counts in phi: once, and again by what it gives the one at rest beyond its share."""
+        if self._swapped[direction] is self._swapped[0]:
+            return 1.0
+        found = 1 + (self._swapped[0] - self._swapped[direction]) / (1 - self._swapped[0]) + np.zeros(self.count)
+        found[self.grounds] = 1.0
+        return found
 
     def _turning(self, direction: int) -> tuple[Array, Array]:
         """The nodes at which a population comes from that node itself, and the gains."""
@@ -118,7 +156,7 @@ class Network:
         return self.owners[chosen], self._reflected[chosen]
 
     def _lifted(self, direction: int, phi: Array | None, loads: Array) -> Array:
-        k, behind, back = self._swapped, self.upstream[direction], self.lattice.opposite[direction]
+        k, behind, back = self._swapped[direction], self.upstream[direction], self.lattice.opposite[direction]
         forth, returning = loads[direction], loads[back][behind]
         nodes, gains = self._turning(direction)
         turned = forth[nodes]
@@ -132,28 +170,29 @@ class Network:
 
     def load(self, loads: Array) -> Array:
         """The right side of the equation on the nodes, for these ``loads`` on the populations."""
-        return sum(
-            (self._lifted(direction, None, loads) for direction in range(1, len(loads))), self._lifted(0, None, loads)
-        )
+        moving = (self._counted(i) * self._lifted(i, None, loads) for i in range(1, len(loads)))
+        return sum(moving, self._lifted(0, None, loads))
 
     def lift(self, phi: Array, loads: Array) -> Array:
         """The populations that go with its solution."""
         found = np.empty_like(loads)
         for direction in range(len(loads)):
             found[direction] = self._lifted(direction, phi, loads)
+        for direction in () if self._scalar else range(1, len(loads)):
+            found[0] += (self._counted(direction) - 1) * found[direction]
         return found
 
     def matrix(self) -> Any:
-        k, entries = self._swapped, np.zeros((self.count, self.lattice.size))
+        entries = np.zeros((self.count, self.lattice.size))
         diagonal = np.ones(self.count)
         for direction, behind in enumerate(self.upstream):
             returned = np.broadcast_to(self._emitted(self.lattice.opposite[direction]), self.count)
-            nodes, gains = self._turning(direction)
+            (nodes, gains), k, counted = self._turning(direction), self._swapped[direction], self._counted(direction)
             share = 1 / (1 - k * at(k, behind))
             own = returned * at(k, behind) * share
-            entries[:, direction] = -at(self._emitted(direction), behind) * share
+            entries[:, direction] = -at(self._emitted(direction), behind) * share * counted
             entries[nodes, direction], own[nodes] = 0.0, gains * returned[nodes] / (1 - gains * at(k, nodes))
-            diagonal -= own
+            diagonal -= own * counted
         entries[:, 0] += diagonal
         starts = np.arange(self.count + 1, dtype=np.int32) * self.lattice.size
         matrix = sparse.csr_array((entries.ravel(), self.upstream.T.ravel().copy(), starts), shape=(self.count,) * 2)

@@ -12,9 +12,10 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.loading.arrays import held_values, summed, velocity_at
 from qlbm_tn.methods.dense.gauges import Gauges
 from qlbm_tn.methods.dense.run import StepError
+from qlbm_tn.methods.leap.coarse import coarse_inverse
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.certificate import inverse_norm
-from qlbm_tn.methods.steady.network import Network
+from qlbm_tn.methods.steady.network import Network, at
 from qlbm_tn.methods.steady.sizing import gmres_length
 from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
 from qlbm_tn.results.quantities import LastStep
@@ -28,7 +29,7 @@ from qlbm_tn.scheme.dense.grid import DenseGrid
 from qlbm_tn.scheme.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.scheme.face_fluxes import flux_gain
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
-from qlbm_tn.scheme.local_norms import contraction
+from qlbm_tn.scheme.local_norms import contraction, slowest_relaxation
 from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes, point_bound
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.arrays import to_host
@@ -65,14 +66,16 @@ class NodeSolve:
         switch = iter(lambda: (self._driven, None), None)
         terms = [term._replace(values=xp.asarray(term.values)) if np.ndim(term.values) else term for term in flow.terms]
         terms += [one.term(0, 1, self._exponent)._replace(changes=switch) for one in self._drives]
-        self._grid = DenseGrid(backend, problem, cells, links, terms, np.zeros(problem.lattice.size), network.keep)
+        self._grid = DenseGrid(
+            backend, problem, cells, links, terms, np.zeros(problem.lattice.size), network.least_keep
+        )
         self._places, self._grounds = xp.asarray(network.places), xp.asarray(network.grounds)
         self._step_error = StepError(problem)
         self._rounding = self._step_error(flow.velocity_errors, flow.mixing_error)
         self._low, high = coefficient_ranges(problem)
         errors = coefficient_rounding(problem) + abs(problem.lattice.slopes) @ flow.velocity_errors
         self._read_out = compression_allowance(problem.shape, self._low, high) + float((errors / self._low).max())
-        slowest = min(float(np.max(np.abs(network.own) + np.abs(network.opposite))), 0.99)
+        slowest = min(slowest_relaxation(problem), 0.99)
         self._iterations, self._damped_steps = 0, min(max(round(2 / (1 - slowest)), _FEWEST_STEPS), _MOST_STEPS)
 
     def _initial_masses(self) -> tuple[Array, float]:
@@ -82,7 +85,7 @@ class NodeSolve:
             return np.zeros(len(network.sealed)), 0.0
         phi, error = summed(problem.initial, problem.shape, np, self._ledger.inputs.drive_accuracy)
         phi = phi[self._cells.view(self._cells.fluid)] * network.sealed[network.parts]
-        return network.by_part(phi), error + UNIT_ROUNDOFF * network.count * norm(phi)
+        return network.by_part(phi * network.capacity), error + UNIT_ROUNDOFF * network.count * norm(phi)
 
     def _stepped(self, f: Array, driven: bool = False) -> Array:
         """On the device."""
@@ -106,7 +109,7 @@ class NodeSolve:
     def _coarse(self) -> tuple[LinearOperator, Callable[[Array], Array]]:
         with activity("factorising the equation on the nodes"):
             matrix = self._network.matrix()
-            return matrix, common.coarse_inverse(matrix, len(self._problem.shape))
+            return matrix, coarse_inverse(matrix, len(self._problem.shape))
 
     def _precondition(self, loads: Array) -> Array:
         """The equation on the nodes, and then some damped steps for what it cannot see."""
@@ -159,12 +162,14 @@ class NodeSolve:
 
     def _inverse_norm(self) -> float:
         """From the time for which mass stays in the grid, on top of a level field that keeps the weights smooth."""
-        network, weights, decayed = self._network, self._problem.lattice.weights, 1 - self._network.keep
+        network, weights, decayed = self._network, self._problem.lattice.weights, self._network.decayed
         taking = (network.gains < 1) & ~network.links.balanced & ~network.copies
         directions, owners = network.links.directions[taking], network.owners[taking]
         taken, nodes = (1 - network.gains[taking]) * weights[directions], network.by_part(np.ones(network.count))
         surface = (
-            np.bincount(network.parts[owners], taken / 2, len(nodes)) + weights[0] * network.sealed + decayed * nodes
+            np.bincount(network.parts[owners], taken / 2, len(nodes))
+            + weights[0] * network.sealed
+            + network.by_part(decayed + np.zeros(network.count))
         )
         for offset in _OFFSETS:
             levels = offset / max(contraction(self._problem), 0.05) * nodes / np.where(surface, surface, np.inf)
@@ -173,7 +178,7 @@ class NodeSolve:
             def loads(residual: Array, levels: Array = levels) -> None:
                 for row, weight in zip(residual, weights, strict=True):
                     row += weight * (1 + decayed * levels)
-                residual[directions, owners] += taken * network.keep * levels[owners]
+                residual[directions, owners] += taken * at(network.keep, owners) * levels[owners]
                 residual[0, network.grounds] += weights[0] * levels[network.grounds]
 
             def excess(_: Array, residual: Array) -> float:
@@ -218,23 +223,26 @@ class NodeSolve:
         """Add to each sealed part as much of its own steady state as gives it its mass. Returns the error too."""
         network, weights = self._network, self._problem.lattice.weights
 
+        def masses_of(populations: Array) -> Array:
+            return network.by_part(populations.sum(axis=0) * network.capacity)
+
         def fed(amounts: Array | float) -> Callable[[Array], None]:
             return lambda residual: np.add.at(residual[0], network.grounds, amounts)
 
         shape = network.equilibrium(slice(None)) * (network.sealed[network.parts] / weights[0])
         shape = self._solve(shape, False, fed(1.0), excess)
         doubt = inverse * self._error(shape, self._residual(shape, False, fed(1.0)), False)
-        roots, masses = np.sqrt(network.by_part(np.ones(network.count))), network.by_part(shape.sum(axis=0))
+        roots, masses = np.sqrt(network.by_part(np.ones(network.count) * network.capacity**2)), masses_of(shape)
         sizes = np.sqrt(network.by_part((1 / self._low) @ shape**2))
         # How far a part's own steady state is from level. An error in its mass is spread in that shape.
         uneven = ((sizes + doubt) / np.maximum(masses / roots - doubt, 1e-100))[network.sealed].max()
         wanted = scale(self._initial, -self._exponent)
-        amounts = (wanted - network.by_part(f.sum(axis=0))) / np.where(network.sealed, masses, np.inf)
+        amounts = (wanted - masses_of(f)) / np.where(network.sealed, masses, np.inf)
         shape *= amounts[network.parts]
         f += shape
         del shape
         error = inverse * self._error(f, self._residual(f, True, fed(amounts[network.sealed])), True)
-        missed = norm(network.sealed * (network.by_part(f.sum(axis=0)) - wanted) / roots)
+        missed = norm(network.sealed * (masses_of(f) - wanted) / roots)
         missed += math.ldexp(self._initial_error, -self._exponent) + UNIT_ROUNDOFF * network.count * self._size(f)
         return f, error + float(uneven) * (error + missed)
 
@@ -281,7 +289,9 @@ class NodeSolve:
             ReadingErrors(face=face),
         )
         if dissipation and residual < math.inf and not problem.lattice.diagonal_weight:
-            sizes = dissipation.sizes(ErrorSizes(error, face, change=residual), (residual, 0.0, 0.0), problem.decay)
+            # The step that stores in the capacity has the same residual, which is no larger in its norm.
+            known = ErrorSizes(problem.capacity_gain * error, face, change=residual)
+            sizes = dissipation.sizes(known, (residual, 0.0, 0.0), problem.decay)
             errors, balance = ReadingErrors(face=2 * residual), Balance(problem)
             better = [point_bound(problem, sizes, nodes) for nodes in targets.stencils.nodes]
             better += [math.inf] * len(targets.sums)
@@ -310,5 +320,5 @@ class NodeSolve:
         ledger.shortfall = common.ROUNDING_COSTS_MORE
         populations = ArrayPopulations(xp.asarray(values), velocity_at(problem, 0, xp)[0], problem.lattice)
         snapshot = ledger.snapshot_of(1, populations, error and error / reference, reference)
-        row = 1, 0, 0.0, snapshot.population_bound, float(phi.sum()), size
+        row = 1, 0, 0.0, snapshot.population_bound, snapshot.mass, size
         yield Reached(*row, lambda: snapshot, None, lambda _: math.nan, reading)

@@ -3,6 +3,7 @@
 import math
 
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.support.memory import machine_memory
@@ -17,7 +18,7 @@ _EXACT_SECONDS, _OTHER_SECONDS = 1e-5, 4e-5
 
 def _is_exact(problem: Problem) -> bool:
     quarter = problem.magic == 0.25 or (not problem.magic and problem.taus == (1.0, 1.0))
-    return quarter and not problem.scheme.copying_axes
+    return quarter and not problem.scheme.has(Feature.TENSOR) and not problem.scheme.copying_axes
 
 
 def _allowed(inputs: Inputs) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Scheme
 from qlbm_tn.problem.shapes import solid_array
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 
 
 class Cells:
@@ -90,7 +90,7 @@ def _links_of(direction: int, scheme: Scheme, cells: Cells, values: Array | None
             face, edge, _ = scheme.upstream(axis, move)
             stays = crossed[axis, int(move < 0)] = (nodes[axis] == edge.start) & (not face.law.wraps)
             upstream[axis] = np.where(stays, nodes[axis], (nodes[axis] - move) % scheme.shape[axis])
-            gains[stays] *= face.law.copied
+            gains[stays] *= max((law.copied for law in face.laws), key=abs)
     origins, held = cells.of(upstream), np.zeros(len(owners))
     turned = ~cells.fluid[origins] & ~crossed.any(axis=(0, 1))
     gains *= cells.fluid[origins] | turned  # the cell of a solid node holds the targets of other links
@@ -106,5 +106,9 @@ def _links_of(direction: int, scheme: Scheme, cells: Cells, values: Array | None
             turned[here], gains[here], balanced[here] = True, crossing.reflected, crossing.balanced
             for place, share in crossing.injected.items():
                 injected[place][here] = weight * share
+                face = scheme.boundary[place[0]][place[1]]
+                if face.absorbed and any(part.transfer for part in face.parts) and here.any():
+                    own = nodes[:, here] % np.c_[face.absorbed.shape,]
+                    gains[here] = 1 - face.absorbed.measured([*own], 8 * UNIT_ROUNDOFF).values
     origins = np.where(turned, lattice.opposite[direction] * cells.stride + owners, direction * cells.stride + origins)
     return Links(np.full(len(owners), direction), owners, origins, gains, balanced, crossed, injected, held)

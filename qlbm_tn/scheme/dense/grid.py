@@ -9,11 +9,14 @@ from qlbm_tn.backends.base import LINES, Backend, DenseStep
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.dense.cells import Cells, Links
+from qlbm_tn.scheme.dense.medium import MediumKernel
 from qlbm_tn.scheme.dense.terms import Term
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import Array
 
 _A_STEP, _A_POPULATION = 1e-5, 6e-10
+# A step by operations on arrays takes this many times as long as a fused one.
+_UNFUSED = 12
 
 
 class DenseGrid:
@@ -84,7 +87,8 @@ class DenseGrid:
             self._amounts,
             transposed,
         )
-        self._kernel = backend.dense_kernel(step)
+        fused = not problem.medium or problem.medium.is_scalar
+        self._kernel = backend.dense_kernel(step) if fused else MediumKernel(xp, step, problem, cells)
         for direction in range(lattice.size):
             cells.pulled(self._kernel.buffers[0], direction)[...] = populations[direction]
         self._old = 0
@@ -164,5 +168,7 @@ class DenseGrid:
 def stepping_seconds(problem: Problem) -> float:
     """A rough estimate of the time of all its steps on a ``DenseGrid``."""
     cells = math.prod(length + 1 for length in problem.shape)
+    if problem.medium and not problem.medium.is_scalar:
+        return problem.steps * _UNFUSED * (_A_STEP + _A_POPULATION * cells * problem.lattice.size)
     threads = max(1, min(allowed_threads(), cells // 2**16, 4))
     return problem.steps * (_A_STEP + _A_POPULATION * cells * problem.lattice.size / threads)

@@ -14,6 +14,7 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Source, mesh
 from qlbm_tn.scheme import unsteady
 from qlbm_tn.scheme.dense.cells import Cells, Links
+from qlbm_tn.scheme.dense.medium import node_rates
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
 
 # A velocity that does not separate is evaluated for as many steps at once as make this many values.
@@ -37,6 +38,8 @@ class Term(NamedTuple):
 
 def mixing_terms(problem: Problem, xp: Any) -> tuple[list[Term], float]:
     """What a collision keeps of a population's own excess and of its opposite's, and the error of those."""
+    if problem.medium and not problem.medium.is_scalar:  # its kernel holds them
+        return [], node_rates(problem.medium).error
     if not problem.varying_diffusivity:
         return [*map(Term, (OWN_LINE, OPPOSITE_LINE), problem.scheme.mixing)], 0.0
     nodes = mesh([0] * len(problem.shape), problem.shape)

@@ -1,0 +1,176 @@
+"""Reading the key ``boundary``: the rule of each face, or of each of its parts."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from qlbm_tn.errors import InputError
+from qlbm_tn.expression.parser import parse
+from qlbm_tn.expression.tree import ONE, Node, as_node, total
+from qlbm_tn.problem.boundary import FACE_RULES, PATCHED, Boundary, Face, FacePart, face_shape
+from qlbm_tn.problem.diffusivity import value_range
+from qlbm_tn.problem.outside import Setting
+from qlbm_tn.problem.profiles import read_profile
+from qlbm_tn.problem.shapes import between, cells_of, nodes_between
+from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Samples, Source, mesh
+from qlbm_tn.support.arrays import is_array, to_host
+from qlbm_tn.support.values import Finite, is_number, read, read_choice, read_point, read_table, refusal
+
+_Rate = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
+
+
+class Written(NamedTuple):
+    """A rule as a case has it: its key, its name, its numbers, and the ends that it lies between on some axes."""
+
+    key: str
+    rule: str
+    numbers: dict[str, Any]
+    between: dict[str, list[float]]
+
+
+def face_rules(table: Any, dimensions: int) -> list[list[list[Written]]]:
+    """For each axis and side, the rules of its parts. The last holds wherever no other does."""
+    names = tuple("xyz"[:dimensions])
+    rules, found = read_table("boundary", {} if table is None else table, names), []
+    for name in names:
+        key, rule, along = f"boundary.{name}", rules.get(name, "periodic"), [one for one in names if one != name]
+        if not isinstance(rule, list | tuple):
+            found.append([_rules(key, rule, along)] * 2)
+            continue
+        if len(rule) != 2:
+            raise refusal(key, rule, "expected one rule, or two: [low face, high face].")
+        found.append([_rules(f"{key}[{side}]", rule[side], along) for side in (0, 1)])
+        if len({FACE_RULES[parts[0].rule].wraps for parts in found[-1]}) > 1:
+            raise refusal(key, rule, "a periodic face needs a periodic face opposite it.")
+    return found
+
+
+def _rules(key: str, rule: Any, along: Sequence[str]) -> list[Written]:
+    words = [name for name, law in FACE_RULES.items() if not law.injected]
+    valued = [name for name in FACE_RULES if name not in words]
+    if isinstance(rule, str):
+        return [Written(key, read_choice(key, rule, words), {}, {})]
+    table = dict(read_table(key, rule, [*valued, "rule", "between", "elsewhere"])) if isinstance(rule, Mapping) else {}
+    later, spans = [], {}
+    if "between" in table or "elsewhere" in table:
+        if not (along and (ends := table.pop("between", None))):
+            raise refusal(key, rule, 'a part of a face needs two axes or three, and "between", such as { y = [2, 5] }.')
+        spans = {
+            name: read_point(f"{key}.between.{name}", one, 2)
+            for name, one in read_table(f"{key}.between", ends, along).items()
+        }
+        later = _rules(f"{key}.elsewhere", table.pop("elsewhere", "wall"), along)
+    if table.keys() == {"transfer"}:
+        raise InputError(f'{key} has a "transfer" and no "value". Give the value outside, such as value = 0.')
+    if table.keys() == {"rule"}:
+        own = Written(key, read_choice(f"{key}.rule", table["rule"], words), {}, spans)
+    elif len(table) == 1 or table.keys() == {"transfer", "value"}:
+        own = Written(key, "transfer" if "transfer" in table else next(iter(table)), table, spans)
+    else:
+        choices = [f'"{word}"' for word in words] + [f"{{ {name} = 1.0 }}" for name in valued if name != "transfer"]
+        raise refusal(key, rule, f"expected {', '.join(choices)} or {{ transfer = 0.1, value = 1.0 }}.")
+    if later and any(FACE_RULES[part.rule].wraps for part in (own, *later)):
+        raise refusal(key, rule, "a face is periodic as a whole, or not at all.")
+    return [own, *later]
+
+
+def read_transfer(key: str, value: Any) -> float:
+    return read(f"{key}.transfer", value, _Rate, "a number, 0 or more")
+
+
+def _along_face(key: str, given: Any, setting: Setting, axis: int, side: int, timed: bool) -> Source | None:
+    """None for one number."""
+    shape = setting.shape
+    if is_array(given) and given.ndim:
+        return Samples(key, face_shape(shape, axis), given.reshape(face_shape(shape, axis)))
+    if not isinstance(given, str) or is_number(given):
+        return None
+    tree = parse(key, given, shape, timed).fixed(axis, side * (shape[axis] - 1))
+    return Formula(key, face_shape(shape, axis) + (setting.steps + 1,) * (len(shape) in tree.axes), given, tree)
+
+
+def _plain_face(
+    written: Written, setting: Setting, axis: int, side: int, speed_squared: float
+) -> tuple[Face, Source | None]:
+    """With its transfer, if that varies."""
+    key, rule, numbers, _ = written
+    if not numbers:
+        return Face(rule), None
+    numbers = {name: read_profile(f"{key}.{name}", one, setting, axis, side) for name, one in numbers.items()}
+    name, transfer, varying = "value" if rule == "transfer" else rule, None, None
+    if rule == "transfer":
+        varying = _along_face(f"{key}.transfer", numbers["transfer"], setting, axis, side, False)
+        transfer = value_range(varying, False)[0] if varying else read_transfer(key, numbers["transfer"])
+    profile = _along_face(f"{key}.{name}", numbers[name], setting, axis, side, True)
+    value = 0.0 if profile else read(f"{key}.{name}", numbers[name], Finite, "a finite number or an expression")
+    return Face(rule, value, profile, transfer, speed_squared), varying
+
+
+def _summed(
+    key: str, shape: tuple[int, ...], parts: Sequence[FacePart], rule: Callable[[FacePart, Any, Any], Any]
+) -> Source:
+    """A field on a face, which a rule makes of each part, its value and its transfer."""
+    sources = [one for part in parts for one in (part.face.profile, part.transfer) if one]
+    as_trees, terms = all(isinstance(one, Formula) for one in sources), []
+    timed = max((one.shape for one in sources), key=len, default=shape)
+    if not as_trees and (timed != shape or math.prod(shape) > SCAN_LIMIT):
+        raise InputError(f"{key} has an array on one part, so its others must not depend on time. Use expressions.")
+
+    def of(one: Source | Node) -> Any:
+        tree = one.tree if isinstance(one, Formula) else one
+        if isinstance(tree, Node):
+            return tree if as_trees else tree.evaluate(mesh([0] * len(shape), shape))
+        return to_host(tree.given)
+
+    for part in parts:
+        edges = [[between(k, nodes) for k, nodes in enumerate(box) if len(nodes) < shape[k]] for box in part.boxes]
+        inside = total([math.prod(own, start=ONE) for own in edges])
+        if (
+            own := rule(part, of(part.face.profile or as_node(part.face.value)), part.transfer and of(part.transfer))
+        ) is not None:
+            terms.append(of(inside) * own)
+    if as_trees:
+        tree = total(terms) if terms else as_node(0)
+        return Formula(key, timed if len(shape) in tree.axes else shape, None, tree)
+    return Samples(key, shape, sum(terms, np.zeros(shape)))
+
+
+def _face(rules: Sequence[Written], setting: Setting, axis: int, side: int, speed_squared: float) -> Face:
+    plain = [_plain_face(written, setting, axis, side, speed_squared) for written in rules]
+    if len(plain) == 1 and not plain[0][1]:
+        return plain[0][0]
+    shape = face_shape(setting.shape, axis)
+    ends = [[own.between.get(name, (-1, length)) for name, length in zip("xyz", shape, strict=False)] for own in rules]
+    windows = [[nodes_between(low, high, n) for (low, high), n in zip(own, shape, strict=True)] for own in ends]
+    cells, parts = [*cells_of(shape, windows)], []
+    for number, (written, (face, transfer), window) in enumerate(zip(rules, plain, windows, strict=True)):
+        boxes = tuple(tuple(nodes) for nodes, holders in cells if holders[0] == number)
+        if not boxes and written.between:
+            raise InputError(f"{written.key}.between holds no node of its own. Check its ends, or use a finer grid.")
+        along = tuple(range(0) if other == axis else nodes for other, nodes in enumerate(window))
+        parts += [FacePart(face, along, boxes, transfer)] * bool(boxes)
+    if len(parts) == 1 and not parts[0].transfer:
+        return parts[0].face
+
+    def absorbed(part: FacePart, _: Any, transfer: Any) -> Any:
+        return transfer * 2 / (transfer + speed_squared) if part.transfer else part.face.law.absorbed or None
+
+    def injected(part: FacePart, value: Any, transfer: Any) -> Any:
+        if not (part.face.value or part.face.profile):
+            return None
+        return value * (absorbed(part, value, transfer) if part.transfer else part.face.law.injected) / 2
+
+    injects, key = any(part.face.value or part.face.profile for part in parts), rules[0].key
+    profile = _summed(key, shape, parts, injected) if injects else None
+    return Face(PATCHED, 0.0, profile, None, speed_squared, tuple(parts), _summed(key, shape, parts, absorbed))
+
+
+def read_boundary(table: Any, setting: Setting, sound_speed_squared: float) -> Boundary:
+    pairs = enumerate(face_rules(table, len(setting.shape)))
+    return tuple(
+        (_face(low, setting, axis, 0, sound_speed_squared), _face(high, setting, axis, 1, sound_speed_squared))
+        for axis, (low, high) in pairs
+    )
