@@ -58,10 +58,7 @@ class Splines(Axis):
         else:
             self._knots = np.r_[0, breaks[(breaks > _NOT_KNOTS) & (breaks < length - 1 - _NOT_KNOTS)], length - 1]
             extended, self.size = np.pad(self._knots, DEGREE, "edge"), len(self._knots) - 1 + DEGREE
-        self._pieces = _pieces(extended)
-        # Greville's points are the means of the inner knots of each B-spline.
-        means = np.lib.stride_tricks.sliding_window_view(extended[1:], DEGREE)[: self.size].mean(axis=1)
-        self._points = np.sort(means % length)
+        self._pieces, self._extended = _pieces(extended), extended
 
         points = rule(breaks, self.terms)
         values = self._splines(*self._powers(points.anchors, points.offsets), points.roots)
@@ -78,9 +75,18 @@ class Splines(Axis):
     def description(self) -> Array:
         return self.breaks
 
-    @property
+    @functools.cached_property
     def points(self) -> Array:
-        return self._points
+        """Between faces they are like Lobatto's, at which the five-point equation is within a few times of the true one.
+
+        Those are the ends, and the eigenvalues of the coordinate among the functions that vanish there.
+        """
+        if self.wraps:  # Greville's points are the means of the inner knots of each B-spline
+            means = np.lib.stride_tricks.sliding_window_view(self._extended[1:], DEGREE)[: self.size].mean(axis=1)
+            return np.sort(means % self.length)
+        gauss = rule(self.breaks, self.terms + 1)
+        inner = self.weighted(gauss) @ scipy.linalg.null_space(self.ends / np.linalg.norm(self.ends, axis=1)[:, None])
+        return np.r_[0, np.linalg.eigvalsh(inner.T * (gauss.anchors + gauss.offsets) @ inner), self.length - 1]
 
     def _place(self, anchors: Array, offsets: Array, side: Any = "right") -> tuple[Array, Array, Array]:
         """The piece of each point, its variable there, and the change of that over one node."""

@@ -128,15 +128,19 @@ def _interpolated(source: Source) -> Expansion | None:
     size = float(abs(tensor).max())
     products: list[Product] = []
     rest = tensor.copy()
+    for axis in found.series:  # the proof may have taken far more terms than the field has
+        sizes = abs(tensor).max(axis=tuple({*range(tensor.ndim)} - {axis}))
+        tensor = tensor.take(range(1 + np.flatnonzero(sizes >= min(_LEAST / 4 * size, sizes.max()))[-1]), axis)
+    kept = tuple(map(slice, tensor.shape))
     for scale, vectors in _outer_products(tensor, _LEAST * float(np.linalg.norm(tensor))):
         if len(products) == MOST_PRODUCTS:
             return None
-        rest -= scale * math.prod(np.ix_(*vectors))
+        rest[kept] -= scale * math.prod(np.ix_(*vectors))
         lines = {}
         for axis, vector in enumerate(vectors):
             length = source.shape[axis]
             if axis in found.series:
-                lines[axis] = Line(np.array([0, length]), vector[None]).trimmed()
+                lines[axis] = Line(np.array([0, length]), vector[None])
             elif len(vector) > 1:
                 lines[axis] = Line(np.arange(length + 1), vector[:, None])
             else:

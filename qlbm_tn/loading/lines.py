@@ -13,6 +13,11 @@ from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 _MOST_CELLS, _JUMP = 2**13, 1e-2
 
 
+@functools.lru_cache(maxsize=4)
+def _vandermonde(points: bytes, terms: int) -> Array:
+    return chebyshev.chebvander(np.frombuffer(points), terms - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
     """On a cell of n nodes the variable is (x - middle) / (n / 2). A table of values has cells of one node."""
@@ -41,6 +46,8 @@ class Line:
         if self.terms == 1:
             return self.coefficients[cells, 0]
         xi = (2 * (anchors - self.breaks[cells] + offsets) + 1) / np.diff(self.breaks)[cells] - 1
+        if len(self.coefficients) == 1:  # the lines of one interpolant are read at the same points in turn
+            return _vandermonde(xi.tobytes(), self.terms) @ self.coefficients[0]
         return np.einsum("pk,pk->p", chebyshev.chebvander(xi, self.terms - 1), self.coefficients[cells])
 
     def jumps(self, least: float = _JUMP) -> list[int]:

@@ -82,7 +82,7 @@ TERMS = {
         ("(sizes.slope + (1 + largest_ratio(problem)) * sizes.off)", "sizes.slope", NUMBERS, "weighing"),
         ("(sizes.slope + (1 + largest_ratio(problem)) * sizes.off)", "2 * sizes.off", NUMBERS, "weighing"),
         ("at_face + speed * sizes.norm", "at_face", NUMBERS, "weighing"),
-        ("prices.append(errors.face + ", "prices.append(", NUMBERS, "weighing"),
+        ("else errors.face + ", "else ", NUMBERS, "weighing"),
     ],
     "methods.leap.smoothing": [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),

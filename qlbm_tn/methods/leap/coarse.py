@@ -57,7 +57,14 @@ def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis]) 
         rates[..., first, second] = values_at(rate, points, axes) / np.maximum(kept, 1e-3)
     same = np.eye(len(axes))
     taus = np.linalg.inv(same - rates) if len(model.collision.odd) > len(axes) else same / (1 - rates)
-    return model.problem.lattice.sound_speed_squared * (taus - same / 2)
+    tensor = model.problem.lattice.sound_speed_squared * (taus - same / 2)
+    if not model.problem.medium:
+        return tensor
+    # The shortest waves of a spline have no current, and diffuse by the weight w in any material. The geometric mean of
+    # the two diffusivities is off by the root of the contrast at most, where the true one is off by all of it.
+    splines = [bool(basis.differences.leak) / 4 for basis in axes]
+    scales = (model.problem.lattice.moving_weight / np.einsum("...ii->...i", tensor)) ** splines
+    return tensor * scales[..., None] * scales[..., None, :]
 
 
 def _matrix(model: Model, axes: Sequence[Axis]) -> tuple[Any, Array, Array]:
@@ -138,7 +145,7 @@ def coarse_inverse(matrix: Any, axes: int, graded: bool = False) -> Callable[[Ar
     return solve
 
 
-@functools.lru_cache(maxsize=6)
+@functools.lru_cache(maxsize=3)
 def _from_values(basis: Axis) -> Array:
     anchors = np.floor(basis.points).astype(np.int64)
     values = basis.at(anchors, basis.points - anchors)

@@ -24,16 +24,16 @@ from qlbm_tn.tensor.kronecker import along, along_each, frobenius
 from qlbm_tn.tensor.krylov import gmres
 
 # The length of a cycle of GMRES in a slab, and in a steady state, whose vectors are a tenth of the size.
-RESTART, STEADY_RESTART = 18, 60
+RESTART, STEADY_RESTART = 30, 120
 # Lines share their matrices if the logarithms of their diffusivities are this near, or if more would take more than so
 # many multiplications to invert.
 _ALIKE, _MOST_WORK = 0.05, 1.5e9
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
 _SLOW = 0.3
-_MIXED_PASSES = 3
+_MIXED_PASSES = 2
 
 
-@functools.lru_cache(maxsize=6)
+@functools.lru_cache(maxsize=3)
 def _collocation(basis: Axis) -> tuple[Array, Array]:
     """Nodes, and orthonormal functions that are each concentrated at one. They diagonalise the coordinate."""
     places, functions = np.linalg.eigh(basis.times(Line(np.array([0, basis.length]), np.eye(2)[1:])).matrix)

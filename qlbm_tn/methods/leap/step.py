@@ -27,7 +27,7 @@ ROUNDING, TIME = -1, 0
 
 # The cell Peclet number from which the solver damps the shortest waves of a spline, and how strongly.
 _UNDAMPED_PECLET, _DAMPING = 30.0, 0.3
-# With more products than this, it pays to look whether a field is zero.
+# With more products than this, two large multiplications are quicker than many small ones.
 _FEW_PRODUCTS = 8
 
 
@@ -61,6 +61,7 @@ class Step:
     def __init__(self, model: Model, axes: Sequence[Axis], xp: Any, damping: bool = True) -> None:
         self.model, self.axes, self.xp, self.damping = model, list(axes), xp, damping
         self._entering: tuple[Slab, dict[Any, Array | None]] | None = None
+        self._stacks: dict[int, tuple[Expansion, Expansion, tuple[Array, Array] | None]] = {}
         self._placed: dict[int, tuple[Array, Array]] = {}
 
     def placed(self, matrix: Array) -> Array:
@@ -87,19 +88,35 @@ class Step:
         """The projection of a coefficient times one field of a path."""
         if not isinstance(coefficient, Expansion):
             return coefficient * field
-        total = self.xp.zeros_like(field)
-        if len(coefficient.products) > _FEW_PRODUCTS and not field.any():
-            return total
-        for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
-            exact = [
-                k
-                for k, line in zip(factors, product.lines.values(), strict=True)
-                if k and self.axes[k - 1].is_exact_for(line)
-            ]
+        total, (few, stacks) = self.xp.zeros_like(field), self._sorted(coefficient)
+        for product, factors in zip(few.products, self.factors(few, slab), strict=True):
             matrices = {axis: self.placed(factor.matrix) for axis, factor in factors.items()}
-            scales = (matrices.pop(k).diagonal().reshape(-1, *[1] * (field.ndim - 1 - k)) for k in exact)
+            exact = [
+                axis + 1
+                for axis, line in product.lines.items()
+                if axis < len(self.axes) and self.axes[axis].is_exact_for(line)
+            ]
+            scales = [matrices.pop(k).diagonal().reshape(-1, *[1] * (field.ndim - 1 - k)) for k in exact]
             total += math.prod(scales, start=product.scale) * along_each(matrices, field)
+        if stacks and field.any():
+            rows = (field @ stacks[1]).reshape(len(field), -1, field.shape[2])
+            total += stacks[0] @ rows
         return total
+
+    def _sorted(self, coefficient: Expansion) -> tuple[Expansion, tuple[Array, Array] | None]:
+        """On a plane, many products of x and y are stacked into two matrices. It comes with the other products."""
+        if id(coefficient) not in self._stacks:
+            many = [one for one in coefficient.products if one.lines.keys() == {0, 1} and len(self.axes) == 2]
+            stacks, others = None, coefficient
+            if len(many) > _FEW_PRODUCTS and all(max(line.terms for line in one.lines.values()) > 1 for one in many):
+                left = np.stack([one.scale * self.axes[0].times(one.lines[0]).matrix for one in many], axis=2)
+                right = np.hstack([self.axes[1].times(one.lines[1]).matrix.T for one in many])
+                stacks = self.xp.asarray(left.reshape(len(left), -1)), self.xp.asarray(right)
+                others = coefficient._replace(
+                    products=[one for one in coefficient.products if one.lines.keys() != {0, 1}]
+                )
+            self._stacks[id(coefficient)] = coefficient, others, stacks
+        return self._stacks[id(coefficient)][1:]
 
     def left_out(self, coefficient: Coefficient | None, field: Array, slab: Slab) -> Iterator[LeftOut]:
         """The errors of ``times``, apart from the rounding of a product with a number."""
@@ -117,7 +134,10 @@ class Step:
             for axis, line in product.lines.items()
             for own in [bases[axis]]
         )
-        error = coefficient.evaluation_error + noise + allowance(len(coefficient.products)) * coefficient.largest
+        stacked = self.axes[0].size if self._sorted(coefficient)[1] else 1  # the terms of one sum
+        error = (
+            coefficient.evaluation_error + noise + allowance(stacked * len(coefficient.products)) * coefficient.largest
+        )
         yield LeftOut(ROUNDING, error * frobenius(field), None)
 
     def at_equilibrium(self, phi: Array, time: int) -> Array:
