@@ -77,7 +77,7 @@ class Splines(Axis):
 
     @functools.cached_property
     def points(self) -> Array:
-        """Between faces they are like Lobatto's, at which the five-point equation is within a few times of the true one.
+        """Between faces they are like Lobatto's, at which the five-point equation is near the true one.
 
         Those are the ends, and the eigenvalues of the coordinate among the functions that vanish there.
         """

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from qlbm_tn.expression.enclosure import MOST_TERMS, exact, magnitude, span, taylor_along
 from qlbm_tn.expression.extremes import peak, whole_grid
-from qlbm_tn.problem.sources import Formula, Source, probes, tiles
+from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, probes, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along_each
 
@@ -47,8 +47,14 @@ def _nodes(length: int, terms: int) -> Array:
 
 def interpolant(source: Source) -> Interpolant | None:
     """None if the field is too rough for a series, and too large for a table."""
+    if isinstance(source, Formula) and math.prod(source.varying) > QUICK_SCAN and min(source.shape) <= _MOST_TABLE:
+        return _interpolant(source, _MOST_TERMS) or _interpolant(source, _MOST_TABLE)  # tables would take longer
+    return _interpolant(source, _MOST_TABLE)
+
+
+def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
     shape = source.varying if isinstance(source, Formula) else source.shape
-    terms = {axis: 16 for axis, length in enumerate(shape) if length > _MOST_TABLE}
+    terms = {axis: 16 for axis, length in enumerate(shape) if length > longest_table}
     while math.prod(64 if axis in terms else length for axis, length in enumerate(shape)) > _MOST_SAMPLES:
         if len(terms) == len(shape):
             break

@@ -29,7 +29,7 @@ from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched, sli
 # Parts of a slab's allowance: the most for time and for space, and what a new basis aims at.
 _FOR_TIME, _FOR_SPACE, _SPACE_AIM = 0.6, 0.5, 0.08
 # The same for moving the state to new bases, and for what the solver leaves.
-_FOR_MOVING, _FOR_SOLVING = 0.02, 0.01
+_FOR_MOVING, _FOR_SOLVING, _FOR_SOLVING_A_MEDIUM = 0.02, 0.01, 0.05
 _WORTH_COARSENING = 0.82
 _MOST_REFINEMENTS = 40
 
@@ -140,7 +140,8 @@ class Trajectory:
             path, jump, iterations = self._state[:, None], 0.0, 0
             following, inside = self._state + step.increment(path, slab)[:, 0], self._xp.zeros_like(path)
         else:
-            path, inside, gap, iterations = self._solver.solve(slab, self._state, _FOR_SOLVING * allowed.linear, guess)
+            aim = (_FOR_SOLVING_A_MEDIUM if model.varies else _FOR_SOLVING) * allowed.linear
+            path, inside, gap, iterations = self._solver.solve(slab, self._state, aim, guess)
             self.counts["iterations"] += iterations
             self._iterations = iterations
             following, jump = None, model.size([*map(frobenius, gap)])
@@ -156,7 +157,9 @@ class Trajectory:
         slab, account, axes, xp = trial.slab, self._account, self._step.axes, self._xp
         terms = slice_norms(trial.path[0], 0) / trial.allowed.linear
         load = trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0)
-        self._pace.succeed(slab.start - self._span.start, slab.length, load, terms, trial.iterations)
+        # In a medium, the preconditioner knows the whole flow, so a longer slab takes hardly more iterations.
+        iterations = 0 if self._model.varies else trial.iterations
+        self._pace.succeed(slab.start - self._span.start, slab.length, load, terms, iterations)
         charge, before, length = added(part.charge for part in trial.parts), account.spent, self._pace.length
 
         def at(steps: int) -> Position:
