@@ -23,7 +23,6 @@ BRIEF = 1.0
 DAY = 86400.0
 _YEAR = 365 * DAY
 _NAMES = {"march": "a march", "leap": "a leap", "dense": "a dense run"}
-_NO_MARCH = "No march can take so many steps. Raise max_memory or epsilon, or take tau further from 1/2."
 
 
 @dataclass(frozen=True)
@@ -111,9 +110,20 @@ def choose(inputs: Inputs) -> Choice:
     return _marching(inputs) if asked == "march" else prepared(asked, inputs)
 
 
+def _what_a_march_lacks(inputs: Inputs) -> str | None:
+    lacking = inputs.scheme.beyond(METHODS["march"].features)
+    return f"a march does not support {' or '.join(lacking)}" if lacking else None
+
+
+def _too_large(method: str, reason: str, inputs: Inputs) -> NotApplicableError:
+    why = lacking.capitalize() if (lacking := _what_a_march_lacks(inputs)) else "No march can take so many steps"
+    return NotApplicableError(method, reason, f"{why}. Raise max_memory or epsilon, or take tau further from 1/2.")
+
+
 def can_march(inputs: Inputs) -> bool:
-    floor = rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
-    return inputs.settings.epsilon >= floor and not _why_probes_do_not_fit(inputs)
+    if _what_a_march_lacks(inputs) or _why_probes_do_not_fit(inputs):
+        return False
+    return inputs.settings.epsilon >= rounding_floor(inputs.problem.steps, march.rounding_per_step(inputs))
 
 
 def can_go_dense(inputs: Inputs) -> bool:
@@ -142,7 +152,7 @@ def _leap_or_stand_in(inputs: Inputs) -> Choice:
         return leaping
     if can_march(inputs) and march.least_seconds(inputs) < DAY:
         return _marching(inputs, leaping.route.outgrows)
-    raise NotApplicableError("leap", leaping.route.outgrows, _NO_MARCH)
+    raise _too_large("leap", leaping.route.outgrows, inputs)
 
 
 def _quickest(inputs: Inputs) -> Choice:
@@ -163,14 +173,17 @@ def _quickest(inputs: Inputs) -> Choice:
             unfit = f"a leap does not apply: {error.reason}"
     if leaping and (route := leaping.route).outgrows:
         if not (route.fits_at_first or seconds):
-            raise NotApplicableError("auto", route.outgrows, _NO_MARCH)
+            raise _too_large("auto", route.outgrows, inputs)
         if not route.fits_at_first or min(seconds.values(), default=math.inf) < DAY:
             leaping, unfit = None, route.outgrows
     if leaping:
         if not seconds:
-            reason = _why_probes_do_not_fit(inputs) or "rounding over so many single steps would exceed epsilon"
-            return leaping._replace(reason=reason)
+            reason = _what_a_march_lacks(inputs) or _why_probes_do_not_fit(inputs)
+            return leaping._replace(reason=reason or "rounding over so many single steps would exceed epsilon")
         seconds["leap"] = leaping.route.seconds or 0.0
+    if not seconds and (lacking := _what_a_march_lacks(inputs)):
+        reason = f"{lacking}, {unfit}, and a dense run needs {dense.memory_needed(inputs) / 2**30:.3g} GiB"
+        raise NotApplicableError("auto", reason, "Raise max_memory, or use a smaller grid.")
     if len(seconds) < 2 and "dense" not in seconds:
         return _marching(inputs, unfit)
     first, *others = sorted(seconds, key=seconds.__getitem__)

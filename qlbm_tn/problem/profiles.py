@@ -14,7 +14,7 @@ from qlbm_tn.problem.sources import SCAN_LIMIT, Function, mesh, takes_time
 from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.readers.tables import read_curve
 from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.values import Finite, read, read_table
+from qlbm_tn.support.values import Finite, plain, read, read_table
 
 _MOST_ROWS = 1000
 
@@ -46,7 +46,7 @@ def read_profile(key: str, given: Any, setting: Setting, axis: int, side: int) -
         if not along:
             raise InputError(f"{key}: a face of a line is one node, so its file must be a table of times and values.")
     if isinstance(given, list | tuple):
-        given = np.array(read(key, given, list[Finite] if len(along) < 2 else list[list[Finite]], "a list of numbers"))
+        given = np.array(read(key, [*map(plain, given)], list[Finite] if len(along) < 2 else list[list[Finite]], "a list of numbers"))
     elif callable(given) and not is_labelled(given):
         return _sampled(key, given, setting, axis, side)
     found = gridded(key, given, face) if along else given

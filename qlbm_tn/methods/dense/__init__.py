@@ -2,7 +2,8 @@
 
 import math
 
-from qlbm_tn.methods.dense.run import DenseRun, StepError, memory_needed, require_room
+from qlbm_tn.methods.dense.run import DenseRun, StepError, require_room
+from qlbm_tn.methods.dense.run import memory_needed as memory_needed
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.run.budget import require_certifiable
