@@ -20,12 +20,14 @@ import numpy as np
 import emulator
 
 FUNCTIONS = """abs arange broadcast_to concatenate cumsum einsum empty eye floor isfinite ldexp logical_or maximum ones
-    sqrt stack tensordot zeros zeros_like ascontiguousarray linalg.inv linalg.norm linalg.qr linalg.svd"""
-METHODS = "all any argmax argmin view astype clip conj copy max mean min ravel reshape sum swapaxes trace transpose"
+    full moveaxis sqrt stack tensordot zeros zeros_like ascontiguousarray linalg.inv linalg.norm linalg.qr
+    linalg.svd"""
+METHODS = """all any argmax argmin view astype clip conj copy diagonal max mean min ravel reshape sum swapaxes trace
+    transpose"""
 # What CuPy's source launches for a call, if that is not one kernel. A call that returns a view launches none.
 LAUNCHES = {"empty": 0, "linalg.norm": 3, "tensordot": 3, "trace": 1}
 QR_LAUNCHES = {"raw": 2, "r": 3, "reduced": 5, "complete": 5}  # copies, geqrf, orgqr and the triangle
-VIEWS = {"astype", "conj", "ravel", "reshape", "swapaxes", "transpose", "view", "broadcast_to", "ascontiguousarray"}
+VIEWS = {"diagonal", "moveaxis", "astype", "conj", "ravel", "reshape", "swapaxes", "transpose", "view", "broadcast_to", "ascontiguousarray"}
 ARITHMETIC = "add sub mul truediv pow matmul and or"
 
 

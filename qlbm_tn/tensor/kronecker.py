@@ -61,3 +61,8 @@ def sketched(array: Array, axis: int, columns: int = 8) -> Array:
         return to_host(lines)
     mixture = np.random.default_rng(0).standard_normal((lines.shape[1], columns)) / math.sqrt(columns)
     return to_host(lines @ namespace(array).asarray(mixture))
+
+
+def halves(array: Array, axis: int) -> tuple[Array, Array]:
+    before, middle = (slice(None),) * axis, array.shape[axis] // 2
+    return array[(*before, slice(middle))], array[(*before, slice(middle, None))]

@@ -15,7 +15,7 @@ import pytest
 
 TESTS = Path(__file__).parents[1]
 RESIDUAL, ACCOUNT, CHARGES = (f"proofs/test_{name}.py" for name in ("residual", "account", "charges"))
-STEADY = "proofs/test_steady_bounds.py"
+STEADY, MEDIA = "proofs/test_steady_bounds.py", "proofs/test_media.py"
 NUMBERS, SMOOTH = "proofs/test_quantity_bounds.py", "quantum/test_smooth.py"
 GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
 
@@ -55,15 +55,21 @@ TERMS = {
         ("self._as_flux(size, size * math.sqrt(reach / 3))", "Charge()", RESIDUAL, "end or profile"),
         ("(abs(face.of_sum) + excess) * sums + ", "", RESIDUAL, "end"),
         (" + (abs(face.of_current) + excess) * currents", "", RESIDUAL, "end"),
+        ("way.times(model.problem.capacity_gain)", "way", MEDIA, "store and near"),
+        ("Charge(model.per_rest * size)", "Charge()", MEDIA, "cover"),
+        ("math.hypot(model.per_pair, model.per_rest), model.per_pair", "0.0, model.per_pair", MEDIA, "even"),
+        ("math.hypot(model.per_pair, model.per_rest), model.per_pair", "9.0, 0.0", MEDIA, "odd"),
+        ("self._as_flux(sums, sums / 2)", "Charge()", MEDIA, "jump"),
+        ("self._on_plane(axis, currents)", "[Charge()]", MEDIA, "jump"),
     ],
     "scheme.roughness": [
         ("(self.before * before + self.after * after)", "(self.after * after)", NUMBERS, "residual"),
         ("(self.before * before + self.after * after)", "(self.before * before)", NUMBERS, "residual"),
-        ("(linear * share + max(", "(max(", NUMBERS, "residual"),
-        ("max(-math.expm1(min(-log_step, 0.0)), 0.0) * known.norm", "0.0", NUMBERS, "grows"),
+        ("(linear * share + (", "((", NUMBERS, "residual"),
+        (" - math.expm1(min(-log_step, 0.0))", "", NUMBERS, "grows"),
         ("self._alpha * self._slope * rough + ", "", NUMBERS, "residual"),
         ("off=self._collision * self.before * rough", "off=0.0", NUMBERS, "residual"),
-        ("known.change - math.expm1(-decay) * known.norm", "known.change", NUMBERS, "decays"),
+        ("(self._uneven - math.expm1(-decay))", "self._uneven", NUMBERS, "decays"),
         ("(sector * losses + flow * root)", "(sector * losses)", NUMBERS, "range"),
         ("(sector * losses + flow * root)", "(flow * root)", NUMBERS, "range"),
         ("root * math.hypot(1, (1 + self._kept + 2 * rest) * self.before) / rest", "root", NUMBERS, "range"),
@@ -71,6 +77,7 @@ TERMS = {
         ("[sizes.norm, gradient]", "[sizes.norm, 0.0]", NUMBERS, "point"),
         (".min()) + sizes.change", ".min())", NUMBERS, "point"),
         ("(1 if middle else 2)", "1", NUMBERS, "resistance"),
+        ("min(problem.extra_decay, 1.0)", "0.0", MEDIA, "largest_rate"),
     ],
     "scheme.balance": [
         ("sizes.change + errors.mass", "errors.mass", NUMBERS, "weighing"),
@@ -97,12 +104,14 @@ TERMS = {
         ("np.linalg.norm(self._reaches[:, None] * by_cell, axis=0) + ", "", RESIDUAL, "local"),
     ],
     "methods.steady.gains": [
-        (" + model.per_rest / 2 + extra)", " + model.per_rest / 2)", STEADY, "transfer"),
+        (" / 2 + extra", " / 2", STEADY, "transfer"),
         ("if absorbed == [2, 2] else", "if absorbed else", STEADY, "one and end"),
         ("_largest_root(gain * slope**2,", "_largest_root(0.0,", STEADY, "growth"),
         ("base * energy.kept + as_flux", "as_flux", STEADY, "growth"),
         (", 1 / math.sqrt(swept * mean + 1e-300))", ")", STEADY, "swept"),
         ("self.kept * off + 1", "1.0", STEADY, "end"),
+        ("[gathering + norm * ", "[norm * ", MEDIA, "gains and patch"),
+        ("(min(found) + 1) * problem.capacity_gain - 1", "min(found)", MEDIA, "gains and store"),
     ],
     "methods.steady.certificate": [
         ("(loss := loss / 2) < 1e-3", "(loss := loss * 1.0) and scales.fill(0)", STEADY, "short"),
@@ -123,7 +132,12 @@ TERMS = {
         ("yield from self.left_out(expansion, self.ones(slab), slab)", "pass", RESIDUAL, "moving"),
         ("yield from self.left_out(face.profile, self.ones(slab, axis), slab)", "pass", RESIDUAL, "profile"),
         ("abs(face.reflected) / 2 * size", "0.0", RESIDUAL, "open"),
+        ("collision.odd.get((axis, other))", "collision.odd.get((axis, other + 9 * (axis != other)))", MEDIA, "mixed"),
+        (", *self.left_out(collision.lost, carried[axis], slab)", "", MEDIA, "decay"),
+        ("yield from self.left_out(collision.lost, path[0], slab)", "pass", MEDIA, "decay"),
+        ("yield from self.left_out(collision.response,", "yield from self.left_out(None,", MEDIA, "capacity"),
     ],
+    "methods.magnification": [("log_norms, capacity_factor(inputs.problem)", "log_norms", MEDIA, "spreads")],
     "methods.leap.account": [
         ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),
         (" + self.stability.streaming_norm * way.after", "", RESIDUAL, "full"),

@@ -95,13 +95,17 @@ def on_nodes(state, axes, setup):
     return np.array([setup.weights[0] * phi - m.sum(axis=0), *moving])
 
 
-def worst_ratio(residuals, charge, setup):
-    """Over all v, by reweighted least squares. ``residuals`` are in g, with a column for each step."""
+def off_and_streaming(setup):
+    """As matrices on g."""
     roots = np.sqrt(setup.coefficients(0)).astype(float)
     units, free = np.eye(roots.size).reshape(-1, *roots.shape), dataclasses.replace(setup, tau=1e300, decay=0.0)
     off = np.array([(unit - roots * (roots * unit).sum(0)).ravel() for unit in units])
-    streamed = off @ np.array([(free.step(unit * roots, 0, False) / roots).ravel() for unit in units], float)
-    maps, v, worst = [np.eye(len(off)), off, streamed], residuals, 0.0
+    return off, np.array([(free.step(unit * roots, 0, False) / roots).ravel() for unit in units], float).T
+
+
+def worst_ratio(residuals, charge, off, streaming):
+    """Over all v, by reweighted least squares. ``residuals`` are in g, with a column for each step."""
+    maps, v, worst = [np.eye(len(off)), off, off @ streaming.T], residuals, 0.0
     for _ in range(15):
         norms = [np.linalg.norm(one @ v) + 1e-13 * np.linalg.norm(v) for one in maps]
         worst = max(worst, np.vdot(v, residuals) / np.sqrt(v.shape[1]) / (np.dot(charge, norms) + 1e-300))
@@ -145,7 +149,7 @@ def ratio(case, way, seed):
     charge = added(part.charge for part in Residual(step, slab, allowed, path, inside, Drain.of(step)).parts())
     f = [on_nodes(state, axes, setup) for state in states]
     exact = [(f[time + 1] - setup.step(f[time], time)) / np.sqrt(setup.coefficients(0)) for time in range(slab.length)]
-    return worst_ratio(np.array(exact, float).reshape(slab.length, -1).T, charge, setup)
+    return worst_ratio(np.array(exact, float).reshape(slab.length, -1).T, charge, *off_and_streaming(setup))
 
 
 class Solved(Case):

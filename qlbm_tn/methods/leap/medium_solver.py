@@ -20,7 +20,7 @@ from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.solver import SlabSolver, streaming_matrix
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.kronecker import along, along_each, frobenius
+from qlbm_tn.tensor.kronecker import along, along_each, frobenius, halves
 from qlbm_tn.tensor.krylov import gmres
 
 # The length of a cycle of GMRES in a slab, and in a steady state, whose vectors are a tenth of the size.
@@ -123,7 +123,7 @@ class MediumSolver(SlabSolver):
     def _operator(self, path: Array, slab: Slab) -> Array:
         return along(self._step.xp.asarray(slab.matrix), path, 1) - self._linear.increment(path, slab)
 
-    def _along_lines(self, lines: _Lines, loads: Sequence[Array], axis: int, slab: Slab) -> list[Array]:
+    def _along_lines(self, lines: _Lines, loads: Sequence[Array], axis: int, slab: Slab) -> tuple[Array, Array]:
         xp = self._step.xp
         stack = along_each(lines.into, xp.concatenate(loads, axis + 1))
         by_mode = len(lines.groups[0][1]) > 1
@@ -133,7 +133,7 @@ class MediumSolver(SlabSolver):
             rows[:, numbers] = rows[:, numbers] @ inverses.swapaxes(1, 2)
         stack = xp.ascontiguousarray(xp.moveaxis(rows.reshape(stack.shape), -1, axis + 1))
         stack = xp.ascontiguousarray(along(xp.asarray(slab.modes.back), stack, 0).real) if by_mode else stack
-        return list(xp.split(along_each({k: matrix.T for k, matrix in lines.into.items()}, stack), 2, axis + 1))
+        return halves(along_each({k: matrix.T for k, matrix in lines.into.items()}, stack), axis + 1)
 
     def _eliminated(self, load: Array, slab: Slab) -> Array:
         """The m and j that take this load off their own equations, in a path whose phi is zero.

@@ -18,7 +18,7 @@ from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.sparse_inverse import SparseInverse, pays
 from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor.kronecker import along, frobenius
+from qlbm_tn.tensor.kronecker import along, frobenius, halves
 from qlbm_tn.tensor.krylov import gmres
 
 RESTART, STEADY_RESTART = 42, 150
@@ -228,7 +228,6 @@ class SlabSolver:
         correction[0] = phi
         for axis, part in enumerate(eliminations):
             pair = self._across(part.pair, drivers(phi, axis), axis, slab)
-            pair = (pair + self._across(part.pair_of_load, loads[axis], axis, slab)).swapaxes(0, axis + 1)
-            for half, field in enumerate((1 + axis, 1 + count + axis)):
-                correction[field] = pair[half * len(pair) // 2 : (half + 1) * len(pair) // 2].swapaxes(0, axis + 1)
+            pair = pair + self._across(part.pair_of_load, loads[axis], axis, slab)
+            correction[1 + axis], correction[1 + count + axis] = halves(pair, axis + 1)
         return correction
