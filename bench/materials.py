@@ -38,7 +38,7 @@ STEADY: dict[str, Row] = {
     | _asking(1e-3, heat={"flux": "y-"}, wake={"at": [3, 0.1]}),
 }
 _METAL = {"kind": "box", "lo": [0], "hi": [0.1]}
-CONTACT = {"shape": [2**20], "length": [0.2], "time": 2, "diffusivity": 0.6, "capacity": 4.18e6}
+CONTACT: Row = {"shape": [2**20], "length": [0.2], "time": 2, "diffusivity": 0.6, "capacity": 4.18e6}
 CONTACT |= {"material": [_METAL | {"diffusivity": 237, "capacity": 2.42e6}], "boundary": {"x": "wall"}}
 CONTACT |= {"initial": ["20", _METAL | {"amplitude": 60}]} | _asking(1e-3, contact={"at": [0.099999]})
 # By these times, each has at least half of the mass of its steady state.

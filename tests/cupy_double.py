@@ -27,7 +27,19 @@ METHODS = """all any argmax argmin view astype clip conj copy diagonal max mean 
 # What CuPy's source launches for a call, if that is not one kernel. A call that returns a view launches none.
 LAUNCHES = {"empty": 0, "linalg.norm": 3, "tensordot": 3, "trace": 1}
 QR_LAUNCHES = {"raw": 2, "r": 3, "reduced": 5, "complete": 5}  # copies, geqrf, orgqr and the triangle
-VIEWS = {"diagonal", "moveaxis", "astype", "conj", "ravel", "reshape", "swapaxes", "transpose", "view", "broadcast_to", "ascontiguousarray"}
+VIEWS = {
+    "diagonal",
+    "moveaxis",
+    "astype",
+    "conj",
+    "ravel",
+    "reshape",
+    "swapaxes",
+    "transpose",
+    "view",
+    "broadcast_to",
+    "ascontiguousarray",
+}
 ARITHMETIC = "add sub mul truediv pow matmul and or"
 
 

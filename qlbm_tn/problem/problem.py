@@ -208,7 +208,7 @@ class Problem(Placed):
             min(self.shape) >= _FINE or not self.steady or math.prod(self.shape) > SCAN_LIMIT
         )
         if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
-            if len(set(self.spacing)) > 1 or self.scheme.has(Feature.PATCHES):
+            if len(set(self.spacing)) > 1 or any(len(face.parts) > 1 for pair in self.boundary for face in pair):
                 raise InputError(
                     "project_velocity needs square cells, and one rule on each face. Give the flow itself."
                 )

@@ -46,7 +46,9 @@ def read_profile(key: str, given: Any, setting: Setting, axis: int, side: int) -
         if not along:
             raise InputError(f"{key}: a face of a line is one node, so its file must be a table of times and values.")
     if isinstance(given, list | tuple):
-        given = np.array(read(key, [*map(plain, given)], list[Finite] if len(along) < 2 else list[list[Finite]], "a list of numbers"))
+        given = np.array(
+            read(key, [*map(plain, given)], list[Finite] if len(along) < 2 else list[list[Finite]], "a list of numbers")
+        )
     elif callable(given) and not is_labelled(given):
         return _sampled(key, given, setting, axis, side)
     found = gridded(key, given, face) if along else given

@@ -171,7 +171,8 @@ class Balance:
         for (axis, side), speed in self._crossings.items():
             copies = any(law.copied for law in problem.boundary[axis][side].laws)
             own = math.inf if speed is None or copies else at_face + speed * sizes.norm
-            tight = speed is None and not problem.boundary[axis][side].injects  # it is read as exactly zero
+            # Another face that nothing passes is read as exactly zero.
+            tight = speed is None and not problem.boundary[axis][side].injects and (axis, side) != patch.face
             prices.append(0.0 if tight else errors.face + (0.0 if speed is None else min(own, sizes.face)))
         return self._costs(patch) @ prices * (1 + 1e-9)
 

@@ -222,7 +222,7 @@ VARYING = {key: value for key, value in BASE.items() if key != "tau"}
         (VARYING | {"diffusivity": np.ones((8, 16))}, r"diffusivity is an array of shape \(8, 16\)"),
         (BASE | {"diffusivity": "0.1 + x"}, 'both of "tau" and "diffusivity"'),
         (
-            VARYING | {"diffusivity": "0.1 + x/99", "solver": {"method": "leap"}},
+            VARYING | {"diffusivity": "0.1 + x/99", "solver": {"method": "dilated"}},
             "does not support a diffusivity that varies",
         ),
         (BASE | {"solver": {"probes": [[16, 1]]}}, r"probes\[0\] = .*outside the grid"),

@@ -24,7 +24,9 @@ def solved(case, method="dense", epsilon=1e-7, **settings):
 
 
 def places(problem):
-    return np.ix_(*((np.arange(count) + 0.5) * size for count, size in zip(problem.shape, problem.spacing, strict=True)))
+    return np.ix_(
+        *((np.arange(count) + 0.5) * size for count, size in zip(problem.shape, problem.spacing, strict=True))
+    )
 
 
 @pytest.mark.devices
@@ -42,7 +44,12 @@ ANALYTIC = {
         lambda x: 1 - np.log(1 + 9 * x) / math.log(10),
     ),
     "tensor": (
-        {"length": [1, 1], "time": 0.01, "diffusivity": {"x": 1, "y": 0.3, "xy": 0.4}, "initial": "sin(2*pi*(x - 2*y))"},
+        {
+            "length": [1, 1],
+            "time": 0.01,
+            "diffusivity": {"x": 1, "y": 0.3, "xy": 0.4},
+            "initial": "sin(2*pi*(x - 2*y))",
+        },
         [1, 2],
         lambda x, y: np.sin(WAVE * (x - 2 * y)) * math.exp(-0.01 * WAVE**2 * (1 + 4 * 0.3 - 4 * 0.4)),
     ),
@@ -93,7 +100,9 @@ def test_the_flux_is_the_same_in_every_layer_of_a_wall(method, nodes):
     layers = [box([0.2], [0.5], diffusivity=1e-3), box([0.4], [0.7], diffusivity=0.05, capacity=7)]
     wall = {"shape": [nodes], "length": [1], "steady": True, "diffusivity": 1, "material": layers}
     asked = {"in": {"flux": "x-"}, "out": {"flux": "x+"}, "middle": {"at": [0.3]}}
-    found = solved(wall | {"boundary": {"x": HELD}}, method, 1e-5, quantities=asked, relative_to="quantities").quantities
+    found = solved(
+        wall | {"boundary": {"x": HELD}}, method, 1e-5, quantities=asked, relative_to="quantities"
+    ).quantities
     flux = 1 / (0.5 + 0.2 / 1e-3 + 0.3 / 0.05)
     for name, exact in (("in", -flux), ("out", flux), ("middle", 1 - flux * (0.2 + 0.1 / 1e-3))):
         assert found[name].certified and abs(found[name].value - exact) <= found[name].bound < 1e-5 * abs(exact)

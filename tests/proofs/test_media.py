@@ -10,6 +10,7 @@ import pytest
 
 import qlbm_tn as qt
 from material_cases import PlainLbm
+from proofs.test_residual import noise, worst_ratio
 from qlbm_tn.bases.axis import Nodes, Waves
 from qlbm_tn.bases.pieces import Pieces
 from qlbm_tn.bases.splines import Splines
@@ -24,7 +25,6 @@ from qlbm_tn.methods.leap.step import Step
 from qlbm_tn.methods.steady.bases import BasisSolve
 from qlbm_tn.run import inputs
 from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes
-from proofs.test_residual import noise, worst_ratio
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")
 

@@ -169,7 +169,10 @@ def test_every_weighing_bounds_the_flux_of_an_error(case, face):
             flux -= float((psi * (setup.star - after).sum(axis=0)).sum())
             assert abs(flux) <= balance.bounds(patch, case.sizes(e), ReadingErrors())[number] + 1e-12
         nothing, slopes = ErrorSizes(0, 0, 0, 0, 0), [np.diff(psi, axis=axis) for axis in (0, 1)]
-        left = sum(np.linalg.norm(on_nodes(knots, one)) for one in leftovers)
+        read = [
+            own == face or case.problem.boundary[own[0]][own[1]].rule != "wall" for own in closed_faces(case.problem)
+        ]
+        left = sum(np.linalg.norm(on_nodes(knots, one)) for one in itertools.compress(leftovers, read))
         for sizes, errors, worst in (
             (nothing._replace(change=1), ReadingErrors(), np.linalg.norm(psi)),
             (nothing, ReadingErrors(mass=1), np.linalg.norm(psi)),

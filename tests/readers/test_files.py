@@ -206,7 +206,7 @@ def test_an_inaccurate_regime_is_warned_of(change, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"length": [0.4, 0.3]}, "square"),
+        ({"length": [0.4, 1e-9]}, "a million times as long as wide"),
         ({"time": None}, 'no "time"'),
         ({"steps": 5, "tau": 1}, "nothing more"),
         ({"boundary": {"x": ["periodic", "wall"]}}, "opposite"),
