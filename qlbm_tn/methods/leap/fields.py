@@ -9,6 +9,7 @@ from qlbm_tn.bases.axis import Axis
 from qlbm_tn.bases.choice import Misfit
 from qlbm_tn.methods.leap.given import ABOVE_ROUNDING
 from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.leap.terms import StateFields
 from qlbm_tn.support.arrays import namespace, to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.arms import joined
@@ -56,15 +57,9 @@ class CarriedState:
         )
 
 
-def populations(state: Array) -> tuple[Array, Array, Array]:
-    """phi, the m and the j of a state, on the host."""
-    fields, count = to_host(state), len(state) // 2
-    return fields[0], fields[1 : 1 + count], fields[1 + count :]
-
-
 def as_mps(state: Array, axes: Sequence[Axis], model: Model, weights: Array, tolerance: float) -> Approximation:
     """The MPS of h, where f_i = weights[i] h_i, within about the absolute ``tolerance``."""
-    phi, m, j = populations(state)
+    phi, m, j = StateFields.of(to_host(state))
     sums = m + model.pair_weight * phi
     f = [model.problem.lattice.rest_weight * phi - m.sum(axis=0)]
     f += [(total + sign * current) / 2 for total, current in zip(sums, j, strict=True) for sign in (1, -1)]

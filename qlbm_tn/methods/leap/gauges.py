@@ -11,6 +11,7 @@ from qlbm_tn.methods.leap.given import GivenField, Projection
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.methods.leap.terms import MASS
 from qlbm_tn.methods.leap.trajectory import Position
 from qlbm_tn.problem.probing import Stencils, closed_faces
 from qlbm_tn.results.quantities import LastStep
@@ -61,21 +62,20 @@ class BasisGauges:
     def _crossing(self, before: Position, rise: Array, rise_error: float) -> tuple[Crossing, ReadingErrors]:
         """The step from ``before``, over which phi gains ``rise``."""
         model, step, slab = self._model, self._step(*before.axes), Slab(before.time, 1)
-        path, axes, collision = to_host(before.state)[:, None], range(len(before.axes)), model.collision
-        collided, source = step.collide(path, slab), step.entering(slab)
-        falls = [math.expm1(-model.decay) * path[0], -rise[None], -step.times(collision.lost or 0.0, path[0], slab)]
+        path, collision = to_host(before.state)[:, None], model.collision
+        collided, source = step.collide(read := step.sources(path, slab), slab), step.entering(slab)
+        falls = [math.expm1(-model.decay) * path[0], -rise[None], step.summed(MASS, read, slab)]
         terms = [step.times(collision.capacity or 1.0, fall, slab)[0] for fall in falls]
         terms += [] if source is None else [source[0]]
-        rise_error += sum(one.size for one in step.left_out(collision.lost, path[0], slab))
+        rise_error += sum(one.size for one in step.left_of_terms(MASS, path, slab))
         rise_error *= model.problem.capacity_gain**2
         rise_error += sum(one.size for fall in falls for one in step.left_out(collision.capacity, fall, slab))
         fields = np.array([sum(terms), *(one.sums[0] for one in collided), *(one.currents[0] for one in collided)])
         noise, sources = 4 * _noise(before.axes, path), sum(one.size for one in step.left_of_sources(slab))
         currents = sum(one.size for part in model.velocity for one in step.left_out(part, path[0], slab))
         currents, at_faces, leaving = currents / model.problem.taus[0] + sources + noise, [0.0], []
-        currents += sum(
-            one.size for axis in axes for errors in step.left_of_collision(path, axis, slab) for one in errors
-        )
+        targets = {term.target for term in model.terms} - {MASS}
+        currents += sum(one.size for target in sorted(targets) for one in step.left_of_terms(target, path, slab))
         for axis, side in closed_faces(self._problem):
             own, face = collided[axis], model.faces[axis][side]
             leaving.append((face.outward * step.on_face(own.currents, axis, side) - own.faces[side])[0])

@@ -115,6 +115,7 @@ class Collision(NamedTuple):
     """What a collision and decay keep. Those that are None play no part.
 
     Attributes:
+        keep: what the least rate of decay leaves.
         even: of the sum of two opposite populations, beyond its equilibrium.
         odd: by two axes, in the current along the first, of that along the second beyond its equilibrium.
         lost: the part of everything that decay takes, beyond what its least rate takes.
@@ -122,6 +123,7 @@ class Collision(NamedTuple):
         response: 1 / c.
     """
 
+    keep: float
     even: Coefficient
     odd: dict[tuple[int, int], Coefficient]
     lost: Expansion | None = None
@@ -130,11 +132,10 @@ class Collision(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, keep: float) -> "Collision":
-        """``keep`` is what the least rate of decay leaves."""
         axes = range(len(problem.shape))
         if (medium := problem.medium) is None:
             return Collision(
-                keep * problem.even_omega, dict.fromkeys(zip(axes, axes, strict=True), keep * problem.omega)
+                keep, keep * problem.even_omega, dict.fromkeys(zip(axes, axes, strict=True), keep * problem.omega)
             )
 
         def kept(rule: Rule) -> Expansion:
@@ -146,15 +147,16 @@ class Collision(NamedTuple):
         even = scaled(first, sign) if sign and isinstance(first, Expansion) else kept(medium.even)
         lost = _coefficient(medium, "decay", medium.lost, keep) if medium.has_varying_decay else None
         if not medium.has_capacity:
-            return Collision(even, odd, lost)
+            return Collision(keep, even, odd, lost)
         capacity = _coefficient(medium, "capacity", lambda parts, _: parts["capacity"], 1.0)
         return Collision(
-            even, odd, lost, capacity, _coefficient(medium, "capacity", lambda parts, _: parts["capacity"] ** -1, 1.0)
+            keep,
+            even,
+            odd,
+            lost,
+            capacity,
+            _coefficient(medium, "capacity", lambda parts, _: parts["capacity"] ** -1, 1.0),
         )
-
-    @property
-    def expansions(self) -> list[Expansion]:
-        return [one for one in (self.even, *self.odd.values(), *self[2:]) if isinstance(one, Expansion)]
 
 
 def interfaces(expansions: Iterable[Expansion], axis: int, length: int) -> list[int]:

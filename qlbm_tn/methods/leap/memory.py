@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from qlbm_tn.bases.axis import Axis
 from qlbm_tn.bases.choice import Limits, TooLargeError
-from qlbm_tn.methods.leap import medium_solver, solver
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import STAGES
+from qlbm_tn.methods.leap.solver import RESTARTS, STEADY_RESTARTS
 
 # For each square of the size of an axis: its values at Gauss points, and the complex matrices of a short slab.
 _AXIS_BYTES = 2400
@@ -18,8 +18,8 @@ _PATHS = 8
 
 def vectors_kept(model: Model, steady: bool = False) -> int:
     """By GMRES, counted in fields."""
-    own = medium_solver if model.varies else solver
-    return int(own.STEADY_RESTART if steady else own.RESTART) * (2 * len(model.faces) + 1 if model.varies else 1)
+    of_phi, of_all = STEADY_RESTARTS if steady else RESTARTS
+    return of_all * (2 * len(model.faces) + 1) if model.varies else of_phi
 
 
 class Memory(NamedTuple):
@@ -27,7 +27,7 @@ class Memory(NamedTuple):
 
     gibibytes: float
     reach: int
-    vectors: int = solver.RESTART
+    vectors: int = RESTARTS[0]
     stages: int = STAGES
 
     @property

@@ -19,6 +19,7 @@ from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.loading.lines import Line, line_of
 from qlbm_tn.methods.leap.given import GivenField
 from qlbm_tn.methods.leap.materials import Collision, added, expanded, interfaces, of_any_size, on_boxes
+from qlbm_tn.methods.leap.terms import RULES, StateFields, StepField, StepTerm
 from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
@@ -76,6 +77,7 @@ class Model:
     problem: Problem
     decay: float
     collision: Collision
+    terms: list[StepTerm]
     velocity: list[Expansion]
     faces: list[list[FaceTerm]]  # none for a periodic axis
     bandwidths: list[Bandwidth | None]
@@ -115,8 +117,9 @@ class Model:
         sampled += ("source",) * (not all(one.expansion.proved for one in moving))
         sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
         collision = Collision.of(problem, math.exp(-problem.decay * driven))
-        sampled += ("the medium",) * (not all(one.proved for one in collision.expansions))
-        parts = collision, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)
+        terms = [term for rule in RULES for term in rule(problem, collision)]
+        sampled += ("the medium",) * (not all(one.proved for one in _varying_coefficients(collision, terms)))
+        parts = collision, terms, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)
         return Model(problem, problem.decay * driven, *parts)
 
     @functools.cached_property
@@ -125,10 +128,18 @@ class Model:
         faces = [[face._replace(injected=0.0, profile=None) for face in pair] for pair in self.faces]
         return dataclasses.replace(self, faces=faces, pulses=(), moving=())
 
-    @property
+    def terms_of(self, target: StepField) -> list[StepTerm]:
+        return [term for term in self.terms if term.target == target]
+
+    @functools.cached_property
+    def couples_axes(self) -> bool:
+        return any(term.couples_axes for term in self.terms)
+
+    @functools.cached_property
     def varies(self) -> bool:
-        """Whether it has a medium, or a face whose rule varies along it."""
-        return bool(self.problem.medium) or any(face.parts for pair in self.problem.boundary for face in pair)
+        """Whether a coefficient other than the velocity varies, or the rule of a face varies along it."""
+        patched = any(face.parts for pair in self.problem.boundary for face in pair)
+        return patched or bool(_varying_coefficients(self.collision, self.terms))
 
     @functools.cached_property
     def interfaces(self) -> list[list[int]]:
@@ -140,7 +151,8 @@ class Model:
             for one in (term.excess, term.profile)
             if face.parts and one
         ]
-        return [interfaces([*self.collision.expansions, *patched], *pair) for pair in enumerate(self.problem.shape)]
+        varying = _varying_coefficients(self.collision, self.terms)
+        return [interfaces([*varying, *patched], *pair) for pair in enumerate(self.problem.shape)]
 
     def first_axis(self, axis: int, limits: Limits) -> Axis:
         return first_axis(self.problem.shape[axis], not self.faces[axis], limits, self.interfaces[axis])
@@ -206,10 +218,14 @@ class Model:
 
     def off_equilibrium(self, norms: list[float]) -> float:
         """A bound on the part of g that is not at equilibrium, from the same norms."""
-        count = len(self.velocity)
-        sums = norms[1 : 1 + count]
-        currents = [j + u.largest * norms[0] for j, u in zip(norms[1 + count :], self.velocity, strict=True)]
+        phi, sums, currents = StateFields.of(norms)
+        currents = [j + u.largest * phi for j, u in zip(currents, self.velocity, strict=True)]
         return math.hypot(self.per_pair * math.hypot(*sums, *currents), self.per_rest * sum(sums))
+
+
+def _varying_coefficients(collision: Collision, terms: Sequence[StepTerm]) -> list[Expansion]:
+    coefficients = *(term.coefficient for term in terms), collision.capacity, collision.response
+    return [one for one in coefficients if isinstance(one, Expansion)]
 
 
 def _pulse(drive: Drive, field: LoadedField, unit: float) -> Pulse:

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Waves
+from qlbm_tn.methods.leap import terms
 from qlbm_tn.methods.leap.account import Allowance, Charge, added
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Collided, Step, locating
+from qlbm_tn.methods.leap.terms import StateFields
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.kronecker import along, frobenius, slice_norms
 
@@ -53,20 +55,21 @@ class Residual:
         source = 0.0 if (entering := step.entering(slab)) is None else frobenius(entering)
         sums[0] += 4 * UNIT_ROUNDOFF * (-math.expm1(-model.decay) * sizes[0] + source)
         for cause, norms in ((TIME, inside), (ROUNDING, sums)):
-            others = model.off_equilibrium([*norms[: 1 + count], *[0.0] * count])
+            mass, evens, currents = StateFields.of(norms)
+            others = model.off_equilibrium([mass, *evens, *[0.0] * count])
             flux = self._drain.of_field(self._inside[0]) if self._drain and cause == TIME else None
-            ways = self._drained(Charge(norms[0], others), flux)  # a flux carries the mass, which is c phi
+            ways = self._drained(Charge(mass, others), flux)  # a flux carries the mass, which is c phi
             yield self._part(cause, [ways[0], *(way.times(model.problem.capacity_gain) for way in ways[1:])])
-            for axis in range(count):
-                yield self._part(cause, self._current(axis, Charge(before=model.per_pair * norms[1 + count + axis])))
+            for axis, size in enumerate(currents):
+                yield self._part(cause, self._current(axis, Charge(before=model.per_pair * size)))
         gain = self._allowed.stability.streaming_norm * math.sqrt(model.problem.lattice.moving_weight / model.least)
         for cause, size, where in step.left_of_sources(slab):
             yield Part(cause, Charge(gain * size), where)
         for cause, size, where in step.left_of_mass(self._path, slab):  # it is in the resting population alone
             yield Part(cause, Charge(model.per_rest * size), where)
         losses = step.damped(self._path[0], slab)
-        for axis, collided in enumerate(step.collide(self._path, slab)):
-            yield from self._collision(axis, sizes[0], sizes[1 + count + axis])
+        for axis, collided in enumerate(step.collide(step.sources(self._path, slab), slab)):
+            yield from self._collision(axis, sizes[0], StateFields.of(sizes).currents[axis])
             yield from self._streaming(axis, collided, losses.get(axis))
             yield from self._faces(axis, collided)
             yield from self._interfaces(axis, collided)
@@ -100,7 +103,8 @@ class Residual:
             rough = weight * band.error * phi_size if band and cause == ROUNDING else 0.0
             yield self._part(cause, self._current(axis, Charge(after=weight * size), rough), where)
         weights = math.hypot(model.per_pair, model.per_rest), model.per_pair  # the resting population makes up for s
-        for weight, errors in zip(weights, self._step.left_of_collision(self._path, axis, self._slab), strict=True):
+        for weight, target in zip(weights, (terms.sums(axis), terms.currents(axis)), strict=True):
+            errors = self._step.left_of_terms(target, self._path, self._slab)
             yield from (self._part(cause, [Charge(after=weight * size)], where) for cause, size, where in errors)
 
     def _as_flux(self, mass: float, flux: float) -> Charge:

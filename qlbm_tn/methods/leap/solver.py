@@ -1,89 +1,38 @@
 """The path of a slab. The m and j of each axis are eliminated with matrices of that axis, and GMRES solves for phi.
 
-Nothing here has to be exact, since the residual of the path is measured afterwards.
+Where that elimination is only approximate, it preconditions GMRES on all the fields instead. Nothing here has to be
+exact, since the residual of the path is measured afterwards.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.bases.axis import Axis
 from qlbm_tn.methods.leap.coarse import coarse_solver
-from qlbm_tn.methods.leap.model import FaceTerm
+from qlbm_tn.methods.leap.elimination import Elimination
 from qlbm_tn.methods.leap.preconditioner import Preconditioner
 from qlbm_tn.methods.leap.slab import Slab
 from qlbm_tn.methods.leap.sparse_inverse import SparseInverse, pays
 from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.methods.leap.terms import MASS, PHI, StateFields, currents, sums
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along, frobenius, halves
 from qlbm_tn.tensor.krylov import gmres
 
-RESTART, STEADY_RESTART = 42, 150
+# The length of a cycle of GMRES in a slab, and in a steady state, whose vectors are a tenth of the size. Each is given
+# for phi alone and for all the fields.
+RESTARTS, STEADY_RESTARTS = (42, 30), (150, 120)
 _MOST_CYCLES = 16
 # The reduction that one cycle can reach with a single pass of Gram-Schmidt.
 _DEEPEST = 1e-7
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
-_SLOW = 0.1
+# The second is for an elimination that only preconditions.
+_SLOW = 0.1, 0.3
 
-Built = TypeVar("Built")
-
-
-class Elimination(NamedTuple):
-    """For one axis: from (phi, u phi), or from the loads on (m, j), to the mass that a node gains, or to (m, j).
-
-    Each is one matrix, or one for each of a slab's ``TimeModes``.
-    """
-
-    gain: Array
-    gain_of_load: Array
-    pair: Array
-    pair_of_load: Array
-
-
-def streaming_matrix(basis: Axis, faces: Sequence[FaceTerm], excesses: Sequence[float] = (0.0, 0.0)) -> Array:
-    """From (s, J) after a collision to the changes of f+ + f- and of j, where each face has this excess."""
-    size, matrix, jumps = basis.size, basis.differences.matrix, basis.jumps[0]
-    across = np.hsplit(matrix[:, matrix.shape[1] - 2 * len(jumps) :], 2)
-    second, first = matrix[:, :size] + across[0] @ jumps, matrix[:, size : 2 * size] + across[1] @ jumps
-    streaming = np.block([[second, first], [first, second]])
-    for face, end, excess in zip(faces, basis.ends, excesses, strict=False):
-        shares = face.of_sum + face.reflected * excess / 2, face.of_current + face.outward * face.reflected * excess / 2
-        streaming += np.outer(
-            np.concatenate([end, -face.outward * end]), np.concatenate([share * end for share in shares])
-        )
-    return streaming
-
-
-def _eliminated(step: Step, axis: int, shift: complex) -> Elimination:
-    """At a balanced face, the excess is taken to act on an equilibrium. The cycles of the solver correct that."""
-    model, problem, basis = step.model, step.model.problem, step.axes[axis]
-    size, keep, streaming = basis.size, model.keep, streaming_matrix(basis, model.faces[axis])
-    carried = np.zeros_like(streaming)
-    for face, end in zip(model.faces[axis], basis.ends, strict=False):
-        if face.excess:
-            carried[:, size:] -= keep * face.reflected * face.outward * np.outer(np.r_[end, -face.outward * end], end)
-    kept = np.repeat([keep * problem.even_omega, keep * problem.omega], size)
-    driving = streaming * np.repeat([keep * model.pair_weight, keep / problem.tau], size) + carried
-    local = np.repeat([(math.expm1(-model.decay) - shift) * model.pair_weight, keep / problem.tau], size)
-    pair_of_load = np.linalg.inv(np.diag(1 + shift - kept) - streaming * kept)
-    gain_of_load, forcing = streaming[:size] * kept @ pair_of_load, driving + np.diag(local)
-    gain = driving[:size] + gain_of_load @ forcing
-    gain[:, :size] -= step.dampers.get(axis, 0.0)
-    return Elimination(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
-
-
-def _iterated(
-    inverse: Callable[[Array], Array], tolerance: float, exact: bool, operator: Callable[[Array], Array], target: Array
-) -> Array:
-    """One cycle of GMRES. An ``exact`` inverse needs none."""
-    size = frobenius(target)
-    if exact or not size:
-        return inverse(target)
-    aim = min(max(tolerance / 2, _DEEPEST * size), size / 10)
-    return gmres(operator, lambda vector: inverse(vector.reshape(target.shape)), target.ravel(), aim, RESTART)
+LinearMap = Callable[[Array], Array]
 
 
 class Solved(NamedTuple):
@@ -98,37 +47,39 @@ class SlabSolver:
 
     def __init__(self, step: Step) -> None:
         self._step, self.iterations = step, 0
-        self._known: dict[str, tuple[Slab, Any]] = {}
-
-    def _for_slab(self, slab: Slab, build: Callable[[Slab], Built]) -> Built:
-        """What a method builds for a slab, which is kept until the next."""
-        if self._known.get(build.__name__, [None])[0] is not slab:
-            self._known.pop(build.__name__, None)
-            self._known[build.__name__] = slab, build(slab)
-        found: Built = self._known[build.__name__][1]
-        return found
+        self._linear = Step(step.model.undriven, step.axes, step.xp, step.damping)
+        self._prepared: tuple[Slab, list[Elimination], LinearMap] | None = None
 
     @functools.cached_property
     def _settled(self) -> list[Elimination]:
-        return [_eliminated(self._step, axis, 0.0) for axis in range(len(self._step.axes))]
+        return [Elimination(self._step, axis, np.zeros(1)) for axis in range(len(self._step.axes))]
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self._step, [part.gain for part in self._settled])
+        return Preconditioner(self._step, [own.matrices[0].gain[0] for own in self._settled])
 
     @functools.cached_property
     def _sparse_inverse(self) -> SparseInverse:
-        return SparseInverse(self._step, [part.gain for part in self._settled])
+        return SparseInverse(self._step, [own.matrices[0].gain[0] for own in self._settled])
 
-    def _eliminations(self, slab: Slab) -> list[Elimination]:
-        step, problem = self._step, self._step.model.problem
-        omegas = [problem.omega, problem.even_omega]
-        if min(np.diff(basis.breaks).min() for basis in step.axes) <= 2:  # a wave of two nodes turns their signs
-            omegas = [*map(abs, omegas)]
-        if abs(slab.modes.shifts).max() <= _SLOW * (1 - max(*omegas, 0.0)):
-            return [Elimination(*map(step.placed, part)) for part in self._settled]
-        each = [[_eliminated(step, axis, shift) for shift in slab.modes.shifts] for axis in range(len(step.axes))]
-        return [Elimination(*(step.xp.asarray(np.array(part)) for part in zip(*modes, strict=True))) for modes in each]
+    def _is_exact(self, eliminations: Sequence[Elimination]) -> bool:
+        return all(own.exact for own in eliminations) and not self._step.model.couples_axes
+
+    def _prepare(self, slab: Slab) -> tuple[list[Elimination], LinearMap]:
+        """The eliminations for a slab, and an approximate inverse of its equation for phi."""
+        if self._prepared is None or self._prepared[0] is not slab:
+            self._prepared, step, model, shifts = None, self._step, self._step.model, slab.modes.shifts
+            slowest, eliminations = model.slowest_relaxation, self._settled
+            if not model.varies and min(np.diff(basis.breaks).min() for basis in step.axes) > 2:
+                slowest = max(model.problem.omega, model.problem.even_omega, 0.0)  # no wave of two nodes turns signs
+            if slab.size > 1 and abs(shifts).max() > _SLOW[not self._is_exact(eliminations)] * (1 - slowest):
+                eliminations = [Elimination(step, axis, shifts) for axis in range(len(step.axes))]
+            if model.varies or slab.size == 1:
+                inverse = coarse_solver(model, step.axes, slab)
+            else:
+                inverse = (self._sparse_inverse if pays(step, slab) else self._preconditioner).on(slab)
+            self._prepared = slab, eliminations, inverse
+        return self._prepared[1:]
 
     def solve(self, slab: Slab, start: Array, aim: float, guess: Array | None = None) -> Solved:
         """From the state ``start``. What is left unsolved should add no more than ``aim`` to the bound."""
@@ -138,96 +89,122 @@ class SlabSolver:
             guess[:, 0] = start
         difference, first = xp.asarray(slab.difference), xp.asarray(slab.first)
         path, best, least, self.iterations = guess, None, math.inf, 0
-        aim = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start))
+        aim, weights = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start)), (slab.length, 4 * math.sqrt(slab.length))
         for _ in range(_MOST_CYCLES):
             jump = along(first[None], path, 1) - start[:, None]
             solved = Solved(path, along(difference, path, 1) - step.increment(path, slab), jump[:, 0])
             unsolved = solved.inside + along(first[:, None] / slab.length, jump, 1)
-            cost = slab.length * frobenius(unsolved[0]) + 4 * math.sqrt(slab.length) * frobenius(unsolved[1:])
+            cost = weights[0] * frobenius(unsolved[0]) + weights[1] * frobenius(unsolved[1:])
             stalled = not cost < least / 2
             if best is None or cost < least:
                 best, least = solved, cost
             if stalled or cost <= max(aim, frobenius(jump) / 4):
                 break
-            path = path - self._improvement(slab, unsolved, aim, cost)
+            reduction = min(max(aim / cost / 2, _DEEPEST), 0.1)
+            path = path - self.correction(slab, unsolved, weights, reduction, aim)
         assert best is not None
-        self._known.clear()
+        self._prepared = None
         return best._replace(iterations=self.iterations)
 
-    def _inverse(self, slab: Slab) -> Callable[[Array], Array]:
-        return (self._sparse_inverse if pays(self._step, slab) else self._preconditioner).on(slab)
-
-    def _improvement(self, slab: Slab, unsolved: Array, aim: float, cost: float) -> Array:
-        """The change of a path that should bring the ``cost`` of what is ``unsolved`` down to ``aim``."""
-        solved = functools.partial(
-            _iterated, self._for_slab(slab, self._inverse), aim / slab.length, pays(self._step, slab)
-        )
-        return self._correction(slab, self._for_slab(slab, self._eliminations), unsolved, solved)
-
-    def _coarse(self, slab: Slab) -> Callable[[Array], Array]:
-        return coarse_solver(self._step.model, self._step.axes, slab)
-
-    def weighted_correction(
-        self, slab: Slab, load: Array, weights: tuple[Array | float, float], reduction: float
+    def correction(
+        self, slab: Slab, load: Array, weights: tuple[Array | float, float], reduction: float, aim: float = 0.0
     ) -> Array:
-        """The change of a path that takes all but a part ``reduction`` of ``load`` off its residual.
+        """The change of a path that takes all but a part ``reduction`` of ``load`` off its residual, by one cycle.
 
-        That is in the norm with these ``weights``, on the equation for phi and on the others.
+        That is in the norm with these ``weights``, on the equation for phi and on the others. The equation for phi
+        alone stops at half of an ``aim`` instead, if there is one.
         """
-        inverse, own = self._for_slab(slab, self._coarse), weights[0]
+        eliminations, inverse = self._prepare(slab)
+        restarts = RESTARTS if slab.size > 1 else STEADY_RESTARTS
+        if not self._is_exact(eliminations):
+            scales = self._step.xp.full(load.shape, weights[1])
+            scales[0] = weights[0]
+            operator = functools.partial(self._operator, slab)
+            precondition = functools.partial(self._eliminate, slab, inverse)
+            return self._cycle(operator, precondition, load, scales, reduction, restarts[1])
 
-        def cycle(operator: Callable[[Array], Array], target: Array) -> Array:
-            if not (norm := frobenius(weighted := own * target)):
-                return target
-            return gmres(
-                lambda phi: own * operator(phi),
-                lambda vector: inverse(vector.reshape(target.shape) / own),
-                weighted.ravel(),
-                reduction * norm,
-                STEADY_RESTART,
+        def solve_for_phi(target: Array) -> Array:
+            if pays(self._step, slab):
+                return inverse(target)
+            own = min(max(aim / 2 / (frobenius(weights[0] * target) or 1.0), _DEEPEST), 0.1) if aim else reduction
+            return self._cycle(
+                functools.partial(self._phi_operator, slab), inverse, target, weights[0], own, restarts[0]
             )
 
-        return self._correction(slab, self._eliminations(slab), load, cycle)
+        return self._eliminate(slab, solve_for_phi, load)
 
-    def _across(self, matrix: Array, fields: Sequence[Array], axis: int, slab: Slab) -> Array:
-        """A matrix of an ``Elimination`` on two fields of a path."""
-        xp = self._step.xp
-        stack = xp.concatenate(fields, axis + 1)
-        if matrix.ndim == 2:
-            return along(matrix, stack, axis + 1)
-        modes = along(xp.asarray(slab.modes.forth), stack, 0)
-        images = xp.stack([along(own, mode, axis) for own, mode in zip(matrix, modes, strict=True)])
-        return xp.ascontiguousarray(along(xp.asarray(slab.modes.back), images, 0).real)
-
-    def _correction(
+    def _cycle(
         self,
-        slab: Slab,
-        eliminations: Sequence[Elimination],
-        load: Array,
-        solved: Callable[[Callable[[Array], Array], Array], Array],
+        operator: LinearMap,
+        inverse: LinearMap,
+        target: Array,
+        scales: Array | float,
+        reduction: float,
+        length: int,
     ) -> Array:
-        step, model, xp, count = self._step, self._step.model, self._step.xp, len(eliminations)
-        in_time = xp.asarray(slab.matrix - math.expm1(-model.decay) * np.eye(slab.size))
-        loads = [(load[1 + axis] + model.pair_weight * load[0], load[1 + count + axis]) for axis in range(count)]
-
-        def drivers(phi: Array, axis: int) -> tuple[Array, Array]:
-            return phi, step.times(model.velocity[axis], phi, slab)
-
-        def operator(phi: Array) -> Array:
+        def counted(vector: Array) -> Array:
             self.iterations += 1
-            image = along(in_time, phi, 0)
-            for axis, part in enumerate(eliminations):
-                image = image - self._across(part.gain, drivers(phi, axis), axis, slab)
-            return image
+            return scales * operator(vector)
 
-        target = load[0]
-        for axis, part in enumerate(eliminations):
-            target = target + self._across(part.gain_of_load, loads[axis], axis, slab)
-        phi = solved(operator, target)
-        correction = xp.zeros_like(load)
-        correction[0] = phi
-        for axis, part in enumerate(eliminations):
-            pair = self._across(part.pair, drivers(phi, axis), axis, slab)
-            pair = pair + self._across(part.pair_of_load, loads[axis], axis, slab)
-            correction[1 + axis], correction[1 + count + axis] = halves(pair, axis + 1)
-        return correction
+        if not (size := frobenius(weighted := scales * target)):
+            return target
+        return gmres(
+            counted,
+            lambda vector: inverse(vector.reshape(target.shape) / scales),
+            weighted.ravel(),
+            reduction * size,
+            length,
+        )
+
+    def _operator(self, slab: Slab, path: Array) -> Array:
+        return along(self._step.xp.asarray(slab.matrix), path, 1) - self._linear.increment(path, slab)
+
+    def _drivers(self, slab: Slab, phi: Array) -> list[tuple[Array, Array]]:
+        return [(phi, self._step.times(part, phi, slab)) for part in self._step.model.velocity]
+
+    def _gained(self, slab: Slab, name: str, pairs: Sequence[Sequence[Array]]) -> Array:
+        """What phi gains along all axes, by the matrices of this name."""
+        step, response = self._step, self._step.model.collision.response
+        first, *others = (own.apply(name, pair, slab) for own, pair in zip(self._prepare(slab)[0], pairs, strict=True))
+        gained = sum(others, first)
+        return step.times(response, gained, slab) if response else gained
+
+    def _phi_operator(self, slab: Slab, phi: Array) -> Array:
+        """The equation for phi, with m and j eliminated."""
+        step = self._step
+        in_time = step.xp.asarray(slab.matrix - math.expm1(-step.model.decay) * np.eye(slab.size))
+        image = along(in_time, phi, 0) - self._gained(slab, "gain", self._drivers(slab, phi))
+        return image - step.summed(MASS, {PHI: phi}, slab) if step.model.terms_of(MASS) else image
+
+    def _eliminate(self, slab: Slab, solve_for_phi: LinearMap, load: Array) -> Array:
+        """The path with this load, by block elimination."""
+        step, model, fields = self._step, self._step.model, StateFields.of(load)
+        # With a multiple of the equation for phi added, the equation for each m holds only its own axis.
+        loads = [(m + model.pair_weight * fields.phi, j) for m, j in zip(*fields[1:], strict=True)]
+        found = step.xp.zeros_like(load)
+        self._add_pairs(slab, found, "pair_of_load", loads)
+        if model.couples_axes:
+            target = fields.phi - self._operator(slab, found := self._coupled(slab, found))[0]
+        else:
+            target = fields.phi + self._gained(slab, "gain_of_load", loads)
+        driven = step.xp.zeros_like(load)
+        driven[0] = solve_for_phi(target)
+        self._add_pairs(slab, driven, "pair", self._drivers(slab, driven[0]))
+        return found + (self._coupled(slab, driven) if model.couples_axes else driven)
+
+    def _add_pairs(self, slab: Slab, path: Array, name: str, pairs: Sequence[Sequence[Array]]) -> None:
+        fields = StateFields.of(path)
+        for axis, (own, pair) in enumerate(zip(self._prepare(slab)[0], pairs, strict=True)):
+            m, j = halves(own.apply(name, pair, slab), axis + 1)
+            fields.evens[axis] += m
+            fields.currents[axis] += j
+
+    def _coupled(self, slab: Slab, path: Array) -> Array:
+        """A path with the answer of m and j to the terms that couple axes, by two sweeps of Gauss-Seidel."""
+        step, alone, path = self._step, StateFields.of(path), path.copy()
+        for axis, own in [*enumerate(self._prepare(slab)[0])] * 2:
+            sources, fields = step.sources(path, slab), StateFields.of(path)
+            loads = [step.summed(target(axis), sources, slab, coupling=True) for target in (sums, currents)]
+            m, j = halves(own.apply("pair_of_load", loads, slab), axis + 1)
+            fields.evens[axis], fields.currents[axis] = alone.evens[axis] + m, alone.currents[axis] + j
+        return path

@@ -23,6 +23,8 @@ _MOST_BANDWIDTH, _LEAST_TURN = 4, 3.0
 
 def pays(step: Step, slab: Slab) -> bool:
     model, waves = step.model, [basis for basis in step.axes if isinstance(basis, Waves)]
+    if model.varies or slab.size == 1:
+        return False
     if step.xp is not np or len(waves) != len(step.axes) or len(waves) > 2 or not model.problem.steady:
         return False
     if not all(band and band.widest <= _MOST_BANDWIDTH for band in model.bandwidths):
@@ -39,7 +41,7 @@ def _sparse(matrix: Array) -> Any:
 
 
 class SparseInverse:
-    """As a ``Preconditioner``."""
+    """``gains[axis]`` takes phi and u phi to the mass that a node gains along that axis."""
 
     def __init__(self, step: Step, gains: Sequence[Array]) -> None:
         units = [np.eye(basis.size) for basis in step.axes]

@@ -1,8 +1,7 @@
 """One step of the LBM on the coefficients of a field in the bases of its axes.
 
-A state is an array [field, x, y, z]. Its fields are phi, then for each axis m = f+ + f- - 2 w phi, then for each axis
-j = f+ - f-. Every term of a step is then as small as the field is smooth, and so is its rounding. A path has the
-polynomials of a slab as one more axis, after the first.
+A state is an array [field, x, y, z], with the fields that terms.py names. In those, every term of a step is as small
+as the field is smooth, and so is its rounding. A path has the polynomials of a slab as one more axis, after the first.
 """
 
 import functools
@@ -14,10 +13,12 @@ import numpy as np
 
 from qlbm_tn.bases.axis import Axis, Leak, Projected
 from qlbm_tn.loading.expansion import Expansion
+from qlbm_tn.methods.leap import terms
 from qlbm_tn.methods.leap.given import Projection
 from qlbm_tn.methods.leap.materials import Coefficient
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.slab import Slab
+from qlbm_tn.methods.leap.terms import MASS, PHI, StateFields, StepField
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched
 
@@ -232,51 +233,42 @@ class Step:
             for cause, size, where in self.left_out(face.excess, leaving, slab):
                 yield LeftOut(cause, abs(face.reflected) / 2 * size, where)
 
-    def _excess_currents(self, path: Array, slab: Slab) -> tuple[list[Array], list[Array]]:
-        """For each axis u phi, and what j exceeds that by."""
-        carried = [self.times(part, path[0], slab) for part in self.model.velocity]
-        return carried, [j - own for j, own in zip(path[1 + len(carried) :], carried, strict=True)]
-
-    def collide(self, path: Array, slab: Slab) -> list[Collided]:
-        """Each term of a collision is a coefficient times a field. ``left_of_collision`` names the same terms."""
-        model, collision, found = self.model, self.model.collision, []
-        carried, excess = self._excess_currents(path, slab)
-        lost = self.times(collision.lost, path[0], slab) if collision.lost else 0.0
-        level = model.keep * model.pair_weight * path[0]
-        if (source := self.entering(slab)) is not None:
-            level += model.pair_weight * source
-        for axis, own in enumerate(carried):
-            even, currents = self.times(collision.even, path[1 + axis], slab), model.keep * own
-            for other, one in enumerate(excess):
-                if (axis, other) in collision.odd:
-                    currents += self.times(collision.odd[axis, other], one, slab)
-            if collision.lost:
-                even -= model.pair_weight * lost
-                currents -= self.times(collision.lost, own, slab)
-            sums = level + even
-            found.append(Collided(sums, currents, self._face_terms(sums, currents, axis, slab), even - path[1 + axis]))
+    def sources(self, path: Array, slab: Slab) -> dict[StepField, Array]:
+        """The fields of a path that the terms read."""
+        phi, evens, currents = StateFields.of(path)
+        found = {PHI: phi}
+        for axis, velocity in enumerate(self.model.velocity):
+            own = self.times(velocity, phi, slab)
+            found |= {terms.even(axis): evens[axis], terms.carried(axis): own, terms.excess(axis): currents[axis] - own}
         return found
 
-    def left_of_collision(self, path: Array, axis: int, slab: Slab) -> tuple[list[LeftOut], list[LeftOut]]:
-        """The errors in s and in J that come from a medium."""
-        collision = self.model.collision
-        if not collision.expansions:
-            return [], []
-        carried, excess = self._excess_currents(path, slab)
-        of_sums = [
-            *self.left_out(collision.even, path[1 + axis], slab),
-            *self.left_out(collision.lost, self.model.pair_weight * path[0], slab),
-        ]
-        of_currents = [
-            one
-            for other, own in enumerate(excess)
-            for one in self.left_out(collision.odd.get((axis, other)), own, slab)
-        ]
-        return of_sums, [*of_currents, *self.left_out(collision.lost, carried[axis], slab)]
+    def summed(self, target: StepField, sources: dict[StepField, Array], slab: Slab, coupling: bool = False) -> Array:
+        """The sum of the terms of a target, or only of those that couple it to other axes."""
+        own = [term for term in self.model.terms_of(target) if term.couples_axes or not coupling]
+        parts = [self.times(term.coefficient, sources[term.source], slab) for term in own]
+        return sum(parts[1:], parts[0]) if parts else self.xp.zeros_like(sources[PHI])
+
+    def left_of_terms(self, target: StepField, path: Array, slab: Slab) -> Iterator[LeftOut]:
+        """The errors of ``summed``."""
+        varying = [term for term in self.model.terms_of(target) if isinstance(term.coefficient, Expansion)]
+        sources = self.sources(path, slab) if varying else {}
+        for term in varying:
+            yield from self.left_out(term.coefficient, sources[term.source], slab)
+
+    def collide(self, sources: dict[StepField, Array], slab: Slab) -> list[Collided]:
+        model, found = self.model, []
+        level = model.keep * model.pair_weight * sources[PHI]
+        if (source := self.entering(slab)) is not None:
+            level += model.pair_weight * source
+        for axis in range(len(self.axes)):
+            even, currents = (self.summed(target(axis), sources, slab) for target in (terms.sums, terms.currents))
+            faces = self._face_terms(sums := level + even, currents, axis, slab)
+            found.append(Collided(sums, currents, faces, even - sources[terms.even(axis)]))
+        return found
 
     def _face_terms(self, sums: Array, currents: Array, axis: int, slab: Slab) -> list[Array]:
         model = self.model
-        terms = []
+        found = []
         for side, face in enumerate(model.faces[axis]):
             own_sum, own_current = self.on_face(sums, axis, side), self.on_face(currents, axis, side)
             term = face.of_sum * own_sum + face.of_current * own_current
@@ -285,8 +277,8 @@ class Step:
                 term += profile
             if face.excess:
                 term += face.reflected / 2 * self.times(face.excess, own_sum + face.outward * own_current, slab)
-            terms.append(term)
-        return terms
+            found.append(term)
+        return found
 
     def stacked(self, collided: Collided, axis: int) -> tuple[Array, Array]:
         """What the ``Differences`` of an axis act on, to give the change of f+ + f- and that of f+ - f-."""
@@ -296,45 +288,40 @@ class Step:
         parts = [sums, currents, *faces, *across], [currents, sums, *signed, *across[::-1]]
         return self.xp.concatenate(parts[0], axis + 1), self.xp.concatenate(parts[1], axis + 1)
 
-    def streamed(self, path: Array, slab: Slab) -> Array:
+    def _streamed(self, path: Array, sources: dict[StepField, Array], slab: Slab) -> Array:
         """In the places of phi, each m and each j: the mass that a node gains, and the changes of f+ + f- and of j.
 
         What decay takes of the mass is left out. So is what its least rate and the sources do to f+ + f-.
         """
-        count, change = len(self.axes), self.xp.zeros_like(path)
-        for axis, (basis, collided) in enumerate(zip(self.axes, self.collide(path, slab), strict=True)):
+        change = self.xp.zeros_like(path)
+        (mass, evens, currents), before = StateFields.of(change), StateFields.of(path).currents
+        for axis, (basis, collided) in enumerate(zip(self.axes, self.collide(sources, slab), strict=True)):
             matrix = self.placed(basis.differences.matrix)
             gained, turned = (along(matrix, stack, axis + 1) for stack in self.stacked(collided, axis))
-            change[0] += gained
-            change[1 + axis] = gained + collided.even
-            change[1 + count + axis] = turned + (collided.currents - path[1 + count + axis])
+            mass += gained
+            evens[axis], currents[axis] = gained + collided.even, turned + (collided.currents - before[axis])
         for loss in self.damped(path[0], slab).values():
-            change[0] += -loss
+            mass += -loss
         return change
 
     def increment(self, path: Array, slab: Slab) -> Array:
         """The projection of what a step adds to the path, less what is ``damped``."""
-        model, collision, change, source = (
-            self.model,
-            self.model.collision,
-            self.streamed(path, slab),
-            self.entering(slab),
-        )
-        if collision.response:
-            change[0] = self.times(collision.response, change[0] if source is None else change[0] + source, slab)
-            change[0] += 0.0 if source is None else -source
-        if collision.lost:
-            change[0] += -self.times(collision.lost, path[0], slab)
-        change[1 : 1 + len(self.axes)] += -model.pair_weight * change[0]
+        model, sources, entering = self.model, self.sources(path, slab), self.entering(slab)
+        change = self._streamed(path, sources, slab)
+        if response := model.collision.response:
+            change[0] = self.times(response, change[0] if entering is None else change[0] + entering, slab)
+            change[0] += 0.0 if entering is None else -entering
+        if model.terms_of(MASS):
+            change[0] += self.summed(MASS, sources, slab)
+        StateFields.of(change).evens[...] += -model.pair_weight * change[0]
         change[0] += math.expm1(-model.decay) * path[0]
-        if source is not None:
-            change[0] += source
+        if entering is not None:
+            change[0] += entering
         return change
 
     def left_of_mass(self, path: Array, slab: Slab) -> Iterator[LeftOut]:
         """The errors in the change of phi that come from a medium."""
-        collision, source = self.model.collision, self.entering(slab)
-        yield from self.left_out(collision.lost, path[0], slab)
-        if collision.response:
-            gained = self.streamed(path, slab)[0]
-            yield from self.left_out(collision.response, gained if source is None else gained + source, slab)
+        yield from self.left_of_terms(MASS, path, slab)
+        if response := self.model.collision.response:
+            gained, entering = self._streamed(path, self.sources(path, slab), slab)[0], self.entering(slab)
+            yield from self.left_out(response, gained if entering is None else gained + entering, slab)

@@ -16,12 +16,12 @@ from qlbm_tn.bases.choice import Misfit, TooLargeError, adapted, fitted
 from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, added
 from qlbm_tn.methods.leap.cost import steps_for_a_slab
 from qlbm_tn.methods.leap.fields import CarriedState
-from qlbm_tn.methods.leap.medium_solver import solver_for
 from qlbm_tn.methods.leap.memory import Memory
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.pace import Pace
 from qlbm_tn.methods.leap.residual import Part, Residual
 from qlbm_tn.methods.leap.slab import SHORTEST_SLAB, Slab
+from qlbm_tn.methods.leap.solver import SlabSolver
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched, slice_norms
@@ -93,7 +93,7 @@ class Trajectory:
 
     def _use(self, axes: Sequence[Axis]) -> None:
         self._step = Step(self._model, axes, self._xp)
-        self._solver = solver_for(self._step)
+        self._solver = SlabSolver(self._step)
         self.counts["bases"] += 1
         self.counts["modes"] = max(self.counts["modes"], math.prod(basis.size for basis in axes))
 

@@ -15,12 +15,12 @@ from qlbm_tn.methods.leap.account import Allowance, Spent, Stability, added
 from qlbm_tn.methods.leap.drain import Drain
 from qlbm_tn.methods.leap.fields import CarriedState, as_mps
 from qlbm_tn.methods.leap.gauges import BasisGauges
-from qlbm_tn.methods.leap.medium_solver import solver_for
 from qlbm_tn.methods.leap.memory import Memory, vectors_kept
 from qlbm_tn.methods.leap.model import Model
 from qlbm_tn.methods.leap.reporter import CONVERSION
 from qlbm_tn.methods.leap.residual import Residual
 from qlbm_tn.methods.leap.slab import Standstill
+from qlbm_tn.methods.leap.solver import SlabSolver
 from qlbm_tn.methods.leap.stability import streaming_norm
 from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
 from qlbm_tn.methods.leap.trajectory import Position, Trial
@@ -178,7 +178,7 @@ class BasisSolve:
 
     def _solved(self, step: Step, path: Array, relative: float) -> tuple[Array, int]:
         """Until what is left would add that part of phi to the bound, or rounding stops it. Also counts iterations."""
-        slab, solver, gains, least = self._slab, solver_for(step), self.gains, math.inf
+        slab, solver, gains, least = self._slab, SlabSolver(step), self.gains, math.inf
         level, drain = self._level(step) if self._sealed else None, Drain.of(step)
         # GMRES makes that norm of the mass small which the bound charges.
         weights = (
@@ -195,7 +195,7 @@ class BasisSolve:
             if cost <= relative * size or not cost < least / 2:
                 break
             least, reduction = cost, max(relative * size / cost / 3, 1e-7)
-            path = path - solver.weighted_correction(slab, inside, (weights, 4 * gains.before), reduction)
+            path = path - solver.correction(slab, inside, (weights, 4 * gains.before), reduction)
         return path, solver.iterations
 
     def _error(self, step: Step, trial: Trial) -> float:
