@@ -38,6 +38,7 @@ nav:
   - Guide:
       - cases.md
       - methods.md
+      - materials.md
       - steady.md
       - quantities.md
       - accuracy.md

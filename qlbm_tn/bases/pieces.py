@@ -12,6 +12,13 @@ from qlbm_tn.loading.lines import Line
 from qlbm_tn.support.floats import Array
 
 
+@functools.lru_cache(maxsize=1024)
+def _steps_of(line: Line) -> set[int]:
+    """The nodes at which a function that is level on each of its cells takes a new value."""
+    levels = line.at(line.breaks[:-1], np.zeros(len(line.breaks) - 1))
+    return {*line.breaks[1:-1][np.diff(levels) != 0].tolist()}
+
+
 class Pieces(Axis):
     """The ``pieces`` lie end to end, and none of them wraps. A periodic axis is also cut at its own ends."""
 
@@ -50,10 +57,7 @@ class Pieces(Axis):
 
     def is_exact_for(self, line: Line) -> bool:
         """Whether that function is level on each piece."""
-        if line.terms > 1:
-            return False
-        levels = line.at(line.breaks[:-1], np.zeros(len(line.breaks) - 1))
-        return bool(np.isin(line.breaks[1:-1][np.diff(levels) != 0], self.edges).all())
+        return line.terms == 1 and {*self.edges.tolist()} >= _steps_of(line)
 
     def _times(self, line: Line) -> Projected:
         if not self.is_exact_for(line):

@@ -59,6 +59,7 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         if len(terms) == len(shape):
             break
         terms[max(set(range(len(shape))) - set(terms), key=shape.__getitem__)] = 16
+    slopes: dict[int, Array] = {}
     while True:
         nodes = [
             _nodes(length, terms[axis]) if axis in terms else np.arange(length) for axis, length in enumerate(shape)
@@ -85,7 +86,8 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         misfit = float(abs(along_each(matrices, coefficients) - values).max()) + 8 * UNIT_ROUNDOFF * size
         norms = {axis: _projection_norm(fit, shape[axis]) for axis, fit in fits.items()}
         whole = math.prod(norms.values())
-        tails = sum((1 + norms[axis]) * _best_error(source, axis, terms[axis], 1e-15 * size) for axis in terms)
+        slopes = slopes or {axis: _taylor_bounds(source, axis, terms[axis], 1e-15 * size) for axis in terms}
+        tails = sum((1 + norms[axis]) * _best_error(slopes[axis], terms[axis]) for axis in terms)
         error = whole * (misfit + found.error) + whole / min(norms.values()) * tails
         if error <= _ROUGH * size:
             return found._replace(error=error)
@@ -103,27 +105,31 @@ def _projection_norm(fit: Array, length: int) -> float:
     return 1.09 * float(abs(chebyshev.chebvander(points * (1 - 1 / length), len(fit) - 1) @ fit).sum(axis=1).max())
 
 
+def _best_error(taylor_bounds: Array, terms: int) -> float:
+    """Jackson's bound on the error of the best polynomial, from bounds on the Taylor coefficients from the first on."""
+    orders = range(1, min(terms, len(taylor_bounds) + 1))
+    return min((np.pi / 2) ** k / math.comb(terms, k) * float(taylor_bounds[k - 1]) for k in orders)
+
+
 @exact()
-def _best_error(source: Formula, axis: int, terms: int, aim: float) -> float:
-    """A bound on the error of the best polynomial along ``axis``, on any line of the grid."""
-    orders, shape = range(1, min(terms, MOST_TERMS)), source.shape
-    jackson = np.array([(np.pi / 2) ** k / math.comb(terms, k) for k in orders])
+def _taylor_bounds(source: Formula, axis: int, terms: int, aim: float) -> Array:
+    """Along ``axis``, anywhere on the grid. They are refined until a polynomial of so many terms is within ``aim``."""
+    shape = source.shape
 
     def bounds(box: Sequence[tuple[float, float]]) -> Array:
-        series = taylor_along(source.tree, [span(*ends) for ends in box], axis, (shape[axis] - 1) / 2, len(orders) + 1)
-        with np.errstate(over="ignore"):
-            return jackson * [magnitude(term) for term in series[1:]] if series else jackson * math.inf
+        series = taylor_along(source.tree, [span(*ends) for ends in box], axis, (shape[axis] - 1) / 2, MOST_TERMS)
+        return np.array([magnitude(term) for term in series[1:]] if series else [math.inf] * (MOST_TERMS - 1))
 
     whole = tuple((0.0, length - 1.0) for length in shape)
     counter = itertools.count()
     heap = [(-math.inf, next(counter), whole, bounds(whole))]
-    while (best := float(np.max([entry[3] for entry in heap], axis=0).min())) > aim and len(heap) < _MOST_BOXES:
+    while _best_error(best := np.max([entry[3] for entry in heap], axis=0), terms) > aim and len(heap) < _MOST_BOXES:
         for _, _, box, _ in [heapq.heappop(heap) for _ in range(1 + len(heap) // 4)]:
             cut = max(source.tree.axes, key=lambda k: (box[k][1] - box[k][0]) / shape[k])
             for ends in ((box[cut][0], sum(box[cut]) / 2), (sum(box[cut]) / 2, box[cut][1])):
                 half = (*box[:cut], ends, *box[cut + 1 :])
-                heapq.heappush(heap, (-float((found := bounds(half)).min()), next(counter), half, found))
-    return best
+                heapq.heappush(heap, (-_best_error(found := bounds(half), terms), next(counter), half, found))
+    return np.asarray(best)
 
 
 def _checked(source: Source, found: Interpolant, size: float) -> Interpolant | None:

@@ -45,7 +45,7 @@ class FreeGrid(NamedTuple):
         base = tuple(round(cells * ratio) for ratio in ratios)
         if misfit(cells) > 1e-10:
             lengths = [count * min(lengths) / cells for count in base]
-            warn(f"cells are square, so length = {given} is taken as {lengths}.", AccuracyWarning)
+            warn(f"without a shape, cells are square, so length = {given} is taken as {lengths}.", AccuracyWarning)
         given = {"length": lengths, "collision": case.get("collision") or "trt"}
         return FreeGrid({**case, **given}, folder, tuple(4 * count for count in base))
 

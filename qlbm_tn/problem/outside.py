@@ -102,7 +102,7 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
     """
     common = setting.shape, role if role in ("obstacle", "velocity") else "field", axis, setting.solid is not None
     if is_labelled(given):
-        wanted = Wanted(key, *common)
+        wanted = Wanted(key, *common, tuple(setting.lengths))
         values = fitted(read_labelled(given, wanted), wanted, setting.lengths)
         return filled(values if wanted.count > 1 else values[0], setting, role)
     if not isinstance(given, Mapping) or (role == "velocity" and has_frames(given)):
@@ -113,7 +113,7 @@ def gridded(key: str, given: Any, setting: Setting, role: str = "field", axis: i
     options = _options(key, entry)
     if every := options.get("frame") == "all":
         options["frame"] = 0
-    wanted = Wanted(str(path), *common, **options)
+    wanted = Wanted(str(path), *common, tuple(setting.lengths), **options)
     if wanted.solid == "missing":
         wanted = dataclasses.replace(wanted, holes=True)
     if wanted.axes and not len(wanted.axes) == len(set(wanted.axes)) == len(setting.shape):

@@ -299,6 +299,7 @@ class Problem(Placed):
         fields["fits"] = setting.fits
         if case["length"] is not None or case["time"] is not None:
             case = to_lattice_units(case | {"steady": self.steady_state}, setting, lattice, self.magic)
+            fields["magic"] = _read_magic(case["collision"], case["magic"])
         if case["steps"] is None:
             raise InputError('the case has no "steps". It needs shape, steps, and tau or diffusivity.')
         fields["steps"] = read_count("steps", case["steps"], 0)

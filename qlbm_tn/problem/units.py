@@ -29,6 +29,8 @@ from qlbm_tn.support.values import Finite, Positive, is_number, plain, read, rea
 _TAU, _SPEED = 0.8, 0.1
 # Under TRT a steady state does not depend on tau, and this one is the quickest to solve for.
 _STEADY_TAU = 1.0
+# A case of more steps can only leap. Under BGK, a low diffusivity would leave it layers of alternating sign to follow.
+_MOST_SINGLE_STEPS = 1e8
 # A capacity that is a field is kept this many times above its unit.
 _CLEARANCE = 1.05
 
@@ -261,14 +263,20 @@ def to_lattice_units(case: dict[str, Any], setting: Setting, lattice: Lattice, m
         steps = read_count("steps", case["steps"], 1)
     else:
         tau = _STEADY_TAU if steady else _TAU
-        if magic == 0.25 and (steady or not medium.is_scalar or len(medium.layers) > 1):
-            # A collision damps least at both ends of the range of tau, so that range is centred.
-            tau = 0.5 + (tau - 0.5) * math.sqrt(largest / least)
         if case["tau"] is not None and (tau := read("tau", case["tau"], Finite, "a finite number above 1/2")) <= 0.5:
             raise refusal("tau", tau, "it must be above 1/2.")
         needed = (
             time * largest / unit / trial.spacing[0] / trial.spacing[0] / (lattice.sound_speed_squared * (tau - 0.5))
         )
+        only_leaps = medium.has_varying_diffusivity and needed > _MOST_SINGLE_STEPS
+        if only_leaps and case["collision"] is None and case["magic"] is None:
+            case, magic = case | {"collision": "trt"}, 0.25
+        if (
+            magic == 0.25
+            and case["tau"] is None
+            and (steady or only_leaps or not medium.is_scalar or medium.layers[1:])
+        ):
+            needed /= math.sqrt(largest / least)  # this centres the range of tau, at whose ends a collision damps least
         if case["tau"] is None:
             speed = max(
                 map(

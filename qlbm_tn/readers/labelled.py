@@ -118,7 +118,7 @@ def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
 
 
 def _warn_of_distortion(places: Sequence[Any], units: Sequence[str], wanted: Wanted) -> None:
-    """The cells of a case are square, and a degree of longitude shrinks towards the poles."""
+    """A file is stretched over the grid, and a degree of longitude shrinks towards the poles."""
     degrees = all(unit.startswith("degree") for unit in units)
     if any(line is None or len(line) < 2 for line in places) or not (degrees or units[0] == units[1] != ""):
         return
@@ -129,7 +129,8 @@ def _warn_of_distortion(places: Sequence[Any], units: Sequence[str], wanted: Wan
         bend = abs(np.cos(np.radians(places[1])) / middle - 1).max()
     if not min(sides) > 0:  # such coordinates are refused later
         return
-    if (off := abs(sides[0] / sides[1] * wanted.shape[1] / wanted.shape[0] - 1)) > _MOST_DISTORTION:
+    own = wanted.lengths or wanted.shape
+    if (off := abs(sides[0] / sides[1] * own[1] / own[0] - 1)) > _MOST_DISTORTION:
         message = (
             f"{wanted.name}{' is in degrees, and' * degrees} covers {sides[0]:.6g} {unit} by {sides[1]:.6g} {unit}. "
             f"The grid has another shape, so distances along x are {off:.0%} off. Give the case sides in that ratio, "

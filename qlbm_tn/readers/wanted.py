@@ -63,6 +63,7 @@ class Wanted:
         role: "obstacle", "velocity" or "field".
         axis: the one component of a velocity that is wanted, if not all of them are.
         holes: whether values may be missing, because the case has obstacles.
+        lengths: the sides of the grid, in a physical case.
         x_last: whether axes that say nothing are more likely in the order z, y, x.
     """
 
@@ -71,6 +72,7 @@ class Wanted:
     role: str = "field"
     axis: int | None = None
     holes: bool = False
+    lengths: tuple[float, ...] = ()
     x_last: bool = False
     dataset: str | None = None
     columns: Sequence[str | int] = ()

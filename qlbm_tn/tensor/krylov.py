@@ -17,21 +17,28 @@ def gmres(
     target: Array,
     tolerance: float,
     length: int,
+    flexible: bool = False,
 ) -> Array:
-    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle."""
+    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle.
+
+    A ``flexible`` cycle keeps its preconditioned vectors, so its preconditioner may itself iterate.
+    """
     xp = namespace(target)
     basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
-    size = float(xp.linalg.norm(target))
+    size, kept = float(xp.linalg.norm(target)), []
     basis[0] = target / size
     for count in range(1, length + 1):
-        vector, known = operator(precondition(basis[count - 1])).ravel(), basis[:count]
+        vector, known = operator(trial := precondition(basis[count - 1])).ravel(), basis[:count]
+        kept += [trial] * flexible
         hessenberg[:count, count - 1] = along = (known @ vector.conj()).conj()
         vector = vector - along @ known  # one pass of Gram-Schmidt is enough for the few digits of a cycle
         hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
         basis[count] = vector / (norm + 1e-300)
-        if count % _BETWEEN_READS == 0 or count == length:
+        if flexible or count % _BETWEEN_READS == 0 or count == length:
             small, first = to_host(hessenberg[: count + 1, :count]), size * np.eye(1, count + 1)[0]
             weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
             if np.linalg.norm(small @ weights - first) <= tolerance:
                 break
+    if flexible:
+        return sum((weight * one for weight, one in zip(weights.tolist(), kept, strict=True)), xp.zeros_like(trial))
     return precondition(xp.asarray(weights) @ known)

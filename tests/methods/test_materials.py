@@ -1,6 +1,7 @@
 """Tensors, capacities, materials, decay that varies and patches: against the equation, and against a plain LBM."""
 
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -220,3 +221,21 @@ def test_auto_only_weighs_the_methods_that_support_a_medium():
     assert "a march does not support a capacity" in qt.plan(qt.Problem.from_dict(huge)).reason
     with pytest.raises(qt.InputError, match=r"a march does not support.*obstacle.*a dense run needs"):
         qt.plan(qt.Problem.from_dict(huge | {"obstacle": box([4, 4], [8, 8])}))
+
+
+def test_a_varying_diffusivity_that_can_only_leap_takes_the_collision_that_suits_a_leap():
+    case = {"length": 1, "time": 0.1, "diffusivity": "1 + 99*x", "boundary": {"x": [{"value": 1}, "wall"]}}
+    coarse, fine = (qt.Problem([nodes], **case) for nodes in (64, 2**20))
+    assert coarse.magic is None and max(coarse.taus) <= 0.8 + 1e-9
+    assert fine.magic == 0.25 and math.prod(tau - 0.5 for tau in fine.taus) == pytest.approx(0.3**2, rel=0.1)
+    assert qt.Problem([2**20], **case, collision="bgk").magic is None
+
+
+def test_a_labelled_field_is_not_distorted_by_cells_that_are_not_square():
+    xarray = pytest.importorskip("xarray")
+    places = {name: (name, (np.arange(8) + 0.5) * size / 8, {"units": "m"}) for name, size in (("x", 4), ("y", 1))}
+    field = xarray.DataArray(np.ones((8, 8)), places, ("x", "y"))
+    with warnings.catch_warnings(action="error"):
+        qt.Problem([8, 8], length=[4, 1], time=1, diffusivity=0.01, initial=field)
+    with pytest.warns(qt.AccuracyWarning, match="distances along x"):
+        qt.Problem([8, 8], 0.8, 1, initial=field)

@@ -147,6 +147,7 @@ TERMS = {
         ("yield from self.left_of_terms(MASS, path, slab)", "pass", MEDIA, "decay"),
         ("yield from self.left_out(response,", "yield from self.left_out(None,", MEDIA, "capacity"),
     ],
+    "methods.leap.materials": [(" + float(sums[count])", "", MEDIA, "truncated")],
     "methods.magnification": [("log_norms, capacity_factor(inputs.problem)", "log_norms", MEDIA, "spreads")],
     "methods.leap.account": [
         ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),

@@ -85,6 +85,7 @@ CASES = {
         [4],
         [],
     ),
+    "truncated rate": (lambda: [Nodes(32, True)], {"diffusivity": f"(1 - 0.5*{SLOW})^-1/3 - 1/6"}, [2], []),
     "decay": (waves, {"decay": f"0.1 + 0.1*{RIPPLE}"}, [0], []),
     "decay of a level field": (waves, {"decay": f"0.01 + 0.01*{SLOW}", "velocity": [f"0.3*{SLOW}"]}, ["level"], []),
     "capacity": (waves, {"capacity": f"1.2 + 0.1*{RIPPLE}"}, [2], []),
@@ -111,7 +112,7 @@ def test_the_charges_of_a_medium_cover_the_exact_residual(name, way):
     make_axes, keys, in_path, in_inside = CASES[name]
     axes, slab, rng = make_axes(), Slab(0, 1), np.random.default_rng(0)
     lbm = PlainLbm(case := completed([basis.length for basis in axes], keys))
-    model = Model.of(problem := qt.Problem.from_dict(case | {"steps": 400}), True, 1.0)
+    model = Model.of(problem := qt.Problem.from_dict(case | {"steps": 400}), True, 1.0, (), 1e5 * ("truncated" in name))
     step, allowed = Step(model, axes, np), Choosing(1.0, 1.0, 1, estimated_stability(model), False, slab.peak)
     path, inside = (noise(rng, own, (1, *(basis.size for basis in axes))) for own in (in_path, in_inside))
     if "level" in in_path:

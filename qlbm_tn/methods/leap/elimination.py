@@ -69,10 +69,10 @@ def _grouped(signatures: Array, most: int) -> tuple[list[int], Array, float]:
 
 
 class Elimination:
-    """For paths that change at the rates ``shifts``. It is ``exact`` if each line has its own coefficients.
+    """For paths that change at the rates ``shifts``. It leaves out the terms that couple axes.
 
-    It leaves out the terms that couple axes. At a balanced face, the excess is taken to act on an equilibrium, which
-    the cycles of the solver correct.
+    It is ``exact`` if each line has its own coefficients, and ``close`` if it has those of a line that is alike. At a
+    balanced face, the excess is taken to act on an equilibrium, which the cycles of the solver correct.
     """
 
     def __init__(self, step: Step, axis: int, shifts: Array) -> None:
@@ -87,7 +87,8 @@ class Elimination:
         most = int(_MOST_WORK / (2 * step.axes[axis].size) ** 3 / (1 if len(shifts) == 1 else 4 * len(shifts)))
         self._weights = [*map(self._line_weights, coefficients)]
         chosen, numbers, gap = _grouped(self._signatures(coefficients), max(most, 4))
-        self.exact = gap <= _SAME and len(step.axes) not in self._varying
+        self.close = gap <= _ALIKE and not model.couples_axes
+        self.exact = self.close and gap <= _SAME and not self._smooth - {axis} and len(step.axes) not in self._varying
         self.matrices = [self._assemble(line, shifts) for line in chosen]
         self._placed = [AxisMatrices(*map(xp.asarray, own)) for own in self.matrices]
         sizes = [basis.size for k, basis in enumerate(step.axes) if k != axis]

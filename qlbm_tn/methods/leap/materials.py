@@ -86,18 +86,26 @@ def added(first: Expansion, second: Expansion) -> Expansion:
     return Expansion([*first.products, *second.products], first.error + second.error, first.proved and second.proved)
 
 
-def _coefficient(medium: Medium, key: str, rule: Rule, factor: float) -> Expansion:
+def _truncated(expansion: Expansion, part: float) -> Expansion:
+    """Without its least products, which add up to this part of it at most."""
+    products = sorted(expansion.products, key=lambda product: product.largest)
+    sums = np.cumsum([0.0, *(product.largest for product in products)]) * (1 + 1e-12)
+    count = int(np.searchsorted(sums[1:], part * expansion.largest))
+    return Expansion(products[count:], expansion.error + float(sums[count]), expansion.proved)
+
+
+def _coefficient(medium: Medium, accuracy: float, key: str, rule: Rule, factor: float) -> Expansion:
     """On the largest region, and then what each other region adds to that."""
     regions = list(medium.regions(key, rule))
     if len(regions) > (MOST_INTERFACES + 1) ** 2:
         raise NotApplicableError("leap", "material has too many edges", 'Use method "dense".')
-    known = functools.cache(lambda tree, source: of_any_size(source, factor))
+    known = functools.cache(lambda source: _truncated(of_any_size(source, factor), accuracy))
     trees: dict[object, Source] = {}
     each = [(box, trees.setdefault(getattr(source, "tree", source), source)) for box, source in regions]
     counts = [sum(own is source for _, own in each) for source in trees.values()]
     common = [*trees.values()][int(np.argmax(counts))]
-    base = known(None, common)
-    others = [(box, _difference(known(None, source), base)) for box, source in each if source is not common]
+    base = known(common)
+    others = [(box, _difference(known(source), base)) for box, source in each if source is not common]
     return added(base, on_boxes(others, medium.shape)) if others else base
 
 
@@ -131,31 +139,34 @@ class Collision(NamedTuple):
     response: Expansion | None = None
 
     @staticmethod
-    def of(problem: Problem, keep: float) -> "Collision":
+    def of(problem: Problem, keep: float, accuracy: float) -> "Collision":
+        """Each coefficient may be off by a part ``accuracy`` of its size, which is then its error."""
         axes = range(len(problem.shape))
         if (medium := problem.medium) is None:
             return Collision(
                 keep, keep * problem.even_omega, dict.fromkeys(zip(axes, axes, strict=True), keep * problem.omega)
             )
 
+        coefficient = functools.partial(_coefficient, medium, accuracy)
+
         def kept(rule: Rule) -> Expansion:
             decayed: Rule = lambda parts, call: medium.kept(parts, call) * rule(parts, call)  # noqa: E731
-            return _coefficient(medium, "diffusivity", decayed if medium.has_varying_decay else rule, keep)
+            return coefficient("diffusivity", decayed if medium.has_varying_decay else rule, keep)
 
         odd: dict[tuple[int, int], Coefficient] = medium.by_pairs(kept)
         sign, first = {None: 1.0, 0.25: -1.0}.get(problem.magic) if not medium.has_tensor else None, odd[0, 0]
         even = scaled(first, sign) if sign and isinstance(first, Expansion) else kept(medium.even)
-        lost = _coefficient(medium, "decay", medium.lost, keep) if medium.has_varying_decay else None
+        lost = coefficient("decay", medium.lost, keep) if medium.has_varying_decay else None
         if not medium.has_capacity:
             return Collision(keep, even, odd, lost)
-        capacity = _coefficient(medium, "capacity", lambda parts, _: parts["capacity"], 1.0)
+        capacity = coefficient("capacity", lambda parts, _: parts["capacity"], 1.0)
         return Collision(
             keep,
             even,
             odd,
             lost,
             capacity,
-            _coefficient(medium, "capacity", lambda parts, _: parts["capacity"] ** -1, 1.0),
+            coefficient("capacity", lambda parts, _: parts["capacity"] ** -1, 1.0),
         )
 
 

@@ -31,6 +31,9 @@ from qlbm_tn.scheme.open_faces import ratio_less_one
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 
+# About this part of epsilon goes to leaving out the least products of a medium, which saves a third of them.
+_FOR_COEFFICIENTS = 1e-4
+
 
 class FaceTerm(NamedTuple):
     """What enters through a face, less the population that the face's node itself sends that way.
@@ -87,8 +90,10 @@ class Model:
     moving: tuple[MovingSource, ...] = ()
 
     @staticmethod
-    def of(problem: Problem, driven: bool, unit: float, drives: Sequence[LoadedDrive] = ()) -> "Model":
-        """For a field in this ``unit``. Raises ``InputError`` if the velocity is too rough."""
+    def of(
+        problem: Problem, driven: bool, unit: float, drives: Sequence[LoadedDrive] = (), epsilon: float = 0.0
+    ) -> "Model":
+        """For a field in this ``unit``, within ``epsilon``. Raises ``InputError`` if the velocity is too rough."""
         velocity = [*map(expanded, problem.velocity)]
         faces = [
             [] if low.law.wraps else [_face_term(problem, axis, side, unit) for side in (0, 1)]
@@ -116,7 +121,8 @@ class Model:
             raise NotApplicableError("leap", "a source is far larger outside its start and stop than between them")
         sampled += ("source",) * (not all(one.expansion.proved for one in moving))
         sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
-        collision = Collision.of(problem, math.exp(-problem.decay * driven))
+        accuracy = _FOR_COEFFICIENTS * epsilon * (1 - slowest_relaxation(problem)) ** 2
+        collision = Collision.of(problem, math.exp(-problem.decay * driven), accuracy)
         terms = [term for rule in RULES for term in rule(problem, collision)]
         sampled += ("the medium",) * (not all(one.proved for one in _varying_coefficients(collision, terms)))
         parts = collision, terms, velocity, faces, bandwidths, least, sampled, tuple(pulses), tuple(moving)

@@ -39,7 +39,7 @@ class SlabLeap:
     def __init__(self, inputs: Inputs) -> None:
         """Raises ``InputError`` if the flow is too rough, and ``TooLargeError`` if the fields are."""
         self._inputs, problem, settings = inputs, inputs.problem, inputs.settings
-        self._model = Model.of(problem, inputs.driven, inputs.reference_norm, inputs.loaded_drives)
+        self._model = Model.of(problem, inputs.driven, inputs.reference_norm, inputs.loaded_drives, settings.epsilon)
         # Splines count the rounding of u phi as a flux, which at a huge Peclet number only waves can avoid.
         only_waves = 1e-11 * math.sqrt(problem.regime.peclet) > settings.epsilon and all(self._model.bandwidths)
         self._memory = Memory(settings.max_memory, 2**13 if only_waves else MOST_REACH, vectors_kept(self._model))

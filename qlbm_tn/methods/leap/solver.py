@@ -26,6 +26,8 @@ from qlbm_tn.tensor.krylov import gmres
 # for phi alone and for all the fields.
 RESTARTS, STEADY_RESTARTS = (42, 30), (150, 120)
 _MOST_CYCLES = 16
+# Where the elimination is close, so many iterations on all the fields each reduce the equation for phi by this factor.
+_OUTER, _INNER = 10, 0.03
 # The reduction that one cycle can reach with a single pass of Gram-Schmidt.
 _DEEPEST = 1e-7
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
@@ -62,9 +64,6 @@ class SlabSolver:
     def _sparse_inverse(self) -> SparseInverse:
         return SparseInverse(self._step, [own.matrices[0].gain[0] for own in self._settled])
 
-    def _is_exact(self, eliminations: Sequence[Elimination]) -> bool:
-        return all(own.exact for own in eliminations) and not self._step.model.couples_axes
-
     def _prepare(self, slab: Slab) -> tuple[list[Elimination], LinearMap]:
         """The eliminations for a slab, and an approximate inverse of its equation for phi."""
         if self._prepared is None or self._prepared[0] is not slab:
@@ -72,7 +71,7 @@ class SlabSolver:
             slowest, eliminations = model.slowest_relaxation, self._settled
             if not model.varies and min(np.diff(basis.breaks).min() for basis in step.axes) > 2:
                 slowest = max(model.problem.omega, model.problem.even_omega, 0.0)  # no wave of two nodes turns signs
-            if slab.size > 1 and abs(shifts).max() > _SLOW[not self._is_exact(eliminations)] * (1 - slowest):
+            if slab.size > 1 and abs(shifts).max() > _SLOW[not all(own.exact for own in eliminations)] * (1 - slowest):
                 eliminations = [Elimination(step, axis, shifts) for axis in range(len(step.axes))]
             if model.varies or slab.size == 1:
                 inverse = coarse_solver(model, step.axes, slab)
@@ -115,23 +114,19 @@ class SlabSolver:
         alone stops at half of an ``aim`` instead, if there is one.
         """
         eliminations, inverse = self._prepare(slab)
-        restarts = RESTARTS if slab.size > 1 else STEADY_RESTARTS
-        if not self._is_exact(eliminations):
-            scales = self._step.xp.full(load.shape, weights[1])
-            scales[0] = weights[0]
-            operator = functools.partial(self._operator, slab)
-            precondition = functools.partial(self._eliminate, slab, inverse)
-            return self._cycle(operator, precondition, load, scales, reduction, restarts[1])
+        restarts, exact = RESTARTS if slab.size > 1 else STEADY_RESTARTS, all(own.exact for own in eliminations)
 
         def solve_for_phi(target: Array) -> Array:
-            if pays(self._step, slab):
-                return inverse(target)
             own = min(max(aim / 2 / (frobenius(weights[0] * target) or 1.0), _DEEPEST), 0.1) if aim else reduction
-            return self._cycle(
-                functools.partial(self._phi_operator, slab), inverse, target, weights[0], own, restarts[0]
-            )
+            operator = functools.partial(self._phi_operator, slab)
+            return self._cycle(operator, inverse, target, weights[0], own if exact else _INNER, restarts[0])
 
-        return self._eliminate(slab, solve_for_phi, load)
+        if exact:
+            return self._eliminate(slab, inverse if pays(self._step, slab) else solve_for_phi, load)
+        scales, close = self._step.xp.full(load.shape, weights[1]), all(own.close for own in eliminations)
+        scales[0], operator = weights[0], functools.partial(self._operator, slab)
+        precondition = functools.partial(self._eliminate, slab, solve_for_phi if close else inverse)
+        return self._cycle(operator, precondition, load, scales, reduction, _OUTER if close else restarts[1], close)
 
     def _cycle(
         self,
@@ -141,20 +136,17 @@ class SlabSolver:
         scales: Array | float,
         reduction: float,
         length: int,
+        flexible: bool = False,
     ) -> Array:
         def counted(vector: Array) -> Array:
             self.iterations += 1
             return scales * operator(vector)
 
-        if not (size := frobenius(weighted := scales * target)):
-            return target
-        return gmres(
-            counted,
-            lambda vector: inverse(vector.reshape(target.shape) / scales),
-            weighted.ravel(),
-            reduction * size,
-            length,
-        )
+        def precondition(vector: Array) -> Array:
+            return inverse(vector.reshape(target.shape) / scales)
+
+        size = frobenius(weighted := scales * target)
+        return gmres(counted, precondition, weighted.ravel(), reduction * size, length, flexible) if size else target
 
     def _operator(self, slab: Slab, path: Array) -> Array:
         return along(self._step.xp.asarray(slab.matrix), path, 1) - self._linear.increment(path, slab)
