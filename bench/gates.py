@@ -3,10 +3,13 @@
 python bench/gates.py
 """
 
+import multiprocessing
+import resource
 import warnings
 
 import numpy as np
 import qiskit
+from qiskit.quantum_info import random_unitary
 from qiskit_aer import AerSimulator, noise
 
 import qlbm_tn as qt
@@ -53,22 +56,44 @@ def report_aer() -> None:
         )
 
 
-def report_noise(shots: int = 100) -> None:
+def noisy_circuit(name: str) -> qiskit.QuantumCircuit:
+    """On 30 qubits: four layers of brickwork, or the preparation and one step of the LBM on 2^13 x 2^12."""
+    if name == "a step of the LBM":
+        problem = qt.Problem([2**13, 2**12], 0.8, 1, [0.1, 0.05], "2 + cos(2*pi*x/Nx)")
+        return qt.circuit(problem, "smooth", epsilon=1e-6).to_qiskit()
+    circuit = qiskit.QuantumCircuit(30)
+    for layer in range(4):
+        for qubit in range(layer % 2, 29, 2):
+            circuit.unitary(random_unitary(4, seed=30 * layer + qubit), [qubit, qubit + 1])
+    return circuit
+
+
+def noisy_seconds(name: str, shots: int, ours: bool) -> tuple[int, float]:
+    """With the number of CX. Aer's MPS has no limit on its memory, so this runs in a process that has one."""
+    resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
     model = noise.NoiseModel()
     model.add_all_qubit_quantum_error(noise.depolarizing_error(1e-3, 2), "cx")
     model.add_all_qubit_readout_error([[0.99, 0.01], [0.02, 0.98]])
-    problem = qt.Problem([2**13, 2**12], 0.8, 1, ["1e-3*sin(2*pi*y/Ny)", 0], "2 + cos(2*pi*x/Nx)")
-    circuit = qt.circuit(problem, "smooth", epsilon=1e-6).to_qiskit()
-    circuit = qiskit.transpile(circuit, basis_gates=model.basis_gates, optimization_level=1, seed_transpiler=0)
+    circuit = qiskit.transpile(
+        noisy_circuit(name), basis_gates=model.basis_gates, optimization_level=1, seed_transpiler=0
+    )
     circuit.measure_all()
-    backends = {"ours": qt.QiskitBackend(1e-4, noise_model=model)}
-    backends["Aer"] = AerSimulator(method="matrix_product_state", noise_model=model)
-    seconds = {
-        name: timed(lambda own=own: own.run(circuit, shots=shots, seed_simulator=1).result())[0]
-        for name, own in backends.items()
-    }
-    row = {"qubits": circuit.num_qubits, "CX": circuit.count_ops()["cx"], "shots": shots, "seconds": seconds["ours"]}
-    print("noise:", described(row | {"times as fast as Aer's MPS": seconds["Aer"] / seconds["ours"]}))
+    theirs = {"method": "matrix_product_state", "matrix_product_state_truncation_threshold": 1e-12}
+    backend = qt.QiskitBackend(1e-4, noise_model=model) if ours else AerSimulator(noise_model=model, **theirs)
+    return circuit.count_ops()["cx"], timed(lambda: backend.run(circuit, shots=shots, seed_simulator=1).result())[0]
+
+
+def report_noise(patience: float = 5.0) -> None:
+    """Aer is stopped after ``patience`` times our own time, or a minute if that is longer."""
+    for name, shots in (("brickwork", 1000), ("a step of the LBM", 2)):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            count, seconds = pool.apply(noisy_seconds, (name, shots, True))
+            limit = max(patience * seconds, 60)
+            try:
+                ratio = f"{pool.apply_async(noisy_seconds, (name, shots, False)).get(limit)[1] / seconds:.2g}"
+            except multiprocessing.TimeoutError:
+                ratio = f"over {limit / seconds:.2g}"
+        print(f"noise, {name}: {count} CX and {shots} shots in {seconds:.2g} s. Aer's MPS takes {ratio} times as long.")
 
 
 if __name__ == "__main__":
