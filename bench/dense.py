@@ -16,12 +16,12 @@ import qlbm_tn as qt
 from common import describe_machine, interleaved_seconds
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.blas import allowed_threads
+from qlbm_tn.dense.cells import Cells, find_links
+from qlbm_tn.dense.grid import DenseGrid
+from qlbm_tn.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.loading.arrays import summed, velocity_at
 from qlbm_tn.problem.drives import drives
 from qlbm_tn.problem.shapes import solid_array
-from qlbm_tn.scheme.dense.cells import Cells, find_links
-from qlbm_tn.scheme.dense.grid import DenseGrid
-from qlbm_tn.scheme.dense.terms import DriveArrays, FlowTerms
 
 SHAPES = [(3000, 3000), (200, 200, 200)]
 _CHECKED_STEPS = 3

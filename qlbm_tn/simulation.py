@@ -7,11 +7,11 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from qlbm_tn.attempts import Attempts, first_inputs
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
-from qlbm_tn.grids import GridCheck, coarser_shapes
 from qlbm_tn.methods import batch, leap
-from qlbm_tn.planning import Plan, require_bearable
+from qlbm_tn.planning.attempts import Attempts, first_inputs
+from qlbm_tn.planning.choice import Plan, require_bearable
+from qlbm_tn.planning.grids import GridCheck, coarser_shapes
 from qlbm_tn.problem.comparison import differences
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem

@@ -11,7 +11,7 @@ import pytest
 
 import qlbm_tn as qt
 
-NAMES = sorted({*qt.__all__, *qt._HOMES} - {"__version__"})
+NAMES = sorted(set(dir(qt)) - {"__version__"})
 # What these return in their turn is for those who extend the package.
 PARTS = {"Scheme"}
 

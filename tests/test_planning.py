@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qlbm_tn as qt
-from qlbm_tn import handover
 from qlbm_tn.methods import dense, march
+from qlbm_tn.planning import handover
 from qlbm_tn.run.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
@@ -68,7 +68,7 @@ def test_a_run_is_handed_over_with_its_spent_budget(monkeypatch, first, second):
         return bool(self.verdict)
 
     monkeypatch.setattr(handover.Referee, "gives_up", gives_up)
-    monkeypatch.setattr("qlbm_tn.planning._quickest", lambda inputs: handover.prepared(first, inputs))
+    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: handover.prepared(first, inputs))
     problem = CHANNEL.replace(steps=60) if second == "march" else CHANNEL
     seen, exact = [], qt.simulate(problem, method="dense", device="cpu", probes=[[70, 9]])
     result = qt.simulate(
@@ -99,7 +99,7 @@ def test_the_referee_forgives_one_slow_window_and_not_two(monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "leap"])
 def test_a_leap_that_outgrows_its_memory_on_a_small_grid_is_finished_by_another_method(monkeypatch, method):
-    monkeypatch.setattr("qlbm_tn.planning._quickest", lambda inputs: handover.prepared("leap", inputs))
+    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: handover.prepared("leap", inputs))
     monkeypatch.setattr(handover.Referee, "gives_up", lambda *_: False)
     problem = qt.Problem([2048], 0.51, 20_000, ["0.1*sin(2*pi*x/Nx)"], "1 + cos(2*pi*x/Nx)")
     result = qt.simulate(problem, 1e-3, method, max_memory=0.01)

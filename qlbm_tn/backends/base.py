@@ -26,7 +26,7 @@ class Sweep(NamedTuple):
     bond: int
 
 
-class Arm(NamedTuple):
+class OperatorArm(NamedTuple):
     """An MPO from one end of a chain to its centre, with the bond towards that end first in every core.
 
     ``norms[j]`` bounds the norm of the environment between the end and site ``j``.
@@ -39,9 +39,9 @@ class Arm(NamedTuple):
 class TwoArms(NamedTuple):
     """An operator whose arms can be truncated apart. The last core of an arm stands in for all that lies beyond it."""
 
-    left: Arm
+    left: OperatorArm
     centre: Array
-    right: Arm
+    right: OperatorArm
 
 
 Probe: TypeAlias = tuple[int, Array]  # the arguments of ``Backend.observe``

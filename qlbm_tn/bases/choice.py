@@ -46,7 +46,7 @@ class Misfit(NamedTuple):
         return math.sqrt(float(self.squares.sum()))
 
 
-class Limits(NamedTuple):
+class BasisLimits(NamedTuple):
     """The most functions that fit in memory, and the highest frequency before waves give way to splines."""
 
     size: int
@@ -67,7 +67,7 @@ def described(length: int, wraps: bool, description: Array) -> Axis:
     if len(cuts := np.flatnonzero(np.diff(description) == 0)):
         parts = np.split(description, cuts + 1)
         return _joined(
-            [_built(int(own[-1] - own[0]), False, own - own[0], Limits(len(own) + DEGREE)) for own in parts], wraps
+            [_built(int(own[-1] - own[0]), False, own - own[0], BasisLimits(len(own) + DEGREE)) for own in parts], wraps
         )
     if len(description) > 1:
         return Splines(description, wraps)
@@ -79,7 +79,7 @@ def _even_breaks(length: int, cells: int) -> Array:
     return np.unique(np.append(np.arange(cells) * length // cells // grain * grain, length))
 
 
-def _built(length: int, wraps: bool, description: Array, limits: Limits) -> Axis:
+def _built(length: int, wraps: bool, description: Array, limits: BasisLimits) -> Axis:
     size = 2 * int(description[0]) + 1 if len(description) == 1 else len(description) - 1 + DEGREE * (not wraps)
     if length <= _SHORTEST or size > _NEARLY_ALL * length:
         description, size = np.array([-1]), length
@@ -98,7 +98,7 @@ def _spans(length: int, interfaces: Sequence[int]) -> list[tuple[int, int]]:
     return [(start, stop - start) for start, stop in itertools.pairwise([0, *interfaces, length])]
 
 
-def first_axis(length: int, wraps: bool, limits: Limits, interfaces: Sequence[int] = ()) -> Axis:
+def first_axis(length: int, wraps: bool, limits: BasisLimits, interfaces: Sequence[int] = ()) -> Axis:
     if interfaces:
         spans = [(own, max(_FIRST_CELLS * own // length, 4)) for _, own in _spans(length, interfaces)]
         return _joined([_built(own, False, _even_breaks(own, cells), limits) for own, cells in spans], wraps)
@@ -109,7 +109,7 @@ def graded(
     length: int,
     wraps: bool,
     edges: Mapping[int, float],
-    limits: Limits,
+    limits: BasisLimits,
     interfaces: Sequence[int] = (),
     cells: int = _FIRST_CELLS,
 ) -> Axis:
@@ -151,7 +151,7 @@ def _next_reach(misfit: Misfit, target: float) -> int:
     return reach + math.ceil(min(max(more, reach / 8 + 1), reach + 4))
 
 
-def adapted(axis: Axis, misfit: Misfit, target: float, limits: Limits, coarsen: bool = False) -> Axis:
+def adapted(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coarsen: bool = False) -> Axis:
     """A basis whose error should be ``target``. With ``coarsen`` it may be coarser in places."""
     length, wraps = axis.length, axis.wraps
     if isinstance(axis, Waves):
@@ -174,7 +174,7 @@ def adapted(axis: Axis, misfit: Misfit, target: float, limits: Limits, coarsen: 
     return _built(length, wraps, breaks, limits)
 
 
-def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: Limits, coarsen: bool = False) -> Axis:
+def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: BasisLimits, coarsen: bool = False) -> Axis:
     """``axis``, refined until the errors of all ``needs`` together are within 1, or stop falling."""
     for attempt in range(_MOST_FITS):
         if axis.complete or not needs:

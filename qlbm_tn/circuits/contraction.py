@@ -54,7 +54,7 @@ def overlap_of(bra: tuple[MPS, Sequence[int]], ket: tuple[MPS, Sequence[int]]) -
     return _value(tensors, {}, refusal) * 2.0 ** (bra[0].exponent + ket[0].exponent)
 
 
-class Network:
+class GateNetwork:
     """The state that ``gates`` make of |0>, with an open leg on each of ``count`` wires."""
 
     def __init__(self, gates: Sequence[Unitary], count: int) -> None:

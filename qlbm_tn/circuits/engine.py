@@ -10,7 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends import blas
 from qlbm_tn.backends.placement import Placement
-from qlbm_tn.circuits.evolution import Branch, Limits, branches, compiled
+from qlbm_tn.circuits.evolution import Branch, TruncationLimits, branches, compiled
 from qlbm_tn.circuits.fusion import Fuser
 from qlbm_tn.circuits.ordering import site_order
 from qlbm_tn.circuits.program import Instruction, Program
@@ -80,7 +80,7 @@ class Engine:
             tolerance = (
                 start.spent + max(tolerance - start.spent, 0.0) * (1 - done / (len(program.instructions) + 1)) / 2
             )
-        limits = Limits(tolerance, self.settings.max_bond, watch)
+        limits = TruncationLimits(tolerance, self.settings.max_bond, watch)
         with blas.one_thread(), start.backend.guarded():
             operators = compiled(program.instructions[done:], fuser, tolerance - start.spent)
             for branch, count in branches(start, operators, limits, shots, random):

@@ -84,7 +84,7 @@ class TooWideError(Exception):
     """The bond has passed the point at which another route is to take over."""
 
 
-class Limits(NamedTuple):
+class TruncationLimits(NamedTuple):
     """``tolerance`` is what all the operators of a branch may drop together. ``watch`` is told of each new bond."""
 
     tolerance: float
@@ -119,7 +119,7 @@ class Branch:
     def _charge(self, error: float) -> None:
         self.spent, self.bound = self.spent + error, self.bound + error
 
-    def advance(self, program: Compiled, limits: Limits) -> Measure | Drawn | None:
+    def advance(self, program: Compiled, limits: TruncationLimits) -> Measure | Drawn | None:
         """To the end, or to the next thing that is left to chance."""
         while self._pending or self.position < len(program.items):
             tolerance = max(limits.tolerance - self.spent - program.owed[self.position], 0.0)
@@ -140,7 +140,7 @@ class Branch:
                 self._widened(limits)
         return None
 
-    def _widened(self, limits: Limits) -> None:
+    def _widened(self, limits: TruncationLimits) -> None:
         bond = self.max_bond = self._chain.bond
         if limits.watch:
             limits.watch(bond)
@@ -221,7 +221,7 @@ class Branch:
 
 
 def branches(
-    start: Branch, program: Compiled, limits: Limits, shots: int, random: np.random.Generator
+    start: Branch, program: Compiled, limits: TruncationLimits, shots: int, random: np.random.Generator
 ) -> Iterator[tuple[Branch, int]]:
     """Finished branches, each with its share of the shots. ``start`` becomes one of them."""
     waiting = [(start, shots)]

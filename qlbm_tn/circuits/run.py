@@ -8,7 +8,7 @@ import numpy as np
 
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.circuits import conditioning
-from qlbm_tn.circuits.contraction import MOST_GATES, Network, overlap_of
+from qlbm_tn.circuits.contraction import MOST_GATES, GateNetwork, overlap_of
 from qlbm_tn.circuits.engine import Engine, bound_of, counted, drawn, with_readout
 from qlbm_tn.circuits.evolution import Branch, TooWideError
 from qlbm_tn.circuits.observables import expectations, read_observable
@@ -46,7 +46,7 @@ class CircuitRun(Placed):
     def __init__(self, program: Program, engine: Engine, seed: Any) -> None:
         began = time.perf_counter()
         self._program, self._engine = program, engine
-        self._network: Network | None = None
+        self._network: GateNetwork | None = None
         self._seed = draws(0, seed, 0)[1].integers(2**63)
         self.method, self.certified, self.max_bond, self.device = "mps", True, 0, "cpu"
         self.outcomes: tuple[int, ...] = ()
@@ -76,7 +76,7 @@ class CircuitRun(Placed):
     def _watch(self, bond: int) -> None:
         gates = [one for one in self._program.instructions if isinstance(one, Unitary)] if bond > _WIDE else []
         if self._may_contract and 0 < len(gates) <= MOST_GATES:
-            self._may_contract, network = False, Network(gates, len(self._program.wires))
+            self._may_contract, network = False, GateNetwork(gates, len(self._program.wires))
             if (rounding := network.rounding()) is not None and rounding <= self._engine.settings.epsilon:
                 self._network, self.error_bound = network, rounding
                 raise TooWideError

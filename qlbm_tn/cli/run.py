@@ -19,7 +19,7 @@ from qlbm_tn.cli.painter import painter
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
 if TYPE_CHECKING:
-    from qlbm_tn.planning import Plan
+    from qlbm_tn.planning.choice import Plan
     from qlbm_tn.results.result import Result
 
 
@@ -139,7 +139,7 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
 
 
 def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
-    from qlbm_tn.planning import duration
+    from qlbm_tn.planning.choice import duration
     from qlbm_tn.results.picture import picture
     from qlbm_tn.run.progress_bar import ProgressBar
 

@@ -9,7 +9,7 @@ from qlbm_tn.expression.tree import ONE, Node, as_node, call, total
 _MOST_TERMS = 256
 
 
-class Term(NamedTuple):
+class SeparatedTerm(NamedTuple):
     constant: Node
     factors: tuple[Node, ...]  # one for each axis, in that axis's coordinate
 
@@ -18,7 +18,7 @@ class _InseparableError(Exception):
     pass
 
 
-def separate(tree: Node, dimensions: int) -> list[Term] | None:
+def separate(tree: Node, dimensions: int) -> list[SeparatedTerm] | None:
     """The terms of ``tree``, or None where the rules below cannot pull its coordinates apart."""
     try:
         return _terms(tree, dimensions)
@@ -30,27 +30,31 @@ def _times(a: Node, b: Node) -> Node:
     return b if a is ONE else a if b is ONE else a * b
 
 
-def _product(left: list[Term], right: list[Term]) -> list[Term]:
+def _product(left: list[SeparatedTerm], right: list[SeparatedTerm]) -> list[SeparatedTerm]:
     if len(left) * len(right) > _MOST_TERMS:
         raise _InseparableError
-    return [Term(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors))) for a in left for b in right]
+    return [
+        SeparatedTerm(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors)))
+        for a in left
+        for b in right
+    ]
 
 
-def _terms(node: Node, dimensions: int) -> list[Term]:
-    def terms(child: Node) -> list[Term]:
+def _terms(node: Node, dimensions: int) -> list[SeparatedTerm]:
+    def terms(child: Node) -> list[SeparatedTerm]:
         return _terms(child, dimensions)
 
-    def product(children: Iterable[Node]) -> list[Term]:
+    def product(children: Iterable[Node]) -> list[SeparatedTerm]:
         return functools.reduce(_product, map(terms, children))
 
     if not node.axes:
-        return [Term(node, (ONE,) * dimensions)]
+        return [SeparatedTerm(node, (ONE,) * dimensions)]
     if node.op == "neg":
         return product([as_node(-1), node.args[0]])
     if node.op == "mul" and not all(arg.axes for arg in node.args):
         return product(node.args)
     if len(node.axes) == 1:
-        return [Term(ONE, tuple(node if axis in node.axes else ONE for axis in range(dimensions)))]
+        return [SeparatedTerm(ONE, tuple(node if axis in node.axes else ONE for axis in range(dimensions)))]
     match node.op:
         case "add":
             return [term for arg in node.args for term in terms(arg)]
@@ -66,7 +70,7 @@ def _terms(node: Node, dimensions: int) -> list[Term]:
     raise _InseparableError
 
 
-def _addition_rule(name: str, argument: list[Term]) -> Node:
+def _addition_rule(name: str, argument: list[SeparatedTerm]) -> Node:
     """f(a + b) in functions of a and of b, where a depends on one coordinate and b on the others."""
     parts = [functools.reduce(_times, term.factors, term.constant) for term in argument]
     if any(len(part.axes) > 1 for part in parts):

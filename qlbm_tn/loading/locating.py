@@ -15,7 +15,7 @@ from qlbm_tn.tensor.layout import Layout
 _MOST_BLOCKS = 2**14
 
 
-class Region(NamedTuple):
+class Support(NamedTuple):
     """``blocks[shape]`` holds the origins of the blocks of that shape that matter. The smallest are tiles."""
 
     blocks: dict[tuple[int, ...], set[tuple[int, ...]]]
@@ -28,7 +28,7 @@ def halved(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
     return axis, (*shape[:axis], shape[axis] // 2, *shape[axis + 1 :])
 
 
-def locate_formula(source: Formula, tolerance: float, *, relative: bool) -> Region | None:
+def locate_formula(source: Formula, tolerance: float, *, relative: bool) -> Support | None:
     """Leave out ``tolerance`` in the 2-norm, or that part of it. None if more is left than can be scanned."""
     side, ends = Layout(source.shape).padded, np.array(source.shape) - 1
     origins, blocks, outside, known = np.zeros((1, len(side)), dtype=np.int64), {}, 0.0, 0.0
@@ -51,7 +51,7 @@ def locate_formula(source: Formula, tolerance: float, *, relative: bool) -> Regi
         if len(origins) > _MOST_BLOCKS:
             return None
         if math.prod(side) <= TILE or not len(origins):
-            return Region(blocks, outside) if len(origins) * math.prod(side) <= SCAN_LIMIT else None
+            return Support(blocks, outside) if len(origins) * math.prod(side) <= SCAN_LIMIT else None
         axis, side = halved(side)
         origins = np.concatenate([origins, origins + side[axis] * np.eye(len(side), dtype=np.int64)[axis]])
         origins = origins[origins[:, axis] <= ends[axis]]

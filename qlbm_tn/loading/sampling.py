@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qlbm_tn.loading.bounded import BoundedField, Norms
-from qlbm_tn.loading.locating import Region, halved, locate_formula
+from qlbm_tn.loading.locating import Support, halved, locate_formula
 from qlbm_tn.problem.sources import SCAN_LIMIT, TILE, Formula, Samples, Source, mesh, tiles
 from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
@@ -76,7 +76,7 @@ def tile_values(source: Source, tile: Sequence[Array], tolerance: float) -> tupl
 
 
 def _compress(
-    source: Source, origin: tuple[int, ...], shape: tuple[int, ...], tolerance: float, region: Region | None = None
+    source: Source, origin: tuple[int, ...], shape: tuple[int, ...], tolerance: float, region: Support | None = None
 ) -> Approximation:
     """A block of the grid. A large one is the sum of its halves, so only a tile is ever held as an array."""
     layout = Layout(shape)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from qlbm_tn.errors import DeviceMemoryError
 from qlbm_tn.methods.march import March
 from qlbm_tn.problem.methods import METHODS
-from qlbm_tn.results.history import History
+from qlbm_tn.results.records import History
 from qlbm_tn.run.driver import Recorder
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger

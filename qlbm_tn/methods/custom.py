@@ -14,12 +14,12 @@ from qlbm_tn.backends.linalg import svd
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError, InputError
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.results.history import History
+from qlbm_tn.results.records import History
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.observer import Observer, Progress
 from qlbm_tn.run.outcome import miss
 from qlbm_tn.run.stepping import Stepper, typical_rounding
-from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.scheme.dynamics import StepFactors
 from qlbm_tn.support.floats import Array, times_power_of_two
 from qlbm_tn.support.values import Positive, read, read_count, refusal
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
@@ -151,11 +151,11 @@ def march(
     def restored(held: DeviceState) -> MPS:
         return held._replace(exponent=held.exponent + shift).to_mps()
 
-    def multipliers() -> Iterator[Step]:
-        yield Step([Multiplier(MPO.identity(start.sizes))], 0.0)
+    def multipliers() -> Iterator[StepFactors]:
+        yield StepFactors([Multiplier(MPO.identity(start.sizes))], 0.0)
         prepare = functools.lru_cache(maxsize=16)(Multiplier)
         for each in itertools.islice(itertools.cycle(operators), count):
-            yield Step([prepare(each)], 0.0)
+            yield StepFactors([prepare(each)], 0.0)
 
     def result(last: DeviceState) -> Marched:
         done = restored(last), budget.step, budget.bound, loaded.norm

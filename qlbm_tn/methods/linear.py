@@ -11,7 +11,7 @@ from qlbm_tn.backends import blas
 from qlbm_tn.methods import march
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.problem import Problem, require_problem
-from qlbm_tn.results.linear import bound_at
+from qlbm_tn.results.kinds import bound_at
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import require_certifiable
 from qlbm_tn.run.inputs import Inputs
@@ -79,12 +79,7 @@ def prepare(inputs: Inputs) -> Route:
 
 
 def _states(ledger: Ledger) -> States:
-    with blas.one_thread():
-        yield from _solved(ledger)
-
-
-def _solved(ledger: Ledger) -> States:
-    inputs, details = ledger.inputs, ledger.details
+    inputs, facts = ledger.inputs, ledger.facts
     problem, settings, steps = inputs.problem, inputs.settings, inputs.problem.steps
     require_certifiable(settings.epsilon, steps, march.rounding_per_step(inputs))
     growth, time = inputs.growth.log_step_norm, TimeSites(steps, inputs.layout.centre + 1)
@@ -92,24 +87,26 @@ def _solved(ledger: Ledger) -> States:
     cap = min(settings.max_bond or 2**62, math.isqrt(int(settings.max_memory * 2**30 / _BYTES_A_SQUARED_BOND)) or 1)
     aim = 0.85 * settings.epsilon * math.exp(-min(log_inverse_row(growth, steps), 600.0))
     guess = inputs.backend.place(time.held(inputs.start.state, 0, 2 * steps + 1))
-    solved = amen(operator, target, guess, aim, 2.0, cap)
+    with blas.one_thread():
+        solved = amen(operator, target, guess, aim, 2.0, cap)
 
     size = solved.state.norm()
     inherited = (inputs.flow.collision_defect(problem) + orthonormalisation_allowance(solved.state)) * size
-    details |= {"residual": solved.residual + inherited, "loading": inputs.start.error, "sweeps": solved.sweeps}
-    details["history_error_bound"] = (details["residual"] + inputs.start.error) * exp(log_inverse_norm(growth, steps))
-    details["final_copy_probability"] = _final_copy_probability(inputs, time, solved.state) if size else 1.0
+    facts.residual, facts.loading = solved.residual + inherited, inputs.start.error
+    whole = (facts.residual + facts.loading) * exp(log_inverse_norm(growth, steps))
+    ledger.details |= {"sweeps": solved.sweeps, "history_error_bound": whole}
+    facts.final_copy_probability = _final_copy_probability(inputs, time, solved.state) if size else 1.0
     history = ledger.tensors["history"] = solved.state * inputs.reference_norm
 
     def snapshot(step: int) -> Snapshot:
-        return ledger.snapshot(step, time.at(history, step), bound_at(details, growth, step))
+        return ledger.snapshot(step, time.at(history, step), bound_at(facts, growth, step))
 
     times = sorted({*(steps * k // _MOST_ENTRIES for k in range(_MOST_ENTRIES + 1)), *settings.snapshots})
     masses, norms = time.sums_and_norms(
         history.map_site(inputs.layout.centre, inputs.flow.weights[None]), np.array(times)
     )
     for step, mass, norm in zip(times, masses.tolist(), norms.tolist(), strict=True):
-        bound = bound_at(details, growth, step)
+        bound = bound_at(facts, growth, step)
         yield Reached(step, history.max_bond, 0.0, bound, mass, norm, functools.partial(snapshot, step))
     if solved.residual <= aim:
         ledger.shortfall = "rounding and the loading of the fields cost more than that. Raise epsilon"

@@ -9,26 +9,32 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qlbm_tn.backends import get_backend
-from qlbm_tn.errors import PerformanceWarning, warn
-from qlbm_tn.methods import magnification
-from qlbm_tn.methods.magnification import Magnification
-from qlbm_tn.methods.stability import GrowthWatch
+from qlbm_tn.dense.grid import stepping_seconds
+from qlbm_tn.errors import NotApplicableError, PerformanceWarning, warn
+from qlbm_tn.growth.instability import growth_watch, marched_growth
+from qlbm_tn.growth.magnification import (
+    USEFUL_GROWTH,
+    Weighting,
+    is_loosely_bounded,
+    magnification,
+)
 from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.quantities.face_fluxes import FaceFluxes, Sources, flux_gain
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import MpsPopulations
-from qlbm_tn.run.budget import Budget, require_certifiable
-from qlbm_tn.run.inputs import USEFUL_GROWTH, Inputs, only_sampled
+from qlbm_tn.results.records import History
+from qlbm_tn.run.budget import Budget, require_certifiable, rounding_floor
+from qlbm_tn.run.inputs import Inputs, only_sampled
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes, read_field
 from qlbm_tn.run.route import Reached, Route, States
 from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
-from qlbm_tn.scheme.dynamics import Step
-from qlbm_tn.scheme.face_fluxes import FaceFluxes, Sources, flux_gain
+from qlbm_tn.scheme.dynamics import StepFactors
 from qlbm_tn.scheme.injection import Injections
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.memory import machine_memory
+from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mpo import MPO
@@ -36,12 +42,6 @@ from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
-# Rough seconds a step: for the cube of the bond dimension, and for one node of the dense method.
-_A_CUBED_BOND, _A_NODE = 4e-8, 5e-9
-# And for a set-up, to build an operator again at each site, and for the cube of a product of two bonds.
-_SETTING_UP, _REBUILDING, _A_CUBED_PRODUCT = 0.02, 1.5e-3, 1e-10
-# What a low estimate leaves out: to load, gauge and read out a site, and for each entry that an obstacle's product has.
-_A_SITE, _AN_ENTRY = 4e-3, 1.25e-7
 # The weights of a growth bound may take this long, and are good enough at this growth.
 _WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
 _WIDE, _VERY_WIDE = 48, 256
@@ -57,16 +57,20 @@ def rounding_per_step(inputs: Inputs) -> float:
 def least_seconds(inputs: Inputs) -> float:
     """A low estimate of the time, for which nothing is loaded. Bonds grow as a non-uniform flow winds the field up."""
     problem = inputs.problem
-    per_site = 4e-6
+    per_site = TIMINGS.march_uniform
     if not problem.uniform_velocity:
         speed = max(span.high - span.low for span in problem.velocity_ranges)
-        per_site = 25e-6 * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
+        per_site = TIMINGS.march_varying * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
     per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
-    per_site += 2e-5 * len(inputs.drives) + 4e-5 * inputs.settings.keeps_series * (1 + 2 * len(closed_faces(problem)))
+    per_site += TIMINGS.march_drive * len(inputs.drives) + TIMINGS.march_reading * inputs.settings.keeps_series * (
+        1 + 2 * len(closed_faces(problem))
+    )
     if not problem.steady:
-        per_site += 3e-5 if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else _REBUILDING
-    per_site += _REBUILDING * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
-    return _SETTING_UP + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+        per_site += (
+            TIMINGS.march_mode if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else TIMINGS.march_rebuild
+        )
+    per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
+    return TIMINGS.march_run + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
 
 
 def seconds(inputs: Inputs) -> float:
@@ -81,15 +85,25 @@ def seconds(inputs: Inputs) -> float:
     varying += [inputs.fluid] * 2 if inputs.fluid else []
     rank = np.minimum(3 * state, full)
     products = [3 * state, *(state * chain.bonds for chain in varying)]
-    each = _A_CUBED_PRODUCT * sum(float(product @ np.minimum(product, rank) ** 2) for product in products)
+    each = TIMINGS.march_product * sum(float(product @ np.minimum(product, rank) ** 2) for product in products)
     if inputs.fluid:
-        each += _AN_ENTRY * float((state * inputs.fluid.bonds) @ rank)
-    setting_up = _A_SITE * len(sizes) * (1 if problem.uniform_velocity else 2.5)
+        each += TIMINGS.march_obstacle * float((state * inputs.fluid.bonds) @ rank)
+    setting_up = TIMINGS.march_setup * len(sizes) * (1 if problem.uniform_velocity else 2.5)
     return least_seconds(inputs) + setting_up + (problem.steps - inputs.first_step + 1) * each
 
 
+def _rounding_allows(inputs: Inputs) -> bool:
+    return inputs.settings.epsilon >= rounding_floor(inputs.problem.steps, rounding_per_step(inputs))
+
+
+def offer(inputs: Inputs) -> float:
+    if not _rounding_allows(inputs):
+        raise NotApplicableError("march", "rounding over so many single steps would exceed epsilon")
+    return least_seconds(inputs)
+
+
 def prepare(inputs: Inputs) -> Route:
-    return Route(_states, least_seconds(inputs))
+    return Route(_states, seconds(inputs) if _rounding_allows(inputs) else least_seconds(inputs))
 
 
 def _states(ledger: Ledger) -> States:
@@ -126,18 +140,19 @@ class March:
             ledger.add_caveats(only_sampled("diffusivity"))
         start = self._start()
         most = min(USEFUL_GROWTH, settings.epsilon / (30 * rounding * (problem.steps + 4)))
-        grows = magnification.proved(inputs, most)
-        grows = grows or magnification.weighted(
-            inputs, most, _ENOUGH_GROWTH, _WEIGHTING_SECONDS + least_seconds(inputs)
-        )
-        if grows is None and inputs.growth_may_be_estimated:
+        weighting = Weighting(most, _ENOUGH_GROWTH, _WEIGHTING_SECONDS + least_seconds(inputs))
+
+        def trial() -> float:
             shapes = [start.to_mps() if inputs.earlier else inputs.start.state]
             shapes += [injections.constant.state] if injections.constant else []
-            grows = magnification.estimated(inputs, functools.partial(magnification.trial, inputs, shapes))
-        grows = grows or Magnification(inputs.step_bounds.log_norms)
-        self._watch = GrowthWatch(inputs, inputs.norms) if grows.caveat else None
+            return marched_growth(inputs.dynamics, inputs.flow, inputs.fluid, inputs.backend, shapes)
+
+        grows = magnification(
+            problem, inputs.step_bounds, most, weighting, trial if is_loosely_bounded(problem) else None
+        )
+        self._watch = growth_watch(problem, inputs.norms.most) if grows.caveat else None
         log_level = functools.partial(inputs.norms.log_level, problem.decay) if problem.decay else None
-        grows.note(ledger)
+        ledger.note_growth(grows)
         factor = grows.factor * inputs.dynamics.gain
         # At one steady tolerance, a uniform flow keeps the trails of its own truncations, and its bonds creep up.
         # Under a cap, what the larger steps spend could be missed by the others.
@@ -152,10 +167,12 @@ class March:
             inherited = ledger.inherit(inputs.reference_norm) + (moved and moved / unit)
             self.budget.resume(earlier.step, inherited, log_level(earlier.step) if log_level else 0.0)
         else:
-            steps = itertools.chain([Step([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps)
+            steps = itertools.chain(
+                [StepFactors([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps
+            )
             self.budget.prepay(inputs.loading_error * factor)
         self._sources: Sources = []  # of the latest step
-        self._reader = Reader(ledger)
+        self._reader, self._warned = Reader(ledger), False
         self._repeats = problem.steady and not inputs.driven and not settings.keeps_series
         self._probe = inputs.layout.centre, inputs.flow.weights
         self.stepper = Stepper(start, steps, self.budget, unit, ledger.placement, self._probe, log_level)
@@ -168,7 +185,7 @@ class March:
         reweighted = np.diag(earlier.state_weights / inputs.flow.weights)
         return DeviceState.load(backend, earlier.state.map_site(inputs.layout.centre, reweighted))
 
-    def _steps(self, injections: Injections) -> Iterator[Step]:
+    def _steps(self, injections: Injections) -> Iterator[StepFactors]:
         inputs = self._ledger.inputs
         # An Adder needs the centre at the last site, and a sweep in two arms charges up to twice the rounding.
         arms = not inputs.driven and self.budget.for_rounding < _LITTLE_ROUNDING
@@ -201,9 +218,9 @@ class March:
         ledger, step, bound = self._ledger, self.budget.step, self.budget.bound
         mass, norm = state.observe(self._probe)
         if self._watch:
-            self._watch.check(step, norm)
-        if state.bond >= _WIDE and not state.backend.fused:
-            _warn_of_width(ledger, state.bond, step)
+            self._watch(step, norm)
+        if state.bond >= _WIDE and not (state.backend.fused or self._warned):
+            self._warned = _warn_of_width(ledger, state.bond, step)
         reading = self._reader.read(step, state.to_mps, bound, self._sources)
         return Reached(
             step,
@@ -252,14 +269,14 @@ class Reader:
         return Reading(np.append(values, fluxes), np.append(bounds, flux_bounds), error, last)
 
 
-def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:
-    """Once, when the rest of the run will be long and the MPS no longer pays."""
+def _warn_of_width(ledger: Ledger, bond: int, step: int) -> bool:
+    """Warn if the rest of the run will be long and the MPS no longer pays. Returns whether it did."""
     problem, nodes = ledger.inputs.problem, math.prod(ledger.inputs.problem.shape)
-    each = _A_CUBED_BOND * bond**3
-    if "wide_from" in ledger.details or each * (problem.steps - step) <= 10:
-        return
+    each = TIMINGS.march_wide * bond**3
+    if each * (problem.steps - step) <= 10:
+        return False
     fits = 40 * problem.lattice.size * nodes < machine_memory()
-    loses = each > 10 * _A_NODE * nodes if fits else bond >= _VERY_WIDE
+    loses = each > 10 * stepping_seconds(problem) / problem.steps if fits else bond >= _VERY_WIDE
     if loses:
         ledger.details["wide_from"] = step
         remedy = 'method "dense" should be much faster' if fits else "a larger epsilon or smoother data would narrow it"
@@ -267,3 +284,4 @@ def _warn_of_width(ledger: Ledger, bond: int, step: int) -> None:
             f"the bond dimension is {bond} at step {step} of {problem.steps}, and a step costs its cube: {remedy}."
         )
         warn(message, PerformanceWarning)
+    return loses

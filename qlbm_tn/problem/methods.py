@@ -6,6 +6,9 @@ from typing import Any
 
 from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, MATERIALS, Feature
 
+# No method gains much on a run of so few seconds, and planning a leap alone may take as long.
+BRIEF = 1.0
+
 
 @dataclass(frozen=True)
 class Method:
@@ -19,6 +22,11 @@ class Method:
         resumable: whether it can go on from a checkpoint of its own.
         float32: whether a GPU may take its steps in float32.
         result_type: the name of the class that its results have.
+        least_seconds: a function like ``prepare``, which gives a low estimate of the time without loading anything.
+            With one, "auto" may choose the method. It raises ``NotApplicableError`` where "auto" should not.
+        noun: what a message calls a run of it.
+        single_steps: whether it visits every step, so that its time is in proportion to them.
+        even_pace: whether every step takes the same time, so that its estimate can be relied on.
     """
 
     name: str
@@ -27,6 +35,13 @@ class Method:
     resumable: bool = False
     float32: bool = False
     result_type: str = "Result"
+    least_seconds: str | Callable[[Any], float] | None = None
+    noun: str = ""
+    single_steps: bool = True
+    even_pace: bool = False
+
+    def __str__(self) -> str:
+        return self.noun or f'method "{self.name}"'
 
 
 METHODS = {
@@ -38,11 +53,16 @@ METHODS = {
             "qlbm_tn.methods.march:prepare",
             resumable=True,
             float32=True,
+            least_seconds="qlbm_tn.methods.march:offer",
+            noun="a march",
         ),
         Method(
             "leap",
             EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW},
             "qlbm_tn.methods.leap:prepare",
+            least_seconds=lambda _: BRIEF,
+            noun="a leap",
+            single_steps=False,
             resumable=True,
         ),
         Method(
@@ -53,7 +73,15 @@ METHODS = {
             result_type="DilatedResult",
         ),
         Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
-        Method("dense", EVERY_FEATURE, "qlbm_tn.methods.dense:prepare", resumable=True),
+        Method(
+            "dense",
+            EVERY_FEATURE,
+            "qlbm_tn.methods.dense:prepare",
+            resumable=True,
+            least_seconds="qlbm_tn.methods.dense:offer",
+            noun="a dense run",
+            even_pace=True,
+        ),
     )
 }
 

@@ -43,7 +43,7 @@ from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, r
 
 MAX_AXIS = 2**40
 # The projection needs the scheme, which lies above problems, so it is named here as the methods are in their registry.
-_PROJECTION = "qlbm_tn.scheme.projection:project"
+_PROJECTION = "qlbm_tn.dense.projection:project"
 # From this many nodes an axis, a curl has too little divergence on the grid to be projected again.
 _FINE = 256
 _MOST_TIME_STEPS = 4

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.growth.bounds import Growth, step_growth
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.settings import ENCODINGS, Settings
 from qlbm_tn.quantum import paper_circuits
@@ -14,7 +15,6 @@ from qlbm_tn.quantum.polynomial import Amplifier
 from qlbm_tn.quantum.preparation import prepared
 from qlbm_tn.quantum.smooth import SmoothStep
 from qlbm_tn.quantum.tight import tight_encoding
-from qlbm_tn.scheme.growth import Growth, step_growth
 from qlbm_tn.support.values import read_choice
 
 # The budget for loading the initial state, unless another is given.

@@ -15,7 +15,7 @@ from qlbm_tn.quantum.angles import Angles, centred
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Operation, Shift, prepare
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.quantum.tabulation import WaveOracle, Waves
+from qlbm_tn.quantum.tabulation import WaveOracle, WaveSum
 from qlbm_tn.quantum.tight import collision_gates, uniform_collision
 from qlbm_tn.quantum.turning import turning_gates, turns_of
 from qlbm_tn.scheme.flow import coefficient_ranges
@@ -58,7 +58,7 @@ class SmoothStep:
         grid, collision = self._grid, self._collision
         if not self._problem.uniform_velocity:
             axes = tuple(axis if len(k) > 1 else () for axis, k in zip(grid.axes, self._angles.turns, strict=True))
-            series = Waves(self._waves, self._angles.periods, self._gate_error)
+            series = WaveSum(self._waves, self._angles.periods, self._gate_error)
             collision = [WaveOracle("collision", axes, (grid.qubits, *grid.block), self._matrices, waves=series)]
         return BlockEncoding([*collision, *grid.streaming()], grid.qubits, 1)
 

@@ -30,7 +30,7 @@ class Tabulated(NamedTuple):
     proved: bool
 
 
-class Waves(NamedTuple):
+class WaveSum(NamedTuple):
     """The Fourier series of an oracle that stands for some gates, and is within ``error`` of those.
 
     Given a tolerance, ``series`` gives the coefficients [out, in, k], with k = 0 in the middle of each axis, and a
@@ -44,7 +44,7 @@ class Waves(NamedTuple):
 
 @dataclass(frozen=True)
 class WaveOracle(Oracle):
-    waves: Waves = field(kw_only=True)
+    waves: WaveSum = field(kw_only=True)
 
 
 def tabulate(oracle: Oracle, slots: Sequence[Register], tolerance: float) -> Tabulated:

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qlbm_tn.growth.bounds import Growth
 from qlbm_tn.quantum.encoding import BlockEncoding, dilation
 from qlbm_tn.quantum.gates import Gate, Operation, holding, inverse, prepare
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.floats import Array
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.readers.phases import solid_of
-from qlbm_tn.readers.smooth import Samples
+from qlbm_tn.readers.smooth import SampledGrid
 from qlbm_tn.readers.wanted import Gridded, Wanted
 from qlbm_tn.support.floats import Array
 
@@ -29,10 +29,10 @@ def fitted(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> Array:
     return np.stack([_on_nodes(*part, wanted) for part in _components(found, wanted, lengths)], dtype=np.float64)
 
 
-def in_box(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> list[Samples]:
+def in_box(found: Gridded, wanted: Wanted, lengths: Sequence[float]) -> list[SampledGrid]:
     """Each component as it was sampled."""
     return [
-        Samples(values.astype(float), [(line.places - line.low) / (line.high - line.low) for line in lines])
+        SampledGrid(values.astype(float), [(line.places - line.low) / (line.high - line.low) for line in lines])
         for values, lines in _components(found, wanted, lengths)
     ]
 

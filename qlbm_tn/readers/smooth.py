@@ -21,7 +21,7 @@ _AS_GOOD, _NEGLIGIBLE = 1.1, 1e-4
 _ROUNDS, _MORE_WAVES = 20, (0, 3, 6)
 
 
-class Samples(NamedTuple):
+class SampledGrid(NamedTuple):
     """Of one component."""
 
     values: Array
@@ -78,7 +78,7 @@ class _Waves:
         return f"({''.join(terms) or 0})"
 
 
-def _highest(side: Side, samples: Samples, axis: int) -> int:
+def _highest(side: Side, samples: SampledGrid, axis: int) -> int:
     """The last frequency that holds more than noise, by generalised cross-validation."""
     places, scores = samples.places[axis], []
     lines = np.transpose(np.linalg.qr(np.moveaxis(samples.values, axis, -1).reshape(-1, len(places)), "r"))
@@ -121,7 +121,7 @@ def _values(waves: Sequence[_Waves], factors: Sequence[Array], places: Sequence[
     return np.einsum(",".join(f"{name}r" for name in "xyz"[: len(lines)]) + "->" + "xyz"[: len(lines)], *lines)
 
 
-def _formula(waves: Sequence[_Waves], factors: Sequence[Array], samples: Samples, level: float = 0.0) -> Fit:
+def _formula(waves: Sequence[_Waves], factors: Sequence[Array], samples: SampledGrid, level: float = 0.0) -> Fit:
     """The sum of these products and a ``level``."""
     count = factors[0].shape[1]
     terms = ["*".join(own.text(factor[:, k]) for own, factor in zip(waves, factors, strict=True)) for k in range(count)]
@@ -129,7 +129,9 @@ def _formula(waves: Sequence[_Waves], factors: Sequence[Array], samples: Samples
     return Fit(text, float(((_values(waves, factors, samples.places) + level - samples.values) ** 2).sum()))
 
 
-def _fit(samples: Samples, sides: Sequence[Side], zeros: Sequence[Sequence[int]]) -> tuple[list[_Waves], list[Array]]:
+def _fit(
+    samples: SampledGrid, sides: Sequence[Side], zeros: Sequence[Sequence[int]]
+) -> tuple[list[_Waves], list[Array]]:
     waves = [_Waves(side, max(_highest(side, samples, axis), len(zeros[axis]) // 2)) for axis, side in enumerate(sides)]
     weights = [
         own.orthonormal(own.at(places), ends) for own, places, ends in zip(waves, samples.places, zeros, strict=True)
@@ -141,7 +143,7 @@ def _fit(samples: Samples, sides: Sequence[Side], zeros: Sequence[Sequence[int]]
     return waves, [one @ factor for one, factor in zip(weights, factors, strict=True)]
 
 
-def fit(samples: Samples, sides: Sequence[Side], axis: int | None = None) -> Fit:
+def fit(samples: SampledGrid, sides: Sequence[Side], axis: int | None = None) -> Fit:
     """A component of a velocity along that ``axis`` is made zero on its walls, if the samples all but are."""
     free = _formula(*_fit(samples, sides, [()] * len(sides)), samples)
     if axis is None or not sides[axis].walls:
@@ -187,7 +189,9 @@ class _Stream:
         return self._curl([one @ factor for one, factor in zip(self._weights, factors, strict=True)])
 
 
-def _curl_of(free: Sequence[Any], flow: Sequence[Samples], sides: Sequence[Side], counts: Sequence[int]) -> list[Fit]:
+def _curl_of(
+    free: Sequence[Any], flow: Sequence[SampledGrid], sides: Sequence[Side], counts: Sequence[int]
+) -> list[Fit]:
     """A stream function for each pair of axes, and a uniform flow along each axis without a wall.
 
     They are fitted in turn, each to what the others leave of the ``free`` fits. Under Gauss's rule, unlike on the
@@ -215,7 +219,7 @@ def _curl_of(free: Sequence[Any], flow: Sequence[Samples], sides: Sequence[Side]
     ]
 
 
-def fit_curl(flow: Sequence[Samples], sides: Sequence[Side]) -> list[Fit]:
+def fit_curl(flow: Sequence[SampledGrid], sides: Sequence[Side]) -> list[Fit]:
     """The nearest flow without divergence that follows the walls.
 
     Between faces, a stream function may need more waves than its flow, as the integral of a level one is a ramp.

@@ -11,25 +11,25 @@ import h5py
 import numpy as np
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.growth.bounds import Growth
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
 from qlbm_tn.problem.velocity import Range
+from qlbm_tn.quantities.balance import ReadingErrors, StepTransport
+from qlbm_tn.quantities.roughness import ErrorSizes
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.history import History
 from qlbm_tn.results.kinds import RESULT_TYPES
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
 from qlbm_tn.results.probes import SERIES, Probes
 from qlbm_tn.results.quantities import LastStep
+from qlbm_tn.results.records import Facts, History
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.storing import FORMAT, FORMAT_VERSION, RECORDED
-from qlbm_tn.scheme.balance import Crossing, ReadingErrors
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.scheme.growth import Growth
-from qlbm_tn.scheme.roughness import ErrorSizes
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.mps import MPS
@@ -105,7 +105,7 @@ def _get_last_step(file: Any, problem: Problem, flux_bounds: Array) -> LastStep 
 
     pairs = zip(problem.shape, problem.boundary, _numbered(group["bases"]), strict=True)
     axes = [described(length, low.law.wraps, basis[()]) for length, (low, _), basis in pairs]
-    return LastStep(*known, Crossing(axes, group["fields"][()], [one[()] for one in _numbered(group["leaving"])]))
+    return LastStep(*known, StepTransport(axes, group["fields"][()], [one[()] for one in _numbered(group["leaving"])]))
 
 
 def _get_readings(file: Any, problem: Problem, settings: Settings) -> Probes:
@@ -122,6 +122,12 @@ def _read(file: Any, folder: Path) -> Result:
     flow = _get_flow(file["flow"], problem)
     fluid = _get_mps(file["fluid"], Layout(problem.shape).sizes()) if "fluid" in file else None
     readings = _get_readings(file, problem, settings) if "readings" in file else None
+
+    tensors = {name: _get_mps(group) for name, group in file["tensors"].items()}
+    checkpoint = {name: array[()] for name, array in file.get("checkpoint", {}).items()}
+    if record["method"] == "leap" and tensors:  # up to version 3, a checkpoint was stored as chains of one site
+        checkpoint = {name: chain.to_numpy() for name, chain in tensors.items()}
+    facts = record.get("facts") or {name: record["details"].get(name) for name in vars(Facts())}  # and those there
 
     def snapshot(group: Any, grid_errors: dict[str, float]) -> dict[str, Any]:
         found = readings.quantities_at(int(group.attrs["step"]), not record["estimates"]) if readings else {}
@@ -142,7 +148,9 @@ def _read(file: Any, folder: Path) -> Result:
         history=History(*(file["history"][column.name][()] for column in dataclasses.fields(History))),
         snapshots={int(s): Snapshot(**snapshot(file["snapshots"][s], {})) for s in sorted(file["snapshots"], key=int)},
         growth=Growth(**record["growth"]),
-        tensors={name: _get_mps(group) for name, group in file["tensors"].items()},
+        tensors=tensors,
+        facts=Facts(**facts),
+        checkpoint=checkpoint,
         readings=readings,
         grid_error=record.get("grid_error"),
     )

@@ -13,8 +13,8 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.problem.probing import Patch, Region, Side, closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.units import Units
-from qlbm_tn.scheme.balance import Balance, Crossing, ReadingErrors
-from qlbm_tn.scheme.roughness import ErrorSizes
+from qlbm_tn.quantities.balance import Balance, ReadingErrors, StepTransport
+from qlbm_tn.quantities.roughness import ErrorSizes
 from qlbm_tn.support.display import as_html
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import read_count, refusal
@@ -131,10 +131,10 @@ class LastStep(NamedTuple):
 
     sizes: ErrorSizes
     errors: ReadingErrors
-    leaving: Crossing | Sequence[MPS]
+    leaving: StepTransport | Sequence[MPS]
 
     def _flux(self, problem: Problem, balance: Balance, patch: Patch) -> tuple[float, float]:
-        if isinstance(self.leaving, Crossing):
+        if isinstance(self.leaving, StepTransport):
             return balance.flux(patch, self.leaving, self.sizes, self.errors)
         assert patch.face is not None
         line, along = self.leaving[closed_faces(problem).index(patch.face)], 1 - patch.face[0]

@@ -2,10 +2,11 @@
 
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.growth.bounds import Growth
 from qlbm_tn.problem.probing import read_face
 from qlbm_tn.problem.units import units_table
 from qlbm_tn.quantum.algorithm import log_alpha
@@ -14,15 +15,14 @@ from qlbm_tn.quantum.reading import hadamard_test, weight_of
 from qlbm_tn.results import storing
 from qlbm_tn.results.export import Selection, export, export_format, to_xarray
 from qlbm_tn.results.field import draws
-from qlbm_tn.results.history import History
 from qlbm_tn.results.picture import picture, view
 from qlbm_tn.results.probes import Probes, face_column
 from qlbm_tn.results.quantities import Profile, Quantity
+from qlbm_tn.results.records import Facts, History
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.results.summary import result_rows
-from qlbm_tn.scheme.growth import Growth
 from qlbm_tn.support.display import as_html, as_text
-from qlbm_tn.support.floats import exp
+from qlbm_tn.support.floats import Array, exp
 from qlbm_tn.support.values import read_count
 from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.version import __version__
@@ -50,11 +50,13 @@ class Result(Snapshot):
         growth: the bounds on how much a step may magnify an error.
         log10_success_probability: the logarithm of ``success_probability``, which may underflow.
         seconds: how long the run took.
-        details: plain values that only this method has.
+        details: plain values that only this method has. They are only there to be read by the user.
         tensors: further states that only this method has.
         version: of the package that made it.
         readings: ``probes`` or, without any, the fluxes of the last step.
         grid_error: with ``grid_check``, an estimate of the relative distance of phi from the differential equation's.
+        facts: what ``resume`` and the bounds of later readings need to know of the run.
+        checkpoint: the arrays from which a leap that was stopped goes on.
 
     Example:
         >>> result = qt.simulate(qt.example("hill-2d"))
@@ -75,8 +77,12 @@ class Result(Snapshot):
     version: str = __version__
     readings: Probes | None = None
     grid_error: float | None = None
+    facts: Facts = field(default_factory=Facts)
+    checkpoint: dict[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        # Released programs find a checkpoint among the tensors, as chains of one site.
+        self.tensors.update({name: MPS([array.reshape(1, -1, 1)]) for name, array in self.checkpoint.items()})
         if readings := self.readings:  # they give each quantity its series
             self.__dict__["quantities"] = {
                 name: replace(self.quantities.get(name, last), time=readings.time, series=values, bounds=bounds)
@@ -277,10 +283,7 @@ class Result(Snapshot):
             Error: if it cannot be written, or if it is one of the case's own files.
         """
         require_not_input(path, self.problem.files)
-        record = {name: getattr(self, name) for name in storing.RECORDED} | {"growth": self.growth._asdict()}
-        errors = {name: one.grid_error for name, one in self.quantities.items()}
-        record |= {"grid_error": self.grid_error, "grid_errors": errors}
-        storing.save(path, self, record, self.history, self.snapshots, self.tensors, self.readings)
+        storing.save(path, self)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, streamlines: bool = False) -> Any:
         """Draw the field with its faces and obstacles, beside the course of the run.

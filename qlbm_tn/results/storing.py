@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,12 @@ import numpy as np
 
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import takes_time
+from qlbm_tn.quantities.balance import StepTransport
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.history import History
 from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
-from qlbm_tn.results.probes import SERIES, Probes
+from qlbm_tn.results.probes import SERIES
 from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.scheme.balance import Crossing
 from qlbm_tn.support.arrays import is_array
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.mps import MPS
@@ -26,16 +25,7 @@ from qlbm_tn.tensor.mps import MPS
 FORMAT = "qlbm-tn result"
 FORMAT_VERSION = 4
 # The members of a result that the record holds as they are.
-RECORDED = (
-    "method",
-    "reason",
-    "device",
-    "reference_norm",
-    "log10_success_probability",
-    "seconds",
-    "version",
-    "details",
-)
+RECORDED = "method", "reason", "device", "reference_norm", "log10_success_probability", "seconds", "version", "details"
 
 Tree = dict[str, Any]
 
@@ -94,7 +84,7 @@ def _snapshot(snapshot: Snapshot) -> Tree:
 
 def _last_step(last: LastStep) -> Tree:
     tree, step = {"sizes": np.array(last.sizes), "errors": np.array(last.errors)}, last.leaving
-    if not isinstance(step, Crossing):
+    if not isinstance(step, StepTransport):
         return tree | {"lines": {str(face): _mps(line) for face, line in enumerate(step)}}
     return tree | {
         "bases": {str(axis): basis.description for axis, basis in enumerate(step.axes)},
@@ -111,34 +101,31 @@ def _names_of(files: Iterable[Path], folder: Path) -> Iterator[str]:
             yield os.path.relpath(file, folder)
 
 
-def save(
-    path: str | os.PathLike[str],
-    final: Snapshot,
-    record: Mapping[str, Any],
-    history: History,
-    snapshots: Mapping[int, Snapshot],
-    tensors: Mapping[str, MPS],
-    readings: Probes | None,
-) -> None:
+def save(path: str | os.PathLike[str], final: Any) -> None:
+    """``final`` is a ``Result``."""
     from qlbm_tn.writers.hdf5 import write_hdf5  # h5py takes as long to import as a short run does
 
+    record = {name: getattr(final, name) for name in (*RECORDED, "estimates", "grid_error")}
+    record |= {"growth": final.growth._asdict(), "facts": final.facts.known()}
+    record["grid_errors"] = {name: one.grid_error for name, one in final.quantities.items()}
     if medium := final.problem.medium:
-        record = {**record, "diffusivity_range": list(medium.ranges)}
+        record["diffusivity_range"] = list(medium.ranges)
     tree: Tree = _case(final.problem) | {
         "@format": np.bytes_(FORMAT),
         "@format_version": FORMAT_VERSION,
         "settings": _json(dataclasses.asdict(final.settings)),
-        "record": _json({**record, "estimates": final.estimates, "velocity_ranges": final.problem.velocity_ranges}),
+        "record": _json({**record, "velocity_ranges": final.problem.velocity_ranges}),
         "files": _json([*_names_of(final.problem.files, Path(path).resolve().parent)]),
-        "history": {column.name: getattr(history, column.name) for column in dataclasses.fields(History)},
+        "history": vars(final.history),
         "flow": _flow(final.populations),
         "final": _snapshot(final),
-        "tensors": {name: _mps(state) for name, state in tensors.items()},
-        "snapshots": {str(step): _snapshot(snapshot) for step, snapshot in snapshots.items()},
+        "tensors": {name: _mps(state) for name, state in final.tensors.items() if name not in final.checkpoint},
+        "checkpoint": final.checkpoint,
+        "snapshots": {str(step): _snapshot(snapshot) for step, snapshot in final.snapshots.items()},
     }
     if isinstance(final.populations, MpsPopulations) and final.populations.fluid:
         tree["fluid"] = _mps(final.populations.fluid)
-    if readings:
+    if readings := final.readings:
         named = {str(index): own for index, own in enumerate(readings.named.values())}
         tree["readings"] = {name: getattr(readings, name) for name in SERIES} | {"named": named}
         tree |= {"last_step": _last_step(readings.last_step)} if readings.last_step else {}

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.backends import get_backend
+from qlbm_tn.dense.cells import Cells, find_links
+from qlbm_tn.dense.grid import DenseGrid, stepping_seconds
+from qlbm_tn.dense.terms import FlowTerms, KernelTerm
 from qlbm_tn.loading.arrays import held_values
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, mesh, probes
 from qlbm_tn.problem.velocity import THROUGH, across_face
-from qlbm_tn.scheme.dense.cells import Cells, find_links
-from qlbm_tn.scheme.dense.grid import DenseGrid, stepping_seconds
-from qlbm_tn.scheme.dense.terms import FlowTerms, Term
 from qlbm_tn.support.arrays import namespace
 from qlbm_tn.support.floats import Array
 
@@ -160,7 +160,7 @@ def _run_level_field(problem: Problem, steps: int) -> float:
     cells, lattice = Cells(problem), problem.lattice
     links = find_links(problem.scheme, cells, held_values(problem))
     entering = (1 - links.gains) * lattice.weights[links.directions]
-    terms = [*FlowTerms(problem, 0, np).terms, Term(0, entering, None, np.arange(len(entering)))]
+    terms = [*FlowTerms(problem, 0, np).terms, KernelTerm(0, entering, None, np.arange(len(entering)))]
     start = lattice.equilibrium(
         [source.at(mesh([0] * lattice.dimensions, problem.shape)) for source in problem.frozen(0).velocity]
     )

@@ -100,7 +100,9 @@ class Recorder:
             growth=inputs.growth,
             log10_success_probability=probability,
             seconds=time.perf_counter() - self._started,
-            details=ledger.details | ({"device_moves": [*moves]} if moves else {}),
+            facts=dataclasses.replace(ledger.facts),
+            checkpoint=ledger.checkpoint,
+            details=ledger.facts.known() | ledger.details | ({"device_moves": [*moves]} if moves else {}),
             tensors=dict(ledger.tensors),
             readings=ledger.readings.series(),
         )

@@ -10,12 +10,14 @@ import numpy as np
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import InputError
+from qlbm_tn.growth.bounds import Growth, StepBounds, step_bounds
+from qlbm_tn.growth.magnification import likely_growth
 from qlbm_tn.loading.fields import LoadedField, load_field
 from qlbm_tn.loading.geometry import fluid_mask
 from qlbm_tn.problem.drives import Drive, drives
 from qlbm_tn.problem.probing import Targets
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
-from qlbm_tn.problem.scheme import MATERIALS, Feature, Scheme
+from qlbm_tn.problem.scheme import Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT, Source
 from qlbm_tn.quantum.algorithm import require_encoding
@@ -24,10 +26,8 @@ from qlbm_tn.results.snapshot import READOUT_SHARE
 from qlbm_tn.run.norms import InputNorms, as_value, require_no_cancellation
 from qlbm_tn.scheme.dynamics import Dynamics
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.scheme.growth import Growth, StepBounds, step_bounds
 from qlbm_tn.scheme.injection import LoadedDrive, load_drive
 from qlbm_tn.support.activity import activity
-from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor import readout
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.device_state import DeviceState
@@ -36,23 +36,10 @@ from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.product import Multiplier
 from qlbm_tn.tensor.simplify import simplify
 
-# A larger proved growth factor would cost too many digits, and the bonds that go with them.
-USEFUL_GROWTH = 1e5
-# Where growth is only estimated, fields are loaded as if it were this.
-_LIKELY_GROWTH = 100.0
 # Those of a steady state are loaded as if their errors grew this much.
 _STEADY_GROWTH = 1e4
 # A leap reads its probes and its quantities at this many even intervals.
 _PROBED_STEPS = 128
-# With any of these, the proved growth factor may lie far above the true one.
-_LOOSELY_BOUNDED = (
-    Feature.BOUNDARY,
-    Feature.OBSTACLE,
-    Feature.UNSTEADY,
-    Feature.TRT,
-    Feature.VARYING_DIFFUSIVITY,
-    *MATERIALS,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,17 +100,10 @@ class Inputs:
         return Growth(math.nan, math.nan) if self.problem.steady_state else self.step_bounds.growth
 
     @property
-    def growth_may_be_estimated(self) -> bool:
-        return self.scheme.has(*_LOOSELY_BOUNDED)
-
-    @property
     def epsilon_at_start(self) -> float:
         """The error at step 0 that could grow to epsilon."""
-        if self.problem.steady_state:
-            return self.settings.epsilon / _STEADY_GROWTH
-        growth = exp(self.growth.log_step_norm * self.problem.steps)
-        estimated = self.growth_may_be_estimated and growth > USEFUL_GROWTH
-        return self.settings.epsilon / (_LIKELY_GROWTH if estimated else min(growth, 1e30))
+        growth = _STEADY_GROWTH if self.problem.steady_state else likely_growth(self.problem, self.step_bounds)
+        return self.settings.epsilon / growth
 
     @functools.cached_property
     def fluid(self) -> MPS | None:

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from qlbm_tn.growth.magnification import Magnification
 from qlbm_tn.results.populations import MpsPopulations, Populations
+from qlbm_tn.results.records import Facts
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.observer import Observer, Progress
 from qlbm_tn.run.readings import Readings
+from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.mps import MPS
 
@@ -22,7 +25,7 @@ class Ledger:
         budget: the budget of a method that takes single steps, once it has opened one.
         shortfall: why epsilon was missed, if it was, from a method that has no such budget.
         array_read_out: from a method that holds arrays, what turning them into g or psi may add to its bound.
-        details, tensors: become those of the result.
+        facts, details, tensors, checkpoint: become those of the result.
     """
 
     def __init__(self, inputs: Inputs, callback: Callback | None = None) -> None:
@@ -32,7 +35,9 @@ class Ledger:
         self.budget: Budget | None = None
         self.shortfall: str | None = None
         self.array_read_out: float | None = None
-        self.details: dict[str, Any] = {"working_epsilon": inputs.working_epsilon} if inputs.working_epsilon else {}
+        self.facts = Facts(working_epsilon=inputs.working_epsilon)
+        self.details: dict[str, Any] = {}
+        self.checkpoint: dict[str, Array] = {}
         self.tensors: dict[str, MPS] = {}
         self._caveats = inputs.earlier.estimates if inputs.earlier else ()
 
@@ -45,6 +50,13 @@ class Ledger:
         """Note why the bound is only an estimate."""
         self._caveats = tuple(dict.fromkeys((*self._caveats, *reasons)))
 
+    def note_growth(self, grows: Magnification) -> None:
+        if grows.caveat:
+            self.add_caveats(grows.caveat)
+            self.facts.estimated_growth = grows.factor
+        elif grows.factor > 1:
+            self.facts.weighted_growth = grows.factor
+
     def inherit(self, reference_norm: float) -> float:
         """Take over the earlier run's history and snapshots. Returns its bound, relative to ``reference_norm``."""
         earlier = self.inputs.earlier
@@ -52,10 +64,10 @@ class Ledger:
         scale = earlier.reference_norm / reference_norm if reference_norm else 1.0
         self.observer.carry_on(earlier.history, earlier.snapshots, scale)
         self.readings.carry_on(earlier)
-        more = self.details.get("estimated_growth", 1.0) / earlier.details.get("estimated_growth", 1.0)
+        more = (self.facts.estimated_growth or 1.0) / (earlier.facts.estimated_growth or 1.0)
         # A bound in the same weighted norm already holds its factor.
-        weighted = self.details.get("weighted_growth", 1.0)
-        if weighted != earlier.details.get("weighted_growth") or earlier.problem.steps != self.inputs.problem.steps:
+        weighted = self.facts.weighted_growth or 1.0
+        if weighted != earlier.facts.weighted_growth or earlier.problem.steps != self.inputs.problem.steps:
             more = max(more, 1.0) * weighted
         return earlier.population_bound * scale * max(more, 1.0)
 
@@ -64,7 +76,7 @@ class Ledger:
     ) -> Snapshot:
         """With ``caveats`` beside those that were noted so far."""
         inputs, reasons = self.inputs, [*self._caveats, *caveats]
-        if not inputs.growth.proved and "estimated_growth" not in self.details:
+        if not inputs.growth.proved and not self.facts.estimated_growth:
             reasons.append("the growth factor of the flow comes from samples")
         estimates = tuple(dict.fromkeys(reasons))
         if bound:  # it covers the underflow of the values that are read

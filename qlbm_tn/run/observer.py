@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from qlbm_tn.errors import Error
-from qlbm_tn.results.history import History
+from qlbm_tn.results.records import History
 from qlbm_tn.support.values import refusal
 
 SnapshotT = TypeVar("SnapshotT")

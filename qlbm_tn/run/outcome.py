@@ -85,7 +85,7 @@ class Outcome(NamedTuple):
 
     def _explained(self) -> str:
         result = self.result
-        working = result.details.get("working_epsilon")
+        working = result.facts.working_epsilon
         if result.settings.relative_to == "quantities" and result.quantities:
             name, worst = max(result.quantities.items(), key=lambda pair: pair[1].relative_bound)
             if worst.relative_bound >= 1 and result.relative_error_bound <= _NOTABLE_ERROR:

@@ -8,12 +8,12 @@ import numpy as np
 from qlbm_tn.backends.base import Probe, Repeat
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import DeviceMemoryError
-from qlbm_tn.results.history import History
+from qlbm_tn.results.records import History
 from qlbm_tn.run.budget import Budget
-from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.scheme.dynamics import StepFactors
 from qlbm_tn.support.floats import ROUNDOFFS, exp
 from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Product, Repeated, Task, apply_in_turn, can_repeat, repeat_all
+from qlbm_tn.tensor.product import Multiplied, Repeated, Task, apply_in_turn, can_repeat, repeat_all
 
 # A tolerance lies many digits below its unit, and must still be a normal float.
 _LEAST_LOG_UNIT = math.log(1e-284)
@@ -37,7 +37,7 @@ class Stepper:
     def __init__(
         self,
         state: DeviceState,
-        steps: Iterable[Step],
+        steps: Iterable[StepFactors],
         budget: Budget,
         unit: float,
         placement: Placement,
@@ -65,7 +65,7 @@ class Stepper:
         state = state.moved(self._placement.choose(state.backend, state.bond, number, runs))
         return Task(step.factors, state, budget.tolerance() * self._unit_now, budget.max_bond, self._probe)
 
-    def finish(self, task: Task, product: Product) -> tuple[DeviceState, float]:
+    def finish(self, task: Task, product: Multiplied) -> tuple[DeviceState, float]:
         (state, dropped, rounding), unit = product, self._unit_now or math.inf  # a zero state stays zero exactly
         self.state = state._replace(exponent=state.exponent - self._shift) if self._shift else state
         capped = bool(task.max_bond) and dropped > task.tolerance + rounding
@@ -91,7 +91,7 @@ class Stepper:
         self.state, bounds = done.state, budget.charge_all(dropped / units, overhead / units, capped, log_levels)
         return History(steps, bonds, dropped / self._unit, bounds, totals, probed)
 
-    def retreat(self, task: Task, error: DeviceMemoryError) -> Product:
+    def retreat(self, task: Task, error: DeviceMemoryError) -> Multiplied:
         """Take a step on the CPU that the GPU had no room for, if the device was left to us."""
         if not self._placement.free:
             raise error
@@ -122,7 +122,7 @@ def in_lockstep(
         except DeviceMemoryError as error:
             products = [steppers[index].retreat(task, error) for index, task in tasks.items()]
         for (index, task), repeat, done in zip(tasks.items(), repeats, products, strict=True):
-            if isinstance(done, Product):
+            if isinstance(done, Multiplied):
                 yield index, *steppers[index].finish(task, done)
             elif repeat:
                 yield index, done.state, steppers[index].finish_repeated(task, repeat, done)

@@ -26,7 +26,7 @@ from qlbm_tn.tensor.product import Adder, Multiplier, apply_in_turn, in_arms, mu
 from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
-class Step(NamedTuple):
+class StepFactors(NamedTuple):
     """Factors in the order that they apply, and the operator-norm error of the first."""
 
     factors: Sequence[Multiplier | Adder]
@@ -51,7 +51,7 @@ class Dynamics:
     def _first_balancing(self) -> Balancing | None:
         return balancing(self._problem.frozen(0), self._tolerance)
 
-    def _with_transport(self, collision: Step, time: int) -> Step:
+    def _with_transport(self, collision: StepFactors, time: int) -> StepFactors:
         """The whole step that starts at ``time``."""
         problem, flow, scaling = self._problem, self._flow, self._first_balancing
         if scaling and time and not problem.steady:
@@ -60,7 +60,9 @@ class Dynamics:
             return collision._replace(factors=[*collision.factors, *self._streaming])
         collision_norm = 1 + 2 * float(np.linalg.norm(flow.high / flow.weights))
         factors = [*collision.factors, Multiplier(simplify(scaling.operator)), *self._streaming]
-        return Step(factors, collision.defect + collision_norm * scaling.error, collision.sampled + scaling.sampled)
+        return StepFactors(
+            factors, collision.defect + collision_norm * scaling.error, collision.sampled + scaling.sampled
+        )
 
     @property
     def transport_varies(self) -> bool:
@@ -69,12 +71,12 @@ class Dynamics:
 
     def transported(self, given: Approximation, tolerance: float, time: int) -> Approximation:
         """An addition to h after the collision at ``time``, as one after the streaming."""
-        factors, defect, _ = self._with_transport(Step([], 0.0), time)
+        factors, defect, _ = self._with_transport(StepFactors([], 0.0), time)
         moved = apply_in_turn(factors, DeviceState.load(self._backend, given.state), tolerance, None)
         error = given.error + (orthonormalisation_allowance(given.state) + defect) * given.state.norm()
         return Approximation(moved.state.to_mps(), self.gain * (error + moved.dropped + moved.rounding))
 
-    def steps(self, first: int = 0, arms: bool = True) -> Iterator[Step]:
+    def steps(self, first: int = 0, arms: bool = True) -> Iterator[StepFactors]:
         """Without the injection, from the step that starts at time ``first`` to the last.
 
         With ``arms``, the factors are cut in two where that pays.
@@ -84,19 +86,19 @@ class Dynamics:
             collision, defect = flow.collision(problem), flow.collision_defect(problem)
             if len(self._moves) == 1 and not self._first_balancing:
                 factors = cheapest(collision, self._moves[0])
-                step = Step(in_arms(factors, flow.layout.centre) if arms else multipliers(factors), defect)
+                step = StepFactors(in_arms(factors, flow.layout.centre) if arms else multipliers(factors), defect)
             else:
-                step = self._with_transport(Step(multipliers([simplify(collision)]), defect), 0)
+                step = self._with_transport(StepFactors(multipliers([simplify(collision)]), defect), 0)
             return itertools.repeat(step, problem.steps - first)
         modes, times = unsteady.modes(problem), range(first, problem.steps)
         return map(self._with_transport, self._combined(modes, first) if modes else map(self._rebuilt, times), times)
 
-    def _rebuilt(self, time: int) -> Step:
+    def _rebuilt(self, time: int) -> StepFactors:
         flow = Flow.load(self._problem.frozen(time), self._tolerance)
         collision = multipliers([simplify(flow.collision(self._problem))])
-        return Step(collision, flow.collision_defect(self._problem), flow.estimated)
+        return StepFactors(collision, flow.collision_defect(self._problem), flow.estimated)
 
-    def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[Step]:
+    def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[StepFactors]:
         """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
         problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
         at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
@@ -122,4 +124,4 @@ class Dynamics:
         defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
         for time in range(first, problem.steps):
             weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])
-            yield Step([stack.combined(layout.centre, weights)], defect, tuple(sorted(sampled)))
+            yield StepFactors([stack.combined(layout.centre, weights)], defect, tuple(sorted(sampled)))

@@ -20,7 +20,7 @@ from qlbm_tn.tensor.simplify import simplify
 _MOST_DEGREE = 2000
 
 
-class Expansion(NamedTuple):
+class PowerSeries(NamedTuple):
     """a^power is within ``error`` of the sum of coefficients[k] T_k((a - middle) / half)."""
 
     middle: float
@@ -29,7 +29,7 @@ class Expansion(NamedTuple):
     error: float
 
 
-def expand_power(low: float, high: float, power: float, tolerance: float) -> Expansion:
+def expand_power(low: float, high: float, power: float, tolerance: float) -> PowerSeries:
     """For ``|power| <= 1`` on an interval of positive numbers, to the absolute ``tolerance`` if possible.
 
     With z = cos(theta), a is a constant times |1 + r exp(i theta)|^2. The binomial series of that factor and of
@@ -47,7 +47,7 @@ def expand_power(low: float, high: float, power: float, tolerance: float) -> Exp
     coefficients = 2 * size * np.correlate(binomial, binomial[:count])
     coefficients[0] /= 2
     rounding = 1e-15 * float(np.abs(coefficients).sum())
-    return Expansion(middle, half, coefficients, tail * (r ** (degree + 1) + r ** (2 * count)) + rounding)
+    return PowerSeries(middle, half, coefficients, tail * (r ** (degree + 1) + r ** (2 * count)) + rounding)
 
 
 def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Backend) -> Approximation:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from qlbm_tn.planning import duration
+from qlbm_tn.planning.choice import duration
 from qlbm_tn.results.quantities import Quantity
 
 BASES = {

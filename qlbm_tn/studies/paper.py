@@ -58,5 +58,5 @@ def compare_encodings(problem: Problem, epsilon: float | None = None) -> Iterato
         for name, (encoding, amplification) in ways.items():
             run = simulate(shorter, epsilon, "dilated", encoding=encoding, amplification=amplification)
             error = run.distance(dense) / (run.reference_norm or 1.0)
-            degree = run.details.get("degree", 1)
+            degree = run.facts.degree or 1
             yield EncodingRun(name, steps, run.log10_success_probability, degree, error, run.error_bound)

@@ -37,7 +37,7 @@ class Trail(NamedTuple):
     bond: Array
 
 
-class Product(NamedTuple):
+class Multiplied(NamedTuple):
     """``|operator @ input - state| <= dropped + rounding``."""
 
     state: DeviceState
@@ -87,7 +87,7 @@ def apply_in_turn(
     tolerance: float,
     max_bond: int | None,
     probe: Probe | None = None,
-) -> Product:
+) -> Multiplied:
     """See ``Task``."""
     if state.backend.fused:
         return apply_all([Task(factors, state, tolerance, max_bond, probe)])[0]
@@ -96,17 +96,17 @@ def apply_in_turn(
         share = max(tolerance - dropped, tolerance / len(factors)) / (len(factors) - index)
         state, lost, rounded = factor.apply(state, share, max_bond)
         dropped, rounding = dropped + lost, rounding + rounded
-    return Product(state, dropped, rounding)
+    return Multiplied(state, dropped, rounding)
 
 
-def apply_all(tasks: Sequence[Task]) -> list[Product]:
+def apply_all(tasks: Sequence[Task]) -> list[Multiplied]:
     """Many independent products. A device that can do so takes them, and all the factors of each, in one call."""
-    return [done for done in repeat_all(tasks, [None] * len(tasks)) if isinstance(done, Product)]
+    return [done for done in repeat_all(tasks, [None] * len(tasks)) if isinstance(done, Multiplied)]
 
 
-def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[Product | Repeated]:
+def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[Multiplied | Repeated]:
     """As ``apply_all``. A task with a repeat, whose amounts are absolute, is taken as often as its device can."""
-    done: list[Product | Repeated] = [
+    done: list[Multiplied | Repeated] = [
         _ready(task.factors[0], task.state) if task.state.backend.fused else apply_in_turn(*task) for task in tasks
     ]
     devices = {index: device for index, task in enumerate(tasks) if (device := task.state.backend).fused is True}
@@ -118,26 +118,26 @@ def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[
         for index, call, sweeps in zip(turn, calls, backend.sweep_all([call.request for call in calls]), strict=True):
             if sweeps.rows is not None:
                 done[index] = call.repeated(sweeps, sweeps.rows)
-            elif isinstance(before := done[index], Product):
+            elif isinstance(before := done[index], Multiplied):
                 state, dropped, rounding = call.product(sweeps)
-                done[index] = Product(state, before.dropped + dropped, before.rounding + rounding)
+                done[index] = Multiplied(state, before.dropped + dropped, before.rounding + rounding)
             if not waiting[index]:
                 del waiting[index]
     return done
 
 
-def _ready(factor: "Multiplier | Adder", state: DeviceState) -> Product:
+def _ready(factor: "Multiplier | Adder", state: DeviceState) -> Multiplied:
     """The state with its centre at the last site, and what that adds to the error of its product with ``factor``."""
     state, rounding = state.centred(None)
-    return Product(state, 0.0, rounding and rounding * factor.norm_bound)
+    return Multiplied(state, 0.0, rounding and rounding * factor.norm_bound)
 
 
 def _limit(tolerance: float, exponent: int) -> float:
     return min(times_power_of_two(tolerance, -exponent), _LARGEST_LIMIT)
 
 
-def _swept(before: DeviceState, done: Sweep, exponent: int, rounded: float) -> Product:
-    return Product(
+def _swept(before: DeviceState, done: Sweep, exponent: int, rounded: float) -> Multiplied:
+    return Multiplied(
         DeviceState(before.backend, done.state, exponent + done.exponent, done.norm, done.bond, None, before.centre),
         times_power_of_two(done.dropped, exponent),
         times_power_of_two(done.rounding, exponent) + rounded if before.mantissa else 0.0,
@@ -174,7 +174,7 @@ class _Call:
         errors, values = np.ldexp(rows.T[2:4], after - gains), np.ldexp(rows.T[[0, 4, 5]], after)
         return Repeated(last, Trail._make([*errors, *values, rows[:, 6].astype(np.int64)]))
 
-    def product(self, sweeps: Sweeps) -> Product:
+    def product(self, sweeps: Sweeps) -> Multiplied:
         backend, exponents = self._state.backend, self._exponents
         dropped, rounding = (
             sum(map(times_power_of_two, column, exponents)) for column in zip(*sweeps.errors, strict=True)
@@ -182,7 +182,7 @@ class _Call:
         state = DeviceState(
             backend, sweeps.state, exponents[-1] + sweeps.exponent, sweeps.norm, sweeps.bond, sweeps.seen
         )
-        product = Product(state, dropped, rounding if self._state.mantissa else 0.0)
+        product = Multiplied(state, dropped, rounding if self._state.mantissa else 0.0)
         return self._adder.charged(product) if self._adder else product
 
 
@@ -209,7 +209,7 @@ class Multiplier:
             self._loaded[backend] = backend.load_operator(operator.cores, left_norms), operator.exponent
         return self._loaded[backend]
 
-    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Product:
+    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Multiplied:
         """Multiply, dropping at most the absolute ``tolerance`` unless ``max_bond`` binds."""
         backend = state.backend
         if backend.fused is True:
@@ -289,10 +289,10 @@ class Adder:
         total = state.to_mps() + self._state if state.mantissa else self._state
         return DeviceState(state.backend, state.backend.load_state(total.cores), total.exponent, 1.0, total.max_bond)
 
-    def charged(self, product: Product) -> Product:
-        return Product(product.state, self.REACH * product.dropped, self.REACH * product.rounding + self._error)
+    def charged(self, product: Multiplied) -> Multiplied:
+        return Multiplied(product.state, self.REACH * product.dropped, self.REACH * product.rounding + self._error)
 
-    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Product:
+    def apply(self, state: DeviceState, tolerance: float, max_bond: int | None = None) -> Multiplied:
         state, _, rounding = _ready(self, state)
         done = self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))
         return done._replace(rounding=done.rounding + rounding)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.base import Arm, TwoArms
+from qlbm_tn.backends.base import OperatorArm, TwoArms
 from qlbm_tn.support.floats import Array, split_scale
 from qlbm_tn.tensor.gauge import Scaled, log10_frobenius, scale_channels
 from qlbm_tn.tensor.mpo import MPO
@@ -36,7 +36,7 @@ class Cut(NamedTuple):
     excess: float
 
 
-def _arm(own: Scaled, centre: Array, other: Scaled) -> Arm:
+def _arm(own: Scaled, centre: Array, other: Scaled) -> OperatorArm:
     """``centre`` has the bond to the ``own`` arm first."""
     parts = (centre * other.bounds).transpose(1, 3, 0, 2)  # (out, other channel, own channel, in)
     sizes = np.abs(parts * own.bounds[:, None]).reshape(*parts.shape[:2], -1)
@@ -45,7 +45,7 @@ def _arm(own: Scaled, centre: Array, other: Scaled) -> Arm:
     used = parts.any(axis=(2, 3))
     rows = (parts * np.sqrt((asked * used).sum(axis=1, keepdims=True) / asked)[..., None, None])[used]
     stand_in = rows.swapaxes(0, 1) if len(rows) else np.zeros_like(centre[:, :1, :, 0])
-    return Arm([*own.cores, stand_in[..., None]], own.left_norms)
+    return OperatorArm([*own.cores, stand_in[..., None]], own.left_norms)
 
 
 def _log_gain(cores: Sequence[Array]) -> float:

@@ -8,7 +8,7 @@ from flint import acb, acb_mat, arb, ctx
 import qlbm_tn as qt
 import reference
 from cases import random_case, vortex_case
-from qlbm_tn.methods.leap import uniform
+from qlbm_tn.methods.fourier import uniform
 
 
 def hill(center, sigma, **more):

@@ -7,11 +7,10 @@ import qlbm_tn as qt
 import transport
 from qlbm_tn.bases.axis import Waves
 from qlbm_tn.bases.splines import Splines
+from qlbm_tn.growth import bounds
+from qlbm_tn.growth.damping import proved_stability
 from qlbm_tn.loading.expansion import expand
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.methods.leap.stability import proved_stability
-from qlbm_tn.scheme import growth
+from qlbm_tn.methods.slabs.slab import Slab
 
 BREAKS = np.array([0, 1, 2, 3, 5, 8, 14, 30, 31, 32, 64, 200, 380, 399, 400])
 
@@ -65,7 +64,7 @@ def step_of_g(shape, tau, velocity, faces, magic=None):
 def test_the_worst_residuals_off_equilibrium_add_in_squares_and_a_value_face_halves_every_error(tau, speed, faces):
     rules = [rule if isinstance(rule, str) else {"value": rule} for rule in faces]
     problem = qt.Problem([12], tau, 10**4, [speed], boundary={"x": rules})
-    stability = proved_stability(Model.of(problem, True, 1.0), growth.step_bounds(problem))
+    stability = proved_stability(problem, problem.decay, bounds.step_bounds(problem))
     step, off = step_of_g((12,), tau, [speed], [faces])
     collision = np.eye(36) - off / tau
     # The worst sum of B^k r_k, over residuals whose squares add up to 1, is the root of the top of their Gramian.
@@ -96,8 +95,8 @@ def test_the_worst_residuals_off_equilibrium_add_in_squares_and_a_value_face_hal
 def test_growth_from_ghost_nodes_lies_above_that_from_every_node(velocity, boundary, timing, tau):
     texts = [f"({u.replace('X', '((x + 0.5)/Nx)').replace('Y', '((y + 0.5)/Ny)')}){timing}" for u in velocity]
     problem = qt.Problem([50, 40], tau, 12, texts, boundary=boundary)
-    smooth = growth._smooth(problem, growth.contraction(problem))
-    assert np.max(growth.step_bounds(problem).log_norms) <= smooth.log_step_norm + 1e-13 < 0.7
+    smooth = bounds._smooth(problem, bounds.contraction(problem))
+    assert np.max(bounds.step_bounds(problem).log_norms) <= smooth.log_step_norm + 1e-13 < 0.7
 
 
 @pytest.mark.parametrize(

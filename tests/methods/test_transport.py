@@ -7,7 +7,7 @@ import scipy.special
 import qlbm_tn as qt
 import reference
 import transport
-from qlbm_tn.scheme.growth import step_bounds, step_growth
+from qlbm_tn.growth.bounds import step_bounds, step_growth
 
 HILL = {"kind": "gaussian", "center": [9, 5], "sigma": 3}
 
@@ -47,8 +47,8 @@ def test_growth_from_fourier_modes_bounds_that_from_the_nodes(lattice, monkeypat
     for problem in (qt.Problem([24, 20], 0.8, 30, u, lattice=lattice) for u in (velocity, reference.VORTEX)):
         scanned = step_growth(problem)
         with monkeypatch.context() as patch:
-            patch.setattr("qlbm_tn.scheme.growth.SCAN_LIMIT", 0)
-            patch.setattr("qlbm_tn.scheme.growth.QUICK_SCAN", 0)
+            patch.setattr("qlbm_tn.growth.bounds.SCAN_LIMIT", 0)
+            patch.setattr("qlbm_tn.growth.bounds.QUICK_SCAN", 0)
             bounded = step_growth(problem)
         assert bounded.proved
         assert scanned.log_step_norm < bounded.log_step_norm < 8 * scanned.log_step_norm

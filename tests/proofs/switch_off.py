@@ -20,8 +20,9 @@ NUMBERS, SMOOTH = "proofs/test_quantity_bounds.py", "quantum/test_smooth.py"
 GROWTH, CONDITIONING = "scheme/test_weighted_growth.py", "circuits/test_conditioning.py"
 
 # For each module: the text of a term, the text without it, and the file and the words that select its test.
-TERMS = {
-    "methods.leap.residual": [
+# fmt: off
+TERMS = [
+    ("methods.slabs.residual", [
         ("Charge(mass, others)", "Charge(0.0, others)", RESIDUAL, "mass"),
         ("Charge(mass, others)", "Charge(mass)", RESIDUAL, "sum"),
         ("[mass, *evens, *[0.0] * count]", "[0.0, *evens, *[0.0] * count]", RESIDUAL, "flow"),
@@ -66,8 +67,8 @@ TERMS = {
         ("math.hypot(model.per_pair, model.per_rest), model.per_pair", "9.0, 0.0", MEDIA, "odd"),
         ("self._as_flux(sums, sums / 2)", "Charge()", MEDIA, "jump"),
         ("self._on_plane(axis, currents)", "[Charge()]", MEDIA, "jump"),
-    ],
-    "scheme.roughness": [
+    ]),
+    ("quantities.roughness", [
         ("(self.before * before + self.after * after)", "(self.after * after)", NUMBERS, "residual"),
         ("(self.before * before + self.after * after)", "(self.before * before)", NUMBERS, "residual"),
         ("(linear * share + (", "((", NUMBERS, "residual"),
@@ -83,8 +84,8 @@ TERMS = {
         (".min()) + sizes.change", ".min())", NUMBERS, "point"),
         ("(1 if middle else 2)", "1", NUMBERS, "resistance"),
         ("min(problem.extra_decay, 1.0)", "0.0", MEDIA, "largest_rate"),
-    ],
-    "scheme.balance": [
+    ]),
+    ("quantities.balance", [
         ("sizes.change + errors.mass", "errors.mass", NUMBERS, "weighing"),
         ("sizes.change + errors.mass", "sizes.change", NUMBERS, "weighing"),
         ("(sizes.off + sizes.slope / 2)", "(sizes.slope / 2)", NUMBERS, "weighing"),
@@ -95,20 +96,20 @@ TERMS = {
         ("(sizes.slope + (1 + largest_ratio(problem)) * sizes.off)", "2 * sizes.off", NUMBERS, "weighing"),
         ("at_face + speed * sizes.norm", "at_face", NUMBERS, "weighing"),
         ("else errors.face + ", "else ", NUMBERS, "weighing"),
-    ],
-    "methods.leap.smoothing": [
+    ]),
+    ("methods.slabs.smoothing", [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
         (" + at_start + loads + ", " + ", NUMBERS, "new"),
-        ("return found * streaming_norm(model)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
+        ("return found * streaming_norm(model.problem)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
         (" + feedback * (error + most) / window", "", NUMBERS, "turns"),
         ("highest * linear + self._irregular + change,", "highest * linear + self._irregular,", NUMBERS, "old"),
-    ],
-    "methods.leap.drain": [
+    ]),
+    ("methods.slabs.residual", [
         ("2.0 * np.min(", "1.0 * np.min(", STEADY, "drain"),
         ("return float(np.linalg.norm(errors * sizes))", "return 0.0", RESIDUAL, "across"),
         ("np.linalg.norm(self._reaches[:, None] * by_cell, axis=0) + ", "", RESIDUAL, "local"),
-    ],
-    "methods.steady.gains": [
+    ]),
+    ("methods.steady.gains", [
         (" / 2 + extra", " / 2", STEADY, "transfer"),
         ("if absorbed == [2, 2] else", "if absorbed else", STEADY, "one and end"),
         ("_largest_root(gain * slope**2,", "_largest_root(0.0,", STEADY, "growth"),
@@ -117,17 +118,17 @@ TERMS = {
         ("self.kept * off + 1", "1.0", STEADY, "end"),
         ("[gathering + norm * ", "[norm * ", MEDIA, "gains and patch"),
         ("(min(found) + 1) * problem.capacity_gain - 1", "min(found)", MEDIA, "gains and store"),
-    ],
-    "methods.steady.certificate": [
+    ]),
+    ("methods.steady.certificate", [
         ("(loss := loss / 2) < 1e-3", "(loss := loss * 1.0) and scales.fill(0)", STEADY, "short"),
         ("(2 / loss + ", "(2 + 0 * ", STEADY, "short"),
-    ],
-    "methods.steady.nodes": [
+    ]),
+    ("methods.steady.nodes", [
         ("return self._size(residual) + ", "return ", STEADY, "stops and dense"),
         ("(error + missed)", "error", STEADY, "stops and dense"),
-    ],
-    "methods.steady.bases": [("(error + missed)", "error", STEADY, "stops and leap")],
-    "methods.leap.step": [
+    ]),
+    ("methods.steady.bases", [("(error + missed)", "error", STEADY, "stops and leap")]),
+    ("methods.slabs.step", [
         ("leaked * product.largest / line.largest", "0.0", RESIDUAL, "collision"),
         ("coefficient.evaluation_error + noise", "noise", RESIDUAL, "velocity"),
         ("size * projection.rounding + ", "", RESIDUAL, "source and error"),
@@ -146,10 +147,10 @@ TERMS = {
         ),
         ("yield from self.left_of_terms(MASS, path, slab)", "pass", MEDIA, "decay"),
         ("yield from self.left_out(response,", "yield from self.left_out(None,", MEDIA, "capacity"),
-    ],
-    "methods.leap.materials": [(" + float(sums[count])", "", MEDIA, "truncated")],
-    "methods.magnification": [("log_norms, capacity_factor(inputs.problem)", "log_norms", MEDIA, "spreads")],
-    "methods.leap.account": [
+    ]),
+    ("methods.slabs.coefficients", [(" + float(sums[count])", "", MEDIA, "truncated")]),
+    ("growth.magnification", [("log_norms, capacity_factor(problem)", "log_norms, 1.0", MEDIA, "spreads")]),
+    ("methods.slabs.account", [
         ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),
         (" + self.stability.streaming_norm * way.after", "", RESIDUAL, "full"),
         ("gains[0] * spent.before + ", "", ACCOUNT, "squares"),
@@ -162,83 +163,86 @@ TERMS = {
         ("Spent(old + new)", "Spent(new)", ACCOUNT, "forgets"),
         ("new = 2 * self.bound", "new = self.bound", ACCOUNT, "forgets"),
         ("charge.times(slab.peak)", "charge", ACCOUNT, "forgets"),
-    ],
-    "methods.leap.trajectory": [
+    ]),
+    ("methods.slabs.trajectory", [
         ("model.size([*map(frobenius, gap)])", "0.0", CHARGES, "jump"),
         ("self._account.spent.linear + lost", "self._account.spent.linear", CHARGES, "change_of_bases"),
-    ],
-    "methods.leap.fields": [
+    ]),
+    ("methods.slabs.refinement", [
         ("np.sqrt(squares) + noise", "noise", RESIDUAL, "other_bases"),
-        ("found.error * (1 + 1e-9) + ", "", RESIDUAL, "mps"),
-    ],
-    "methods.leap.start": [
+    ]),
+    ("methods.slabs.start", [
         ("spent + errors[0] + ", "spent + ", RESIDUAL, "first_position"),
         (" + model.per_pair * leaked", "", RESIDUAL, "first_position"),
-    ],
-    "methods.leap.given": [("self._error + noise", "noise", CHARGES, "slabs")],
-    "methods.leap.uniform": [(" + self._inputs.loading_error", "", CHARGES, "initial and leap")],
-    "methods.leap.reporter": [("self._factor * self._account", "self._account", CHARGES, "weighted and leap")],
-    "methods.leap.resuming": [("float(whole) * scale / counted", "0.0", CHARGES, "inherits and leap")],
-    "methods.march": [
+    ]),
+    ("bases.given", [("self._error + noise", "noise", CHARGES, "slabs")]),
+    ("methods.fourier.uniform", [(" + self._inputs.loading_error", "", CHARGES, "initial and leap")]),
+    ("methods.slabs.reporter", [
+        ("self._factor * self._account", "self._account", CHARGES, "weighted and leap"),
+        ("found.error * (1 + 1e-9) + ", "", RESIDUAL, "mps"),
+    ]),
+    ("methods.slabs.start", [("float(whole) * scale / counted", "0.0", CHARGES, "inherits and leap")]),
+    ("methods.march", [
         ("inputs.loading_error * factor", "0.0", CHARGES, "initial and march"),
         ("))], inputs.flow.defect)", "))], 0.0)", CHARGES, "velocity and march"),
         ("grows.factor * inputs.dynamics.gain", "inputs.dynamics.gain", CHARGES, "weighted and march"),
-    ],
-    "methods.dense.run": [
+    ]),
+    ("methods.dense", [
         (" + self._loading_error) *", ") *", CHARGES, "initial and dense"),
         ("self._loading_error) * self._grows.factor", "self._loading_error)", CHARGES, "weighted and dense"),
         ("self._arithmetic + velocity + ", "self._arithmetic + ", CHARGES, "velocity and dense"),
         (" + 2 * mixing_error / self._root", "", CHARGES, "rates and dense"),
         ("face_gain * one.error * ", "face_gain * 0.0 * ", CHARGES, "source and dense"),
         ("self._coefficient_rounding + slopes", "slopes", CHARGES, "vanishes and dense"),
-    ],
-    "run.budget": [("self.bound * exp(log_growth) + amount", "self.bound + amount", CHARGES, "plain and march")],
-    "run.ledger": [("earlier.population_bound * scale", "0.0 * scale", CHARGES, "inherits and march")],
-    "run.stepping": [
+    ]),
+    ("run.budget", [("self.bound * exp(log_growth) + amount", "self.bound + amount", CHARGES, "plain and march")]),
+    ("run.ledger", [("earlier.population_bound * scale", "0.0 * scale", CHARGES, "inherits and march")]),
+    ("run.stepping", [
         ("self._budget.charge(dropped / unit,", "self._budget.charge(0.0,", CHARGES, "march_drops"),
         ("(rounding + self._inherited) / unit", "rounding / unit", CHARGES, "velocity and march"),
-    ],
-    "scheme.flow": [
+    ]),
+    ("scheme.flow", [
         ("np.abs(lattice.slopes[:, axis]) * field.error.largest", "0.0", CHARGES, "velocity and march"),
         ("defect += self.rates.error *", "defect += 0.0 *", CHARGES, "rates and march"),
         ("8 * UNIT_ROUNDOFF * lattice.weights", "0 * lattice.weights", "trust/test_pulses.py", "vanishes"),
-    ],
-    "scheme.injection": [
+    ]),
+    ("scheme.injection", [
         ("error * float(np.linalg.norm(amounts))", "0.0", CHARGES, "source and march"),
         ("error * abs(share) * float(column.sum())", "0.0", CHARGES, "face and march"),
         ("adder.scaled(factor, doubt)", "adder.scaled(factor)", CHARGES, "factor and march"),
-    ],
-    "scheme.dense.terms": [(" + doubt * (size + error)", "", CHARGES, "factor and dense")],
-    "scheme.dense.weighted_growth": [
+    ]),
+    ("dense.terms", [(" + doubt * (size + error)", "", CHARGES, "factor and dense")]),
+    ("growth.weighted", [
         ("burst * spread", "burst", CHARGES, "weighted and dense"),
         ("burst * spread", "spread", GROWTH, "bursts"),
         ("total + squares, transposed", "total, transposed", GROWTH, "burst"),
         (" + rest <= squared_burst", " <= squared_burst", GROWTH, "burst"),
-    ],
-    "circuits.evolution": [
+    ]),
+    ("circuits.evolution", [
         ("dropped + rounding + one.error", "rounding + one.error", CHARGES, "circuit_drops"),
         ("dropped + rounding + one.error", "dropped + rounding", CHARGES, "gates"),
         ("self.bound / max(norm - self.bound / 2, 1e-300)", "self.bound", CHARGES, "unlikely"),
-    ],
-    "quantum.smooth": [
+    ]),
+    ("quantum.smooth", [
         ("streaming + misfit + self._gate_error", "misfit + self._gate_error", SMOOTH, "precision and fine"),
         ("streaming + misfit + self._gate_error", "streaming + self._gate_error", SMOOTH, "loose_fit"),
         ("2 * self._formula_error + ", "", SMOOTH, "loose_formulas"),
         ("(error * (2 + error) + rounding + dropped)", "(error * (2 + error) + rounding)", SMOOTH, "series_of"),
         ("error + last_size + last_error", "0.0", SMOOTH, "exponential"),
-    ],
-    "quantum.angles": [
+    ]),
+    ("quantum.angles", [
         ("2 * float(abs(unfolded(on_faces", "0 * float(abs(unfolded(on_faces", SMOOTH, "precision and into")
-    ],
-    "quantum.tabulation": [
+    ]),
+    ("quantum.tabulation", [
         ("Tabulated(state, own + error, True)", "Tabulated(state, error, True)", SMOOTH, "loose_formulas")
-    ],
-    "methods.dilated": [("bound = budget.bound + distance", "bound = budget.bound", SMOOTH, "distance_is_charged")],
-    "circuits.conditioning": [
+    ]),
+    ("methods.dilated", [("bound = budget.bound + distance", "bound = budget.bound", SMOOTH, "distance_is_charged")]),
+    ("circuits.conditioning", [
         (" / draw.norm**2", "", CONDITIONING, "magnify"),
         (" + spent - booked", "", CONDITIONING, "last"),
-    ],
-}
+    ]),
+]
+# fmt: on
 
 
 def _codes(code):
@@ -290,7 +294,7 @@ def main(word=""):
     for method in ("march", "dense", "leap"):  # so that no child has to load the kernels
         qt.simulate(qt.Problem([16], 0.8, 40, initial="x", boundary={"x": "wall"}), method=method)
     qt.run_circuit('OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; h q[0]; cx q[0], q[1];')
-    terms = [(name, *term) for name, own in TERMS.items() for term in own if word in repr((name, term))]
+    terms = [(name, *term) for name, own in TERMS for term in own if word in repr((name, term))]
     survivors = [term for term in terms if not is_caught(*term)]
     for name, term, without, *_ in survivors:
         print(f"{name}: {term!r} survives as {without!r}")

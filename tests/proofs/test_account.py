@@ -7,13 +7,13 @@ import pytest
 
 import qlbm_tn as qt
 from qlbm_tn.bases.axis import Waves
-from qlbm_tn.methods.leap.account import Account, Allowance, Charge, Spent, Stability
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.residual import Residual
-from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.methods.leap.stability import proved_stability
-from qlbm_tn.methods.leap.step import Step
-from qlbm_tn.scheme.growth import step_bounds
+from qlbm_tn.growth.bounds import step_bounds
+from qlbm_tn.growth.damping import Stability, proved_stability
+from qlbm_tn.methods.slabs.account import Account, Allowance, Charge, Spent
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.residual import Residual
+from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.step import BasisStep
 
 
 def account(log_growth, halving=math.inf, gains=None, damped=None):
@@ -62,8 +62,12 @@ def test_a_corrector_covers_what_is_left_once_it_is_added(nodes):
     """
     problem, slab = qt.Problem([nodes], 0.8, 10**6), Slab(0, 2**16)
     model = Model.of(problem, False, 1.0)
-    allowed = Allowance(1.0, 1.0, slab.length, proved_stability(model, step_bounds(problem)), False, slab.peak)
-    charge = Residual(Step(model, [Waves(nodes, 2)], np), slab, allowed, None, None)._current(0, Charge(before=1.0))[1]
+    allowed = Allowance(
+        1.0, 1.0, slab.length, proved_stability(problem, model.decay, step_bounds(problem)), False, slab.peak
+    )
+    charge = Residual(BasisStep(model, [Waves(nodes, 2)], np), slab, allowed, None, None)._current(
+        0, Charge(before=1.0)
+    )[1]
     values = slab.at(np.arange(slab.length + 1), np.zeros(slab.length + 1)) * math.sqrt(slab.length)
     course = values @ np.linalg.svd(np.diff(values, axis=0), full_matrices=False)[2][0] / (1 - problem.omega)
     changes = np.linalg.norm(np.diff(course)) + abs(np.exp(4j * np.pi / nodes) - 1) * np.linalg.norm(course[:-1])

@@ -16,15 +16,15 @@ import qlbm_tn as qt
 import transport
 from pulsed_cases import stopped
 from qlbm_tn.circuits import evolution, fusion
+from qlbm_tn.dense import terms
+from qlbm_tn.growth import magnification
 from qlbm_tn.loading.bounded import Norms
-from qlbm_tn.methods import magnification
-from qlbm_tn.methods.dense import run as dense_run
-from qlbm_tn.methods.leap.fields import CarriedState
-from qlbm_tn.methods.leap.solver import SlabSolver
+from qlbm_tn.methods import dense as dense_run
+from qlbm_tn.methods.slabs.refinement import CarriedState
+from qlbm_tn.methods.slabs.solver import SlabSolver
 from qlbm_tn.problem import drives
 from qlbm_tn.run import inputs
 from qlbm_tn.scheme import flow, injection
-from qlbm_tn.scheme.dense import terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")
 

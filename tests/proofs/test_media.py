@@ -14,17 +14,16 @@ from proofs.test_residual import noise, worst_ratio
 from qlbm_tn.bases.axis import Nodes, Waves
 from qlbm_tn.bases.pieces import Pieces
 from qlbm_tn.bases.splines import Splines
-from qlbm_tn.methods.dense import run as dense_run
-from qlbm_tn.methods.leap.account import Allowance, Charge, added
-from qlbm_tn.methods.leap.drain import Drain
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.residual import Residual
-from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.methods.leap.stability import estimated_stability
-from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.growth.damping import estimated_stability
+from qlbm_tn.methods import dense as dense_run
+from qlbm_tn.methods.slabs.account import Allowance, Charge, added
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.residual import Drain, Residual
+from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.steady.bases import BasisSolve
+from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes
 from qlbm_tn.run import inputs
-from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")
 
@@ -113,7 +112,10 @@ def test_the_charges_of_a_medium_cover_the_exact_residual(name, way):
     axes, slab, rng = make_axes(), Slab(0, 1), np.random.default_rng(0)
     lbm = PlainLbm(case := completed([basis.length for basis in axes], keys))
     model = Model.of(problem := qt.Problem.from_dict(case | {"steps": 400}), True, 1.0, (), 1e5 * ("truncated" in name))
-    step, allowed = Step(model, axes, np), Choosing(1.0, 1.0, 1, estimated_stability(model), False, slab.peak)
+    step, allowed = (
+        BasisStep(model, axes, np),
+        Choosing(1.0, 1.0, 1, estimated_stability(model.problem, model.decay), False, slab.peak),
+    )
     path, inside = (noise(rng, own, (1, *(basis.size for basis in axes))) for own in (in_path, in_inside))
     if "level" in in_path:
         path = step.at_equilibrium(axes[0].one, 0)[:, None]

@@ -11,16 +11,17 @@ from scipy.interpolate import RegularGridInterpolator
 import qlbm_tn as qt
 import steady_cases
 from qlbm_tn.bases.axis import Nodes
-from qlbm_tn.methods.leap.account import Allowance, Stability
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.methods.leap.smoothing import SlabErrors
-from qlbm_tn.methods.leap.step import Step
-from qlbm_tn.methods.leap.trajectory import Stretch
+from qlbm_tn.growth.damping import Stability
+from qlbm_tn.methods.slabs.account import Allowance
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.smoothing import SlabErrors
+from qlbm_tn.methods.slabs.step import BasisStep
+from qlbm_tn.methods.slabs.trajectory import Stretch
 from qlbm_tn.problem.probing import Patch, Region, closed_faces
+from qlbm_tn.quantities.balance import Balance, ReadingErrors
+from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes, point_bound, resistance
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.scheme.balance import Balance, ReadingErrors
-from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes, point_bound, resistance
 
 HELD = {"x": [{"value": "0"}, "open"]}
 
@@ -197,7 +198,7 @@ def slab_sizes(problem, phi_path, error, smoothed=True):
             own.smoothing = lambda ages: 0.0 * ages
         return own
 
-    stretch = Stretch(slab, None, Step(model, [Nodes(problem.shape[0], True)], np), path, allowed)
+    stretch = Stretch(slab, None, BasisStep(model, [Nodes(problem.shape[0], True)], np), path, allowed)
     return SlabErrors(stretch, dissipation).sizes(slab.length, ErrorSizes(error, 1e9), lambda _: error)
 
 

@@ -18,17 +18,17 @@ import qlbm_tn as qt
 import transport
 from driven_cases import formula
 from qlbm_tn.bases.axis import Nodes, Waves
+from qlbm_tn.bases.given import GivenField
 from qlbm_tn.bases.splines import Splines
-from qlbm_tn.methods.leap.account import Allowance, Charge, Stability, added
-from qlbm_tn.methods.leap.drain import Drain
-from qlbm_tn.methods.leap.fields import CarriedState, as_mps
-from qlbm_tn.methods.leap.given import GivenField
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.residual import Residual
-from qlbm_tn.methods.leap.slab import Slab
-from qlbm_tn.methods.leap.stability import estimated_stability
-from qlbm_tn.methods.leap.start import first_position
-from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.growth.damping import Stability, estimated_stability
+from qlbm_tn.methods.slabs.account import Allowance, Charge, added
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.refinement import CarriedState
+from qlbm_tn.methods.slabs.reporter import as_mps
+from qlbm_tn.methods.slabs.residual import Drain, Residual
+from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.start import first_position
+from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.run.inputs import Inputs
 
 PERIODIC = ("periodic", "periodic")
@@ -137,7 +137,7 @@ def ratio(case, way, seed):
 
     (axes, model, setup, _), slab, rng = prepared(case), Slab(0, case.length), np.random.default_rng(seed)
     # A corrector changes the path, and so is no claim about this residual.
-    step = Step(dataclasses.replace(model, bandwidths=[None] * len(axes)), axes, np)
+    step = BasisStep(dataclasses.replace(model, bandwidths=[None] * len(axes)), axes, np)
     path, inside = (noise(rng, own, (slab.size, *(basis.size for basis in axes))) for own in (case.path, case.inside))
     if slab.length == 1:
         states = [path[:, 0], (path + step.increment(path, slab) + inside)[:, 0]]
@@ -145,7 +145,7 @@ def ratio(case, way, seed):
         path = case.solved(step, slab, path) if hasattr(case, "solved") else path
         inside = np.einsum("ab,fb...->fa...", slab.difference, path) - step.increment(path, slab)
         states = [np.einsum("b,fb...->f...", slab.after(time), path) for time in range(slab.length + 1)]
-    allowed = Choosing(1.0, 1.0, slab.length, estimated_stability(model), False, slab.peak)
+    allowed = Choosing(1.0, 1.0, slab.length, estimated_stability(model.problem, model.decay), False, slab.peak)
     charge = added(part.charge for part in Residual(step, slab, allowed, path, inside, Drain.of(step)).parts())
     f = [on_nodes(state, axes, setup) for state in states]
     exact = [(f[time + 1] - setup.step(f[time], time)) / np.sqrt(setup.coefficients(0)) for time in range(slab.length)]
@@ -269,7 +269,7 @@ def test_a_flux_is_charged_as_the_two_moves_that_make_it(wave):
     mass = np.roll(flux, 1) - flux
     forth, back = flux / 2, -np.roll(flux, -1) / 2
     moved = np.array([-forth - back, forth, back]) / roots
-    charge = Residual(Step(model, [], np), Slab(0, 1), None, None, None)._as_flux(
+    charge = Residual(BasisStep(model, [], np), Slab(0, 1), None, None, None)._as_flux(
         np.linalg.norm(mass), np.linalg.norm(flux)
     )
     assert np.linalg.norm(moved) <= min(charge.before, charge.after) * (1 + 1e-9) < 1.5 * np.linalg.norm(moved)
@@ -283,8 +283,8 @@ def test_a_charge_that_is_booked_in_full_keeps_its_size(way):
 
 def test_rounding_that_is_levelled_along_an_axis_keeps_its_mean():
     axes, model, *_ = prepared(CASES["local error"])
-    step, stack = Step(model, axes, np), np.eye(1, axes[0].differences.matrix.shape[1])
-    (charge,) = Residual(step, Slab(0, 1), None, None, None, Drain.of(step))._levelled(Charge(10.0), 0, stack)
+    step, stack = BasisStep(model, axes, np), np.eye(1, axes[0].differences.matrix.shape[1])
+    (charge,) = Residual(step, Slab(0, 1), None, None, None, Drain.of(step))._spread_rounding(Charge(10.0), 0, stack)
     assert charge.linear == pytest.approx(10)
 
 

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator, splu, svds
 
 import qlbm_tn as qt
 import steady_cases
-from qlbm_tn.bases.choice import Limits, graded
-from qlbm_tn.methods.leap.drain import Drain
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.step import Step
+from qlbm_tn.bases.choice import BasisLimits, graded
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.residual import Drain
+from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.steady import nodes
 from qlbm_tn.methods.steady.bases import BasisSolve
 from qlbm_tn.methods.steady.certificate import inverse_norm
@@ -69,8 +69,8 @@ def test_growth_is_charged_until_no_bound_is_left():
 @pytest.mark.parametrize("sides", [[0], [1], [0, 1]])
 def test_a_drain_bounds_the_flux_that_takes_a_mass_out(sides):
     faces = [ZERO if side in sides else "wall" for side in (0, 1)]
-    basis = graded(3000, False, {0: 1.0, 3000: 1.0}, Limits(1000))
-    step = Step(Model.of(qt.Problem([3000], 0.8, 1, boundary={"x": faces}), True, 1.0), [basis], np)
+    basis = graded(3000, False, {0: 1.0, 3000: 1.0}, BasisLimits(1000))
+    step = BasisStep(Model.of(qt.Problem([3000], 0.8, 1, boundary={"x": faces}), True, 1.0), [basis], np)
     values, drain = basis.at(np.arange(3000), np.zeros(3000)), Drain.of(step)
     out = [np.cumsum(values[::-1], axis=0)[::-1], np.cumsum(values, axis=0)]
     flux = out[sides[0]] if len(sides) == 1 else out[0] - out[0].mean(axis=0)
@@ -134,8 +134,8 @@ def test_a_solver_that_stops_short_is_found_out(monkeypatch, method, boundary):
             lambda own: (start(own)[0] * (1 + FAULT), FAULT * np.sqrt(200) * own._network.sealed.any()),
         )
     else:
-        solved = BasisSolve._solved
-        monkeypatch.setattr(BasisSolve, "_solved", lambda *given: (solved(*given)[0] * (1 + FAULT), 0))
+        solved = BasisSolve._solve_on_bases
+        monkeypatch.setattr(BasisSolve, "_solve_on_bases", lambda *given: (solved(*given)[0] * (1 + FAULT), 0))
     result = qt.simulate(
         qt.Problem([200], 1.0, initial="1", boundary=boundary, steady=True), 1e-9, method, strict=False
     )

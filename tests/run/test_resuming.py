@@ -29,14 +29,13 @@ def test_a_leap_goes_on_where_the_new_steps_gain_or_lose_a_source(first, then, d
 
 @pytest.mark.parametrize("entries", [4, 5], ids=["result file 2", "today"])
 def test_errors_that_were_summed_in_squares_count_in_a_run_that_cannot_sum_them(monkeypatch, entries):
-    from qlbm_tn.methods.leap import slabs
-    from qlbm_tn.tensor.mps import MPS
+    from qlbm_tn.methods.slabs import route
 
     earlier = stopped(qt.Problem.from_dict(CASE | {"decay": 0}), 500, method="leap")
     account = np.array([0.0, 3e-7, 0.0, 32, 5e-7])[:entries]
-    earlier.tensors["account"] = MPS([account.reshape(1, -1, 1)])
-    proved = slabs.proved_stability
-    monkeypatch.setattr(slabs, "proved_stability", lambda *given: proved(*given)._replace(gains=None))
+    earlier.checkpoint["account"] = account
+    proved = route.proved_stability
+    monkeypatch.setattr(route, "proved_stability", lambda *given: proved(*given)._replace(gains=None))
     resumed = qt.resume(earlier, earlier.step + 1)
     assert resumed.population_bound >= (5e-7 if entries == 5 else earlier.population_bound)
 

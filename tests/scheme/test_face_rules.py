@@ -7,8 +7,8 @@ import pytest
 
 import qlbm_tn as qt
 import transport
+from qlbm_tn.growth.bounds import step_growth
 from qlbm_tn.problem.boundary import FACE_RULES, FaceRule
-from qlbm_tn.scheme.growth import step_growth
 
 # (reflected, copied, injected)
 NEW = {"sticky": (0.5, 0, 0), "leaky": (0, 0.7, 0), "void": (0, 0, 0), "feed": (0.9, 0, 6.0), "jet": (0, 0, 1.0)}

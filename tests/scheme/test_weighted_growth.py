@@ -9,7 +9,7 @@ from scipy import ndimage
 import flow_cases
 import qlbm_tn as qt
 import transport
-from qlbm_tn.scheme.dense.weighted_growth import WeightedNorm, _largest_burst, weighted_growth
+from qlbm_tn.growth.weighted import WeightedNorm, _largest_burst, weighted_growth
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
 
@@ -110,7 +110,7 @@ def test_no_power_of_the_step_passes_a_bound_that_follows_bursts(shape, speed, o
 def test_weights_from_a_sparse_solve_do_as_well_as_those_from_steps(monkeypatch, seed):
     problem, totals = projected_case(seed, 12, 600)[0], []
     for seconds in (0.0, np.inf):
-        monkeypatch.setattr("qlbm_tn.scheme.dense.weighted_growth._solving_seconds", lambda _, s=seconds: s)
+        monkeypatch.setattr("qlbm_tn.growth.weighted._solving_seconds", lambda _, s=seconds: s)
         totals.append(weighted_growth(problem, 1.0).log_total(600))
     assert totals[0] < totals[1] + 1
 

@@ -6,7 +6,7 @@ import pytest
 
 import qlbm_tn as qt
 from known_answers import ACROSS, CASES, COLD, steady
-from qlbm_tn.grids import trend
+from qlbm_tn.planning.grids import trend
 from qlbm_tn.problem.regridding import regridded
 
 

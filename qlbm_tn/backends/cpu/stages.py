@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.base import Arm, TwoArms
+from qlbm_tn.backends.base import OperatorArm, TwoArms
 from qlbm_tn.backends.linalg import connected_rows
 from qlbm_tn.support.floats import Array
 
@@ -128,4 +128,6 @@ class Stages:
 
 def one_arm(cores: Sequence[Array], left_norms: Array) -> TwoArms:
     """With the last site as the centre, which stands for itself."""
-    return TwoArms(Arm(cores, left_norms), cores[-1], Arm([np.zeros((1, 1, cores[-1].shape[2], 1))], np.ones(1)))
+    return TwoArms(
+        OperatorArm(cores, left_norms), cores[-1], OperatorArm([np.zeros((1, 1, cores[-1].shape[2], 1))], np.ones(1))
+    )

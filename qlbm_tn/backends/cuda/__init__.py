@@ -13,7 +13,7 @@ from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, Request, S
 from qlbm_tn.backends.cuda import library
 from qlbm_tn.backends.cuda.dense import DeviceKernel
 from qlbm_tn.backends.cuda.fused import Fused
-from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
+from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
 from qlbm_tn.backends.cuda.loader import THREADS, Kernels
 from qlbm_tn.backends.devices import current
 from qlbm_tn.backends.qubit_chain import ArrayChain
@@ -55,8 +55,8 @@ class CudaBackend:
             first = self.xp.asarray(state.cores[0])
         return state.with_core(0, first)
 
-    def load_operator(self, cores: Sequence[Array], left_norms: Array) -> Operator:
-        return Operator(cores, left_norms)
+    def load_operator(self, cores: Sequence[Array], left_norms: Array) -> CudaOperator:
+        return CudaOperator(cores, left_norms)
 
     def load_state(self, cores: Sequence[Array]) -> State:
         with self.guarded():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import Repeat, Request, Sweeps
-from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
+from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
 from qlbm_tn.backends.cuda.loader import Kernels
 from qlbm_tn.support.floats import Array
 
@@ -34,8 +34,8 @@ def _work(request: Request) -> float:
 class _Pack:
     """Operators on the device, with the place of each one's description."""
 
-    def __init__(self, xp: Any, operators: Sequence[Operator], dtype: str) -> None:
-        self.places: dict[Operator, int] = {}
+    def __init__(self, xp: Any, operators: Sequence[CudaOperator], dtype: str) -> None:
+        self.places: dict[CudaOperator, int] = {}
         described: list[int] = []
         values = norms = 0
         for operator in operators:

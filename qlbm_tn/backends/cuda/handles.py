@@ -42,7 +42,7 @@ class State(NamedTuple):
         return cores
 
 
-class Operator:
+class CudaOperator:
     """Its cores go to the device when a sweep first needs them."""
 
     def __init__(self, cores: Sequence[Array], left_norms: Array) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import Request, Sweeps
-from qlbm_tn.backends.cuda.handles import Attempt, Operator, State
+from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
 from qlbm_tn.backends.cuda.loader import Kernels, blocks_for
 from qlbm_tn.backends.linalg import SOLVER_FAILURES
 from qlbm_tn.support.floats import ROUNDOFFS, Array
@@ -49,7 +49,7 @@ def _summing_blocks(count: int) -> int:
 class _Pass:
     """One factor, whose product lies in ``values`` once it has run. Its numbers stay on the device until the read."""
 
-    def __init__(self, sweeper: "Sweeper", operator: Operator, cores: Sequence[Array]) -> None:
+    def __init__(self, sweeper: "Sweeper", operator: CudaOperator, cores: Sequence[Array]) -> None:
         xp, dtype = sweeper.xp, cores[0].dtype
         if dtype not in operator.uploaded:
             operator.uploaded[dtype] = [xp.asarray(core.astype(dtype, "C")) for core in operator.cores]

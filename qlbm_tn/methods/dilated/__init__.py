@@ -7,13 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError
-from qlbm_tn.errors import InputError, NotApplicableError
+from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError, InputError, NotApplicableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.dilated import amplified, unitary
 from qlbm_tn.methods.dilated.stages import Stage, to_amplitudes
 from qlbm_tn.quantum.grid import without_circuit
-from qlbm_tn.results.dilated import DilatedResult as DilatedResult
+from qlbm_tn.results.kinds import DilatedResult as DilatedResult
 from qlbm_tn.results.result import Result as Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import require_certifiable
@@ -67,7 +66,7 @@ def _on_host(ledger: Ledger, snapshot: Snapshot) -> Snapshot:
 def _log10_probability(ledger: Ledger, stage: Stage, last: Snapshot) -> float:
     """It is read off the branch that the gates left, and not worked out from phi."""
     blocks = stage.blocks if on_device(last.state.cores[0]) else stage.blocks.to_host()
-    shrinkage = blocks.log10_norm() - last.step * math.log10(ledger.details["alpha"])
+    shrinkage = blocks.log10_norm() - last.step * math.log10(ledger.facts.alpha or 1.0)
     return min(0.0, 2 * shrinkage) if last.reference_norm else 0.0
 
 

@@ -17,6 +17,7 @@ from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.stepping import typical_rounding
 from qlbm_tn.scheme.operators import Operator, Operators
 from qlbm_tn.support.floats import FACTORISATION, Array, allowance, norm
+from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import from_vector
 from qlbm_tn.tensor.mps import MPS
@@ -47,15 +48,20 @@ def _route(inputs: Inputs, amplifier: Amplifier) -> str:
 def seconds(inputs: Inputs) -> float | None:
     amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
     products = amplifier.degree * inputs.problem.steps
-    return 1.5e-4 * products * len(inputs.layout.sites) if _route(inputs, amplifier) == "recurrence" else None
+    return (
+        TIMINGS.recurrence_site * products * len(inputs.layout.sites)
+        if _route(inputs, amplifier) == "recurrence"
+        else None
+    )
 
 
 def stages(ledger: Ledger) -> Iterator[Stage]:
     inputs = ledger.inputs
     amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
     route, (error, peak) = _route(inputs, amplifier), amplifier.measured()
-    ledger.details |= {"amplification": route, "alpha": amplifier.new_alpha, "unamplified_alpha": amplifier.alpha}
-    ledger.details |= {"degree": amplifier.degree, "delta": amplifier.delta, "precision": amplifier.precision}
+    ledger.facts.alpha, ledger.facts.degree = amplifier.new_alpha, amplifier.degree
+    ledger.details |= {"amplification": route, "unamplified_alpha": amplifier.alpha}
+    ledger.details |= {"delta": amplifier.delta, "precision": amplifier.precision}
     ledger.details |= {"measured_polynomial_error": error, "measured_polynomial_peak": peak}
     budget = open_budget(ledger, typical_rounding(len(inputs.layout.sites)))
     start = initial_blocks(inputs)

@@ -7,7 +7,7 @@ from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError
 from qlbm_tn.methods.dilated.stages import initial_blocks, step_of
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.results.dilated import DilatedResult
+from qlbm_tn.results.kinds import DilatedResult
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.support.values import read_count, refusal
@@ -69,7 +69,7 @@ def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bo
     count = math.floor(10 ** log10_best_rounds(log10)) if rounds is None else read_count("rounds", rounds, 0)
     whole = isinstance(result, DilatedResult) and "dilated" in result.tensors and result.steps == result.problem.steps
     if simulate is None:
-        simulate = whole and result.details["qubits"] <= _MOST_QUBITS and 2 * count * result.steps <= _MOST_STEPS
+        simulate = whole and (result.facts.qubits or 0) <= _MOST_QUBITS and 2 * count * result.steps <= _MOST_STEPS
     if not simulate:
         return Amplified(count, math.sin((2 * count + 1) * math.asin(10 ** (log10 / 2))) ** 2, False)
     if not whole or not isinstance(result, DilatedResult):

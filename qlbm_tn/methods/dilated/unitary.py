@@ -13,7 +13,7 @@ from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.stepping import Stepper, typical_rounding
-from qlbm_tn.scheme.dynamics import Step
+from qlbm_tn.scheme.dynamics import StepFactors
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.mpo import MPO
@@ -24,11 +24,9 @@ MOST_PAPER_QUBITS = 20
 
 
 def _describe(ledger: Ledger) -> BlockEncoding:
-    inputs = ledger.inputs
-    step = step_of(inputs)
-    counter = inputs.problem.steps.bit_length()
-    ledger.details |= {"alpha": step.alpha, "ancillas": step.ancillas, "counter_qubits": counter}
-    ledger.details["qubits"] = step.qubits + step.ancillas + counter
+    facts, step = ledger.facts, step_of(ledger.inputs)
+    counter = ledger.details["counter_qubits"] = ledger.inputs.problem.steps.bit_length()
+    facts.alpha, facts.ancillas, facts.qubits = step.alpha, step.ancillas, step.qubits + step.ancillas + counter
     return step
 
 
@@ -60,8 +58,8 @@ def _evolve(
     start = _embedded(inputs, sites)
     budget.prepay(start.error)
     operators = itertools.chain(
-        [Step(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
-        itertools.repeat(Step(multipliers(factors), defect), inputs.problem.steps),
+        [StepFactors(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
+        itertools.repeat(StepFactors(multipliers(factors), defect), inputs.problem.steps),
     )
     state, unit = DeviceState.load(ledger.placement.stepper, start.state), float(inputs.reference_norm > 0)
     return iter(Stepper(state, operators, budget, unit, ledger.placement))
@@ -85,7 +83,7 @@ def rescaled_branch(ledger: Ledger) -> Iterator[Stage]:
     layers = sites.wiring.layers(step.gates, share / step.alpha, selected=step.ancilla)
     rounding = step.alpha * len(layers.factors) * typical_rounding(len(sites.wiring.sites)) / 4
     budget = open_budget(ledger, rounding, 1.0 if layers.proved else 0.5)
-    if ledger.details["qubits"] <= MOST_PAPER_QUBITS:
+    if (ledger.facts.qubits or 0) <= MOST_PAPER_QUBITS:
         _keep_whole_state(ledger, step)
 
     factors = multipliers(layers.factors)

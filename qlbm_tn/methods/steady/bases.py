@@ -9,39 +9,38 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import MOST_REACH, Misfit, TooLargeError, adapted, fitted, graded
+from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, fitted, graded
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.methods.leap.account import Allowance, Spent, Stability, added
-from qlbm_tn.methods.leap.drain import Drain
-from qlbm_tn.methods.leap.fields import CarriedState, as_mps
-from qlbm_tn.methods.leap.gauges import BasisGauges
-from qlbm_tn.methods.leap.memory import Memory, vectors_kept
-from qlbm_tn.methods.leap.model import Model
-from qlbm_tn.methods.leap.reporter import CONVERSION
-from qlbm_tn.methods.leap.residual import Residual
-from qlbm_tn.methods.leap.slab import Standstill
-from qlbm_tn.methods.leap.solver import SlabSolver
-from qlbm_tn.methods.leap.stability import streaming_norm
-from qlbm_tn.methods.leap.step import ROUNDING, TIME, Step
-from qlbm_tn.methods.leap.trajectory import Position, Trial
-from qlbm_tn.methods.magnification import capacity_factor
+from qlbm_tn.growth.damping import Stability, streaming_norm
+from qlbm_tn.growth.link_changes import outward_range
+from qlbm_tn.growth.magnification import capacity_factor
+from qlbm_tn.methods.slabs.account import Allowance, Spent, added
+from qlbm_tn.methods.slabs.gauges import BasisGauges
+from qlbm_tn.methods.slabs.model import Model
+from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, adapted_axis, vectors_kept
+from qlbm_tn.methods.slabs.reporter import CONVERSION, as_mps
+from qlbm_tn.methods.slabs.residual import Drain, Residual, Trial
+from qlbm_tn.methods.slabs.slab import Standstill
+from qlbm_tn.methods.slabs.solver import SlabSolver
+from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep
+from qlbm_tn.methods.slabs.trajectory import Position
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.gains import Gains, is_sealed, steady_gains
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.scheme import Feature
+from qlbm_tn.quantities.roughness import Dissipation
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.scheme.link_changes import outward_range
-from qlbm_tn.scheme.roughness import Dissipation
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.indicator import without_padding
-from qlbm_tn.tensor.kronecker import along_each, frobenius, slice_norms
+from qlbm_tn.tensor.kronecker import frobenius
 
 # The part of epsilon for the state on its bases, and the parts of that which new bases and the solver aim at.
 _STATE, _SPACE_AIM, _SOLVER_AIM = 0.8, 0.25, 0.1
@@ -78,7 +77,10 @@ class BasisSolve:
             self._require_balance()
 
     def route(self) -> Route:
-        return Route(self._states, 0.3 + 2e-4 * math.prod(2 * basis.size for basis in self._axes))
+        return Route(
+            self._states,
+            TIMINGS.steady_bases + TIMINGS.steady_function * math.prod(2 * basis.size for basis in self._axes),
+        )
 
     def _first_axes(self) -> list[Axis]:
         problem, limits, axes = self._model.problem, self._memory.limits, []
@@ -148,19 +150,13 @@ class BasisSolve:
     def _allowance(self, error: float) -> Allowance:
         """One whose ``load`` is the bound of a charge, over ``error``."""
         _, before, after, _ = self.gains
-        stability = Stability(0.0, 0.0, (before, after), math.inf, streaming_norm(self._model))
+        stability = Stability(0.0, 0.0, (before, after), math.inf, streaming_norm(self._model.problem))
         return Allowance(error, error * math.sqrt(self._slab.length), self._slab.length, stability, False, 1.0)
 
-    def _measured(self, step: Step, path: Array, error: float) -> Trial:
+    def _measure(self, step: BasisStep, path: Array, error: float) -> Trial:
         allowed, inside = self._allowance(error), -step.increment(path, self._slab)
         return Trial(
-            self._slab,
-            allowed,
-            path,
-            None,
-            0.0,
-            0,
-            list(Residual(step, self._slab, allowed, path, inside, Drain.of(step)).parts()),
+            self._slab, allowed, path, [*Residual(step, self._slab, allowed, path, inside, Drain.of(step)).parts()]
         )
 
     def _mean(self) -> float:
@@ -170,13 +166,13 @@ class BasisSolve:
             MpsField(inputs.field.state, inputs.layout).sum() / math.sqrt(math.prod(inputs.problem.shape)) / self._unit
         )
 
-    def _level(self, step: Step) -> Array:
+    def _level(self, step: BasisStep) -> Array:
         """A level field of norm 1, as a path."""
         return step.at_equilibrium(step.ones(self._slab)[0] / math.sqrt(math.prod(self._model.problem.shape)), 0)[
             :, None
         ]
 
-    def _solved(self, step: Step, path: Array, relative: float) -> tuple[Array, int]:
+    def _solve_on_bases(self, step: BasisStep, path: Array, relative: float) -> tuple[Array, int]:
         """Until what is left would add that part of phi to the bound, or rounding stops it. Also counts iterations."""
         slab, solver, gains, least = self._slab, SlabSolver(step), self.gains, math.inf
         level, drain = self._level(step) if self._sealed else None, Drain.of(step)
@@ -198,14 +194,14 @@ class BasisSolve:
             path = path - solver.correction(slab, inside, (weights, 4 * gains.before), reduction)
         return path, solver.iterations
 
-    def _error(self, step: Step, trial: Trial) -> float:
+    def _error(self, step: BasisStep, trial: Trial) -> float:
         """The bound on the error of its state, in the norm of g."""
         error = trial.allowed.linear * sum(trial.load(cause) for cause in range(ROUNDING, len(step.axes) + 1))
         if not self._sealed:
             return error
         # The error is bounded up to a multiple of the steady state of a level field, which its mass then fixes.
         level, size = self._level(step), frobenius(trial.path[0])
-        plain = self._measured(Step(self._model.undriven, step.axes, step.xp, False), level, 1.0)
+        plain = self._measure(BasisStep(self._model.undriven, step.axes, step.xp, False), level, 1.0)
         noise = sum(basis.noise + allowance(basis.size) for basis in step.axes)
         uneven = sum(plain.load(cause) for cause in range(ROUNDING, len(step.axes) + 1)) + 0.1
         missed = abs(float((level[0] * trial.path[0]).sum()) - self._mean()) + 2 * noise * size
@@ -216,13 +212,11 @@ class BasisSolve:
             else math.inf
         )
 
-    def _refined(self, step: Step, trial: Trial) -> list[Axis]:
+    def _finer_axes(self, step: BasisStep, trial: Trial) -> list[Axis]:
         aim, axes = max(_SPACE_AIM, trial.load(ROUNDING) / 4) / len(step.axes), list(step.axes)
         for axis, (basis, load) in enumerate(zip(step.axes, trial.space_loads, strict=True)):
             if load > 1.5 * aim and not basis.complete:
-                squares = trial.squared_loads(axis, len(basis.breaks) - 1)
-                misfit = Misfit(squares, 0 * squares, slice_norms(trial.path[0], axis + 1))
-                axes[axis] = adapted(basis, misfit, aim, self._memory.limits)
+                axes[axis] = adapted_axis(trial, axis, basis, aim, self._memory.limits)
         self._memory.require(axes)
         return axes
 
@@ -230,7 +224,7 @@ class BasisSolve:
     def _gauges(self) -> tuple[BasisGauges, Dissipation | None]:
         return BasisGauges(self._inputs, self._model), Dissipation.of(self._model.problem, bool(self.gains.caveat))
 
-    def _reading(self, step: Step, trial: Trial, error: float, keep: bool = False) -> Reading:
+    def _reading(self, step: BasisStep, trial: Trial, error: float, keep: bool = False) -> Reading:
         (gauges, dissipation), position = self._gauges, Position(0, step.axes, trial.path[:, 0], Spent())
         sizes = gauges.plain_sizes(error := min(error, 1e100))
         if dissipation:
@@ -239,33 +233,36 @@ class BasisSolve:
         still = np.zeros(position.state.shape[1:]), 0.0
         return gauges.reading((position, position), (sizes, error), still, self._unit, keep)
 
-    def _found(self, ledger: Ledger, xp: Any) -> tuple[Step, Trial, float]:
+    def _refine_until_met(self, ledger: Ledger, xp: Any) -> tuple[BasisStep, Trial, float]:
         """The last state, and the bound on its error."""
         goal, axes, relative, iterations = common.Goal(ledger, _STATE), self._axes, 1.0, 0
         path = xp.zeros((2 * len(axes) + 1, 1, *(basis.size for basis in axes)))
         ledger.shortfall = common.ROUNDING_COSTS_MORE
         for refinements in range(_MOST_REFINEMENTS):
             epsilon = goal.epsilon
-            step, aim = Step(self._model, axes, xp, damping=False), _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1))
-            path, count = self._solved(step, path, aim)
+            step, aim = (
+                BasisStep(self._model, axes, xp, damping=False),
+                _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1)),
+            )
+            path, count = self._solve_on_bases(step, path, aim)
             size = frobenius(path[0])
-            trial = self._measured(step, path, epsilon * size or 1e-300)
+            trial = self._measure(step, path, epsilon * size or 1e-300)
             if (
                 trial.load(TIME) + sum(trial.space_loads) > 1
                 and sum(trial.space_loads) < 0.8
                 and aim > _SOLVER_AIM * epsilon
             ):
-                path, more = self._solved(step, path, _SOLVER_AIM * epsilon)
-                trial, count = self._measured(step, path, epsilon * size), count + more
+                path, more = self._solve_on_bases(step, path, _SOLVER_AIM * epsilon)
+                trial, count = self._measure(step, path, epsilon * size), count + more
             error, iterations = self._error(step, trial), iterations + count
             ledger.details |= {"modes": path[0].size, "bases": refinements + 1, "iterations": iterations}
             common.report(ledger, relative := error / (size or 1e-300))
             if goal.reached(error, size, functools.partial(self._reading, step, trial, error)):
                 break
             if tighter := goal.epsilon < epsilon:
-                trial = self._measured(step, path, goal.epsilon * size)
+                trial = self._measure(step, path, goal.epsilon * size)
             try:
-                axes = self._refined(step, trial)
+                axes = self._finer_axes(step, trial)
             except TooLargeError:
                 ledger.shortfall = (
                     f"the layers of the field need more than {path[0].size:,} modes, which is all that max_memory = "
@@ -274,8 +271,7 @@ class BasisSolve:
                 break
             if (axes == step.axes and not tighter) or refinements == _MOST_REFINEMENTS - 1:
                 break
-            matrices = CarriedState(path[:, 0], step.axes, self._model).matrices(axes)
-            path = along_each({axis + 2: matrix for axis, matrix in matrices.items()}, path)
+            path = CarriedState(path[:, 0], step.axes, self._model).moved_path(path, axes)
         return step, trial, error
 
     def _states(self, ledger: Ledger) -> States:
@@ -286,7 +282,7 @@ class BasisSolve:
             *(f"the series of {key} was only checked on samples" for key in model.sampled),
         )
         with activity("solving for the steady state"):
-            step, trial, error = self._found(ledger, inputs.backend.xp)
+            step, trial, error = self._refine_until_met(ledger, inputs.backend.xp)
         state, reading = trial.path[:, 0], self._reading(step, trial, error, ledger.readings.wants_profiles(1))
         tolerance = CONVERSION * inputs.settings.epsilon * frobenius(state[0])
         h, dropped = as_mps(state, step.axes, model, inputs.flow.weights, tolerance)

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from qlbm_tn.methods.steady.network import Network, at
-from qlbm_tn.scheme.dense.weighted_growth import positive_definite
+from qlbm_tn.growth.weighted import positive_definite
+from qlbm_tn.methods.steady.network import LinkNetwork, at
 from qlbm_tn.support.floats import Array
 
 _NODES_AT_ONCE = 2**11
@@ -18,7 +18,7 @@ _MOST_LOSS = 0.8
 _PENALTY, _ROUNDING = 100.0, 3e-14
 
 
-def inverse_norm(network: Network, times: Array) -> float | None:
+def inverse_norm(network: LinkNetwork, times: Array) -> float | None:
     """A bound on |(I - B)^-1| in the norm of g, or None if these weights give none. ``times`` is overwritten."""
     if not times.min() > 0:
         return None
@@ -49,7 +49,7 @@ def inverse_norm(network: Network, times: Array) -> float | None:
     return (2 / loss + math.sqrt(_PENALTY * most / loss)) / least
 
 
-def _collisions(network: Network, nodes: slice, a: Array) -> Array:
+def _collisions(network: LinkNetwork, nodes: slice, a: Array) -> Array:
     """(out, in, node)."""
     same, turned = np.eye(len(a))[..., None], network.lattice.opposite
     excess = same - a[:, None]
@@ -63,7 +63,7 @@ def _collisions(network: Network, nodes: slice, a: Array) -> Array:
     return found
 
 
-def _own_equations(network: Network, first: int, collisions: Array, roots: Array) -> Array:
+def _own_equations(network: LinkNetwork, first: int, collisions: Array, roots: Array) -> Array:
     """(direction, in, node): for each population that comes from its own node, from an error to its residual."""
     (size, count), (directions, origins) = roots.shape, network.origins
     gains, sources = np.full((size, count), np.nan), np.zeros((size, count), int)

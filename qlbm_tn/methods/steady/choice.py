@@ -2,7 +2,7 @@
 
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError, NotApplicableError
-from qlbm_tn.methods.dense.run import StepError
+from qlbm_tn.methods.dense import StepError
 from qlbm_tn.methods.steady.bases import BasisSolve
 from qlbm_tn.methods.steady.nodes import NodeSolve
 from qlbm_tn.methods.steady.sizing import seconds_on_nodes, why_too_large

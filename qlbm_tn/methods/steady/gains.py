@@ -6,14 +6,14 @@ docs/steady.md derives both.
 import math
 from typing import NamedTuple
 
+from qlbm_tn.growth.bounds import less_damped_growth
+from qlbm_tn.growth.link_changes import outward_range
+from qlbm_tn.growth.local_norms import contraction
 from qlbm_tn.loading.lines import Line
-from qlbm_tn.methods.leap.model import Model
+from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.scheme.growth import less_damped_growth
-from qlbm_tn.scheme.link_changes import outward_range
-from qlbm_tn.scheme.local_norms import contraction
 from qlbm_tn.tensor.discrete import rule
 
 # The shares of the damping of a collision that may be left to hold the growth down. The rest gives the bound.

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
+from qlbm_tn.dense.cells import Cells, Links
+from qlbm_tn.dense.medium import node_rates
+from qlbm_tn.dense.terms import FlowTerms
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.scheme.dense.cells import Cells, Links
-from qlbm_tn.scheme.dense.medium import node_rates
-from qlbm_tn.scheme.dense.terms import FlowTerms
 from qlbm_tn.support.floats import Array
 
 
@@ -24,7 +24,7 @@ def at(values: Any, nodes: Any) -> Any:
     return values[nodes] if np.ndim(values) else values
 
 
-class Network:
+class LinkNetwork:
     """Arrays of populations are indexed [direction, node].
 
     Attributes:

@@ -8,29 +8,29 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
+from qlbm_tn.dense.cells import Cells, find_links
+from qlbm_tn.dense.grid import DenseGrid
+from qlbm_tn.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.errors import InputError
+from qlbm_tn.growth.local_norms import contraction, slowest_relaxation
 from qlbm_tn.loading.arrays import held_values, summed, velocity_at
+from qlbm_tn.methods.dense import StepError
 from qlbm_tn.methods.dense.gauges import Gauges
-from qlbm_tn.methods.dense.run import StepError
-from qlbm_tn.methods.leap.coarse import coarse_inverse
+from qlbm_tn.methods.slabs.five_point import coarse_inverse
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.certificate import inverse_norm
-from qlbm_tn.methods.steady.network import Network, at
+from qlbm_tn.methods.steady.network import LinkNetwork, at
 from qlbm_tn.methods.steady.sizing import gmres_length
+from qlbm_tn.quantities.balance import Balance, ReadingErrors
+from qlbm_tn.quantities.face_fluxes import flux_gain
+from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes, point_bound
 from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
 from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.run.ledger import Ledger
 from qlbm_tn.run.norms import InputNorms, gain
 from qlbm_tn.run.readings import Reading
 from qlbm_tn.run.route import Reached, States
-from qlbm_tn.scheme.balance import Balance, ReadingErrors
-from qlbm_tn.scheme.dense.cells import Cells, find_links
-from qlbm_tn.scheme.dense.grid import DenseGrid
-from qlbm_tn.scheme.dense.terms import DriveArrays, FlowTerms
-from qlbm_tn.scheme.face_fluxes import flux_gain
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
-from qlbm_tn.scheme.local_norms import contraction, slowest_relaxation
-from qlbm_tn.scheme.roughness import Dissipation, ErrorSizes, point_bound
 from qlbm_tn.support.activity import activity
 from qlbm_tn.support.arrays import to_host
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
@@ -58,7 +58,7 @@ class NodeSolve:
         if not cells.fluid.any():
             raise InputError("the obstacles cover every node, so there is no field to solve for.")
         links, flow = find_links(problem.scheme, cells, held_values(problem)), FlowTerms(problem, 0, np)
-        self._network = network = Network(problem, cells, links, flow)
+        self._network = network = LinkNetwork(problem, cells, links, flow)
         self._drives = [DriveArrays(drive, cells, links, xp, inputs.drive_accuracy) for drive in inputs.drives]
         self._initial, self._initial_error = self._initial_masses()
         size = InputNorms.of(problem, norm(self._initial), [(one.drive, one.norm) for one in self._drives]).reference

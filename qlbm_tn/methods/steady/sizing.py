@@ -7,13 +7,12 @@ from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.support.memory import machine_memory
+from qlbm_tn.support.timings import TIMINGS
 
 # Bytes for each cell of the grid and, by the number of axes, for each fluid node, beside their populations.
 _A_CELL, _A_NODE = 40, (400, 300, 450)
 # The copies of the populations that a solve holds at once, and the least and the most that GMRES adds.
 _COPIES, _FEWEST_VECTORS, _MOST_VECTORS = 3, 8, 30
-# Rough seconds for a fluid node, where the equation on the nodes is exact and where it is not.
-_EXACT_SECONDS, _OTHER_SECONDS = 1e-5, 4e-5
 
 
 def _is_exact(problem: Problem) -> bool:
@@ -54,4 +53,6 @@ def gmres_length(inputs: Inputs, fluid: int) -> int:
 
 
 def seconds_on_nodes(inputs: Inputs) -> float:
-    return 0.1 + _fluid_nodes(inputs) * (_EXACT_SECONDS if _is_exact(inputs.problem) else _OTHER_SECONDS)
+    return TIMINGS.steady_nodes + _fluid_nodes(inputs) * (
+        TIMINGS.steady_exact if _is_exact(inputs.problem) else TIMINGS.steady_iterated
+    )

@@ -1,0 +1,1 @@
+"""The leap in uniform flow on a periodic grid, by Fourier modes."""

@@ -1,0 +1,1 @@
+"""Choosing a method and a grid, and carrying the plan out."""

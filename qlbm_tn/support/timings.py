@@ -1,0 +1,47 @@
+"""The seconds from which every estimate of a run's time is made. ``python bench/refit.py --write`` fits them anew."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Timings:
+    dense_run: float = 0.03  # whatever its size
+    dense_setup: float = 4e-8  # for a population
+    dense_growth: float = 6e-7  # to bound the growth at a node
+    dense_booking: float = 1.2e-5  # for the budget and the history of a step
+    dense_launch: float = 1e-5  # for a call of the fused kernel
+    dense_update: float = 6e-10  # for a population in a step, on one thread
+    dense_unfused: float = 7.2e-9  # the same by operations on arrays
+    formula_call: float = 3e-4  # to evaluate a formula that holds the time
+    formula_value: float = 4e-8  # and for each of its nodes
+    march_run: float = 0.02  # whatever its size
+    march_setup: float = 4e-3  # to load, gauge and read out a site
+    march_array: float = 1e-6  # to compress a node of an array
+    march_uniform: float = 4e-6  # for a site in a step of uniform flow
+    march_varying: float = 2.5e-5  # the same in any other flow, before it has wound the field up
+    march_drive: float = 2e-5  # to add a source at a site
+    march_reading: float = 4e-5  # to read probes or a face at a site
+    march_mode: float = 3e-5  # to weigh the parts of an unsteady flow at a site
+    march_rebuild: float = 1.5e-3  # to build an operator again at a site
+    march_product: float = 1e-10  # for the cube of a product of two bonds
+    march_obstacle: float = 1.25e-7  # for an entry of the product with an obstacle
+    march_wide: float = 4e-8  # for a step, over the cube of its bond
+    fourier_stop: float = 0.3  # for each step that is formed
+    fourier_mode: float = 8e-6  # and for each of its modes
+    slab_run: float = 0.5  # between two jumps of the inputs
+    slab_fixed: float = 0.03  # for a slab of any size
+    slab_product: float = 2.5e-8  # for a multiplication by one matrix along every axis
+    steady_bases: float = 0.3  # for a steady state on bases of any size
+    steady_function: float = 2e-4  # and for each of their functions
+    steady_nodes: float = 0.1  # for a steady state on any number of nodes
+    steady_exact: float = 1e-5  # for a node, where the five-point equation is exact
+    steady_iterated: float = 4e-5  # and where it only preconditions
+    sparse_import: float = 0.15  # to import SciPy
+    sparse_unknown: float = 2e-6  # to factorise for an unknown
+    sparse_fill: float = 1e-8  # and for each entry that it fills in
+    sparse_step: float = 1.5e-5  # for a product with a sparse matrix
+    sparse_entry: float = 6e-10  # and for each of its entries
+    recurrence_site: float = 1.5e-4  # for a site in a product of singular value amplification
+
+
+TIMINGS = Timings()
