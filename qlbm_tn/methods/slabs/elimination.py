@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from qlbm_tn.bases.axis import Axis
 from qlbm_tn.loading.expansion import Expansion, Product
@@ -18,7 +19,7 @@ from qlbm_tn.methods.slabs.model import FaceTerm
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.kronecker import along, along_each
+from qlbm_tn.tensor.kronecker import along, along_each, like
 
 # Lines share their matrices if the logarithms of their diffusivities are this near, or if more groups would take more
 # than so many multiplications to invert. Up to the first gap, they differ by rounding.
@@ -140,9 +141,10 @@ class Elimination:
                 driving[:, size:] -= model.keep * face.reflected * face.outward * entering
         forcing = np.array([driving + driven] * len(shifts), shifts.dtype)
         forcing[:, :size, :size] += model.pair_weight * np.multiply.outer(math.expm1(-model.decay) - shifts, same)
-        pair_of_load = np.linalg.inv(np.multiply.outer(1 + shifts, np.eye(2 * size)) - kept - moved)
-        gain_of_load = moved[:size] @ pair_of_load
-        gain = driving[:size] + gain_of_load @ forcing
+        system, inverse = like(kept + moved, shifts), functools.partial(scipy.linalg.inv, check_finite=False)
+        pair_of_load = np.array([inverse(np.diag(np.full(2 * size, 1 + shift)) - system) for shift in shifts])
+        gain_of_load = like(moved[:size], shifts) @ pair_of_load
+        gain = like(driving[:size], shifts) + gain_of_load @ forcing
         gain[..., :size] -= self._step.dampers.get(axis, 0.0)
         return AxisMatrices(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
 

@@ -18,7 +18,7 @@ from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep, Collided, loca
 from qlbm_tn.methods.slabs.terms import StateFields
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.discrete import rule
-from qlbm_tn.tensor.kronecker import along, frobenius, slice_norms
+from qlbm_tn.tensor.kronecker import along, frobenius, image_norm, slice_norms
 
 
 class Drain:
@@ -186,15 +186,15 @@ class Residual:
         if not (differences.leak and differences.flux):
             return
         assert differences.mean is not None and differences.flux_rounding is not None
-        mass, current, flux, mean = (
-            frobenius(along(step.placed(matrix), stack, place))
-            for matrix, stack in (
-                (differences.leak.factor(step.xp), of_sums),
-                (differences.leak.factor(step.xp), of_currents),
-                (differences.flux.factor(step.xp), of_sums),
-                (differences.mean, of_sums),
+        mass, current, flux = (
+            image_norm(step.placed(leak.factor(step.xp)), stack, place)
+            for leak, stack in (
+                (differences.leak, of_sums),
+                (differences.leak, of_currents),
+                (differences.flux, of_sums),
             )
         )
+        mean = frobenius(along(step.placed(differences.mean), of_sums, place))
         flux += _rounding_of(differences.flux_rounding, of_sums, place)
         linear, spread = Charge(mass), added([Charge(mean), self._as_flux(mass, flux)])
         charge = self._allowed.cheapest([linear, spread])

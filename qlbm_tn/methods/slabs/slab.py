@@ -23,7 +23,7 @@ _AIM = 0.25
 # It does so if the last coefficient of its path is about this part of it.
 _LAST_TERM = 0.01
 # While a slab changes the field by this part of it, the solver's iterations rise faster than the length beyond so many.
-_MOVING, _ITERATIONS = 0.02, 44
+_MOVING, _ITERATIONS = 0.02, 70
 _FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 
 
@@ -84,8 +84,8 @@ class Slab(Basis):
 class Standstill(Slab):
     """A path that is constant for ever. Its residuals count ``length`` times, and its solver adds ``shift``."""
 
-    def __init__(self, length: float, shift: float) -> None:
-        super().__init__(0, 1)
+    def __init__(self, length: float, shift: float, start: int = 0) -> None:
+        super().__init__(start, 1)
         self.length, self.noise, self.difference = max(math.ceil(length), 2), 0.0, np.zeros((1, 1))
         self.matrix = np.full((1, 1), shift)
 

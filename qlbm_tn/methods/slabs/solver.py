@@ -6,7 +6,7 @@ exact, since the residual of the path is measured afterwards.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,12 @@ import numpy as np
 from qlbm_tn.methods.slabs.elimination import Elimination
 from qlbm_tn.methods.slabs.five_point import coarse_solver
 from qlbm_tn.methods.slabs.preconditioner import Preconditioner, SparseInverse, pays
-from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.slab import Slab, Standstill
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, currents, sums
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along, frobenius, halves
-from qlbm_tn.tensor.krylov import gmres
+from qlbm_tn.tensor.krylov import LinearMap, gmres
 
 # The length of a cycle of GMRES in a slab, and in a steady state, whose vectors are a tenth of the size. Each is given
 # for phi alone and for all the fields.
@@ -29,11 +29,13 @@ _MOST_CYCLES = 16
 _OUTER, _INNER = 10, 0.03
 # The reduction that one cycle can reach with a single pass of Gram-Schmidt.
 _DEEPEST = 1e-7
+# The same in single precision, the length of such a pass, and how many may follow each other.
+_DEEPEST_SINGLE, _PASS, _MOST_PASSES = 3e-5, 80, 4
+# Where m and j are taken to follow phi at once, a cycle leaves about this times the slab's fastest rate.
+_LAG = 0.01
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
 # The second is for an elimination that only preconditions.
 _SLOW = 0.1, 0.3
-
-LinearMap = Callable[[Array], Array]
 
 
 class SolvedPath(NamedTuple):
@@ -71,7 +73,9 @@ class SlabSolver:
             if not model.varies and min(np.diff(basis.breaks).min() for basis in step.axes) > 2:
                 slowest = max(model.problem.omega, model.problem.even_omega, 0.0)  # no wave of two nodes turns signs
             if slab.size > 1 and abs(shifts).max() > _SLOW[not all(own.exact for own in eliminations)] * (1 - slowest):
-                eliminations = [Elimination(step, axis, shifts) for axis in range(len(step.axes))]
+                # In so short a slab the rates span few digits, so that single precision will do for a uniform medium.
+                own = shifts if model.varies else shifts.astype("F")
+                eliminations = [Elimination(step, axis, own) for axis in range(len(step.axes))]
             if model.varies or slab.size == 1:
                 inverse = coarse_solver(model, step.axes, slab)
             else:
@@ -82,6 +86,7 @@ class SlabSolver:
     def solve(self, slab: Slab, start: Array, aim: float, guess: Array | None = None) -> SolvedPath:
         """From the state ``start``. What is left unsolved should add no more than ``aim`` to the bound."""
         step, xp = self._step, self._step.xp
+        level = guess is None and step.model.steady
         if guess is None:
             guess = xp.zeros((len(start), slab.size, *start.shape[1:]))
             guess[:, 0] = start
@@ -90,7 +95,12 @@ class SlabSolver:
         aim, weights = max(aim, 30 * UNIT_ROUNDOFF * frobenius(start)), (slab.length, 4 * math.sqrt(slab.length))
         for _ in range(_MOST_CYCLES):
             jump = along(first[None], path, 1) - start[:, None]
-            solved = SolvedPath(path, along(difference, path, 1) - step.increment(path, slab), jump[:, 0])
+            if level and path is guess:  # only its first polynomial has a residual
+                inside = xp.zeros_like(path)
+                inside[:, :1] = -step.increment(path[:, :1], Standstill(2, 0.0, slab.start))
+            else:
+                inside = along(difference, path, 1) - step.increment(path, slab)
+            solved = SolvedPath(path, inside, jump[:, 0])
             unsolved = solved.inside + along(first[:, None] / slab.length, jump, 1)
             cost = weights[0] * frobenius(unsolved[0]) + weights[1] * frobenius(unsolved[1:])
             stalled = not cost < least / 2
@@ -116,6 +126,8 @@ class SlabSolver:
         restarts, exact = RESTARTS if slab.size > 1 else STEADY_RESTARTS, all(own.exact for own in eliminations)
 
         def solve_for_phi(target: Array) -> Array:
+            if aim and eliminations is self._settled and not self._step.model.varies:
+                return self._solve_in_passes(slab, target, aim / 2 / slab.length)
             own = min(max(aim / 2 / (frobenius(weights[0] * target) or 1.0), _DEEPEST), 0.1) if aim else reduction
             operator = functools.partial(self._phi_operator, slab)
             return self._cycle(operator, inverse, target, weights[0], own if exact else _INNER, restarts[0])
@@ -126,6 +138,21 @@ class SlabSolver:
         scales[0], operator = weights[0], functools.partial(self._operator, slab)
         precondition = functools.partial(self._eliminate, slab, solve_for_phi if close else inverse)
         return self._cycle(operator, precondition, load, scales, reduction, _OUTER if close else restarts[1], close)
+
+    def _solve_in_passes(self, slab: Slab, target: Array, tolerance: float) -> Array:
+        """The phi whose equation is within ``tolerance``, in a uniform medium whose m and j follow phi at once."""
+        solve, found, left = self._preconditioner.solver(slab, _PASS), 0.0 * target, target
+        size, lag = frobenius(target), _LAG * float(abs(slab.modes.shifts).max())
+        tolerance = min(max(tolerance, lag * size), 0.3 * size)
+        for _ in range(_MOST_PASSES if size else 0):
+            change, count = solve(left, reduction := max(tolerance / size, _DEEPEST_SINGLE))
+            found, self.iterations, before = found + change, self.iterations + count, size
+            if reduction > _DEEPEST_SINGLE and count < _PASS:
+                break
+            size = frobenius(left := target - self._phi_operator(slab, found))
+            if size <= 1.5 * tolerance or not size < before / 2:
+                break
+        return found
 
     def _cycle(
         self,
@@ -172,16 +199,25 @@ class SlabSolver:
         step, model, fields = self._step, self._step.model, StateFields.of(load)
         # With a multiple of the equation for phi added, the equation for each m holds only its own axis.
         loads = [(m + model.pair_weight * fields.phi, j) for m, j in zip(*fields[1:], strict=True)]
-        found = step.xp.zeros_like(load)
-        self._add_pairs(slab, found, "pair_of_load", loads)
+        found, settled = step.xp.zeros_like(load), self._prepare(slab)[0] is self._settled
         if model.couples_axes:
+            self._add_pairs(slab, found, "pair_of_load", loads)
             target = fields.phi - self._operator(slab, found := self._couple_axes(slab, found))[0]
         else:
-            target = fields.phi + self._mass_gain(slab, "gain_of_load", loads)
+            count = slab.size if not settled or load[:, 1:].any() else 1  # the first load is often level in time
+            target = fields.phi.copy()
+            target[:count] += self._mass_gain(slab, "gain_of_load", [(m[:count], j[:count]) for m, j in loads])
         driven = step.xp.zeros_like(load)
         driven[0] = solve_for_phi(target)
         self._add_pairs(slab, driven, "pair", self._drivers(slab, driven[0]))
-        return found + (self._couple_axes(slab, driven) if model.couples_axes else driven)
+        if model.couples_axes:
+            return found + self._couple_axes(slab, driven)
+        # That multiple holds the change of phi in time, which the settled matrices leave out.
+        lag = (
+            model.pair_weight * along(step.xp.asarray(slab.matrix), driven[0], 0) if settled and slab.size > 1 else 0.0
+        )
+        self._add_pairs(slab, driven, "pair_of_load", [(m - lag, j) for m, j in loads])
+        return driven
 
     def _add_pairs(self, slab: Slab, path: Array, name: str, pairs: Sequence[Sequence[Array]]) -> None:
         fields = StateFields.of(path)

@@ -20,7 +20,7 @@ from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, StepField
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
-from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched
+from qlbm_tn.tensor.kronecker import along, along_each, frobenius, image_norm, sketched
 
 # The cause of an error is one of these, or 1 more than the number of the axis whose basis leaves it out.
 ROUNDING, TIME = -1, 0
@@ -126,7 +126,7 @@ class BasisStep:
         for product, factors in zip(coefficient.products, self.factors(coefficient, slab), strict=True):
             for (place, factor), line in zip(factors.items(), product.lines.values(), strict=True):
                 if factor.leak:
-                    leaked = frobenius(along(self.placed(factor.leak.factor(self.xp)), field, place))
+                    leaked = image_norm(self.placed(factor.leak.factor(self.xp)), field, place)
                     yield LeftOut(place, leaked * product.largest / line.largest, locating(factor.leak, field, place))
         bases = [*self.axes, slab]
         noise = sum(

@@ -22,7 +22,7 @@ from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.kronecker import along, frobenius, slice_norms
 
 # Parts of a slab's allowance: the most for time and for space, and for what the solver leaves.
-_FOR_TIME, _FOR_SPACE, _FOR_SOLVING, _FOR_SOLVING_A_MEDIUM = 0.6, 0.5, 0.01, 0.05
+_FOR_TIME, _FOR_SPACE, _FOR_SOLVING, _FOR_SOLVING_A_MEDIUM = 0.6, 0.5, 0.02, 0.05
 _MOST_REFINEMENTS = 40
 
 
