@@ -21,8 +21,6 @@ from qlbm_tn.tensor.krylov import LinearMap, gmres
 
 _WORST_CONDITION = 1e5
 _BLOCK = 10
-# In a longer slab, the rates would leave the range of single precision.
-_LONGEST_SINGLE = 1e14
 # A matrix is taken as symmetric if it is within this part of its diagonal of being so. Within the second part, the
 # difference is left to the next cycle.
 _NEARLY_SYMMETRIC, _SYMMETRIC = 0.05, 1e-5
@@ -162,20 +160,21 @@ class Preconditioner:
 
         return [({k + 1: rotated(k + 1, one) for k, one in own.items()}, line) for own, line in self._others]
 
-    def solver(self, slab: Slab, length: int) -> Callable[[Array, float], tuple[Array, int]]:
-        """For the whole equation, by a cycle of GMRES of this ``length``. It takes a load and a reduction.
+    def solver(self, slab: Slab, dtype: str) -> Callable[[Array, float, int], tuple[Array, int]]:
+        """For the whole equation, by a cycle of GMRES in ``dtype``. It takes a load, a reduction and a length.
 
         An iteration only has to apply the rest of the flow. Unlike diffusion, that has no terms that cancel, so single
-        precision will do. The solution comes with the number of iterations.
+        precision often does. The solution comes with the number of iterations.
         """
-        unit = np.zeros(0, "f" if slab.length < _LONGEST_SINGLE else "d")
-        exact, rough = self._rotated_inverse(slab, "D"), self._rotated_inverse(slab, unit.dtype.char.upper())
+        unit = np.zeros(0, dtype)
+        exact = self._rotated_inverse(slab, "D")
+        rough = self._rotated_inverse(slab, "F") if dtype == "f" else exact
         rest = [
             own | ({0: self._xp.asarray(slab.times(line).matrix)} if line else {}) for own, line in self._rest_of_flow
         ]
         rest = [{k: like(matrix, unit) for k, matrix in own.items()} for own in rest]
 
-        def solve(load: Array, reduction: float) -> tuple[Array, int]:
+        def solve(load: Array, reduction: float, length: int) -> tuple[Array, int]:
             count, size, load = itertools.count(), frobenius(load), self._rotate(load)
 
             def operator(vector: Array) -> Array:
@@ -183,7 +182,7 @@ class Preconditioner:
                 return functools.reduce(lambda total, own: total - along_each(own, path), rest, vector)
 
             if rest:
-                target = (load / size).astype(unit.dtype).ravel()
+                target = (load / size).astype(dtype).ravel()
                 load = np.float64(size) * gmres(operator, lambda one: one, target, reduction, length).reshape(
                     load.shape
                 )

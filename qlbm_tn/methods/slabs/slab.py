@@ -23,7 +23,7 @@ _AIM = 0.25
 # It does so if the last coefficient of its path is about this part of it.
 _LAST_TERM = 0.01
 # While a slab changes the field by this part of it, the solver's iterations rise faster than the length beyond so many.
-_MOVING, _ITERATIONS = 0.02, 70
+_MOVING, _ITERATIONS = 0.02, 56
 _FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 
 

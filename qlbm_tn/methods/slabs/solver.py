@@ -30,7 +30,9 @@ _OUTER, _INNER = 10, 0.03
 # The reduction that one cycle can reach with a single pass of Gram-Schmidt.
 _DEEPEST = 1e-7
 # The same in single precision, the length of such a pass, and how many may follow each other.
-_DEEPEST_SINGLE, _PASS, _MOST_PASSES = 3e-5, 80, 4
+_DEEPEST_SINGLE, _SINGLE_PASS, _MOST_PASSES = 3e-5, 30, 5
+# Single precision pays from so many unknowns. In a longer slab than this, the rates would leave its range.
+_SINGLE_FROM, _LONGEST_SINGLE = 70_000, 1e14
 # Where m and j are taken to follow phi at once, a cycle leaves about this times the slab's fastest rate.
 _LAG = 0.01
 # While a slab's fastest rate is below this part of that at which m and j relax, they are taken to follow phi at once.
@@ -140,18 +142,23 @@ class SlabSolver:
         return self._cycle(operator, precondition, load, scales, reduction, _OUTER if close else restarts[1], close)
 
     def _solve_in_passes(self, slab: Slab, target: Array, tolerance: float) -> Array:
-        """The phi whose equation is within ``tolerance``, in a uniform medium whose m and j follow phi at once."""
-        solve, found, left = self._preconditioner.solver(slab, _PASS), 0.0 * target, target
-        size, lag = frobenius(target), _LAG * float(abs(slab.modes.shifts).max())
-        tolerance = min(max(tolerance, lag * size), 0.3 * size)
+        """The phi whose equation is within ``tolerance``, in a uniform medium whose m and j follow phi at once.
+
+        Passes are in single precision until one stalls, as it may where there is hardly any diffusion.
+        """
+        solver, found, left = functools.cache(functools.partial(self._preconditioner.solver, slab)), 0 * target, target
+        size, single = frobenius(target), target.size > _SINGLE_FROM and slab.length < _LONGEST_SINGLE
+        tolerance = min(max(tolerance, _LAG * float(abs(slab.modes.shifts).max()) * size), 0.3 * size)
         for _ in range(_MOST_PASSES if size else 0):
-            change, count = solve(left, reduction := max(tolerance / size, _DEEPEST_SINGLE))
+            dtype, deepest, length = ("f", _DEEPEST_SINGLE, _SINGLE_PASS) if single else ("d", _DEEPEST, RESTARTS[0])
+            change, count = solver(dtype)(left, reduction := max(tolerance / size, deepest), length)
             found, self.iterations, before = found + change, self.iterations + count, size
-            if reduction > _DEEPEST_SINGLE and count < _PASS:
+            if reduction > deepest and count < length:
                 break
             size = frobenius(left := target - self._phi_operator(slab, found))
-            if size <= 1.5 * tolerance or not size < before / 2:
+            if size <= 1.5 * tolerance or not (single or size < before / 2):
                 break
+            single &= count < length and size < before / 100
         return found
 
     def _cycle(
