@@ -19,7 +19,7 @@ from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.dense.cells import Cells, find_links
 from qlbm_tn.dense.grid import DenseGrid
 from qlbm_tn.dense.terms import DriveArrays, FlowTerms
-from qlbm_tn.loading.arrays import summed, velocity_at
+from qlbm_tn.loading.fields import summed, velocity_at
 from qlbm_tn.problem.drives import drives
 from qlbm_tn.problem.shapes import solid_array
 

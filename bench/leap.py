@@ -7,7 +7,6 @@ import contextlib
 import statistics
 import sys
 import time
-from unittest import mock
 
 import qlbm_tn as qt
 from common import FLOWS, describe_machine, hill, run_case, step_seconds
@@ -53,8 +52,6 @@ def main() -> None:
 
     vortex, sample = hill(20, "vortex", 2**21), 2000
     leap = report("vortex, 2^20 x 2^20, sigma N/20, 2^21 steps", vortex, 1e-5)
-    with mock.patch("qlbm_tn.methods.slabs.solver.pays", return_value=False):
-        print(f"    {report('the same, without the sparse factorisation', vortex, 1e-5) / leap:.1f} times as long")
     # The first steps of the march are its cheapest, and they get the share of the budget that they would have.
     step = step_seconds(vortex.replace(steps=sample), 1e-5 * sample / vortex.steps)[0]
     print(

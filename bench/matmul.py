@@ -10,8 +10,7 @@ from common import Row, hill, interleaved_seconds
 from qlbm_tn.backends import blas
 from qlbm_tn.backends.cpu import CpuBackend
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 
 def _householder(rows: int, columns: int, steps: int) -> float:

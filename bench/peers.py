@@ -22,10 +22,8 @@ from common import Row, hill, interleaved_seconds
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.tensor.compress import compress
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import apply_in_turn, in_arms, multipliers
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.tensor.compress import compress, simplify
+from qlbm_tn.tensor.product import DeviceState, apply_in_turn, in_arms, multipliers
 
 TOLERANCE = 1e-9
 # A peer that is this many times slower than we are is not tuned further, nor timed again unless it leads the others.

@@ -15,15 +15,14 @@ from .errors import (
     PerformanceWarning as PerformanceWarning,
 )
 from .growth.bounds import Growth as Growth
-from .methods.custom import Marched as Marched, march as march
+from .methods.custom import Marched as Marched, march as march, solve as solve
 from .methods.dilated.grover import Amplified as Amplified, amplify_amplitude as amplify_amplitude
 from .methods.linear import LinearSystem as LinearSystem, linear_system as linear_system
-from .methods.solving import solve as solve
 from .planning.choice import Plan as Plan
+from .problem.description import Regime as Regime
 from .problem.gallery import example as example, example_names as example_names
 from .problem.lattice import Lattice as Lattice
 from .problem.problem import Problem as Problem
-from .problem.regime import Regime as Regime
 from .problem.scheme import Scheme as Scheme
 from .problem.settings import Settings as Settings
 from .problem.units import Units as Units
@@ -32,27 +31,28 @@ from .quantum.circuit import Circuit as Circuit, Counts as Counts
 from .quantum.encoding import BlockEncoding as BlockEncoding
 from .quantum.gates import Gate as Gate, Operation as Operation, Oracle as Oracle, Shift as Shift
 from .quantum.linear_encoding import encode_linear_system as encode_linear_system, ham_t as ham_t
-from .quantum.polynomial import Amplifier as Amplifier
-from .quantum.qsvt import amplify as amplify
-from .quantum.sites import DilatedSites as DilatedSites
+from .quantum.polynomial import Amplifier as Amplifier, amplify as amplify
+from .quantum.wiring import DilatedSites as DilatedSites
 from .results.field import Field as Field
 from .results.kinds import DilatedResult as DilatedResult, LinearSystemResult as LinearSystemResult
 from .results.opening import load as load
-from .results.probes import Probes as Probes
-from .results.quantities import Profile as Profile, Quantity as Quantity
+from .results.quantities import Probes as Probes, Profile as Profile, Quantity as Quantity
 from .results.records import History as History
 from .results.result import Result as Result
 from .results.snapshot import Amplitudes as Amplitudes, Snapshot as Snapshot
 from .run.observer import Progress as Progress
 from .scheme.operators import Operator as Operator, Operators as Operators
 from .simulation import plan as plan, resume as resume, simulate as simulate, simulate_batch as simulate_batch
-from .studies.analytic import gauss_hill as gauss_hill
 from .studies.cost_table import Figure as Figure, Resources as Resources
 from .studies.costs import resources as resources
-from .studies.refinement import Convergence as Convergence, Level as Level, convergence as convergence
+from .studies.refinement import (
+    Convergence as Convergence,
+    Level as Level,
+    convergence as convergence,
+    gauss_hill as gauss_hill,
+)
 from .studies.sweeps import Study as Study, sweep as sweep
 from .tensor.amen import Solved as Solved
+from .tensor.chain import MPO as MPO, MPS as MPS
 from .tensor.layout import Arm as Arm, Layout as Layout
-from .tensor.mpo import MPO as MPO
-from .tensor.mps import MPS as MPS
 from .version import __version__ as __version__

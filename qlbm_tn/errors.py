@@ -1,5 +1,6 @@
 """The errors and warnings that the package raises on purpose."""
 
+import importlib
 import sys
 import warnings
 from pathlib import Path
@@ -77,3 +78,16 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class MissingExtraError(Error, ImportError):
+    """An optional package is not installed."""
+
+
+def require_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{purpose} needs {module.split(".")[0]} ({error}). In a checkout, run: pip install ".[{extra}]"'
+        ) from None

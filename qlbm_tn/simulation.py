@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from qlbm_tn.errors import AccuracyWarning, BudgetError, InputError, warn
-from qlbm_tn.methods import batch, leap
+from qlbm_tn.methods import leap, march
 from qlbm_tn.planning.attempts import Attempts, first_inputs
 from qlbm_tn.planning.choice import Plan, require_bearable
 from qlbm_tn.planning.grids import GridCheck, coarser_shapes
@@ -18,11 +18,9 @@ from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.advice import flow_doubts
-from qlbm_tn.run.checkpoint import Checkpoints
-from qlbm_tn.run.driver import blas_threads
+from qlbm_tn.run.driver import Checkpoints, blas_threads
 from qlbm_tn.run.ledger import Callback
-from qlbm_tn.run.observer import require_callback
-from qlbm_tn.run.progress_bar import ProgressBar
+from qlbm_tn.run.observer import ProgressBar, require_callback
 from qlbm_tn.support.values import refusal
 from qlbm_tn.writers.atomic import Destination, require_not_input
 
@@ -167,7 +165,7 @@ def simulate_batch(
         require_bearable(choice, inputs.settings)
     runs = [inputs for inputs, _ in plans]
     with blas_threads(runs):
-        outcomes = batch.run(runs)
+        outcomes = march.run(runs)
     results, failures = [], []
     for index, (inputs, outcome) in enumerate(zip(runs, outcomes, strict=True)):
         try:
@@ -293,26 +291,7 @@ def simulate(
         >>> result.error_bound <= 1e-8, round(result.phi.centroid()[0])
         (True, 1010)
     """
+    options = {name: value for name, value in locals().items() if name not in ("progress", "callback")}
     require_callback(callback)
     with ProgressBar(callback) if progress else contextlib.nullcontext(callback) as shown:
-        return plan(
-            problem,
-            callback=shown,
-            checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every,
-            epsilon=epsilon,
-            method=method,
-            device=device,
-            max_bond=max_bond,
-            strict=strict,
-            snapshots=snapshots,
-            max_memory=max_memory,
-            encoding=encoding,
-            amplification=amplification,
-            dtype=dtype,
-            relative_to=relative_to,
-            probes=probes,
-            max_seconds=max_seconds,
-            quantities=quantities,
-            grid_check=grid_check,
-        ).run()
+        return plan(callback=shown, **options).run()

@@ -51,8 +51,9 @@ def place(request, monkeypatch, tmp_path_factory):
 
     That one is never the current device, so whatever is done outside its scope fails.
     """
-    from qlbm_tn.backends import placement
+    from qlbm_tn.backends import get_backend, placement
 
+    get_backend().patience = 0.0  # so that a test takes the same sweeps whether or not they were compiled before
     monkeypatch.setattr(
         placement.Crossover,
         "path",

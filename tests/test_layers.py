@@ -65,10 +65,10 @@ def test_every_import_points_down_and_none_closes_a_circle():
     ("module", "line", "fault"),
     [
         ("writers.vtk", "def late():\n    from qlbm_tn.results.result import Result", "not below"),
-        ("tensor.mps", "if TYPE_CHECKING:\n    import qlbm_tn.problem.lattice", "not below"),
+        ("tensor.chain", "if TYPE_CHECKING:\n    import qlbm_tn.problem.lattice", "not below"),
         ("errors", "from qlbm_tn import simulation", "not below"),
         ("methods.march", "import qlbm_tn", "not below"),
-        ("scheme.roots", "from ..run import budget", "not below"),
+        ("scheme.flow", "from ..run import budget", "not below"),
         ("results.snapshot", "def late():\n    from qlbm_tn.results import result", "a circle"),
         ("methods.march", "def late():\n    import cupy", "knows cupy"),
     ],

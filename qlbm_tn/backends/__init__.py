@@ -6,7 +6,7 @@ from typing import Any
 
 from qlbm_tn.backends.base import Backend, FusedBackend
 from qlbm_tn.errors import DeviceError, InputError
-from qlbm_tn.support.arrays import on_device
+from qlbm_tn.support.floats import on_device
 
 
 def get_backend(device: str = "cpu", dtype: str = "float64") -> Backend:
@@ -39,7 +39,9 @@ def device_holder(array: Any) -> FusedBackend:
 def _cpu() -> Backend:
     from qlbm_tn.backends.cpu import CpuBackend
 
-    return CpuBackend()
+    backend = CpuBackend()
+    backend.patience = 2.0  # a leap only sweeps a few times, to load its fields and to form its result
+    return backend
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from qlbm_tn.support.arrays import on_device
+from qlbm_tn.support.floats import on_device
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ def on_callers_device(function: Callable[[], T]) -> Callable[[], T]:
 
 
 def _device_array(value: Any) -> Any:
-    if isinstance(value, Placed):
+    if hasattr(type(value), "_held"):
         return _device_array(value._held())
     if isinstance(value, Mapping | list | tuple):
         items = value.values() if isinstance(value, Mapping) else value

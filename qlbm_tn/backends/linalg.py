@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from qlbm_tn.errors import Error
-from qlbm_tn.support.arrays import namespace, on_device, to_host
-from qlbm_tn.support.floats import FACTORISATION, Array, allowance
+from qlbm_tn.support.floats import FACTORISATION, Array, allowance, namespace, on_device, to_host
 
 _PIVOTED_FROM = 24
 # cuSOLVER's workspace overflows near 16 million rows, so a taller matrix than this is factorised in blocks.

@@ -11,7 +11,7 @@ import platformdirs
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.errors import DeviceError
-from qlbm_tn.support.arrays import on_device
+from qlbm_tn.support.floats import on_device
 
 _NEVER = 2**62
 # A state goes back to the CPU only below this part of the crossover, so that it does not move at every step.

@@ -8,8 +8,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import SpanOperator
 from qlbm_tn.backends.linalg import move_centre, qr, share, split_pivoted, split_svd
-from qlbm_tn.support.arrays import on_device, to_host
-from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, on_device, to_host
 
 # With a tolerance above this, the best basis keeps the bond noticeably smaller.
 _WORTH_AN_SVD = 1e-7

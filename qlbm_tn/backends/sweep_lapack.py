@@ -12,8 +12,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Sweep
 from qlbm_tn.backends.linalg import share, split_pivoted, split_quickly, split_svd
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, scale
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, namespace, scale
 
 # The part of the tolerance that the pass to the left may drop.
 _FIRST_PASS_SHARE = 0.2

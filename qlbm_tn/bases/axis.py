@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.loading.lines import Line
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import Array, allowance
-from qlbm_tn.tensor.discrete import Rule, rule
-from qlbm_tn.tensor.mosaic import Mosaic
+from qlbm_tn.loading.expansion import Line
+from qlbm_tn.support.floats import Array, allowance, to_host
+from qlbm_tn.tensor.mosaic import Mosaic, Rule, rule
 
 
 class Leak:

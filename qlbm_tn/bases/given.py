@@ -12,10 +12,9 @@ from qlbm_tn.bases.axis import Axis
 from qlbm_tn.bases.choice import Misfit
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.support.floats import Array, allowance
-from qlbm_tn.tensor.arms import Separated
 from qlbm_tn.tensor.kronecker import along_each, unfolded
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mosaic import ArmPieces
+from qlbm_tn.tensor.mosaic import ArmPieces, Separated
 
 # No fit is asked to be closer than this many times the rounding of its basis.
 ABOVE_ROUNDING = 4.0

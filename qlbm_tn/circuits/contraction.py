@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.circuits.fusion import fans
-from qlbm_tn.circuits.operators import cores_of
+from qlbm_tn.circuits.fusion import cores_of, fans
 from qlbm_tn.circuits.program import Unitary
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import Array, allowance
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.chain import MPS
 
 MOST_GATES = 5000
 # The most values of a tensor on the way, and the most multiplications.

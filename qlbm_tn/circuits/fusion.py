@@ -1,4 +1,4 @@
-"""Fewer operators for the same gates.
+"""Gates as MPOs on the sites that they span, and as few of those as will do.
 
 A long run of gates on a few qubits is multiplied out. Where it is an adder or a comparator, the result has a small
 bond, and the state never passes through the Fourier transforms inside. Gates that share their controls become one
@@ -9,17 +9,148 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
+import numpy as np
+
+from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.base import SpanOperator
-from qlbm_tn.circuits.operators import Cores, Fan, operator_of, spanning, split_matrix
-from qlbm_tn.circuits.products import chained, multiplied
-from qlbm_tn.circuits.program import Unitary, phase_of
-from qlbm_tn.support.floats import UNIT_ROUNDOFF
+from qlbm_tn.circuits.program import Unitary, phase_of, unpacked
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.tensor.chain import MPS, direct_sum
+from qlbm_tn.tensor.compress import compress, from_vector
 
+Cores = dict[int, Array]  # by site, for the sites that an operator touches
+
+_ONE, _NO_CHANNELS = np.eye(2, dtype=complex), np.ones(2, np.int64)
+_NOISE, _WIDEST = 1e-14, 96
 # A block on more qubits than the first is multiplied as a chain, and not as a matrix.
 _MATRIX_QUBITS, _MOST_QUBITS = 7, 24
 _BLOCK_GATES = 20
+
+
+class Fan(NamedTuple):
+    """Gates on single qubits under the same controls. A Fourier transform is one of these for each qubit."""
+
+    controls: tuple[tuple[int, int], ...]
+    gates: tuple[tuple[int, bytes], ...]
+
+
+def _product(factors: Mapping[int, Array]) -> Cores:
+    return {site: matrix[None, :, :, None] for site, matrix in factors.items()}
+
+
+def _filled(cores: Cores, sites: Sequence[int]) -> list[Array]:
+    """With the identity on those of ``sites`` that it does not touch."""
+    found, bond = [], 1
+    for site in sites:
+        found.append(cores[site] if site in cores else _passing(bond))
+        bond = found[-1].shape[3]
+    return found
+
+
+@functools.lru_cache(maxsize=32)
+def _passing(bond: int) -> Array:
+    return np.eye(bond)[:, None, None, :] * _ONE[:, :, None]
+
+
+def _summed(terms: Sequence[Cores]) -> Cores:
+    sites = sorted({site for term in terms for site in term})
+    cores = [direct_sum(group) for group in zip(*(_filled(term, sites) for term in terms), strict=True)]
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = cores[-1].sum(axis=3, keepdims=True)
+    return dict(zip(sites, cores, strict=True))
+
+
+def _controlled(cores: Cores, controls: Sequence[tuple[int, int]]) -> Cores:
+    """I + P (U - I), where P projects on the controls."""
+    if not controls:
+        return cores
+    holding, (first, value) = {site: np.diag(_ONE[value]) for site, value in controls}, controls[0]
+    if len(controls) == 1:
+        terms = [_product({first: np.diag(_ONE[1 - value])}), cores]
+    elif len(cores) == 1:
+        terms = [{}, {site: core - _passing(1) for site, core in cores.items()}]
+    else:
+        terms = [{}, _product(holding | {first: -holding[first]}), cores]
+    touched = sorted({*cores, *holding})
+    terms[-1] = {
+        site: np.einsum("aoib,i->aoib", core, holding[site].diagonal()) if site in holding else core
+        for site, core in zip(touched, _filled(terms[-1], touched), strict=True)
+    }
+    return _summed(terms)
+
+
+def split_matrix(matrix: Array, sites: Sequence[int], noise: float = 0.0) -> tuple[Cores, float]:
+    """Of a unitary whose least significant bit is on ``sites[0]``, with the error. ``noise`` is dropped from it."""
+    count = len(sites)
+    if count == 1:
+        return _product({sites[0]: matrix}), 0.0
+    order = [count - 1 - int(k) for k in np.argsort(sites)]
+    vector = matrix.reshape([2] * (2 * count)).transpose([leg + side for leg in order for side in (0, count)]).ravel()
+    state, error = from_vector(vector, [4] * count, noise + 8 * UNIT_ROUNDOFF)
+    cores = [core.reshape(len(core), 2, 2, -1) for core in state.cores]
+    cores[-1] = cores[-1] * 2.0**state.exponent
+    return dict(zip(sorted(sites), cores, strict=True)), error
+
+
+def cores_of(gate: Unitary | Fan, sites: Sequence[int]) -> tuple[Cores, float]:
+    """With their error. ``sites`` holds the site of each wire."""
+    if isinstance(gate, Fan):
+        cores, error = _product({sites[wire]: unpacked(matrix) for wire, matrix in gate.gates}), 0.0
+    else:
+        cores, error = split_matrix(unpacked(gate.matrix), [sites[wire] for wire in gate.targets])
+    return _controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error
+
+
+def operator_of(gate: Unitary | Fan, sites: Sequence[int]) -> SpanOperator:
+    if isinstance(gate, Fan) or gate.controls or len(gate.targets) > 1:
+        return spanning(*cores_of(gate, sites))
+    values = np.frombuffer(gate.matrix, complex)  # the commonest gate needs no assembly
+    return SpanOperator(sites[gate.targets[0]], [values.reshape(1, 2, 2, 1)], 0.0, values, _NO_CHANNELS)
+
+
+def spanning(cores: Cores, error: float) -> SpanOperator:
+    return SpanOperator.of(min(cores), _filled(cores, range(min(cores), max(cores) + 1)), error)
+
+
+def multiplied(gates: Sequence[Unitary], wires: Sequence[int]) -> Array:
+    """With ``wires[0]`` as its least significant bit."""
+    count = len(wires)
+    product, axis = np.eye(2**count, dtype=complex), {wire: count - 1 - k for k, wire in enumerate(wires)}
+    tensor = product.reshape([2] * count + [-1])
+    for controls, targets, matrix in gates:
+        index: list[slice] = [slice(None)] * count
+        for wire, value in controls:
+            index[axis[wire]] = slice(value, value + 1)
+        if (phase := phase_of(matrix)) is not None:
+            index[axis[targets[0]]] = slice(1, 2)
+            tensor[tuple(index)] *= phase
+        else:
+            part = np.moveaxis(tensor[tuple(index)], [axis[wire] for wire in reversed(targets)], range(len(targets)))
+            part[...] = (unpacked(matrix) @ part.reshape(2 ** len(targets), -1)).reshape(part.shape)
+    return product
+
+
+def chained(operators: Iterable[SpanOperator], sites: Sequence[int]) -> tuple[Cores, float] | None:
+    """Their product on ``sites``, with a bound on its error in the operator norm, or None if it grows too wide.
+
+    They act on the even sites of a chain of Bell pairs, which is the identity over 2^(n/2) with its inputs on the odd
+    sites. The error of that state, times 2^(n/2), is the Frobenius norm of the error, which bounds its operator norm.
+    """
+    pair = [np.eye(2)[None] / math.sqrt(2), np.eye(2)[:, :, None]]
+    chain, error = get_backend("cpu").qubit_chain(pair * len(sites), 0), _NOISE
+    for operator in operators:
+        error += sum(chain.apply(operator, _NOISE, None)) + operator.error
+        if chain.bond > _WIDEST:
+            return None
+    cores = chain.cores()
+    joined = [math.sqrt(2) * np.tensordot(out, into, 1) for out, into in zip(cores[::2], cores[1::2], strict=True)]
+    product, dropped = compress(MPS([core.reshape(len(core), 4, -1) for core in joined]), error)
+    cores = [core.reshape(len(core), 2, 2, -1) for core in product.cores]
+    cores[-1] = cores[-1] * 2.0**product.exponent
+    return dict(zip(sites, cores, strict=True)), error * 2 ** (len(sites) / 2) + dropped
 
 
 def _runs(gates: Sequence[Unitary], most: int) -> Iterator[Sequence[Unitary]]:

@@ -113,6 +113,9 @@ class Program(NamedTuple):
             groups = [range(self.bits)]
         return " ".join("".join(str(value >> bit & 1) for bit in reversed(group)) for group in reversed(groups))
 
+    def _held(self) -> None:
+        """It holds no array of a device, so ``where_held`` need not search its instructions."""
+
 
 def finished(
     instructions: list[Instruction],

@@ -6,9 +6,8 @@ import re
 from typing import Any
 
 from qlbm_tn.circuits.program import Instruction, Program, Unitary, finished, packed
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError, MissingExtraError, require_extra
 from qlbm_tn.quantum.circuit import Circuit
-from qlbm_tn.support.extras import MissingExtraError, require_extra
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import refusal
 
@@ -74,8 +73,7 @@ def read_circuit(circuit: Any, noise_model: Any = None) -> Program:
         if not (isinstance(circuit, Circuit) or (hasattr(circuit, "num_qubits") and hasattr(circuit, "find_bit"))):
             raise refusal("circuit", circuit, "expected a Qiskit circuit, OpenQASM text, or a Circuit.")
         qiskit = require_extra("qiskit", "qiskit", "a noise model")
-        from qlbm_tn.circuits.from_qiskit import from_qiskit
-        from qlbm_tn.circuits.noise import Noise
+        from qlbm_tn.circuits.from_qiskit import Noise, from_qiskit
 
         noise = None if noise_model is None else Noise(noise_model)
         if isinstance(circuit, Circuit) and noise is not None:

@@ -9,15 +9,10 @@ from typing import Any
 import click
 
 from qlbm_tn.cli.common import say
-from qlbm_tn.cli.converge import converge
-from qlbm_tn.cli.doctor import doctor
-from qlbm_tn.cli.examples import examples
-from qlbm_tn.cli.paper import paper
-from qlbm_tn.cli.quantum import amplification, circuit, resources
+from qlbm_tn.cli.quantum import amplification, circuit, resources, run_circuit
 from qlbm_tn.cli.run import resume, run
-from qlbm_tn.cli.run_circuit import run_circuit
 from qlbm_tn.cli.saved import export, info, plot
-from qlbm_tn.cli.sweep import sweep
+from qlbm_tn.cli.studies import converge, doctor, examples, paper, sweep
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 from qlbm_tn.version import __version__
 

@@ -79,7 +79,7 @@ class _Outputs:
         return shlex.join(["qlbm-tn", "resume", str(path), *named])
 
     def check(self, inputs: Sequence[Path]) -> None:
-        from qlbm_tn.writers.animation import require_gif
+        from qlbm_tn.writers.figures import require_gif
 
         pictures = {"--plot": self.plot, "--animate": self.animate}
         check_outputs(inputs, {"--out": self.out} | pictures)
@@ -141,7 +141,7 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
 def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
     from qlbm_tn.planning.choice import duration
     from qlbm_tn.results.picture import picture
-    from qlbm_tn.run.progress_bar import ProgressBar
+    from qlbm_tn.run.observer import ProgressBar
 
     failure: Error | None = None
     with contextlib.nullcontext() if outputs.quiet or sys.stderr is None else ProgressBar() as callback:

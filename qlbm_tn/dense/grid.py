@@ -8,8 +8,7 @@ import numpy as np
 from qlbm_tn.backends.base import LINES, Backend, DenseStep
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.dense.cells import Cells, Links
-from qlbm_tn.dense.medium import MediumKernel
-from qlbm_tn.dense.terms import KernelTerm
+from qlbm_tn.dense.terms import KernelTerm, MediumKernel
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import Array

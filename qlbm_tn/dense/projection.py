@@ -16,13 +16,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, splu
 from qlbm_tn.dense.cells import Cells, Links, find_links
 from qlbm_tn.dense.matrices import StepMatrices, multigrid
 from qlbm_tn.errors import InputError
-from qlbm_tn.loading.arrays import held_values
+from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.boundary import Face
-from qlbm_tn.problem.frames import Frames
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, mesh
+from qlbm_tn.problem.sources import SCAN_LIMIT, Frames, Samples, Source, mesh
 from qlbm_tn.problem.velocity import THROUGH, across_face
-from qlbm_tn.support.activity import activity
+from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import Array
 
 # The divergence that may be left, over the speed. Near tau = 1/2 the iterations end first, with a little more.
@@ -130,10 +129,8 @@ def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
     if not (size := float(np.linalg.norm(parts))):
         return problem.velocity, 1.0
     with activity("projecting the velocity"):
-        values, links = (
-            _without_divergence(problem, parts, fluid),
-            find_links(problem.scheme, cells, held_values(problem)),
-        )
+        values = _without_divergence(problem, parts, fluid)
+        links = find_links(problem.scheme, cells, held_values(problem))
         for _ in range(1 + links.balanced.any()):  # the gains of an open face follow the velocity
             if abs(values).max() < problem.lattice.speed_limit:  # the caller refuses any other
                 values = _keeping_level(problem, cells, links, values)

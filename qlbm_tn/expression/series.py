@@ -15,8 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from flint import acb, arb
 
-from qlbm_tn.expression.enclosure import exact, magnitude
-from qlbm_tn.expression.points import value_at
+from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.tree import Node
 from qlbm_tn.support.floats import Array
 

@@ -12,13 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.expression.enclosure import exact, magnitude
-from qlbm_tn.expression.extremes import largest_size, largest_step
-from qlbm_tn.expression.points import value_at
-from qlbm_tn.expression.separation import separate
+from qlbm_tn.expression.enclosure import exact, magnitude, value_at
+from qlbm_tn.expression.evaluation import largest_size, largest_step
 from qlbm_tn.expression.series import Series, closed_form
-from qlbm_tn.growth.link_changes import link_changes, outward_range
-from qlbm_tn.growth.local_norms import contraction, from_nodes, meshes, representatives
+from qlbm_tn.expression.tree import separate
+from qlbm_tn.growth.local_norms import contraction, from_nodes, link_changes, meshes, outward_range, representatives
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
 from qlbm_tn.scheme import unsteady

@@ -8,8 +8,7 @@ import numpy as np
 from qlbm_tn.growth.bounds import StepBounds, less_damped_growth
 from qlbm_tn.growth.local_norms import contraction, slowest_relaxation
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.scheme.flow import coefficient_ranges
-from qlbm_tn.scheme.open_faces import largest_ratio
+from qlbm_tn.scheme.flow import coefficient_ranges, largest_ratio
 from qlbm_tn.support.floats import exp
 
 # Errors are only summed in squares while that lets them grow by no more than this times as much over the whole run.

@@ -12,19 +12,15 @@ from qlbm_tn.dense.cells import Cells, find_links
 from qlbm_tn.dense.grid import DenseGrid
 from qlbm_tn.dense.terms import FlowTerms
 from qlbm_tn.errors import InputError
-from qlbm_tn.loading.arrays import held_values
+from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import probes
 from qlbm_tn.scheme.dynamics import Dynamics
-from qlbm_tn.scheme.flow import Flow, coefficient_ranges
-from qlbm_tn.scheme.open_faces import largest_ratio
-from qlbm_tn.tensor.compress import compress
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.indicator import without_padding
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.nodewise import constant
-from qlbm_tn.tensor.product import Multiplier, apply_in_turn
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.scheme.flow import Flow, coefficient_ranges, largest_ratio
+from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.tensor.compress import compress, simplify
+from qlbm_tn.tensor.indicator import constant, without_padding
+from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn
 
 # An error that grows this many times more than the flow could pile mass up comes from an instability.
 _BEYOND_PILING = 10.0

@@ -9,7 +9,7 @@ from qlbm_tn.growth.instability import MARGIN, require_stable
 from qlbm_tn.growth.weighted import weighted_growth, weighting_seconds
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import MATERIALS, Feature
-from qlbm_tn.support.activity import activity
+from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import Array, exp
 from qlbm_tn.support.memory import machine_memory
 

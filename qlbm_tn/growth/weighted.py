@@ -17,7 +17,7 @@ from qlbm_tn.backends.base import MOST_RUNS, OPPOSITE_LINE, OWN_LINE, SOURCE_LIN
 from qlbm_tn.dense.cells import Cells, find_links
 from qlbm_tn.dense.grid import DenseGrid, stepping_seconds
 from qlbm_tn.dense.terms import FlowTerms, KernelTerm
-from qlbm_tn.loading.arrays import held_values
+from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import Array
@@ -136,10 +136,8 @@ class WeightedNorm:
             return None
         gaining = np.zeros((len(weights), len(self._fluid), len(nodes)))
         gaining[:, nodes, np.arange(len(nodes))] = vectors[nodes, :, which].T * np.sqrt(values[nodes, which] - squared)
-        step, roots = (
-            StepMatrices(problem, self.cells, self._signed, self.velocity),
-            weights[:, self._fluid].ravel() ** 0.5,
-        )
+        step = StepMatrices(problem, self.cells, self._signed, self.velocity)
+        roots = weights[:, self._fluid].ravel() ** 0.5
         matrix = sparse.diags_array(roots) @ step.streaming @ step.collision @ sparse.diags_array(1 / roots)
         burst = _largest_burst(matrix.T.tocsr(), gaining.reshape(size, -1), problem.steps, most_steps, max(terms))
         if burst is None:
@@ -232,10 +230,8 @@ def weighted_growth(
     If that is above ``most``, up to ``seconds`` more are spent on following bursts.
     """
     norm, lattice, found = WeightedNorm(problem), problem.lattice, []
-    fluid, runs = (
-        norm.cells.fluid,
-        _summed_runs if stepping_seconds(problem) < _solving_seconds(problem) else _solved_runs,
-    )
+    fluid = norm.cells.fluid
+    runs = _summed_runs if stepping_seconds(problem) < _solving_seconds(problem) else _solved_runs
     if not fluid.any():
         return WeightedGrowth(0.0, 1.0)
     # Only a face that copies can add mass, and otherwise the functional that counts it is the right one.

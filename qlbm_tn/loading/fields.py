@@ -1,4 +1,4 @@
-"""A source into an MPS, by the first route that is accurate enough.
+"""A source into a plain array, or into an MPS by the first of these routes that is accurate enough.
 
 1. A closed form (polynomials times waves) is built exactly.
 2. The formula is separated, and each factor becomes piecewise polynomials with a proved remainder.
@@ -11,34 +11,30 @@ import functools
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb
 
 from qlbm_tn.backends import holder
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.enclosure import exact, magnitude
-from qlbm_tn.expression.extremes import binary_size
-from qlbm_tn.expression.points import value_at
-from qlbm_tn.expression.separation import separate, summands
+from qlbm_tn.expression.enclosure import exact, magnitude, value_at
+from qlbm_tn.expression.evaluation import binary_size
 from qlbm_tn.expression.series import closed_form
-from qlbm_tn.expression.tree import Node, power_of_two
-from qlbm_tn.loading.bounded import BoundedField, Norms
+from qlbm_tn.expression.tree import Node, power_of_two, separate, summands
+from qlbm_tn.loading.bounded import BoundedField, Norms, series_field
 from qlbm_tn.loading.geometry import sphere
 from qlbm_tn.loading.piecewise import NotFiniteError, piecewise_field
-from qlbm_tn.loading.sampling import located_field, sampled_field
-from qlbm_tn.loading.waves import series_field
-from qlbm_tn.problem.shapes import Sphere
-from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Source, combined
-from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance, term_norm
-from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.loading.sampling import located_field, sampled_field, tile_values
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.shapes import Sphere, inside
+from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Samples, Source, combined, mesh, tiles
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, to_host
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance, simplify, term_norm
 from qlbm_tn.tensor.indicator import without_padding
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 # Norms outside this range would take errors, a few digits further down, out of the range of float64.
 NORM_RANGE = (1e-270, 1e270)
@@ -82,7 +78,7 @@ def load_field(sources: Sequence[Source], layout: Layout, tolerance: float, flui
 def _entry(source: Source, layout: Layout, tolerance: float) -> LoadedField:
     """By the first route that is accurate enough, or else by the best of those that give a proof."""
     tried = []
-    for parts in _routes(source, tolerance):
+    for parts in _routes(source, tolerance / 2, pointwise=False):
         terms = []
         for field in parts:
             state, error = compress(without_padding(field.state, layout), 0.0, field.size.two)
@@ -99,8 +95,8 @@ def _entry(source: Source, layout: Layout, tolerance: float) -> LoadedField:
     return best
 
 
-def _routes(source: Source, tolerance: float) -> Iterator[list[BoundedField]]:
-    """For each route that applies, terms that add up to the source."""
+def _routes(source: Source, tolerance: float, *, pointwise: bool) -> Iterator[list[BoundedField]]:
+    """For each route that applies, terms that add up to the source. ``pointwise`` is as in ``sampled_field``."""
     layout, built = Layout(source.shape), None
     if isinstance(source, Carried):
         state = source.given.masked_state()
@@ -110,40 +106,30 @@ def _routes(source: Source, tolerance: float) -> Iterator[list[BoundedField]]:
         ball = sphere(source, layout)
         yield [BoundedField(ball, layout, Norms(1.0, ball.norm()), Norms(0.0, 0.0)).scaled(source.given["amplitude"])]
         return
-    if isinstance(source, Formula):
-        if (closed := _closed(source)) is not None:
-            yield [closed]
-        if built := _separated(source, None):
+    if isinstance(source, Formula) and (closed := _closed(source)) is not None:
+        yield [closed]
+    # On a small grid, sampling a coefficient is as quick and gives lower bonds.
+    if isinstance(source, Formula) and not (pointwise and math.prod(source.shape) <= QUICK_SCAN):
+        if built := _separated(source, tolerance if pointwise else None):
             yield built
-        if not source.scannable and (terms := _term_by_term(source, tolerance / 2, pointwise=False)):
-            yield terms
-            return
+        if (
+            not source.scannable
+            and not (pointwise and built)
+            and (terms := _term_by_term(source, tolerance, pointwise=pointwise))
+        ):
+            yield (built := terms)
     if source.scannable or not built:
-        yield [sampled_field(source, tolerance / 2, pointwise=False)]
+        yield [sampled_field(source, tolerance, pointwise=pointwise)]
 
 
 def load_coefficient(source: Source, tolerance: float) -> BoundedField:
     """One field, within about the absolute ``tolerance`` at every node."""
     tried = []
-    for field in _coefficient_routes(source, tolerance):
-        tried.append(field)
+    for parts in _routes(source, tolerance, pointwise=True):
+        tried.append(field := functools.reduce(operator.add, parts))
         if field.proved and field.error.largest <= max(tolerance, _COEFFICIENT_ROUNDING):
             break
     return min(tried, key=lambda field: (not field.proved, field.error.largest))
-
-
-def _coefficient_routes(source: Source, tolerance: float) -> Iterator[BoundedField]:
-    parts = None
-    if isinstance(source, Formula):
-        if (closed := _closed(source)) is not None:
-            yield closed
-        if math.prod(source.shape) > QUICK_SCAN:  # below that, sampling is as quick and gives lower bonds
-            parts = _separated(source, tolerance)
-            parts = parts or (None if source.scannable else _term_by_term(source, tolerance, pointwise=True))
-    if parts:
-        yield functools.reduce(operator.add, parts)
-    if source.scannable or not parts:
-        yield sampled_field(source, tolerance, pointwise=True)
 
 
 def _closed(source: Formula) -> BoundedField | None:
@@ -225,3 +211,52 @@ def _on_line(key: str, tree: Node, length: int, tolerance: float | None) -> Boun
     if tree.op == "neg":
         return _on_line(key, tree.args[0], length, tolerance).scaled(-1.0)
     return sampled_field(line, tolerance or 1e-14, pointwise=True)
+
+
+def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance: float) -> tuple[Array, float]:
+    """The sum, and the 2-norm of its error, which aims at ``tolerance`` times the norm of each entry."""
+    total, error, parts = xp.zeros(shape), 0.0, combined(entries)
+    for entry in parts:
+        if isinstance(entry, Samples):
+            total += (given := xp.asarray(entry.given) if xp is not np else to_host(entry.given))
+            error += (len(parts) - 1) * UNIT_ROUNDOFF * norm(given) if len(parts) > 1 else 0.0
+            continue
+        if isinstance(entry, Carried):
+            total += xp.asarray(entry.given.to_numpy())
+            error += entry.given.rounding + len(parts) * UNIT_ROUNDOFF * entry.given.norm()
+            continue
+        own = 0.0
+        for tile in tiles(shape):
+            values, evaluation = tile_values(entry, tile, tolerance)
+            total[_slices(tile)] += xp.asarray(values)
+            adding = (len(parts) - 1) * UNIT_ROUNDOFF * norm(values) if len(parts) > 1 else 0.0
+            own = math.hypot(own, evaluation + adding)
+        error += own
+    return (total, error) if error + norm(total) > ZERO_NORM else (0 * total, 0.0)
+
+
+def held_values(problem: Problem) -> Array | None:
+    """What each solid node is held at, by the last entry that holds it, and NaN elsewhere. None if none is held."""
+    holding = [entry for entry in problem.obstacle if "value" in entry.extras]
+    if not holding:
+        return None
+    values = np.full(problem.shape, np.nan)
+    for entry in holding:
+        for part, holds in inside(entry):
+            np.copyto(values[part], entry.extras["value"], where=holds)
+    return values
+
+
+def velocity_at(problem: Problem, step: int, xp: Any) -> tuple[list[Array], list[float]]:
+    """Each component, as an array that broadcasts to the grid, and its largest error."""
+    nodes, parts, errors = mesh([0] * len(problem.shape), problem.shape), [], []
+    for source in problem.frozen(step).velocity:
+        stays = isinstance(source, Samples) and xp is not np
+        values, error = (source.resident(nodes), np.zeros(())) if stays else source.measured(nodes)
+        parts.append(xp.asarray(values))
+        errors.append(float(error.max()))
+    return parts, errors
+
+
+def _slices(tile: Sequence[Array]) -> tuple[slice, ...]:
+    return tuple(slice(axis.flat[0], axis.flat[-1] + 1) for axis in tile)

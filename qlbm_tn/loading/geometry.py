@@ -14,10 +14,9 @@ from qlbm_tn.problem.sources import SCAN_LIMIT, Source, tiles
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import merge_repeats
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.simplify import merge_repeats
 
 # A box of more nodes than this is built from its edges, and not node by node.
 _LISTED_BOX = 2**14

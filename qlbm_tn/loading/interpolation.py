@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qlbm_tn.expression.enclosure import MOST_TERMS, exact, magnitude, span, taylor_along
-from qlbm_tn.expression.extremes import peak, whole_grid
+from qlbm_tn.expression.evaluation import peak, whole_grid
 from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, probes, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along_each

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor
+from qlbm_tn.expression.enclosure import enclose, exact, magnitude, span, taylor, value_at
 from qlbm_tn.expression.evaluation import NEGLIGIBLE
-from qlbm_tn.expression.points import value_at
 from qlbm_tn.expression.tree import Node
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, allowance
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.polynomials import Piece, piecewise_arm
 
 _DEGREE = 24

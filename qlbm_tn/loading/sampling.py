@@ -1,23 +1,138 @@
-"""Fields that can only be evaluated: compressed node by node where that is possible, interpolated beyond."""
+"""Fields that can only be evaluated: compressed node by node where that is possible, interpolated beyond.
+
+The error of an interpolant is an estimate, never a bound.
+One pass from left to right picks, at each bond, the prefixes that span the function on the suffixes of a set of
+probe nodes. Nodes where the result is worst then join the probes. A feature that no sample meets is missed.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.expression import intervals
+from qlbm_tn.expression.evaluation import NEGLIGIBLE
 from qlbm_tn.loading.bounded import BoundedField, Norms
-from qlbm_tn.loading.locating import Support, halved, locate_formula
 from qlbm_tn.problem.sources import SCAN_LIMIT, TILE, Formula, Samples, Source, mesh, tiles
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, namespace, norm, scale, split_scale, to_host
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, add, from_vector
-from qlbm_tn.tensor.cross import interpolate
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.readout import window
+from qlbm_tn.tensor.readout import values_at, window
 
+MOST_RANK = 192
+_SCOUTS = 2**16
+_CHECKS = 2**12
+_PROBES = 256
+_ROUNDS = 5
+# A level of the search may keep this many blocks, and all that it leaves out is shared among as many more.
+_MOST_BLOCKS = 2**14
 # Below this the rounding noise of the samples would be kept as if it were signal.
 _FINEST = 4e-15
+# An array of fewer nodes is quick to compress however rough it is. The sample of a larger one has up to so many rows.
+_LEAST_ROUGH, _SAMPLED = 2**12, 64
+
+
+class Interpolation(NamedTuple):
+    state: MPS
+    largest_error: float  # at the nodes that were checked
+    mean_square_error: float  # its root, at fresh random nodes
+
+
+def interpolate(given: Callable[[Array], Array], layout: Layout, tolerance: float) -> Interpolation:
+    """Approximate the ``given`` function of (m, d) nodes to about ``tolerance`` times its root mean square."""
+    random = np.random.default_rng(0)
+
+    def function(nodes: Array) -> Array:  # the padding repeats the last node
+        return given(np.minimum(nodes, np.array(layout.shape) - 1))
+
+    def draw(count: int) -> Array:
+        return random.integers(layout.shape, size=(count, len(layout.shape)))
+
+    scouts = draw(_SCOUTS)
+    seen = function(scouts)
+    notable = scouts[np.argsort(-np.abs(seen - np.median(seen)))[:_CHECKS]]
+    probes = np.vstack([draw(_PROBES), notable[:_PROBES], notable[:: _CHECKS // _PROBES]])
+    target = tolerance * norm(seen) / math.sqrt(_SCOUTS)
+    cut = tolerance / len(layout.sites)
+    for _ in range(_ROUNDS):
+        state = _fit(function, layout, probes, max(cut, 1e-14))
+        checks = np.vstack([draw(_CHECKS), notable])
+        errors = np.abs(values_at(state, layout, checks) - function(checks))
+        found = Interpolation(state, float(errors.max()), norm(errors[:_CHECKS]) / math.sqrt(_CHECKS))
+        if found.mean_square_error <= target or state.max_bond >= MOST_RANK:
+            break
+        probes = np.vstack([probes, checks[np.argsort(-errors)[:_PROBES]]])
+        cut /= 4
+    return found
+
+
+def _fit(function: Callable[[Array], Array], layout: Layout, probes: Array, cut: float) -> MPS:
+    import scipy.linalg
+
+    suffixes = layout.digits(probes)
+    unit = layout.nodes(np.eye(len(layout.sites), dtype=np.int64))  # what each site adds to a node
+    prefixes = np.zeros((1, len(layout.shape)), dtype=np.int64)
+    cores = []
+    for site, size in enumerate(layout.sizes()):
+        rows = (prefixes[:, None] + np.arange(size)[:, None] * unit[site]).reshape(-1, len(layout.shape))
+        if site == len(layout.sites) - 1:
+            last, exponent = split_scale(function(rows))
+            cores.append(last.reshape(-1, size, 1))
+            break
+        suffixes[:, site] = 0
+        columns = np.unique(layout.nodes(suffixes), axis=0)
+        samples = function((columns[:, None] + rows).reshape(-1, len(layout.shape))).reshape(len(columns), -1)
+        triangle, order = scipy.linalg.qr(split_scale(samples)[0], mode="r", pivoting=True)
+        pivots = np.abs(np.diag(triangle))
+        rank = min(max(1, int(np.sum(pivots > cut * pivots[0]))), MOST_RANK)
+        weights = np.zeros((len(rows), rank))
+        if pivots[0]:
+            weights[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+        cores.append(weights.reshape(-1, size, rank))
+        prefixes = rows[order[:rank]]
+    return MPS(cores, exponent)
+
+
+class Support(NamedTuple):
+    """``blocks[shape]`` holds the origins of the blocks of that shape that matter. The smallest are tiles."""
+
+    blocks: dict[tuple[int, ...], set[tuple[int, ...]]]
+    outside: float  # a bound on the 2-norm of the formula on all other nodes
+
+
+def halved(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+    """The axis along which a block is cut, and the shape of its halves."""
+    axis = int(np.argmax(shape))
+    return axis, (*shape[:axis], shape[axis] // 2, *shape[axis + 1 :])
+
+
+def locate_formula(source: Formula, tolerance: float, *, relative: bool) -> Support | None:
+    """Leave out ``tolerance`` in the 2-norm, or that part of it. None if more is left than can be scanned."""
+    side, ends = Layout(source.shape).padded, np.array(source.shape) - 1
+    origins, blocks, outside, known = np.zeros((1, len(side)), dtype=np.int64), {}, 0.0, 0.0
+    share = tolerance / math.sqrt(2 * _MOST_BLOCKS * len(Layout(source.shape).sites))
+    while True:
+        lasts = np.minimum(origins + side - 1, ends)
+        middles, roots = (origins + lasts) // 2, np.sqrt(np.prod(lasts - origins + 1.0, axis=1))
+        over = intervals.over_boxes(source.tree, [*origins.T], [*lasts.T])
+        at = intervals.at_nodes(source.tree, [*middles.T])
+        with np.errstate(over="ignore", invalid="ignore"):
+            known = max(
+                known, *(float(np.nan_to_num(least).max(initial=0.0)) for least in (over.least * roots, at.least))
+            )
+            most = over.most * roots
+            negligible = (most <= share * (known if relative else 1.0)) | (over.most <= NEGLIGIBLE)
+        outside, origins = math.hypot(outside, norm(most[negligible])), origins[~negligible]
+        blocks[side] = set(map(tuple, origins.tolist()))
+        if len(origins) > _MOST_BLOCKS:
+            return None
+        if math.prod(side) <= TILE or not len(origins):
+            return Support(blocks, outside) if len(origins) * math.prod(side) <= SCAN_LIMIT else None
+        axis, side = halved(side)
+        origins = np.concatenate([origins, origins + side[axis] * np.eye(len(side), dtype=np.int64)[axis]])
+        origins = origins[origins[:, axis] <= ends[axis]]
 
 
 def sampled_field(source: Source, tolerance: float, *, pointwise: bool) -> BoundedField:
@@ -107,3 +222,19 @@ def _compress(
 def with_scale_at_centre(state: MPS, layout: Layout) -> MPS:
     """The same state with exponent 0."""
     return MPS(state.with_core(layout.centre, scale(state.cores[layout.centre], state.exponent)).cores)
+
+
+def is_rough(source: Source) -> bool:
+    """Whether it is a large array of which an even sample has full rank, so that an MPS would be no smaller."""
+    if not isinstance(source, Samples) or source.given.size < _LEAST_ROUGH:
+        return False
+    side = math.isqrt(source.given.size)
+    rows = (
+        source.given.reshape(len(source.given), -1)
+        if source.given.ndim > 1
+        else source.given[: side**2].reshape(side, side)
+    )
+    sample = to_host(rows[:: -(-len(rows) // _SAMPLED), :: -(-rows.shape[1] // _SAMPLED)]).astype(float)
+    return min(sample.shape) >= _SAMPLED // 4 and np.linalg.matrix_rank(split_scale(sample)[0], rtol=1e-6) > 0.8 * min(
+        sample.shape
+    )

@@ -1,4 +1,4 @@
-"""A caller's own operators and state, marched under a budget."""
+"""A caller's own operators: marching with them, and solving a linear system of them."""
 
 import functools
 import itertools
@@ -9,25 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends import get_backend
+from qlbm_tn.backends import blas, get_backend
 from qlbm_tn.backends.linalg import svd
 from qlbm_tn.backends.placement import Placement
-from qlbm_tn.errors import DeviceMemoryError, InputError
+from qlbm_tn.errors import BudgetError, DeviceMemoryError, InputError
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.records import History
-from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.budget import Budget, Stepper, typical_rounding
+from qlbm_tn.run.driver import miss
 from qlbm_tn.run.observer import Observer, Progress
-from qlbm_tn.run.outcome import miss
-from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme.dynamics import StepFactors
 from qlbm_tn.support.floats import Array, times_power_of_two
 from qlbm_tn.support.values import Positive, read, read_count, refusal
+from qlbm_tn.tensor.amen import Solved, amen
+from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
-from qlbm_tn.tensor.device_state import DeviceState
 from qlbm_tn.tensor.gauge import gauge
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 # An operator with at most this many entries has its norm computed from the dense matrix.
 _DENSE_ENTRIES = 2**20
@@ -211,3 +209,60 @@ def _require_growth(before: DeviceState, after: DeviceState, bound: float, step:
                 f"growth = {bound:g} is not a bound on the operator's norm: step {step} multiplied the norm of the "
                 f"state by {ratio:.10g}. Give a true bound, or leave growth out."
             )
+
+
+@blas.one_thread()
+def solve(
+    operator: Any,
+    target: Any,
+    epsilon: float = 1e-8,
+    *,
+    guess: Any = None,
+    max_bond: int | None = None,
+    device: str = "auto",
+) -> Solved:
+    """Solve a linear system of chains. Each may be quimb's, and complex.
+
+    Args:
+        operator: a square MPO.
+        target: the right side, an MPS.
+        epsilon: the aim for ``|operator @ state - target| / |target|``.
+        guess: an MPS to start from.
+        max_bond: a cap on the bond dimension.
+        device: "cpu", "cuda", "cuda:N" or "auto".
+
+    Returns:
+        The state, and a bound on its residual.
+
+    Raises:
+        InputError: if the sites do not match.
+        BudgetError: if the solve stalls. Its ``result`` has the best state and its true residual.
+    """
+    settings = Settings().updated({"epsilon": epsilon, "max_bond": max_bond, "device": device})
+    matrix = operator if isinstance(operator, MPO) else MPO.from_quimb(operator)
+    wanted, start = (
+        s if isinstance(s, MPS) else MPS.from_quimb(s) for s in (target, target if guess is None else guess)
+    )
+    if matrix.in_sizes != matrix.out_sizes:
+        raise InputError(f"the operator takes sites {matrix.in_sizes} to {matrix.out_sizes}: it must be square.")
+    for state in (wanted, start):
+        matrix.require_input(state.sizes)
+    size, rounding = wanted.norm(), entry_rounding("target", wanted)
+    if size == 0:
+        return Solved(wanted, 0.0, 0)
+    scale = norm_bound(matrix) or 1.0
+    backend, aim = Placement(settings.device, inputs=wanted.cores).exact, settings.epsilon - rounding
+    with backend.guarded():
+        start = backend.place(start if guess is not None else start * (1 / scale))
+        solved = amen(matrix, wanted, start, max(aim, settings.epsilon / 2) * size, scale, settings.max_bond)
+    solved = solved._replace(residual=solved.residual + rounding * size)
+    if solved.residual > settings.epsilon * size:
+        if rounding > settings.epsilon / 2:
+            cause = f"the terms of target cancel, and their rounding costs {rounding:.3g}. Raise epsilon"
+            raise BudgetError(f"epsilon = {settings.epsilon:g} cannot be met: {cause}.", solved)
+        raise BudgetError(
+            f"epsilon = {settings.epsilon:g} cannot be met: the solve stalled at a relative residual of "
+            f"{solved.residual / size:.3g} after {solved.sweeps} sweeps. Raise epsilon or max_bond, or give a guess.",
+            solved,
+        )
+    return solved

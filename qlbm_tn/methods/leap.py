@@ -11,11 +11,9 @@ from qlbm_tn.methods.fourier.uniform import UniformLeap
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.results.result import Result
-from qlbm_tn.run.forming import formed_state, log_level_change
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.route import Route, States
-from qlbm_tn.support.activity import activity
+from qlbm_tn.run.ledger import Ledger, Route, States, formed_state, log_level_change
+from qlbm_tn.support.display import activity
 
 _OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
 _MOST_LOG_FALL = 1.0
@@ -45,7 +43,8 @@ def prepare(inputs: Inputs) -> Route:
         )
     else:
         route = _by_slabs(inputs)
-    return route._replace(states=functools.partial(_states, route.states))
+    seconds = route.seconds and route.seconds + inputs.rough_seconds
+    return route._replace(states=functools.partial(_states, route.states), seconds=seconds)
 
 
 def can_go_on(earlier: Result, problem: Problem) -> bool:

@@ -15,16 +15,12 @@ from qlbm_tn.results.kinds import bound_at
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import require_certifiable
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.scheme.roots import rescale
+from qlbm_tn.run.ledger import Ledger, Reached, Route, States
+from qlbm_tn.scheme.flow import Flow, rescale
 from qlbm_tn.support.floats import exp
 from qlbm_tn.tensor.amen import amen
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import orthonormalisation_allowance, simplify
 from qlbm_tn.tensor.time_sites import TimeSites, log_inverse_norm, log_inverse_row
 
 # The history has an entry for every step up to this many, and for this many evenly spaced ones beyond.

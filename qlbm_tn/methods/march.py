@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.dense.grid import stepping_seconds
-from qlbm_tn.errors import NotApplicableError, PerformanceWarning, warn
+from qlbm_tn.errors import DeviceMemoryError, NotApplicableError, PerformanceWarning, warn
 from qlbm_tn.growth.instability import growth_watch, marched_growth
 from qlbm_tn.growth.magnification import (
     USEFUL_GROWTH,
@@ -18,29 +18,25 @@ from qlbm_tn.growth.magnification import (
     is_loosely_bounded,
     magnification,
 )
+from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.quantities.face_fluxes import FaceFluxes, Sources, flux_gain
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.populations import MpsPopulations
 from qlbm_tn.results.records import History
-from qlbm_tn.run.budget import Budget, require_certifiable, rounding_floor
+from qlbm_tn.results.snapshot import MpsPopulations
+from qlbm_tn.run.budget import Budget, Stepper, in_lockstep, require_certifiable, rounding_floor, typical_rounding
+from qlbm_tn.run.driver import Outcome, Recorder
 from qlbm_tn.run.inputs import Inputs, only_sampled
-from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.ledger import Ledger, Reached, Route, States
 from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes, read_field
-from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.run.stepping import Stepper, typical_rounding
 from qlbm_tn.scheme import unsteady
-from qlbm_tn.scheme.dynamics import StepFactors
-from qlbm_tn.scheme.injection import Injections
-from qlbm_tn.support.activity import activity
+from qlbm_tn.scheme.dynamics import Injections, StepFactors
+from qlbm_tn.support.display import activity
 from qlbm_tn.support.memory import machine_memory
 from qlbm_tn.support.timings import TIMINGS
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import orthonormalisation_allowance, simplify
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 # The weights of a growth bound may take this long, and are good enough at this growth.
 _WEIGHTING_SECONDS, _ENOUGH_GROWTH = 2.0, 300.0
@@ -70,7 +66,11 @@ def least_seconds(inputs: Inputs) -> float:
             TIMINGS.march_mode if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else TIMINGS.march_rebuild
         )
     per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
-    return TIMINGS.march_run + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+    return (
+        TIMINGS.march_run
+        + inputs.rough_seconds
+        + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
+    )
 
 
 def seconds(inputs: Inputs) -> float:
@@ -285,3 +285,21 @@ def _warn_of_width(ledger: Ledger, bond: int, step: int) -> bool:
         )
         warn(message, PerformanceWarning)
     return loses
+
+
+def run(runs: Sequence[Inputs]) -> list[Outcome]:
+    ledgers = [Ledger(inputs) for inputs in runs]
+    recorders = [Recorder(ledger, METHODS["march"], "it was asked for") for ledger in ledgers]
+    marches = []
+    for ledger in ledgers:
+        with ledger.inputs.backend.guarded():
+            marches.append(March(ledger))
+    try:
+        for index, state, taken in in_lockstep([one.stepper for one in marches], lambda k: marches[k].same_until()):
+            with state.backend.guarded():
+                dropped = marches[index].passed(taken) if isinstance(taken, History) else taken
+                recorders[index].record(marches[index].reached(state, dropped))
+    except DeviceMemoryError as error:
+        error.result = [recorder.rescued() for recorder in recorders]
+        raise
+    return [recorder.finished() for recorder in recorders]

@@ -16,12 +16,9 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.result import Result
-from qlbm_tn.run.checkpoint import Checkpoints
-from qlbm_tn.run.driver import Recorder, drive
-from qlbm_tn.run.inputs import Inputs
+from qlbm_tn.run.driver import Checkpoints, Outcome, Recorder, drive
+from qlbm_tn.run.inputs import Inputs, as_value
 from qlbm_tn.run.ledger import Callback, Ledger
-from qlbm_tn.run.norms import as_value
-from qlbm_tn.run.outcome import Outcome
 
 _MOST_ATTEMPTS = 4
 # The relative bound of a point or a flux is first taken to be up to this many times that of the field.
@@ -43,7 +40,7 @@ def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = 
 def _likely_gain(inputs: Inputs) -> float:
     """A cautious guess of the final norm over the reference norm. What enters adds up until it leaves or decays."""
     problem = inputs.problem
-    if not inputs.driven or inputs.settings.method == "dense" or not inputs.reference_norm:
+    if not inputs.driven or inputs.settings.method == "dense" or inputs.rough_seconds or not inputs.reference_norm:
         return 1.0
     speeds = [max(-span.low, span.high) for span in problem.velocity_ranges]
     lifetime, filled = min(problem.steps, 1 / (problem.decay or 1e-300)), 0.0
@@ -84,10 +81,8 @@ class Attempts(NamedTuple):
 
     def run(self, inputs: Inputs, choice: Choice, spent: float = 0.0) -> Outcome:
         """One attempt, after ``spent`` seconds. Under "auto", other methods may take it over."""
-        referee, free = (
-            Referee(inputs, choice.method.name),
-            inputs.settings.method == "auto" and inputs.settings.dtype == "float64",
-        )
+        referee = Referee(inputs, choice.method.name)
+        free = inputs.settings.method == "auto" and inputs.settings.dtype == "float64"
         try:
             outcome, turns = self._turn(inputs, choice, spent, referee if free else None), []
         except UncertifiableError as error:

@@ -16,7 +16,7 @@ from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
 from qlbm_tn.run import readings
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.route import Route
+from qlbm_tn.run.ledger import Route
 from qlbm_tn.support.memory import machine_memory
 
 DAY = 86400.0
@@ -145,7 +145,8 @@ def _quickest(inputs: Inputs) -> Choice:
     """A method is only prepared while its low estimate could still win, since that takes time too."""
     (seconds, unfit), outgrows = offers(inputs), None
     choices: dict[str, Choice] = {}
-    for name in sorted(seconds, key=lambda name: 0.0 if name == _DEFAULT and seconds[name] < BRIEF else seconds[name]):
+    favoured = _DEFAULT if seconds.get(_DEFAULT, BRIEF) < BRIEF and not inputs.rough_seconds else None
+    for name in sorted(seconds, key=lambda name: seconds[name] * (name != favoured)):
         if any(seconds[other] <= seconds[name] for other in choices):
             break
         try:
@@ -159,7 +160,7 @@ def _quickest(inputs: Inputs) -> Choice:
             unfit[name] = outgrows = route.outgrows
             continue
         choices[name], seconds[name] = choice, route.seconds or 0.0
-        if name == _DEFAULT and seconds[name] < BRIEF:
+        if name == favoured and seconds[name] < BRIEF:
             return choice._replace(reason="the run is short")
     if choices:
         return _best(inputs, choices, seconds, unfit)

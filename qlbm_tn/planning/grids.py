@@ -131,10 +131,8 @@ class GridCheck(NamedTuple):
         except Error as error:
             unknown = Trend(math.inf, 2.0, f"could not be compared, as a coarser grid failed: {str(error).rstrip('.')}")
             return GridCheck(unknown, dict.fromkeys(result.quantities, unknown._replace(fault=None)))
-        ratio, highest = (
-            math.sqrt(result.problem.shape[0] / runs[2].problem.shape[0]),
-            2.0 - bool(result.problem.obstacle),
-        )
+        ratio = math.sqrt(result.problem.shape[0] / runs[2].problem.shape[0])
+        highest = 2.0 - bool(result.problem.obstacle)
 
         def of_values(changes: Sequence[float], noise: float) -> Trend:
             found = trend(changes[0], changes[1], ratio, highest, noise)

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.extremes import maximum
+from qlbm_tn.expression.evaluation import maximum
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.tree import ONE
 from qlbm_tn.problem.outside import Setting
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, probes, tiles
-from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, is_array
 from qlbm_tn.support.values import is_number
 
 _KEY = "diffusivity"

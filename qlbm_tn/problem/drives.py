@@ -7,11 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
-from qlbm_tn.expression.extremes import Maximum, largest_size, peak, whole_grid
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, Maximum, evaluate, largest_size, peak, whole_grid
 from qlbm_tn.expression.intervals import over_boxes
-from qlbm_tn.expression.separation import in_time
-from qlbm_tn.expression.tree import ONE, Node, as_node, total
+from qlbm_tn.expression.tree import ONE, Node, as_node, in_time, total
 from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source

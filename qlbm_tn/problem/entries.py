@@ -16,7 +16,7 @@ from qlbm_tn.problem.outside import READING_KEYS, Setting, file_name, gridded, l
 from qlbm_tn.problem.shapes import Box, Sphere, point
 from qlbm_tn.problem.sources import Carried, Formula, Function, Samples, Source
 from qlbm_tn.readers.fields import is_labelled
-from qlbm_tn.support.arrays import is_array
+from qlbm_tn.support.floats import is_array
 from qlbm_tn.support.values import (
     Finite,
     Positive,

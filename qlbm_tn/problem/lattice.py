@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, namespace
 
 _DIAGONALS = [(1, 1), (-1, -1), (1, -1), (-1, 1)]
 

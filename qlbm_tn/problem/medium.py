@@ -158,11 +158,9 @@ def _tensor_range(key: str, parts: Parts, shape: tuple[int, ...]) -> tuple[float
     """Of the eigenvalues."""
     count, diagonal = len(shape), {parts[name]: name for name in "xyz"[: len(shape)]}
     ends = [_range(key + f".{name}" * (len(diagonal) > 1), part) for part, name in diagonal.items()]
-    low, high, own = (
-        min(low for low, _ in ends),
-        max(high for _, high in ends),
-        {n: parts[n] for n in _tensor_names(count)},
-    )
+    low = min(low for low, _ in ends)
+    high = max(high for _, high in ends)
+    own = {n: parts[n] for n in _tensor_names(count)}
     if not any(own[name] for name in _tensor_names(count)[count:]):
         return low, high
     advice = "Each mixed part must be smaller in size than the root of the product of its two diagonal parts."

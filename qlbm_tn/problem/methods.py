@@ -60,7 +60,7 @@ METHODS = {
             "leap",
             EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW},
             "qlbm_tn.methods.leap:prepare",
-            least_seconds=lambda _: BRIEF,
+            least_seconds=lambda inputs: BRIEF + inputs.rough_seconds,
             noun="a leap",
             single_steps=False,
             resumable=True,

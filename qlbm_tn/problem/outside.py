@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
-from qlbm_tn.problem.frames import blended, has_frames, times_of
+from qlbm_tn.problem.sources import blended, has_frames, times_of
 from qlbm_tn.readers import smooth
 from qlbm_tn.readers.fields import is_labelled, read_file, read_labelled
 from qlbm_tn.readers.fitting import fitted, in_box

@@ -14,7 +14,7 @@ from typing import Any
 from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import FACE_RULES, Boundary
-from qlbm_tn.problem.description import case_rows
+from qlbm_tn.problem.description import HIGH_MACH, Regime, case_rows
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
 from qlbm_tn.problem.entries import read_entries
 from qlbm_tn.problem.faces import face_rules, read_boundary
@@ -22,7 +22,6 @@ from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.medium import Medium, loaded
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
-from qlbm_tn.problem.regime import HIGH_MACH, Regime
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.shapes import size_doubt, solid_array
@@ -37,7 +36,7 @@ from qlbm_tn.problem.units import (
     units_table,
 )
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
-from qlbm_tn.readers.casefile import read_case
+from qlbm_tn.readers.text import read_case
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
 
@@ -341,10 +340,8 @@ class Problem(Placed):
         plain = case["tau"] is not None and not medium.has_varying_diffusivity and not medium.has_tensor
         _read_tau(None, least, lattice)
         fields["tau"] = _read_tau(case["tau"] if plain else None, None if plain else most, lattice)
-        fields["medium"], fields["varying_diffusivity"] = (
-            None if medium.is_uniform else medium,
-            medium.scalar_diffusivity,
-        )
+        fields["medium"] = None if medium.is_uniform else medium
+        fields["varying_diffusivity"] = medium.scalar_diffusivity
         fields["capacity_unit"] = read_capacity_unit(case)
         return case
 

@@ -10,11 +10,10 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import substitute
 from qlbm_tn.problem.medium import PROPERTIES
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.quantities import Asked
+from qlbm_tn.problem.settings import Asked
 from qlbm_tn.problem.sources import standing_for
 from qlbm_tn.problem.units import Units
-from qlbm_tn.support.arrays import is_array, to_host
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, is_array, to_host
 
 _PLACES = "center", "lo", "hi"
 

@@ -8,28 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.expression.evaluation import Measured, evaluate
-from qlbm_tn.expression.extremes import maximum
+from qlbm_tn.expression.evaluation import Measured, evaluate, maximum
 from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
-from qlbm_tn.problem.frames import Frames, has_frames
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.sources import (
     QUICK_SCAN,
     Formula,
+    Frames,
     Function,
     Samples,
     Source,
+    has_frames,
     probes,
     standing_for,
     takes_time,
     tiles,
 )
-from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, is_array
 from qlbm_tn.support.values import Finite, read, refusal
 
 # How far above the true extreme a proved bound may stay. It costs a little tightness and nothing else.

@@ -16,12 +16,10 @@ from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.compress import add, compress
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import add, compress, merge_repeats
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.readout import line_of_plane
-from qlbm_tn.tensor.simplify import merge_repeats
 
 # Those of a step, each with its factor.
 Sources = Sequence[tuple[float, LoadedField]]

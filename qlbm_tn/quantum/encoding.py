@@ -16,8 +16,8 @@ from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, S
 from qlbm_tn.quantum.wiring import Wiring
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import Finite, Positive, read, read_count, refusal
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.simplify import merge_repeats, simplify
+from qlbm_tn.tensor.chain import MPO
+from qlbm_tn.tensor.compress import merge_repeats, simplify
 
 _MOST_MATRIX_QUBITS = 6
 

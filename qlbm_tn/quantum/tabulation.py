@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.loading.waves import waves_state
+from qlbm_tn.loading.bounded import waves_state
 from qlbm_tn.quantum.gates import TABLE_LIMIT, Oracle, Register
 from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import from_vector
 from qlbm_tn.tensor.fourier import Band, resized, synthesise
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 
 _SAMPLES = (16, 32, 64, 128)
 _CHECKS = 256

@@ -8,10 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError, MissingExtraError
 from qlbm_tn.readers import labelled, vtkfiles
 from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, together
-from qlbm_tn.support.extras import MissingExtraError
 
 _MATLAB_NUMBERS = {
     "double",

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from qlbm_tn.errors import Error, InputError
-from qlbm_tn.readers import arrayfiles, images, labelled, layouts, meshes, tables, vtkfiles
+from qlbm_tn.readers import arrayfiles, images, labelled, layouts, tables, vtkfiles
 from qlbm_tn.readers.wanted import Gridded, Wanted
 
 _DAMAGE = (OSError, ValueError, EOFError, RuntimeError, SyntaxError, LookupError, TypeError)
@@ -20,7 +20,7 @@ _HDF5 = b"\x89HDF"
 
 def read_file(path: Path, wanted: Wanted) -> Gridded:
     try:
-        case, head = meshes.foam_case(whole := path.absolute()), b""
+        case, head = vtkfiles.foam_case(whole := path.absolute()), b""
         if case not in (whole, whole.parent):
             with path.open("rb") as file:
                 head = file.read(1024)
@@ -28,7 +28,7 @@ def read_file(path: Path, wanted: Wanted) -> Gridded:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
     try:
         if case and (not head or b"FoamFile" in head or head.startswith(b"\x1f\x8b")):
-            return meshes.read_foam(whole, case, wanted)
+            return vtkfiles.read_foam(whole, case, wanted)
         return _by_content(path, head, wanted)
     except Error:
         raise
@@ -50,7 +50,7 @@ def _by_content(path: Path, head: bytes, wanted: Wanted) -> Gridded:
     if head.startswith(b"\x93NUMPY"):
         return arrayfiles.read_npy(path, wanted)
     if head.lstrip(b"\xef\xbb\xbf").lower().startswith(b"# vtk datafile") or b"<VTKFile" in head:
-        return meshes.read_mesh(path, head, wanted) or vtkfiles.read(path, head, wanted)
+        return vtkfiles.read_mesh(path, head, wanted) or vtkfiles.read(path, head, wanted)
     if re.search(rb"^FoamFile\s*\{", head, re.M):
         raise InputError(f"{path} is a field of OpenFOAM, without its mesh. Leave it in its case, beside constant/.")
     if re.match(_IMAGE, head, re.S) and not (head.startswith(b"P") and ending in ("csv", "txt", "dat")):

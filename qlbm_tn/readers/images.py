@@ -6,10 +6,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.errors import AccuracyWarning, InputError, warn
-from qlbm_tn.readers.phases import solid_of
+from qlbm_tn.errors import AccuracyWarning, InputError, require_extra, warn
+from qlbm_tn.readers.fitting import solid_of
 from qlbm_tn.readers.wanted import Gridded, Wanted
-from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 
 _FORMATS = ["PNG", "JPEG", "BMP", "GIF", "TIFF", "PPM"]

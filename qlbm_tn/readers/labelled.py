@@ -10,13 +10,87 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.errors import AccuracyWarning, InputError, warn
-from qlbm_tn.readers import cf
-from qlbm_tn.readers.wanted import Gridded, Wanted, together
-from qlbm_tn.support.extras import require_extra
+from qlbm_tn.errors import AccuracyWarning, InputError, require_extra, warn
+from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, bare, together
+from qlbm_tn.support.floats import Array
 
+TIME = 3
+# For x, y, z and time: the units, the standard names, and the names that models give to their dimensions.
+_UNITS = r"degrees?_?e(ast)?", r"degrees?_?n(orth)?", r"[hk]?pa|[md]bar|millibars?", r"\w+ since .*"
+_STANDARD_NAMES = (
+    r"(grid_)?longitude|projection_x_\w+",
+    r"(grid_)?latitude|projection_y_\w+",
+    r"depth|height|altitude|air_pressure|model_level_number|(atmosphere|ocean)_\w+_coordinate",
+    r"time",
+)
+_NAMES = (
+    r"(x[cfghqtu]?|xi|[nr]?lon(gitude)?|nx|west_east)(_\w+|\d+)?",
+    r"(y[cfghqtuv]?|eta|[nr]?lat(itude)?|ny|south_north)(_\w+|\d+)?",
+    r"(z[cfgltw]?|nz|depth[tuvw]?|bottom_top)(_\w+|\d+)?|s_rho|s_w",
+    r"(\w+_)?time(_\w+|\d+)?|t|step",
+)
+# What NetCDF leaves in a float that was never written, rounded down.
+_UNWRITTEN = 9.9e36
 # Metres in a degree of latitude, and the part by which a map may be stretched without a warning.
 _A_DEGREE, _MOST_DISTORTION = 111_195, 0.025
+
+
+def stated(array: Any, name: Any, attribute: str) -> str:
+    return str(array[name].attrs.get(attribute, "")).strip().lower() if name in array.coords else ""
+
+
+def _first_match(patterns: Any, text: str) -> int | None:
+    return next((axis for axis, pattern in enumerate(patterns) if re.fullmatch(pattern, text)), None)
+
+
+def axis_of(array: Any, name: Any) -> int | None:
+    """0, 1, 2 or ``TIME``. What a coordinate states counts before its name."""
+    clues = (
+        _first_match("xyzt", stated(array, name, "axis") or stated(array, name, "cartesian_axis")),
+        TIME if name in array.coords and array[name].dtype.kind in "mM" else None,
+        _first_match(_UNITS, stated(array, name, "units")),
+        _first_match(_STANDARD_NAMES, stated(array, name, "standard_name")),
+        2 if stated(array, name, "positive") else None,
+        axis_named(name),
+        _first_match(_NAMES, bare(name)),
+    )
+    return next((axis for axis in clues if axis is not None), None)
+
+
+def points_down(array: Any, name: Any) -> bool:
+    """A pressure does, unless it says otherwise."""
+    pressure = re.fullmatch(_UNITS[2], stated(array, name, "units"))
+    return (stated(array, name, "positive") or ("down" if pressure else "up")) == "down"
+
+
+def _missing(array: Any) -> Array:
+    """What xarray does not mask: values beyond the limits, which hold as they are stored, and those never written."""
+    stored, attributes, encoding = array.to_numpy(), array.attrs, array.encoding
+    kind, given = np.dtype(encoding.get("dtype", stored.dtype)), attributes | encoding
+    if unpacked := "scale_factor" in encoding or "add_offset" in encoding:
+        stored = np.rint((stored - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1))
+    missing = np.zeros(stored.shape, bool)
+    if kind.kind in "iu" and kind.itemsize > 1 and "_FillValue" not in given and "_Unsigned" not in given:
+        if kind.kind == "i":
+            missing = stored == np.iinfo(kind).min + 1 + (kind.itemsize == 8)
+        elif "scale_factor" in given:  # in a picture, the largest value is only white
+            missing = stored == np.iinfo(kind).max
+    if unpacked:  # limits that xarray has left on such values may be in either units
+        return missing
+    limits = attributes.get("valid_min", -_UNWRITTEN), attributes.get("valid_max", _UNWRITTEN)
+    low, high = map(np.float64, attributes.get("valid_range", limits))
+    if kind.kind == "i" and str(given.get("_Unsigned")).lower() == "true":
+        whole = 2.0 ** (8 * kind.itemsize)
+        stored = np.where(stored < 0, stored + whole, stored)
+        low, high = (limit + whole * (-whole < limit < 0) for limit in (low, high))
+    return missing | (stored < low) | (stored > high)
+
+
+def decoded(xarray: Any, array: Any) -> Array:
+    """Unpacked, with NaN where a value is missing."""
+    alone = xarray.Dataset({"values": (array.dims, array.to_numpy(), array.attrs)})
+    values = xarray.decode_cf(alone, decode_times=False, decode_timedelta=False)["values"].to_numpy()
+    return np.where(_missing(array), np.nan, values)
 
 
 def _xarray(wanted: Wanted) -> Any:
@@ -74,7 +148,7 @@ def _selected(array: Any, wanted: Wanted) -> Any:
     _require_axes(array, wanted.select or (), "select", wanted)
     for name, value in (wanted.select or {}).items():
         places = array[name].to_numpy()
-        places = cf.decoded(_xarray(wanted), array[name]) if places.dtype.kind in "iuf" else places.astype(str)
+        places = decoded(_xarray(wanted), array[name]) if places.dtype.kind in "iuf" else places.astype(str)
         if places.dtype.kind == "U" or isinstance(value, str):
             found = np.flatnonzero(places.astype(str) == str(value))
         else:  # a coordinate in single precision is near what was typed, and several may be
@@ -89,7 +163,7 @@ def _selected(array: Any, wanted: Wanted) -> Any:
 
 def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
     """Its axes in the order [component,] x, y, z. Those that say nothing take the places that are left."""
-    named = {name: cf.axis_of(array, name) for name in array.dims}
+    named = {name: axis_of(array, name) for name in array.dims}
     claimed = list(named.values())  # x1 and x2 cannot both be x
     named = {name: axis if claimed.count(axis) == 1 else None for name, axis in named.items()}
     if wanted.axes:
@@ -147,13 +221,13 @@ def _warn_of_distortion(places: Sequence[Any], units: Sequence[str], wanted: Wan
 
 def _from_array(array: Any, wanted: Wanted) -> Gridded:
     _require_axes(array := _selected(array, wanted), wanted.axes, "axes", wanted)
-    kinds = {name: cf.axis_of(array, name) for name in array.dims if name not in wanted.axes}
+    kinds = {name: axis_of(array, name) for name in array.dims if name not in wanted.axes}
     timing: dict[str, Any] = {}
-    if (times := [name for name, kind in kinds.items() if kind == cf.TIME]) and array.ndim > 1:
+    if (times := [name for name, kind in kinds.items() if kind == TIME]) and array.ndim > 1:
         time = max(times, key=array.sizes.get)
         if array[time].dtype.kind in "iuf":
             unit = str(array[time].attrs.get("units", "")).partition(" since ")[0]
-            timing = {"times": cf.decoded(_xarray(wanted), array[time]).tolist(), "time_unit": unit}
+            timing = {"times": decoded(_xarray(wanted), array[time]).tolist(), "time_unit": unit}
         array = array.isel({time: wanted.one_frame(array.sizes[time], "times")})
     for name in sorted(kinds, key=lambda name: kinds[name] in (0, 1)):
         if array.sizes.get(name) == 1 and array.ndim > len(wanted.shape):
@@ -163,14 +237,14 @@ def _from_array(array: Any, wanted: Wanted) -> Gridded:
     shape = tuple(array.sizes[name] for name in axes)
     wanted.admit(shape, array.dtype, wanted.count, f"has shape {shape} on its axes {', '.join(map(str, axes))}")
     places = [
-        cf.decoded(xarray, array[name]) * (-1 if cf.points_down(array, name) else 1)
+        decoded(xarray, array[name]) * (-1 if points_down(array, name) else 1)
         if name in array.coords and array[name].dtype.kind in "iuf"
         else None
         for name in axes
     ]
     if len(axes) > 1:
-        _warn_of_distortion(places[:2], [cf.stated(array, name, "units") for name in axes[:2]], wanted)
-    values = cf.decoded(xarray, array).transpose([array.dims.index(name) for name in order])
+        _warn_of_distortion(places[:2], [stated(array, name, "units") for name in axes[:2]], wanted)
+    values = decoded(xarray, array).transpose([array.dims.index(name) for name in order])
     if wanted.role == "velocity" and str(array.attrs.get("standard_name")).startswith("downward_"):
         values = -values
     return Gridded(values.reshape(-1, *shape), places, labelled=True, **timing)

@@ -16,11 +16,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError, require_extra
 from qlbm_tn.readers.layouts import MisreadError, Table, arranged
 from qlbm_tn.readers.text import decode, read_bytes
 from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named
-from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 
 MAX_BYTES = 2**28

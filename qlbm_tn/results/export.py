@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
+from qlbm_tn.errors import InputError, require_extra
 from qlbm_tn.problem.units import Units
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.support.extras import require_extra
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read, refusal
@@ -57,10 +56,8 @@ class Selection:
 
     def geometry(self, result: Snapshot) -> tuple[list[float], list[float]]:
         """The middle of the first block, and the spacing. Both are physical if the case was."""
-        axes, shift = (
-            [*zip(self.cells, self.blocks, result.problem.spacing, strict=True)],
-            0.5 * bool(result.problem.units),
-        )
+        axes = [*zip(self.cells, self.blocks, result.problem.spacing, strict=True)]
+        shift = 0.5 * bool(result.problem.units)
         return [(c.start * side + (side - 1) / 2 + shift) * dx for c, side, dx in axes], [
             side * dx for _, side, dx in axes
         ]

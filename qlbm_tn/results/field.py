@@ -12,15 +12,14 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
 from qlbm_tn.results.peaks import highest
-from qlbm_tn.support.arrays import namespace, on_device, to_host
 from qlbm_tn.support.display import as_html, as_text
-from qlbm_tn.support.floats import Array, norm, split_scale
+from qlbm_tn.support.floats import Array, namespace, norm, on_device, split_scale, to_host
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import Finite, read, read_count, refusal
 from qlbm_tn.tensor import indicator, readout
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.writers.figures import View, field_figure
 
 # Blocks with less of the norm than this hold rounding noise. Far from a hill, x^2 would magnify it past the signal.

@@ -9,16 +9,14 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.quantum.sites import DilatedSites
-from qlbm_tn.results.populations import MpsPopulations
+from qlbm_tn.quantum.wiring import DilatedSites
 from qlbm_tn.results.records import Facts
 from qlbm_tn.results.result import Result
-from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import Array, exp
+from qlbm_tn.results.snapshot import MpsPopulations, Snapshot
+from qlbm_tn.support.floats import Array, exp, to_host
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read_count, refusal
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.time_sites import TimeSites, log_inverse_row
 
 

@@ -18,21 +18,18 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import Unsaved
 from qlbm_tn.problem.velocity import Range
-from qlbm_tn.quantities.balance import ReadingErrors, StepTransport
-from qlbm_tn.quantities.roughness import ErrorSizes
+from qlbm_tn.quantities.balance import ErrorSizes, ReadingErrors, StepTransport
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.kinds import RESULT_TYPES
-from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
-from qlbm_tn.results.probes import SERIES, Probes
-from qlbm_tn.results.quantities import LastStep
+from qlbm_tn.results.quantities import SERIES, LastStep, Probes
 from qlbm_tn.results.records import Facts, History
 from qlbm_tn.results.result import Result
-from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.results.snapshot import ArrayPopulations, MpsPopulations, Populations, Snapshot
 from qlbm_tn.results.storing import FORMAT, FORMAT_VERSION, RECORDED
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

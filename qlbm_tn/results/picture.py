@@ -11,7 +11,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.results.probes import Probes
+from qlbm_tn.results.quantities import Probes
 from qlbm_tn.results.records import History
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.support.floats import Array

@@ -14,13 +14,10 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import takes_time
 from qlbm_tn.quantities.balance import StepTransport
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.populations import ArrayPopulations, MpsPopulations, Populations
-from qlbm_tn.results.probes import SERIES
-from qlbm_tn.results.quantities import LastStep
-from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.support.arrays import is_array
-from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.results.quantities import SERIES, LastStep
+from qlbm_tn.results.snapshot import ArrayPopulations, MpsPopulations, Populations, Snapshot
+from qlbm_tn.support.floats import Array, is_array
+from qlbm_tn.tensor.chain import MPS
 
 FORMAT = "qlbm-tn result"
 FORMAT_VERSION = 4

@@ -1,8 +1,9 @@
-"""What every method starts from. Each part is worked out when it is first wanted, and never changes."""
+"""What every method starts from, and the size of all that enters. Each part is worked out once, when it is wanted."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,34 +13,93 @@ from qlbm_tn.backends.placement import Placement
 from qlbm_tn.errors import InputError
 from qlbm_tn.growth.bounds import Growth, StepBounds, step_bounds
 from qlbm_tn.growth.magnification import likely_growth
-from qlbm_tn.loading.fields import LoadedField, load_field
+from qlbm_tn.loading.fields import NORM_RANGE, LoadedField, load_field, require_in_range
 from qlbm_tn.loading.geometry import fluid_mask
+from qlbm_tn.loading.sampling import is_rough
 from qlbm_tn.problem.drives import Drive, drives
 from qlbm_tn.problem.probing import Targets
 from qlbm_tn.problem.problem import FIELD_KEYS, Problem
 from qlbm_tn.problem.scheme import Scheme
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT, Source
-from qlbm_tn.quantum.algorithm import require_encoding
+from qlbm_tn.quantum.algorithm import log_alpha, require_encoding
 from qlbm_tn.results.result import Result
-from qlbm_tn.results.snapshot import READOUT_SHARE
-from qlbm_tn.run.norms import InputNorms, as_value, require_no_cancellation
-from qlbm_tn.scheme.dynamics import Dynamics
-from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.scheme.injection import LoadedDrive, load_drive
-from qlbm_tn.support.activity import activity
+from qlbm_tn.results.snapshot import READOUT_SHARE, Snapshot
+from qlbm_tn.scheme.dynamics import Dynamics, LoadedDrive, load_drive
+from qlbm_tn.scheme.flow import Flow, coefficient_ranges, largest_ratio
+from qlbm_tn.support.display import activity
+from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor import readout
-from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
-from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance, simplify
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier
-from qlbm_tn.tensor.simplify import simplify
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
+# A level falls no faster than this, so that a state fits in a float before and after a step.
+_FASTEST_DECAY = 600.0
 # Those of a steady state are loaded as if their errors grew this much.
 _STEADY_GROWTH = 1e4
 # A leap reads its probes and its quantities at this many even intervals.
 _PROBED_STEPS = 128
+
+
+def as_value(problem: Problem, drive: Drive) -> float:
+    """What turns the field of a drive into the source, or the fixed value, that counts in the reference norm."""
+    if drive.place == "source":
+        return 1.0
+    if drive.place == "obstacle":
+        return 1 / (2 * problem.lattice.moving_weight)
+    return abs(problem.boundary[drive.place[0]][drive.place[1]].law.injected) / 2
+
+
+def gain(problem: Problem, drive: Drive) -> float:
+    """A bound on what a field of norm 1 adds to |g|."""
+    spread = math.sqrt(float((problem.lattice.weights / coefficient_ranges(problem)[0]).max()))
+    return 2 * spread * as_value(problem, drive) * (largest_ratio(problem) if drive.place == "source" else 1.0)
+
+
+@dataclass(frozen=True)
+class InputNorms:
+    """``inflow`` is what the source and the faces add to |g| in their largest step.
+
+    A moving drive counts with its size at its ``typical_steps``. So these norms set units, and no bound rests on them.
+    """
+
+    initial: float
+    reference: float
+    inflow: float
+    later: float  # the part of ``reference`` that enters after step 0
+
+    @staticmethod
+    def of(problem: Problem, initial: float, drives: Sequence[tuple[Drive, float]]) -> "InputNorms":
+        """From the 2-norms of the initial field and of the field of each drive."""
+        later = math.hypot(
+            *(math.sqrt(len(one.during)) * one.peak * size * as_value(problem, one) for one, size in drives)
+        )
+        reference = math.hypot(initial, later)
+        if not reference and any(one.may_move_mass for one, _ in drives):  # its size was only seen at some steps
+            require_no_cancellation(math.inf, reference)
+        require_in_range(reference, "initial, with any source and fixed value," if drives else "initial")
+        return InputNorms(initial, reference, sum(one.peak * size * gain(problem, one) for one, size in drives), later)
+
+    def most(self, step: int) -> float:
+        """The most that |g| should be at ``step``, were there no growth."""
+        return self.initial + step * self.inflow
+
+    def log_level(self, decay: float, step: int) -> float:
+        """The logarithm of what decay has left of the reference norm at ``step``. What enters later counts in full."""
+        if not self.later:
+            return -min(decay, _FASTEST_DECAY) * step
+        left = math.hypot(self.initial * math.exp(-decay * step), self.later, NORM_RANGE[0])
+        return min(math.log(left) - math.log(self.reference), 0.0)
+
+
+def require_no_cancellation(loading_error: float, reference_norm: float) -> None:
+    if loading_error > reference_norm:
+        raise InputError(
+            "initial or source cancels to within rounding, or lies inside obstacles, so no error is small beside "
+            "it. Write it more simply."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +136,11 @@ class Inputs:
     @property
     def entries(self) -> list[Source]:
         return [entry for key in FIELD_KEYS for entry in getattr(self.problem, key)]
+
+    @functools.cached_property
+    def rough_seconds(self) -> float:
+        """What it would take to compress those of the arrays that are rough."""
+        return TIMINGS.rough_array * sum(entry.given.size for entry in self.entries if is_rough(entry))
 
     def new_placement(self) -> Placement:
         return Placement(self.settings.device, self.settings.dtype, [entry.given for entry in self.entries])
@@ -248,3 +313,15 @@ class Inputs:
 
 def only_sampled(key: str) -> str:
     return f"{key} has no constructive form and more than 2^{SCAN_LIMIT.bit_length() - 1} nodes, so it was only sampled"
+
+
+def log10_success_probability(inputs: Inputs, norms: InputNorms, last: Snapshot, log10_amplitude: float) -> float:
+    """From log10 of |g| at the last step, and the alpha of the encoding."""
+    problem, settings = inputs.problem, inputs.settings
+    if (most := norms.most(last.step)) == 0:  # nothing is lost to other branches
+        return 0.0
+    if settings.encoding == "paper" and (size := 10.0**log10_amplitude):  # the norm of psi
+        omega = problem.omega
+        log10_amplitude = math.log10(math.hypot(math.sqrt(omega) * size, math.sqrt(1 - omega) * last.phi.norm()))
+    each_step = log_alpha(problem, inputs.growth, settings.encoding, settings.amplification != "none")
+    return min(0.0, 2 * (log10_amplitude - math.log10(most) - last.step * each_step / math.log(10)))

@@ -1,21 +1,28 @@
-"""All that changes during one run. Every run has a ledger of its own."""
+"""What passes between a method and the driver: the ledger of one run, and the states that its route reaches."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple
 
 from qlbm_tn.growth.magnification import Magnification
-from qlbm_tn.results.populations import MpsPopulations, Populations
+from qlbm_tn.problem.drives import drives
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.results.records import Facts
-from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.results.result import Result
+from qlbm_tn.results.snapshot import MpsPopulations, Populations, Snapshot
 from qlbm_tn.run.budget import Budget
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.observer import Observer, Progress
-from qlbm_tn.run.readings import Readings
-from qlbm_tn.support.floats import Array
+from qlbm_tn.run.readings import Reading, Readings
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.indicator import without_padding
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 Callback = Callable[[Progress[Snapshot]], Any]
+# A power of two below this is zero for every purpose, and still fits the exponent of a stored chain.
+_LEAST_EXPONENT = -(2**60)
 
 
 class Ledger:
@@ -92,3 +99,82 @@ class Ledger:
         inputs = self.inputs
         populations = MpsPopulations(without_padding(state, inputs.layout), inputs.flow_at(step), inputs.fluid)
         return self.snapshot_of(step, populations, bound, inputs.reference_norm, inputs.caveats)
+
+
+class Reached(NamedTuple):
+    """A step that a method has reached. The first six members are its row of the history.
+
+    Attributes:
+        bond: the largest bond dimension, or 0 where no MPS was formed.
+        snapshot: makes the solution at this step. The driver calls it only where that is wanted.
+        rescue: the same on the host, for a run whose device has run out of memory.
+        log10_probability: of the flagged branch, given the snapshot, if the method has a better way than from |g|.
+        reading: that of the run's targets. Where a method leaves it out, the driver reads the snapshot.
+        passed: whether the method has already gone on, so that there is no snapshot of this step.
+    """
+
+    step: int
+    bond: int
+    dropped: float
+    bound: float
+    mass: float
+    norm: float
+    snapshot: Callable[[], Snapshot]
+    rescue: Callable[[], Snapshot] | None = None
+    log10_probability: Callable[[Snapshot], float] | None = None
+    reading: Reading | None = None
+    passed: bool = False
+
+    @staticmethod
+    def of(snapshot: Snapshot, bond: int, dropped: float = 0.0) -> "Reached":
+        """For a solution that has already been formed."""
+        row = snapshot.step, bond, dropped, snapshot.population_bound, snapshot.mass, snapshot.phi.norm()
+        return Reached(*row, lambda: snapshot)
+
+
+States = Generator[Reached, None, None]
+
+
+class Route(NamedTuple):
+    """How a method would solve one problem. It holds nothing that a run changes, so it can be taken many times.
+
+    Attributes:
+        states: yields the states of one run in order, from its first step to the last that it reaches.
+        seconds: a rough estimate of the time, if there is one.
+        outgrows: why the run will not fit in max_memory, if it is not expected to.
+        fits_at_first: whether it still gets some way in that case.
+    """
+
+    states: Callable[[Ledger], States]
+    seconds: float | None = None
+    outgrows: str | None = None
+    fits_at_first: bool = True
+
+
+def log_level(inputs: Inputs, step: int) -> float:
+    """Where nothing enters, a leap leaves decay out, and its field is multiplied by the exponential of this."""
+    return 0.0 if inputs.driven else -inputs.problem.decay * step
+
+
+def log_level_change(earlier: Result, problem: Problem) -> float:
+    """The level of ``earlier`` over that of a leap that goes on with ``problem``.
+
+    More steps may reach a source, and fewer may end before the first, which changes whether decay is left out.
+    """
+    return (bool(drives(earlier.problem)) - bool(drives(problem))) * problem.decay * earlier.step
+
+
+def formed_state(ledger: Ledger, step: int, state: MPS, bound: float, dropped: float = 0.0) -> Reached:
+    """From the MPS of h over the reference norm and the level. It is cut down to ``max_bond`` here."""
+    inputs = ledger.inputs
+    if (cap := inputs.settings.max_bond) and state.max_bond > cap:
+        identity = Multiplier(MPO.identity(state.sizes))
+        capped, lost, rounding = identity.apply(DeviceState.load(ledger.placement.exact, state), 0.0, cap)
+        bound += lost + rounding + orthonormalisation_allowance(state) * state.norm()
+        state, dropped = capped.to_mps(), dropped + lost
+    if logarithm := log_level(inputs, step):
+        exponent, fraction = divmod(max(logarithm / math.log(2), _LEAST_EXPONENT), 1)
+        bound = (bound + 4 * UNIT_ROUNDOFF * (1 + min(-logarithm, 1e3)) * state.norm()) * math.exp(logarithm)
+        bound += 5e-324 * bool(inputs.reference_norm)
+        state, dropped = MPS(state.cores, state.exponent + int(exponent)) * 2**fraction, dropped * math.exp(logarithm)
+    return Reached.of(ledger.snapshot(step, state * inputs.reference_norm, bound), state.max_bond, dropped)

@@ -8,18 +8,16 @@ import numpy as np
 
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.quantities.balance import ReadingErrors
-from qlbm_tn.quantities.roughness import ErrorSizes
+from qlbm_tn.quantities.balance import ErrorSizes, ReadingErrors
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.probes import Probes
-from qlbm_tn.results.quantities import LastStep, Quantity
+from qlbm_tn.results.quantities import LastStep, Probes, Quantity
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.support.floats import Array
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 from qlbm_tn.tensor.indicator import box
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 
 
 class Reading(NamedTuple):

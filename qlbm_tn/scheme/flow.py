@@ -1,4 +1,4 @@
-"""The equilibrium coefficients a_i of a flow, and the collision that the march takes with them.
+"""The equilibrium coefficients a_i of a flow, their powers and ratios, and the collision that the march takes.
 
 The march steps h_i = f_i / sqrt(low_i), where the constant low_i is at most a_i everywhere. That operator is an
 exact MPO, and an error in h bounds the error in the paper's g_i = f_i / sqrt(a_i). In uniform flow h is g.
@@ -8,24 +8,52 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.backends.base import Backend
+from qlbm_tn.expression.tree import Node, total
 from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.loading.sampling import with_scale_at_centre
-from qlbm_tn.problem.diffusivity import omegas
+from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
 from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import Formula, Function, Source
 from qlbm_tn.problem.velocity import MOST_ERROR
-from qlbm_tn.scheme.rates import Rates, load_rates
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor.indicator import without_padding
+from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.chebyshev import clenshaw
+from qlbm_tn.tensor.compress import Approximation, merge_repeats, simplify
+from qlbm_tn.tensor.indicator import constant, local, widened, without_padding
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.nodewise import constant, local
-from qlbm_tn.tensor.simplify import merge_repeats, simplify
+from qlbm_tn.tensor.product import Multiplier
+
+_MOST_DEGREE = 2000
+
+
+class Rates(NamedTuple):
+    """``kept`` acts on the excess over equilibrium, and is within ``error`` in the operator norm."""
+
+    kept: MPO
+    error: float
+    proved: bool
+
+
+@functools.lru_cache(maxsize=1)
+def load_rates(diffusivity: VaryingDiffusivity, lattice: Lattice, tolerance: float) -> Rates:
+    layout, same = Layout(diffusivity.field.shape), np.eye(lattice.size)
+    fields = [load_coefficient(source, tolerance) for source in diffusivity.mixing]
+    parts = [
+        indicator.as_diagonal(
+            indicator.without_padding(with_scale_at_centre(field.state.to_host(), layout), layout), layout, matrix
+        )
+        for field, matrix in zip(fields, (same, same[lattice.opposite]), strict=False)
+    ]
+    error = sum(field.error.largest + 8 * UNIT_ROUNDOFF for field in fields)
+    return Rates(merge_repeats(sum(parts[1:], parts[0])), error, all(field.proved for field in fields))
 
 
 def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
@@ -150,3 +178,133 @@ def cheapest(collision: MPO, moves: MPO) -> list[MPO]:
     if collision.max_bond <= 3:
         options.append([simplify(moves @ collision)])
     return min(options, key=lambda factors: sum(20 + bond**3 for factor in factors for bond in factor.bonds))
+
+
+class PowerSeries(NamedTuple):
+    """a^power is within ``error`` of the sum of coefficients[k] T_k((a - middle) / half)."""
+
+    middle: float
+    half: float
+    coefficients: Array
+    error: float
+
+
+def expand_power(low: float, high: float, power: float, tolerance: float) -> PowerSeries:
+    """For ``|power| <= 1`` on an interval of positive numbers, to the absolute ``tolerance`` if possible.
+
+    With z = cos(theta), a is a constant times |1 + r exp(i theta)|^2. The binomial series of that factor and of
+    its conjugate multiply to the Chebyshev series, and none of their coefficients exceeds 1 in size.
+    """
+    middle = (low + high) / 2
+    half = (high - low) / 2 + 1e-7 * low
+    r = half / (middle + math.sqrt((middle - half) * (middle + half)))
+    size = (middle / (1 + r * r)) ** power
+    tail = 2 * size / ((1 - r) * (1 - r * r))
+    degree = min(max(math.ceil(math.log(max(tolerance, 1e-17) / tail) / math.log(r)) - 1, 0), _MOST_DEGREE)
+    count = min(math.ceil(-25 / math.log(r)), 50 * _MOST_DEGREE) + 1
+    n = np.arange(count + degree - 1)
+    binomial = np.cumprod(np.r_[1.0, (power - n) / (n + 1) * r])
+    coefficients = 2 * size * np.correlate(binomial, binomial[:count])
+    coefficients[0] /= 2
+    rounding = 1e-15 * float(np.abs(coefficients).sum())
+    return PowerSeries(middle, half, coefficients, tail * (r ** (degree + 1) + r ** (2 * count)) + rounding)
+
+
+def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Backend) -> Approximation:
+    """Multiply block i by (a_i / low_i)^power, within about the absolute ``tolerance``.
+
+    The power -1/2 takes the marched h to the paper's g, and 1/2 takes it back.
+    """
+    norm = state.norm()
+    if flow.uniform or norm == 0:
+        return Approximation(state, 0.0)
+    centre, weights = flow.layout.centre, flow.low**-power
+    low = np.maximum(flow.low - flow.error, flow.low / 2)
+    series = [
+        expand_power(least, most, power, tolerance / (2 * norm * weight))
+        for least, most, weight in zip(low, flow.high + flow.error, weights, strict=True)
+    ]
+    degree = max(len(one.coefficients) for one in series) - 1
+    table = np.array([np.pad(one.coefficients, (0, degree + 1 - len(one.coefficients))) for one in series])
+    table *= weights[:, None]
+    error = norm * float(np.max(weights * ([one.error for one in series] + flow.error * low ** (power - 1) / 2)))
+
+    centred = simplify(
+        flow.equilibrium + constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
+    )
+    centred = without_padding(centred, flow.layout)
+    variable = Multiplier(MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
+
+    def term(k: int) -> tuple[MPS, float]:
+        return state.map_site(centre, np.diag(table[:, k])), norm * float(np.abs(table[:, k]).max())
+
+    summed = clenshaw(backend, [variable], term, degree, tolerance / 2)
+    return Approximation(summed.state, summed.error + error)
+
+
+class Balancing(NamedTuple):
+    """The diagonal that scales the populations which are about to cross a balanced face, and its largest error."""
+
+    operator: MPO
+    error: float
+    sampled: tuple[str, ...]
+
+
+def largest_ratio(problem: Problem) -> float:
+    """A bound on what any face multiplies a population by. It is 1 unless flow enters through a balanced face."""
+    low, high = coefficient_ranges(problem)
+    entering = [crossing.direction for crossing in problem.scheme.crossings() if crossing.balanced]
+    return max([1.0, *(float(high[j] / low[problem.lattice.opposite[j]]) for j in entering)])
+
+
+def ratio_less_one(problem: Problem, direction: int, fixed: dict[int, int]) -> tuple[Source, float]:
+    """That ratio less 1, for ``direction``, where the axes in ``fixed`` are held at one node each.
+
+    The source has the length 1 on those axes. It comes with the error that it inherits from the velocity.
+    """
+    lattice = problem.lattice
+    used = [
+        (int(move), part) for move, part in zip(lattice.directions[direction], problem.velocity, strict=True) if move
+    ]
+    lengths = max((part.shape for _, part in used), key=len)
+    shape, key = tuple(1 if axis in fixed else length for axis, length in enumerate(lengths)), used[0][1].key
+    inverse_speed = round(1 / lattice.sound_speed_squared)
+
+    def held(tree: Node) -> Node:
+        for axis, node in fixed.items():
+            tree = tree.fixed(axis, node)
+        return tree
+
+    trees = [held(part.tree) * (move * inverse_speed) for move, part in used if isinstance(part, Formula)]
+    if len(trees) == len(used):
+        return Formula(key, shape, None, total(trees) * 2 / (-total(trees) + 1)), 0.0
+
+    def values(*coordinates: Array) -> Array:
+        nodes = [(c + fixed.get(axis, 0)).astype(np.int64) for axis, c in enumerate(coordinates)]
+        drift = sum(move * inverse_speed * part.at(nodes[: len(part.shape)]) for move, part in used)
+        return np.asarray(2 * drift / (1 - drift))
+
+    room = float(coefficient_ranges(problem)[0][lattice.opposite[direction]] / lattice.weights[direction])
+    speed = sum(max(-span.low, span.high) for span in problem.velocity_ranges)
+    inherited = 8 * UNIT_ROUNDOFF * speed + sum(part.error for _, part in used)
+    return Function(key, shape, values), 2 * inverse_speed * inherited / room**2
+
+
+def balancing(problem: Problem, tolerance: float) -> Balancing | None:
+    """For a steady problem. None if it has no balanced face."""
+    scheme, count, layout = problem.scheme, problem.lattice.size, Layout(problem.shape)
+    crossings = [crossing for crossing in scheme.crossings() if crossing.balanced and all(crossing.nodes)]
+    if not crossings:
+        return None
+    operator, error, sampled = local(layout, np.eye(count)), 0.0, []
+    for direction, nodes, *_ in crossings:
+        fixed = {axis: part.start for axis, part in enumerate(nodes) if part.stop - part.start == 1}
+        source, inherited = ratio_less_one(problem, direction, fixed)
+        field = load_coefficient(source, tolerance)
+        state = widened(with_scale_at_centre(field.state.to_host(), field.layout), field.layout, layout)
+        block = np.diag(np.eye(count)[problem.lattice.opposite[direction]])
+        change = indicator.as_diagonal(indicator.masked(state, indicator.box(layout, nodes), layout), layout, block)
+        operator = merge_repeats(operator + change)
+        error = max(error, field.error.largest + inherited + 4 * UNIT_ROUNDOFF * field.size.largest)
+        sampled += [source.key] * (not field.proved)
+    return Balancing(operator, error, tuple(dict.fromkeys(sampled)))

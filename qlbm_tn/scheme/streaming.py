@@ -13,11 +13,10 @@ import numpy as np
 from qlbm_tn.problem.scheme import Scheme
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import merge_repeats, simplify
+from qlbm_tn.tensor.indicator import local
 from qlbm_tn.tensor.layout import Arm, Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.nodewise import local
-from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 
 class Transport(NamedTuple):

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
-from qlbm_tn.expression.separation import in_time
-from qlbm_tn.expression.tree import ONE, Node, as_node, total
+from qlbm_tn.expression.tree import ONE, Node, as_node, in_time, total
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.support.floats import Array

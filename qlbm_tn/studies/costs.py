@@ -18,16 +18,14 @@ from qlbm_tn.problem.regridding import regridded
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.quantum import paper_circuits
 from qlbm_tn.quantum.algorithm import log_alpha, paper_amplifier
-from qlbm_tn.quantum.circuit import relocation
+from qlbm_tn.quantum.circuit import Cost, cost, in_turn, relocation
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Gate, holding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.linear_encoding import encode_linear_system
-from qlbm_tn.quantum.preparation import prepared
-from qlbm_tn.quantum.qsvt import phase_step
-from qlbm_tn.quantum.reading import log10_runs, weight_of
+from qlbm_tn.quantum.polynomial import phase_step
+from qlbm_tn.quantum.preparation import log10_runs, prepared, weight_of
 from qlbm_tn.quantum.smooth import SmoothStep
-from qlbm_tn.quantum.synthesis import Cost, cost, in_turn
 from qlbm_tn.quantum.tight import tight_encoding
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.result import Result

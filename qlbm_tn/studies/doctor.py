@@ -20,11 +20,9 @@ from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.algorithm import circuit
 from qlbm_tn.scheme.flow import Flow
 from qlbm_tn.simulation import plan, simulate, simulate_batch
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Repeated, Task, can_repeat, in_arms, repeat_all
+from qlbm_tn.support.floats import to_host
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.product import DeviceState, Repeated, Task, can_repeat, in_arms, repeat_all
 from qlbm_tn.writers.atomic import replacing
 
 BONDS = (8, 16, 32, 64, 128, 256, 512)

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from qlbm_tn.studies.cost_table import Resources
-from qlbm_tn.studies.paper import Comparison, EncodingRun
-from qlbm_tn.studies.refinement import Convergence
+from qlbm_tn.studies.refinement import Comparison, Convergence, EncodingRun
 from qlbm_tn.writers.figures import BLUE, ORANGE
 
 

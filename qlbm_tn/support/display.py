@@ -1,12 +1,14 @@
-"""Rows of names and values, as text for a terminal and as HTML for a notebook."""
+"""What a user is shown: rows as text and as HTML, and what a long set-up is busy with."""
 
 import base64
+import contextlib
 import html
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 Rows = Iterable[tuple[str, str]]
+_current = ["setting up"]
 
 
 def as_text(rows: Rows) -> str:
@@ -29,3 +31,16 @@ def as_html(title: str, rows: Rows, figure: Any = None) -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title)}</b><table>{lines}</table>{picture}</div>'
     )
+
+
+@contextlib.contextmanager
+def activity(name: str) -> Iterator[None]:
+    _current.append(name)
+    try:
+        yield
+    finally:
+        _current.remove(name)
+
+
+def current_activity() -> str:
+    return _current[-1]

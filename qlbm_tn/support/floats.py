@@ -1,11 +1,11 @@
-"""Floating-point facts shared by every layer: the rounding allowance and overflow-safe scaling."""
+"""Arrays of floats, on the host or on a GPU: where they live, their rounding, and scaling them without overflow."""
 
 import math
+import sys
 from typing import Any, TypeAlias
 
+import numpy as np
 import numpy.typing as npt
-
-from qlbm_tn.support.arrays import namespace
 
 Array: TypeAlias = npt.NDArray[Any]
 
@@ -15,6 +15,25 @@ ROUNDOFFS = {"float64": UNIT_ROUNDOFF, "float32": 2.0**-23}
 
 # LAPACK's iterative factorisations leave a few times more backward error than one product does.
 FACTORISATION = 4.0
+
+
+def on_device(array: object) -> bool:
+    """CuPy is never imported here, since whoever made the array has done that."""
+    kind = getattr(sys.modules.get("cupy"), "ndarray", None)
+    return kind is not None and isinstance(array, kind)
+
+
+def namespace(*arrays: object) -> Any:
+    """CuPy if any of ``arrays`` is on a device, and NumPy otherwise."""
+    return sys.modules["cupy"] if any(map(on_device, arrays)) else np
+
+
+def to_host(array: Any) -> Any:
+    return array.get() if on_device(array) else array
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or on_device(value)
 
 
 def allowance(terms: int) -> float:

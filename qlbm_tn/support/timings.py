@@ -14,9 +14,9 @@ class Timings:
     dense_unfused: float = 7.2e-9  # the same by operations on arrays
     formula_call: float = 3e-4  # to evaluate a formula that holds the time
     formula_value: float = 4e-8  # and for each of its nodes
+    rough_array: float = 1.5e-5  # to compress a node of an array that is rough
     march_run: float = 0.02  # whatever its size
     march_setup: float = 4e-3  # to load, gauge and read out a site
-    march_array: float = 1e-6  # to compress a node of an array
     march_uniform: float = 4e-6  # for a site in a step of uniform flow
     march_varying: float = 2.5e-5  # the same in any other flow, before it has wound the field up
     march_drive: float = 2e-5  # to add a source at a site

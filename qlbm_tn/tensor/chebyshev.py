@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 
 from qlbm_tn.backends.base import Backend
+from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 
 def clenshaw(

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.support.floats import Array, allowance, norm
-from qlbm_tn.tensor.arms import Separated, joined
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.layout import Arm, Layout
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.tensor.mosaic import Separated, joined
 
 
 @dataclass(frozen=True)

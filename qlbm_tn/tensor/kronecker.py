@@ -1,22 +1,26 @@
-"""Matrices applied along the axes of a plain array, on the host or on a device."""
+"""Linear algebra on plain arrays, on the host or on a device: matrices applied along their axes, and GMRES."""
 
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import opt_einsum
 
 from qlbm_tn.backends.blas import allowed_threads
-from qlbm_tn.support.arrays import namespace, on_device, to_host
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, namespace, on_device, to_host
 
 # From so many multiplications, half a product takes longer than starting a thread for it.
 _SHARED_FROM = 1.5e7
 # Smaller entries would make subnormal products in single precision, which are slow.
 _LEAST_SINGLE = 1e-28
+# The residual is only looked at after this many iterations, as that waits for the device. On the host it is looked at
+# every time, if a vector is so long that an iteration costs more than the look.
+_BETWEEN_READS, _LONG = 6, 20_000
+
+LinearMap = Callable[[Array], Array]
 
 
 def like(matrix: Array, array: Array) -> Array:
@@ -102,3 +106,31 @@ def image_norm(triangle: Array, array: Array, axis: int) -> float:
     rows = array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
     parts = (along(triangle[start:stop, start:], rows[:, start:], 1) for start, stop in itertools.pairwise(cuts))
     return math.hypot(*map(frobenius, parts))
+
+
+def gmres(
+    operator: LinearMap, precondition: LinearMap, target: Array, tolerance: float, length: int, flexible: bool = False
+) -> Array:
+    """One cycle. SciPy's runs a Python loop over the basis for each vector, and CuPy's cannot stop within a cycle.
+
+    A ``flexible`` cycle keeps its preconditioned vectors, so its preconditioner may itself iterate.
+    """
+    xp = namespace(target)
+    basis, hessenberg = xp.empty((length + 1, len(target)), target.dtype), xp.zeros((length + 1, length), target.dtype)
+    size, kept = float(xp.linalg.norm(target)), []
+    basis[0], between = target / size, 1 if xp is np and len(target) > _LONG else _BETWEEN_READS
+    for count in range(1, length + 1):
+        vector, known = operator(trial := precondition(basis[count - 1])).ravel(), basis[:count]
+        kept += [trial] * flexible
+        hessenberg[:count, count - 1] = along = (known @ vector.conj()).conj()
+        vector = vector - along @ known  # one pass of Gram-Schmidt is enough for the few digits of a cycle
+        hessenberg[count, count - 1] = norm = xp.linalg.norm(vector)
+        basis[count] = vector / (norm + np.finfo(target.dtype).tiny)
+        if flexible or count % between == 0 or count == length:
+            small, first = to_host(hessenberg[: count + 1, :count]) * np.float64(1), size * np.eye(1, count + 1)[0]
+            weights = np.linalg.lstsq(small, first, rcond=1e-14)[0]
+            if np.linalg.norm(small @ weights - first) <= tolerance:
+                break
+    if flexible:
+        return sum((weight * one for weight, one in zip(weights.tolist(), kept, strict=True)), xp.zeros_like(trial))
+    return precondition(xp.asarray(weights.astype(target.dtype)) @ known)

@@ -15,10 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.chain import direct_sum
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.support.floats import Array, namespace
+from qlbm_tn.tensor.chain import MPS, direct_sum
 
 
 class Arm(NamedTuple):

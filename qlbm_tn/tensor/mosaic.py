@@ -1,4 +1,7 @@
-"""Piecewise polynomials on aligned blocks of nodes, to and from the arm of an MPS.
+"""Polynomials on blocks of nodes: their exact sums, and the way to and from the arms of an MPS.
+
+On n integers from 0, the variable is xi = (2x - (n - 1)) / n. The polynomials that are orthonormal in the mean over
+those integers are Gram's, and their zeros are the points of a Gauss rule for that sum.
 
 The coordinates of a function on a block are its values at the block's Gauss points, times the roots of their weights.
 They are orthonormal, and so are the maps between a block and its halves, or its even and odd nodes.
@@ -6,14 +9,170 @@ They are orthonormal, and so are the maps between a block and its halves, or its
 
 import functools
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.discrete import Rule, gauss, gram, rule
-from qlbm_tn.tensor.layout import Arm
+from qlbm_tn.backends.linalg import share, split_svd, triangle
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, scale
+from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
+from qlbm_tn.tensor.layout import Arm, Layout
+
+
+class Rule(NamedTuple):
+    """Points at ``anchors + offsets``, whose weights are ``roots`` squared.
+
+    An anchor is the first node of the point's cell. Keeping it apart holds a point precisely on an axis of 2^40 nodes.
+    """
+
+    anchors: Array
+    offsets: Array
+    roots: Array
+
+
+def _couplings(count: int, terms: int) -> Array:
+    """The off-diagonal of the Jacobi matrix."""
+    k = np.arange(1.0, terms)
+    return k * np.sqrt((1 - (k / count) ** 2) / (4 * k * k - 1))
+
+
+def gram(count: int, terms: int, offsets: Array) -> Array:
+    """(point, degree): the first ``terms`` Gram polynomials of ``count`` integers."""
+    xi, couplings = (2 * np.asarray(offsets, float) + 1) / count - 1, [0.0, *_couplings(count, terms)]
+    values = [0 * xi, 0 * xi + 1]
+    for degree in range(1, terms):
+        values.append((xi * values[-1] - couplings[degree - 1] * values[-2]) / couplings[degree])
+    return np.stack(values[1:], axis=-1)
+
+
+def gram_difference(count: int, terms: int) -> Array:
+    """The matrix that takes the Gram coefficients of p(x) to those of p(x + 1) - p(x), formed without cancellation."""
+    couplings, spacing = _couplings(count, terms), 2 / count
+    moved = np.diag(couplings, 1) + np.diag(couplings, -1) + spacing * np.eye(terms)
+    columns = [np.zeros(terms)] * 2
+    for degree, (before, after) in enumerate(zip([0.0, *couplings], couplings, strict=False)):
+        columns.append((moved @ columns[-1] + spacing * np.eye(terms)[degree] - before * columns[-2]) / after)
+    return np.stack(columns[1:], axis=-1)
+
+
+@functools.lru_cache(maxsize=4096)
+def gauss(count: int, points: int, singly: int = 0) -> tuple[Array, Array]:
+    """Offsets and weights that sum a polynomial of degree below 2 ``points`` exactly.
+
+    They are the integers themselves if there are few, or no more than ``singly``.
+    """
+    if count <= max(singly, 3 * points // 2):
+        return np.arange(float(count)), np.ones(count)
+    xi, vectors = np.linalg.eigh(np.diag(_couplings(count, points), -1))
+    return (xi * count + count - 1) / 2, count * vectors[0] ** 2
+
+
+def rule(breaks: Array, points: int, singly: int = 0) -> Rule:
+    """The ``gauss`` rules of the cells between ``breaks``, end to end."""
+    sizes, which = np.unique(np.diff(breaks), return_inverse=True)
+    rules = [gauss(int(size), points, singly) for size in sizes]
+    table = np.zeros((2, len(rules), max(len(weights) for _, weights in rules)))
+    for row, pair in enumerate(rules):
+        table[:, row, : len(pair[0])] = pair
+    offsets, weights = table[:, which]
+    used = weights > 0
+    return Rule(breaks[np.nonzero(used)[0]], offsets[used], np.sqrt(weights[used]))
+
+
+@functools.lru_cache(maxsize=1024)
+def running_sum(count: int, points: int) -> Array:
+    """The matrix that takes a polynomial at the points of ``gauss`` to its sum from 0 up to and with each point."""
+    offsets, weights = gauss(count, points)
+    if len(offsets) == count:
+        return np.tri(count)
+    values = gram(count, points + 1, np.append(offsets, 0.0))
+    coefficients = values[:-1, :-1].T * weights / count
+    sums = np.linalg.solve(gram_difference(count, points + 1)[:-1, 1:], coefficients)
+    return (values[:-1, 1:] - values[-1, 1:]) @ sums + np.eye(points)
+
+
+def orthonormal(arm: Arm) -> tuple[Arm, Array]:
+    """An arm whose channels are orthonormal functions, and the matrix that restores the given ones."""
+    cores, carry = [], arm.start[None]
+    for core in arm.cores:
+        joined = np.tensordot(carry, core, 1)
+        basis, carry = np.linalg.qr(joined.reshape(-1, core.shape[2]))
+        cores.append(basis.reshape(len(joined), 2, -1))
+    return Arm(np.ones(1), cores), carry
+
+
+class Separated(NamedTuple):
+    """A real scalar field that is not zero, over its norm, to within ``rounding``."""
+
+    arms: list[Arm]
+    centre: Array
+    rounding: float
+
+    @staticmethod
+    def of(state: MPS, layout: Layout) -> "Separated":
+        given, centre = layout.split(state.to_host().left_orthonormal())
+        arms = []
+        for axis, arm in enumerate(given):
+            functions, carry = orthonormal(arm)
+            arms.append(functions)
+            centre = np.moveaxis(np.tensordot(carry, centre, (1, axis)), 0, axis)
+        rounding = orthonormalisation_allowance(state) * (2 + math.sqrt(state.max_bond))
+        return Separated(arms, centre[..., 0] / norm(centre), rounding)
+
+
+class Halving(Protocol):
+    """Functions on an axis, in orthonormal coordinates, from which the bits of a node are peeled off, finest first.
+
+    Each step keeps norms, so every cut has orthonormal environments although the fine grid is never formed.
+    """
+
+    def expanded(self, coefficients: Array) -> Array:
+        """(coordinate, function), from the coefficients of the functions in the axis's basis."""
+
+    def halved(self, columns: Array, bit: int) -> Array:
+        """The columns on the even nodes beside those on the odd nodes, once all finer bits are gone."""
+
+
+def joined(tensor: Array, halvings: Sequence[Halving], layout: Layout, tolerance: float) -> Approximation:
+    """The MPS of the coefficients ``tensor[x, y, z, centre]``, within about the absolute ``tolerance``."""
+    exponent = math.frexp(norm(tensor))[1]
+    tensor, arms, error = scale(tensor, -exponent), [], 0.0
+    each = min(math.ldexp(tolerance, min(-exponent, 900)), 1.0) / (len(halvings) + 3 * (len(halvings) == 3))
+    for axis, (halving, bits) in enumerate(zip(halvings, layout.bits, strict=True)):
+        moved = np.moveaxis(tensor, axis, 0)
+        arm, rest, lost = _arm(moved.reshape(len(moved), -1), halving, bits, each)
+        tensor = np.moveaxis(rest.reshape(-1, *moved.shape[1:]), 0, axis)
+        arms.append(arm)
+        error += lost
+    state = MPS(layout.assemble(arms, tensor), exponent)
+    if len(arms) < 3:
+        return Approximation(state, math.ldexp(error, exponent))
+    state, dropped = compress(state, 3 * each / (norm(tensor) or 1.0))  # the bonds of y are products of two ranks
+    return Approximation(state, math.ldexp(error, exponent) + dropped)
+
+
+def _arm(coefficients: Array, halving: Halving, bits: int, tolerance: float) -> tuple[Arm, Array, float]:
+    """Columns of coefficients as an orthonormal arm of ``bits`` bits times a matrix, and the error."""
+    weight, dropped, rounding = float(np.linalg.norm(coefficients)), 0.0, 0.0
+
+    def cut(matrix: Array, cuts_left: int) -> tuple[Array, Array]:
+        nonlocal dropped, rounding
+        limit = max(share(tolerance, dropped, cuts_left), 8 * UNIT_ROUNDOFF * weight)
+        basis, rest, lost = split_svd(matrix.T, limit)
+        dropped = math.hypot(dropped, lost)
+        rounding += FACTORISATION * allowance(sum(matrix.shape)) * weight
+        return rest.T, basis.T
+
+    left, columns = cut(coefficients, bits + 1)
+    left, cores = halving.expanded(left), []
+    for bit in range(bits):
+        left, core = cut(halving.halved(left, bit), bits - bit)
+        cores.append(core.reshape(len(core), 2, -1))
+    arm, carry = orthonormal(Arm(left[0], cores[::-1]))
+    return arm, carry @ columns, dropped + 1.25 * rounding
 
 
 def _singly(terms: int) -> int:

@@ -9,16 +9,12 @@ import numpy as np
 
 from qlbm_tn.backends import device_holder
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.support.arrays import on_device
-from qlbm_tn.support.floats import Array, scale, split_scale
-from qlbm_tn.tensor.compress import add, compress
-from qlbm_tn.tensor.convolution import shift
-from qlbm_tn.tensor.indicator import box, masked
+from qlbm_tn.support.floats import Array, on_device, scale, split_scale
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import add, compress, merge_repeats
+from qlbm_tn.tensor.indicator import box, masked, shift
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.polynomials import Piece, piecewise_arm
-from qlbm_tn.tensor.simplify import merge_repeats
 
 _CHUNK = 2**15
 

@@ -14,14 +14,11 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import Array, scale
+from qlbm_tn.support.floats import Array, namespace, scale
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.chain import Chain
+from qlbm_tn.tensor.chain import MPO, MPS, Chain
+from qlbm_tn.tensor.compress import merge_repeats, simplify
 from qlbm_tn.tensor.layout import beside
-from qlbm_tn.tensor.mpo import MPO
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.simplify import merge_repeats, simplify
 
 _CHUNK = 512
 
@@ -81,10 +78,8 @@ class TimeSites:
         slices = (
             core[:, digit] for core, digit in zip(history.cores[self.place : stop], self._digits(time), strict=True)
         )
-        bridge, cores = (
-            functools.reduce(lambda a, b: a @ b, slices),
-            [*history.cores[: self.place], *history.cores[stop:]],
-        )
+        bridge = functools.reduce(lambda a, b: a @ b, slices)
+        cores = [*history.cores[: self.place], *history.cores[stop:]]
         if self.place:
             cores[self.place - 1] = cores[self.place - 1] @ bridge
         else:

@@ -1,6 +1,7 @@
 """Figures. They are made without pyplot, so they need no screen and leave the caller's own plots alone."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,6 +26,7 @@ _FACES: dict[str, tuple[str, Any]] = {
     "outflow": ("grey", ":"),
 }
 _MOST_LABELS = 8
+_FRAME_MILLISECONDS = 100
 
 
 class Scenery(NamedTuple):
@@ -179,3 +181,28 @@ def result_figure(shown: Picture) -> "Figure":
 
 def save_picture(shown: Picture, path: str | os.PathLike[str]) -> None:
     save_figure(result_figure(shown), path)
+
+
+def require_gif(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() != ".gif":
+        raise InputError(f"cannot write the animation {os.fspath(path)}: its name must end in .gif.")
+
+
+def animate(views: Sequence[View], path: str | os.PathLike[str]) -> None:
+    """One frame for each view, on one scale of colour."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from PIL import Image
+
+    require_gif(path)
+    limits = min(shown.values.min() for shown in views), max(shown.values.max() for shown in views)
+    frames = []
+    for shown in views:
+        figure = Figure(figsize=(6.4, 5.2))
+        figure.suptitle(shown.title, parse_math=False, fontsize=10)
+        draw_field(figure.add_axes((0.13, 0.11, 0.72, 0.79)), shown, limits if limits[0] < limits[1] else None)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    with replacing(path) as file:
+        frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MILLISECONDS, loop=0)

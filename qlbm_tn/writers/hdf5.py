@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from qlbm_tn.support.arrays import to_host
+from qlbm_tn.support.floats import to_host
 from qlbm_tn.writers.atomic import replacing
 
 

@@ -18,8 +18,7 @@ from qlbm_tn.backends.base import MOST_RUNS
 from qlbm_tn.backends.placement import Crossover
 from qlbm_tn.cli.main import command
 from qlbm_tn.studies import doctor
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Multiplier, Task, apply_in_turn, can_repeat
+from qlbm_tn.tensor.product import DeviceState, Multiplier, Task, apply_in_turn, can_repeat
 
 CASE = vortex_case(steps=8)
 

@@ -12,8 +12,7 @@ import transport
 from cases import contract, random_cores
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.cuda import loader
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Multiplier, Task, apply_all
+from qlbm_tn.tensor.product import DeviceState, Multiplier, Task, apply_all
 
 SOURCES = [(name, dtype) for name in ("sweep", "wide") for dtype in ("float64", "float32")]
 SOURCES += [("points", "float64"), ("dense", "float64")]

@@ -13,8 +13,7 @@ import qlbm_tn as qt
 from cases import contract, random_cores, vortex_case
 from qlbm_tn.backends import cpu, get_backend, linalg, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend, native, pairing
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 from sweeps import TIERS, exact_product, in_poisoned_space
 
 

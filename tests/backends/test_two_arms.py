@@ -10,9 +10,8 @@ from qlbm_tn.backends import cpu, get_backend, sweep_lapack
 from qlbm_tn.backends.cpu import CpuBackend, pairing
 from qlbm_tn.backends.placement import Placement
 from qlbm_tn.scheme.flow import Flow
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.product import Adder, Multiplier, apply_in_turn, in_arms, multipliers
-from qlbm_tn.tensor.two_arms import cut
+from qlbm_tn.tensor.gauge import cut
+from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
 from sweeps import TIERS, exact_product, in_poisoned_space
 
 COMPILED = ["compiled", "tiled"]

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 import qlbm_tn as qt
-from qlbm_tn.circuits.conditioning import Draw, conditional_error
+from qlbm_tn.circuits.evolution import Draw, conditional_error
 from qlbm_tn.circuits.reading import read_circuit
 
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 import qlbm_tn as qt
 from qlbm_tn.cli.main import command
-from qlbm_tn.run.outcome import Outcome
+from qlbm_tn.run.driver import Outcome
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import gate_reference
 import qlbm_tn as qt
 import reference
 from cases import Case, contract, random_cores, vortex_case
-from qlbm_tn.studies import paper
+from qlbm_tn.studies import refinement
 from qlbm_tn.tensor.time_sites import log_inverse_norm, log_inverse_row
 
 
@@ -16,7 +16,7 @@ def paper_case(problem):
     return Case(problem, phi, [0.2] * len(problem.shape))
 
 
-CASES = [*map(paper_case, paper.settings(1) + paper.settings(2)), vortex_case()]
+CASES = [*map(paper_case, refinement.settings(1) + refinement.settings(2)), vortex_case()]
 
 
 def padded_system(step, steps, slots):

@@ -4,7 +4,7 @@ import pytest
 import qlbm_tn as qt
 import reference
 from cases import random_case, vortex_case
-from qlbm_tn.studies import paper
+from qlbm_tn.studies import refinement
 
 pytestmark = pytest.mark.devices
 
@@ -32,7 +32,7 @@ def true_error(result, expected):
 @pytest.mark.parametrize("method", ["march", "dense"])
 @pytest.mark.parametrize(("dimensions", "tau", "steps", "peak", "ratio", "distance"), PAPER)
 def test_the_papers_twelve_settings(method, dimensions, tau, steps, peak, ratio, distance):
-    (problem,) = [one for one in paper.settings(dimensions) if (one.tau, one.steps) == (tau, steps)]
+    (problem,) = [one for one in refinement.settings(dimensions) if (one.tau, one.steps) == (tau, steps)]
     result, analytic = qt.simulate(problem, 1e-9, method), qt.gauss_hill(problem)
     assert result.phi.to_numpy().max() == pytest.approx(peak, abs=1e-8)
     assert result.phi.norm() / result.reference_norm == pytest.approx(ratio, abs=1e-8)

@@ -68,7 +68,7 @@ TERMS = [
         ("self._as_flux(sums, sums / 2)", "Charge()", MEDIA, "jump"),
         ("self._on_plane(axis, currents)", "[Charge()]", MEDIA, "jump"),
     ]),
-    ("quantities.roughness", [
+    ("quantities.balance", [
         ("(self.before * before + self.after * after)", "(self.after * after)", NUMBERS, "residual"),
         ("(self.before * before + self.after * after)", "(self.before * before)", NUMBERS, "residual"),
         ("(linear * share + (", "((", NUMBERS, "residual"),
@@ -97,7 +97,7 @@ TERMS = [
         ("at_face + speed * sizes.norm", "at_face", NUMBERS, "weighing"),
         ("else errors.face + ", "else ", NUMBERS, "weighing"),
     ]),
-    ("methods.slabs.smoothing", [
+    ("methods.slabs.gauges", [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
         (" + at_start + loads + ", " + ", NUMBERS, "new"),
         ("return found * streaming_norm(model.problem)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
@@ -148,7 +148,7 @@ TERMS = [
         ("yield from self.left_of_terms(MASS, path, slab)", "pass", MEDIA, "decay"),
         ("yield from self.left_out(response,", "yield from self.left_out(None,", MEDIA, "capacity"),
     ]),
-    ("methods.slabs.coefficients", [(" + float(sums[count])", "", MEDIA, "truncated")]),
+    ("methods.slabs.terms", [(" + float(sums[count])", "", MEDIA, "truncated")]),
     ("growth.magnification", [("log_norms, capacity_factor(problem)", "log_norms, 1.0", MEDIA, "spreads")]),
     ("methods.slabs.account", [
         ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),
@@ -197,7 +197,7 @@ TERMS = [
     ]),
     ("run.budget", [("self.bound * exp(log_growth) + amount", "self.bound + amount", CHARGES, "plain and march")]),
     ("run.ledger", [("earlier.population_bound * scale", "0.0 * scale", CHARGES, "inherits and march")]),
-    ("run.stepping", [
+    ("run.budget", [
         ("self._budget.charge(dropped / unit,", "self._budget.charge(0.0,", CHARGES, "march_drops"),
         ("(rounding + self._inherited) / unit", "rounding / unit", CHARGES, "velocity and march"),
     ]),
@@ -206,7 +206,7 @@ TERMS = [
         ("defect += self.rates.error *", "defect += 0.0 *", CHARGES, "rates and march"),
         ("8 * UNIT_ROUNDOFF * lattice.weights", "0 * lattice.weights", "trust/test_pulses.py", "vanishes"),
     ]),
-    ("scheme.injection", [
+    ("scheme.dynamics", [
         ("error * float(np.linalg.norm(amounts))", "0.0", CHARGES, "source and march"),
         ("error * abs(share) * float(column.sum())", "0.0", CHARGES, "face and march"),
         ("adder.scaled(factor, doubt)", "adder.scaled(factor)", CHARGES, "factor and march"),
@@ -237,7 +237,7 @@ TERMS = [
         ("Tabulated(state, own + error, True)", "Tabulated(state, error, True)", SMOOTH, "loose_formulas")
     ]),
     ("methods.dilated", [("bound = budget.bound + distance", "bound = budget.bound", SMOOTH, "distance_is_charged")]),
-    ("circuits.conditioning", [
+    ("circuits.evolution", [
         (" / draw.norm**2", "", CONDITIONING, "magnify"),
         (" + spent - booked", "", CONDITIONING, "last"),
     ]),

@@ -24,7 +24,7 @@ from qlbm_tn.methods.slabs.refinement import CarriedState
 from qlbm_tn.methods.slabs.solver import SlabSolver
 from qlbm_tn.problem import drives
 from qlbm_tn.run import inputs
-from qlbm_tn.scheme import flow, injection
+from qlbm_tn.scheme import dynamics, flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")
 
@@ -70,14 +70,14 @@ def test_loading_the_initial_field(monkeypatch, method):
 
 @pytest.mark.parametrize("method", ["march", "dense", "leap"])
 def test_loading_a_source(monkeypatch, method):
-    spoil(monkeypatch, injection, "load_field", too_large)
+    spoil(monkeypatch, dynamics, "load_field", too_large)
     spoil(monkeypatch, terms, "summed", array_too_large)
     assert_covered(run(method, source="1"), plain(source=1.0))
 
 
 @pytest.mark.parametrize("method", ["march", "dense"])
 def test_loading_a_face(monkeypatch, method):
-    spoil(monkeypatch, injection, "load_field", too_large)
+    spoil(monkeypatch, dynamics, "load_field", too_large)
     spoil(monkeypatch, terms, "summed", array_too_large)
     faces = {"x": [{"value": "1 + 0*x"}, "wall"]}
     assert_covered(run(method, 1, boundary=faces), plain(faces=[(1.0, "wall")]), 10)

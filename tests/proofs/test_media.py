@@ -12,8 +12,7 @@ import qlbm_tn as qt
 from material_cases import PlainLbm
 from proofs.test_residual import noise, worst_ratio
 from qlbm_tn.bases.axis import Nodes, Waves
-from qlbm_tn.bases.pieces import Pieces
-from qlbm_tn.bases.splines import Splines
+from qlbm_tn.bases.splines import Pieces, Splines
 from qlbm_tn.growth.damping import estimated_stability
 from qlbm_tn.methods import dense as dense_run
 from qlbm_tn.methods.slabs.account import Allowance, Charge, added
@@ -22,7 +21,7 @@ from qlbm_tn.methods.slabs.residual import Drain, Residual
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.steady.bases import BasisSolve
-from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes
+from qlbm_tn.quantities.balance import Dissipation, ErrorSizes
 from qlbm_tn.run import inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")

@@ -13,14 +13,13 @@ import steady_cases
 from qlbm_tn.bases.axis import Nodes
 from qlbm_tn.growth.damping import Stability
 from qlbm_tn.methods.slabs.account import Allowance
+from qlbm_tn.methods.slabs.gauges import SlabErrors
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.slab import Slab
-from qlbm_tn.methods.slabs.smoothing import SlabErrors
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.trajectory import Stretch
 from qlbm_tn.problem.probing import Patch, Region, closed_faces
-from qlbm_tn.quantities.balance import Balance, ReadingErrors
-from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes, point_bound, resistance
+from qlbm_tn.quantities.balance import Balance, Dissipation, ErrorSizes, ReadingErrors, point_bound, resistance
 from qlbm_tn.run.inputs import Inputs
 
 HELD = {"x": [{"value": "0"}, "open"]}

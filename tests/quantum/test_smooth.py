@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 import gate_reference
 import qlbm_tn as qt
 import reference
-from qlbm_tn.quantum import angles, smooth, turning
+from qlbm_tn.quantum import angles, smooth, smooth as turning
 from qlbm_tn.quantum.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:the velocity", "ignore:.*into")

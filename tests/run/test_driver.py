@@ -10,7 +10,7 @@ import reference
 from cases import vortex_case
 from qlbm_tn.problem.methods import METHODS, Method
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.run.route import Reached, Route
+from qlbm_tn.run.ledger import Reached, Route
 
 PLAIN = qt.Problem([8, 4], 0.8, 2, [0.1, 0], "1 + x")
 FACES = Feature.OTHER_FACE, Feature.PATCHES, Feature.VARYING_TRANSFER, Feature.PARTIAL_OUTFLOW

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 import qlbm_tn as qt
 import reference
 from qlbm_tn.cli.main import command
-from qlbm_tn.quantum import qsvt, synthesis
+from qlbm_tn.quantum import circuit as synthesis, polynomial
 from qlbm_tn.quantum.algorithm import paper_amplifier
 from qlbm_tn.studies import costs
 
@@ -37,7 +37,7 @@ def test_the_report_agrees_with_the_circuits_and_the_runs():
 def test_the_amplified_counts_are_those_of_the_amplified_circuit(monkeypatch):
     problem = qt.Problem([2], 2.0, 1, [0.0], "1")
     amplifier = paper_amplifier(problem, qt.simulate(problem).growth, 0.5)
-    monkeypatch.setattr(qsvt, "phase_angles", lambda _: ([1.0] * (amplifier.degree + 1), 0.0))
+    monkeypatch.setattr(polynomial, "phase_angles", lambda _: ([1.0] * (amplifier.degree + 1), 0.0))
     circuit = qt.amplify(qt.encode(problem, "paper"), 1, 0.5, amplifier.precision).circuit(1)
     rows = qt.resources(problem, 0.5).columns["amplified"]
     assert (rows["gates_per_step"].value, rows["toffolis_per_step"].value, 0) == circuit.counts

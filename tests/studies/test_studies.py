@@ -186,7 +186,7 @@ import sys
 import numpy as np
 import qlbm_tn as qt
 from qlbm_tn.backends.cpu import native
-from qlbm_tn.studies.runners import _warm_up
+from qlbm_tn.studies.sweeps import _warm_up
 
 _warm_up("march", "cpu", "float64", 2)
 loaded = native.load.cache_info().currsize

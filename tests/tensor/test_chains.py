@@ -4,9 +4,8 @@ import quimb.tensor as qtn
 
 import qlbm_tn as qt
 from cases import contract, random_cores
-from qlbm_tn.tensor.compress import compress, from_vector
+from qlbm_tn.tensor.compress import compress, from_vector, simplify
 from qlbm_tn.tensor.gauge import gauge
-from qlbm_tn.tensor.simplify import simplify
 
 
 @pytest.mark.parametrize("sites", [1, 2, 5])

@@ -5,6 +5,7 @@ import ctypes
 import functools
 import math
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -17,8 +18,7 @@ from qlbm_tn.backends.cpu.dense import ThreadedKernel
 from qlbm_tn.backends.cpu.pairing import Pairing
 from qlbm_tn.backends.cpu.qubit_chain import CpuChain
 from qlbm_tn.backends.cpu.stages import Stages, one_arm
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, to_host
 
 # The product of an operator bond and a state bond that the sweep for small bonds stops short of.
 LAPACK_FROM = 640
@@ -102,6 +102,8 @@ class CpuBackend:
     fused: Literal[False] = False
     memory: int | None = None
     xp: Any = np
+    # The seconds for which LAPACK may still stand in for a sweep that has yet to be compiled, which takes far longer.
+    patience = 0.0
 
     def __init__(
         self, lapack_from: int | None = None, tiled_from: int | None = None, paired_from: float = _PAIRED_FROM
@@ -134,10 +136,13 @@ class CpuBackend:
 
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
-        if done := self.sweep_arms(operator, state, tolerance, max_bond):
+        waits = self.patience > 0 and not native.is_kept("sweep_tiled" if state.bond >= self._tiled_from else "sweep")
+        if not waits and (done := self.sweep_arms(operator, state, tolerance, max_bond)):
             return done
         with blas.one_thread():
+            began = time.perf_counter()
             done = sweep_lapack.sweep(operator.cores, operator.arms.left.norms, self.cores(state), tolerance, max_bond)
+        self.patience -= time.perf_counter() - began
         return done._replace(state=self.load_state(done.state))
 
     def sweep_arms(
@@ -175,6 +180,7 @@ class CpuBackend:
         return call
 
     def observe(self, state: PackedState, site: int, weights: Array) -> tuple[float, float]:
+        self.patience = 0.0  # only a march observes, and that is worth compiling for
         kernel = native.load("observe", "observe", "iDIIiiDDi")
         weights = np.array(weights, np.float64)
         total, norm = self._scratch.run(

@@ -8,9 +8,20 @@ one row, so on one side of the direction site its triangular factor is three sma
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
-from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
 from qlbm_tn.backends.cpu.simd import Pointer, at, read
-from qlbm_tn.backends.cpu.strips import WIDTH, add, cross, entry, transpose, whole
+from qlbm_tn.backends.cpu.strips import (
+    WIDTH,
+    add,
+    advance,
+    cross,
+    entry,
+    meet,
+    owns,
+    stride_of,
+    transpose,
+    wait_for,
+    whole,
+)
 from qlbm_tn.backends.cpu.vectors import clear
 
 # A strip of a tile, and the reflectors that act on it, then fit in the first cache.

@@ -15,7 +15,7 @@ def require_compiler() -> None:
         raise Error("Numba is switched off by NUMBA_DISABLE_JIT, and the sweeps cannot run uncompiled. Unset it.")
 
 
-def _types(letters: str) -> list[Any]:
+def types_of(letters: str) -> list[Any]:
     """i, d, z and b are int64, float64, complex128 and bool. A capital is a pointer to one, and v is nothing."""
     scalars = {"i": numba.int64, "d": numba.float64, "z": numba.complex128, "b": numba.boolean, "v": numba.void}
     return [scalars[x] if x.islower() else numba.types.CPointer(scalars[x.lower()]) for x in letters]
@@ -23,7 +23,7 @@ def _types(letters: str) -> list[Any]:
 
 def helper(signature: str) -> Callable[[Callable[..., Any]], Any]:
     """A function that only compiled code calls, such as ``@helper("d(DDi)")``. It is compiled once, at import."""
-    results, arguments = map(_types, signature.rstrip(")").split("("))
+    results, arguments = map(types_of, signature.rstrip(")").split("("))
     result = results[0] if len(results) == 1 else numba.types.Tuple(results)
     return numba.njit(result(*arguments), no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
@@ -35,4 +35,4 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def callback(function: Callable[..., Any], arguments: str) -> Any:
     """Compile for ``native.load``."""
-    return numba.cfunc(numba.int64(*_types(arguments)), **_OPTIONS)(function)
+    return numba.cfunc(numba.int64(*types_of(arguments)), **_OPTIONS)(function)

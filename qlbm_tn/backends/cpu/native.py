@@ -18,8 +18,8 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
-from qlbm_tn.backends.cpu.caching import warn_of_cache
-from qlbm_tn.support.activity import activity
+from qlbm_tn.errors import PerformanceWarning, warn
+from qlbm_tn.support.display import activity
 
 _HERE = Path(__file__).parent
 _C_LIBRARY = ("llvm.", "memcpy", "memmove", "memset", "sqrt", "sched_yield")
@@ -28,6 +28,16 @@ _DIGEST = hashlib.sha256().digest_size
 
 # Machine code lives as long as whatever loaded it.
 _owners: list[object] = []
+
+
+@functools.cache
+def warn_of_cache(cause: str) -> None:
+    """Once for each cause. The run goes on."""
+    message = (
+        f"compiled kernels cannot be kept ({cause}), so every process will compile them again. Set NUMBA_CACHE_DIR to "
+        "a folder that can be written."
+    )
+    warn(message, PerformanceWarning)
 
 
 def cache_folder() -> Path:
@@ -60,6 +70,12 @@ def _path(name: str) -> Path:
     for source in (*sorted(_HERE.glob("*.py")), _HERE.parents[1] / "support" / "floats.py"):
         key.update(source.read_bytes())
     return cache_folder() / f"{name}-{key.hexdigest()[:32]}.o"
+
+
+@functools.cache
+def is_kept(name: str) -> bool:
+    """Whether the machine code of that kernel was on disk when this process first asked."""
+    return _path(name).exists()
 
 
 def _read(path: Path) -> bytes | None:

@@ -153,12 +153,10 @@ def qubit_sweep(
 
     dropped, largest = 0.0, 1
     for site in range(start, last):
-        core, following, rows, right = (
-            at(cores, site * ROOM),
-            at(cores, (site + 1) * ROOM),
-            2 * bonds[site],
-            bonds[site + 1],
-        )
+        core = at(cores, site * ROOM)
+        following = at(cores, (site + 1) * ROOM)
+        rows = 2 * bonds[site]
+        right = bonds[site + 1]
         _transpose(core, rows, right, vectors)
         limit = math.sqrt(max(tolerance * tolerance - dropped, 0.0) / (last - site)) if site >= first else 0.0
         rank, residual, _ = _split(vectors, right, rows, limit, basis, parts)

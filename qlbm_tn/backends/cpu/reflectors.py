@@ -8,9 +8,8 @@ import math
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
-from qlbm_tn.backends.cpu.seats import advance, meet, owns, stride_of, wait_for
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
-from qlbm_tn.backends.cpu.strips import WIDTH, add, dot, entry, whole
+from qlbm_tn.backends.cpu.strips import WIDTH, add, advance, dot, entry, meet, owns, stride_of, wait_for, whole
 from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 

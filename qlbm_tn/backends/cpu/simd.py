@@ -5,9 +5,10 @@ on rows of ten or thirty entries. Explicit vectors on padded rows have neither. 
 registers the processor has.
 """
 
+import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -15,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from qlbm_tn.backends.cpu import native
+from qlbm_tn.backends.cpu.jit import inlined, types_of
 
 Pointer: TypeAlias = Any
 
@@ -40,11 +42,24 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 VECTOR = _VectorType("qlbm_tn_vector")
 
 
-def emits(generate: Callable[..., Any]) -> Any:
-    return lambda context, builder, signature, arguments: generate(builder, *arguments)
+def _operation(signature: str, vector: Any = VECTOR) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function of compiled code from one that is given LLVM's builder and the arguments, and emits its work.
+
+    The letters are those of ``jit.helper``. V is a ``vector``, and P whatever pointer is given first.
+    """
+    result, letters = signature.rstrip(")").split("(")
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def typed(typing: Any, *given: Any) -> Any:
+            kinds = [vector if x == "V" else given[0] if x == "P" else types_of(x)[0] for x in result + letters]
+            return kinds[0](*kinds[1:]), lambda context, builder, _, arguments: emit(builder, *arguments)
+
+        return intrinsic(functools.wraps(emit)(typed))  # so Numba reads the arguments of ``emit``
+
+    return decorate
 
 
-def address_of(builder: Any, pointer: Any, offset: Any) -> Any:
+def _address(builder: Any, pointer: Any, offset: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [offset]), REGISTER.as_pointer())
 
 
@@ -66,244 +81,235 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@intrinsic
-def at(typing: Any, pointer: Any, offset: Any) -> Any:
+@_operation("P(Pi)")
+def at(builder: Any, pointer: Any, offset: Any) -> Any:
     """``pointer + offset``."""
-    return pointer(pointer, numba.int64), emits(lambda builder, p, k: builder.gep(p, [k]))
+    return builder.gep(pointer, [offset])
 
 
-@intrinsic
-def integers(typing: Any, pointer: Any) -> Any:
+@_operation("I(P)")
+def integers(builder: Any, pointer: Any) -> Any:
     """The same address, as that of integers."""
     kind = ir.IntType(64).as_pointer()
-    return numba.types.CPointer(numba.int64)(pointer), emits(lambda builder, p: builder.bitcast(p, kind))
+    return builder.bitcast(pointer, kind)
 
 
-@intrinsic
-def load_some(typing: Any, pointer: Any, offset: Any, count: Any) -> Any:
+@_operation("V(Pii)")
+def load_some(builder: Any, pointer: Any, offset: Any, count: Any) -> Any:
     """The first ``count`` lanes, and zeros. No memory beyond those is touched."""
-
-    def generate(builder: Any, p: Any, k: Any, n: Any) -> Any:
-        mask, address = builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, n)), address_of(builder, p, k)
-        arguments = [address, ir.IntType(32)(8), mask, ir.Constant(REGISTER, None)]
-        kind = ir.FunctionType(REGISTER, [argument.type for argument in arguments])
-        name = f"llvm.masked.load.v{LANES}f64.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
-
-    return VECTOR(pointer, numba.int64, numba.int64), emits(generate)
-
-
-@intrinsic
-def load(typing: Any, pointer: Any, offset: Any) -> Any:
-    def generate(builder: Any, p: Any, k: Any) -> Any:
-        return builder.load(address_of(builder, p, k), align=8, typ=REGISTER)
-
-    return VECTOR(pointer, numba.int64), emits(generate)
+    mask, address = (
+        builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, count)),
+        _address(builder, pointer, offset),
+    )
+    arguments = [address, ir.IntType(32)(8), mask, ir.Constant(REGISTER, None)]
+    kind = ir.FunctionType(REGISTER, [argument.type for argument in arguments])
+    name = f"llvm.masked.load.v{LANES}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-@intrinsic
-def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
-    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-        builder.store(v, address_of(builder, p, k), align=8)
-
-    return numba.void(pointer, numba.int64, VECTOR), emits(generate)
+@_operation("V(Pi)")
+def load(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.load(_address(builder, pointer, offset), align=8, typ=REGISTER)
 
 
-@intrinsic
-def store_past_caches(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+@_operation("v(PiV)")
+def store(builder: Any, pointer: Any, offset: Any, vector: Any) -> None:
+    builder.store(vector, _address(builder, pointer, offset), align=8)
+
+
+@_operation("v(PiV)")
+def store_past_caches(builder: Any, pointer: Any, offset: Any, vector: Any) -> None:
     """At an aligned address, without reading its cache line first. Other threads see it after a ``fence``."""
-
-    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-        stored = builder.store(v, address_of(builder, p, k), align=8 * LANES)
-        stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
-
-    return numba.void(pointer, numba.int64, VECTOR), emits(generate)
+    stored = builder.store(vector, _address(builder, pointer, offset), align=8 * LANES)
+    stored.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
 
 
-@intrinsic
-def fence(typing: Any) -> Any:
-    def generate(builder: Any) -> None:
-        builder.fence("seq_cst")
-
-    return numba.void(), emits(generate)
+@_operation("v()")
+def fence(builder: Any) -> None:
+    builder.fence("seq_cst")
 
 
-@intrinsic
-def publish(typing: Any, pointer: Any, offset: Any, value: Any) -> Any:
+@_operation("v(Pii)")
+def publish(builder: Any, pointer: Any, offset: Any, value: Any) -> None:
     """Store an integer. A thread that gets it from ``received`` also sees all that was written before."""
-
-    def generate(builder: Any, p: Any, k: Any, v: Any) -> None:
-        builder.store_atomic(v, builder.gep(p, [k]), "release", 8)
-
-    return numba.void(pointer, numba.int64, numba.int64), emits(generate)
+    builder.store_atomic(value, builder.gep(pointer, [offset]), "release", 8)
 
 
-@intrinsic
-def received(typing: Any, pointer: Any, offset: Any) -> Any:
-    def generate(builder: Any, p: Any, k: Any) -> Any:
-        return builder.load_atomic(builder.gep(p, [k]), "acquire", 8, typ=ir.IntType(64))
-
-    return numba.int64(pointer, numba.int64), emits(generate)
+@_operation("i(Pi)")
+def received(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.load_atomic(builder.gep(pointer, [offset]), "acquire", 8, typ=ir.IntType(64))
 
 
-@intrinsic
-def give_way(typing: Any) -> Any:
+@_operation("v()")
+def give_way(builder: Any) -> None:
     """Let another thread have this core, on a system that has the call."""
-
-    def generate(builder: Any) -> None:
-        if os.name == "posix":
-            kind = ir.FunctionType(ir.IntType(32), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
-
-    return numba.void(), emits(generate)
+    if os.name == "posix":
+        kind = ir.FunctionType(ir.IntType(32), [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
 
 
-@intrinsic
-def load_flags(typing: Any, pointer: Any, offset: Any) -> Any:
+@_operation("V(Pi)")
+def load_flags(builder: Any, pointer: Any, offset: Any) -> Any:
     """Booleans, as zeros and ones."""
-
-    def generate(builder: Any, p: Any, k: Any) -> Any:
-        flags = ir.VectorType(ir.IntType(8), LANES)
-        address = builder.bitcast(builder.gep(p, [k]), flags.as_pointer())
-        return builder.uitofp(builder.load(address, align=1, typ=flags), REGISTER)
-
-    return VECTOR(pointer, numba.int64), emits(generate)
+    flags = ir.VectorType(ir.IntType(8), LANES)
+    address = builder.bitcast(builder.gep(pointer, [offset]), flags.as_pointer())
+    return builder.uitofp(builder.load(address, align=1, typ=flags), REGISTER)
 
 
-@intrinsic
-def stack_strip(typing: Any) -> Any:
+@_operation("D()")
+def stack_strip(builder: Any) -> Any:
     """Room for ``_STRIP_REGISTERS`` registers, on the caller's stack."""
-
-    def generate(builder: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once(builder, REGISTER, _STRIP_REGISTERS), ir.DoubleType().as_pointer())
-
-    return numba.types.CPointer(numba.float64)(), emits(generate)
+    return builder.bitcast(cgutils.alloca_once(builder, REGISTER, _STRIP_REGISTERS), ir.DoubleType().as_pointer())
 
 
-@intrinsic
-def prefetch(typing: Any, pointer: Any, offset: Any) -> Any:
+@_operation("v(Pi)")
+def prefetch(builder: Any, pointer: Any, offset: Any) -> None:
     """Start loading a cache line. The processor does not foresee a walk down the rows of a large matrix."""
-
-    def generate(builder: Any, p: Any, k: Any) -> None:
-        address, word = builder.bitcast(builder.gep(p, [k]), cgutils.voidptr_t), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(call, [address, word(0), word(2), word(1)])
-
-    return numba.void(pointer, numba.int64), emits(generate)
+    address, word = builder.bitcast(builder.gep(pointer, [offset]), cgutils.voidptr_t), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+    call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(call, [address, word(0), word(2), word(1)])
 
 
-@intrinsic
-def read(typing: Any, pointer: Any, offset: Any) -> Any:
+@_operation("d(Pi)")
+def read(builder: Any, pointer: Any, offset: Any) -> Any:
     """``pointer[offset]``, in a loop that LLVM must leave scalar: its gathers are slower than plain loads."""
-
-    def generate(builder: Any, p: Any, k: Any) -> Any:
-        return builder.load_atomic(builder.gep(p, [k]), "unordered", 8, typ=ir.DoubleType())
-
-    return numba.float64(pointer, numba.int64), emits(generate)
+    return builder.load_atomic(builder.gep(pointer, [offset]), "unordered", 8, typ=ir.DoubleType())
 
 
-@intrinsic
-def keep_rolled(typing: Any) -> Any:
+@_operation("v()")
+def keep_rolled(builder: Any) -> None:
     """In a loop of few turns, which LLVM must not unroll: the branches for the remainder cost more than that saves."""
-
-    def generate(builder: Any) -> None:
-        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
-        builder.call(nothing, [], attrs=("convergent", "nounwind"))
-
-    return numba.void(), emits(generate)
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    builder.call(nothing, [], attrs=("convergent", "nounwind"))
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
+@_operation("V(d)")
+def splat(builder: Any, value: Any) -> Any:
     """``value`` in every lane."""
-    return VECTOR(numba.float64), emits(in_every_lane)
+    return in_every_lane(builder, value)
 
 
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+@_operation("V(VVV)")
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
-    return VECTOR(VECTOR, VECTOR, VECTOR), emits(fused)
+    return fused(builder, a, b, c)
 
 
-@intrinsic
-def plus(typing: Any, a: Any, b: Any) -> Any:
-    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fadd(x, y))
+@_operation("V(VV)")
+def plus(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b)
 
 
-@intrinsic
-def times(typing: Any, a: Any, b: Any) -> Any:
-    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fmul(x, y))
+@_operation("V(VV)")
+def times(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fmul(a, b)
 
 
-@intrinsic
-def minus(typing: Any, a: Any, b: Any) -> Any:
-    return VECTOR(VECTOR, VECTOR), emits(lambda builder, x, y: builder.fsub(x, y))
+@_operation("V(VV)")
+def minus(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fsub(a, b)
 
 
-@intrinsic
-def from_lane(typing: Any, vector: Any, first: Any) -> Any:
+@_operation("V(Vi)")
+def from_lane(builder: Any, vector: Any, first: Any) -> Any:
     """With zeros in the lanes before ``first``."""
-
-    def generate(builder: Any, v: Any, k: Any) -> Any:
-        return builder.select(
-            builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, k)), ir.Constant(REGISTER, None), v
-        )
-
-    return VECTOR(VECTOR, numba.int64), emits(generate)
+    return builder.select(
+        builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, first)), ir.Constant(REGISTER, None), vector
+    )
 
 
-@intrinsic
-def lane_sum(typing: Any, vector: Any) -> Any:
-    def generate(builder: Any, v: Any) -> Any:
-        for bit in reversed(range(LANES.bit_length() - 1)):
-            v = builder.fadd(v, _shuffle(builder, v, v, [lane ^ (1 << bit) for lane in range(LANES)]))
-        return builder.extract_element(v, ir.IntType(32)(0))
-
-    return numba.float64(VECTOR), emits(generate)
+@_operation("d(V)")
+def lane_sum(builder: Any, vector: Any) -> Any:
+    for bit in reversed(range(LANES.bit_length() - 1)):
+        vector = builder.fadd(vector, _shuffle(builder, vector, vector, [lane ^ (1 << bit) for lane in range(LANES)]))
+    return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-@intrinsic
-def keep_larger(typing: Any, vector: Any, column: Any, best: Any) -> Any:
+@_operation("V(ViV)")
+def keep_larger(builder: Any, vector: Any, column: Any, best: Any) -> Any:
     """In each lane, ``best`` or the entry of ``vector``, tagged with its column. NaN is never kept."""
-
-    def generate(builder: Any, v: Any, first: Any, b: Any) -> Any:
-        bits = builder.and_(builder.bitcast(v, _NUMBERS.type), ir.Constant(_NUMBERS.type, [~_TAG] * LANES))
-        tagged = builder.or_(bits, builder.add(_NUMBERS, in_every_lane(builder, first)))
-        return _larger(builder, builder.bitcast(tagged, REGISTER), b)
-
-    return VECTOR(VECTOR, numba.int64, VECTOR), emits(generate)
+    bits = builder.and_(builder.bitcast(vector, _NUMBERS.type), ir.Constant(_NUMBERS.type, [~_TAG] * LANES))
+    tagged = builder.or_(bits, builder.add(_NUMBERS, in_every_lane(builder, column)))
+    return _larger(builder, builder.bitcast(tagged, REGISTER), best)
 
 
-@intrinsic
-def largest_column(typing: Any, best: Any) -> Any:
+@_operation("i(V)")
+def largest_column(builder: Any, best: Any) -> Any:
     """The tag of the largest lane that ``keep_larger`` kept."""
-
-    def generate(builder: Any, v: Any) -> Any:
-        for bit in reversed(range(LANES.bit_length() - 1)):
-            v = _larger(builder, v, _shuffle(builder, v, v, [lane ^ (1 << bit) for lane in range(LANES)]))
-        bits = builder.bitcast(builder.extract_element(v, ir.IntType(32)(0)), ir.IntType(64))
-        return builder.and_(bits, bits.type(_TAG))
-
-    return numba.int64(VECTOR), emits(generate)
+    for bit in reversed(range(LANES.bit_length() - 1)):
+        best = _larger(builder, best, _shuffle(builder, best, best, [lane ^ (1 << bit) for lane in range(LANES)]))
+    bits = builder.bitcast(builder.extract_element(best, ir.IntType(32)(0)), ir.IntType(64))
+    return builder.and_(bits, bits.type(_TAG))
 
 
-@intrinsic
-def transpose_tile(typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> Any:
+@_operation("v(PiPi)")
+def transpose_tile(builder: Any, source: Any, source_stride: Any, target: Any, target_stride: Any) -> None:
     """One square of ``LANES`` rows. Each round swaps one bit of the row number with that of the lane."""
 
-    def generate(builder: Any, p: Any, p_stride: Any, q: Any, q_stride: Any) -> None:
-        def row(pointer: Any, stride: Any, number: int) -> Any:
-            return address_of(builder, pointer, builder.mul(stride, stride.type(number)))
+    def row(pointer: Any, stride: Any, number: int) -> Any:
+        return _address(builder, pointer, builder.mul(stride, stride.type(number)))
 
-        rows = [builder.load(row(p, p_stride, number), align=8, typ=REGISTER) for number in range(LANES)]
-        for step in (1 << bit for bit in range(LANES.bit_length() - 1)):
-            picks = [(lane & ~step) + (LANES if lane & step else 0) for lane in range(LANES)]
-            rows = [
-                _shuffle(builder, rows[k & ~step], rows[k | step], [pick + (k & step) for pick in picks])
-                for k in range(LANES)
-            ]
-        for number, vector in enumerate(rows):
-            builder.store(vector, row(q, q_stride, number), align=8)
+    rows = [builder.load(row(source, source_stride, number), align=8, typ=REGISTER) for number in range(LANES)]
+    for step in (1 << bit for bit in range(LANES.bit_length() - 1)):
+        picks = [(lane & ~step) + (LANES if lane & step else 0) for lane in range(LANES)]
+        rows = [
+            _shuffle(builder, rows[k & ~step], rows[k | step], [pick + (k & step) for pick in picks])
+            for k in range(LANES)
+        ]
+    for number, vector in enumerate(rows):
+        builder.store(vector, row(target, target_stride, number), align=8)
 
-    return numba.void(source, numba.int64, target, numba.int64), emits(generate)
+
+class Run(NamedTuple):
+    """``load``, ``store``, ``splat``, ``fma`` and ``plus`` for several registers side by side."""
+
+    load: Any
+    store: Any
+    splat: Any
+    fma: Any
+    plus: Any
+
+
+@functools.cache
+def run_of(count: int) -> Run:
+    """A loop that is written once with these is compiled for each count, and keeps the whole run in registers."""
+    operation = functools.partial(_operation, vector=numba.types.UniTuple(VECTOR, count))
+
+    def each(builder: Any, emit: Callable[..., Any], *runs: Any) -> Any:
+        return cgutils.pack_array(
+            builder, [emit(*(builder.extract_value(run, j) for run in runs)) for j in range(count)]
+        )
+
+    def places(builder: Any, pointer: Any, offset: Any) -> list[Any]:
+        return [_address(builder, builder.gep(pointer, [offset]), offset.type(j * LANES)) for j in range(count)]
+
+    def store_run(builder: Any, pointer: Any, offset: Any, run: Any) -> None:
+        for j, place in enumerate(places(builder, pointer, offset)):
+            builder.store(builder.extract_value(run, j), place, align=8)
+
+    return Run(
+        operation("V(Pi)")(
+            lambda b, p, k: cgutils.pack_array(b, [b.load(q, align=8, typ=REGISTER) for q in places(b, p, k)])
+        ),
+        operation("v(PiV)")(store_run),
+        operation("V(d)")(lambda builder, value: cgutils.pack_array(builder, [in_every_lane(builder, value)] * count)),
+        operation("V(VVV)")(lambda builder, a, b, c: each(builder, functools.partial(fused, builder), a, b, c)),
+        operation("V(VV)")(lambda builder, a, b: each(builder, builder.fadd, a, b)),
+    )
+
+
+def by_length(loop: Callable[[int], Any]) -> Any:
+    """Compile ``loop(registers)`` for runs of one to three. The result takes the length of a run and its arguments."""
+    one, two, three = map(loop, (1, 2, 3))
+
+    @inlined
+    def call(length: int, arguments: Any) -> None:
+        if length == LANES:
+            one(*arguments)
+        elif length == 2 * LANES:
+            two(*arguments)
+        else:
+            three(*arguments)
+
+    return call

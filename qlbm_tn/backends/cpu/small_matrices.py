@@ -6,17 +6,18 @@ A row's ``width`` is its length padded with zeros to a whole number of vector re
 from typing import Any
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.runs import run_of
 from qlbm_tn.backends.cpu.simd import (
     LANES,
     Pointer,
     at,
+    by_length,
     fma,
     keep_rolled,
     lane_sum,
     load,
     load_some,
     plus,
+    run_of,
     splat,
     store,
     transpose_tile,
@@ -93,7 +94,8 @@ def combine(factors: Pointer, step: int, matrix: Pointer, stride: int, rows: int
         store(out, j, plus(s0, s1))
 
 
-def _multiplier(registers: int) -> Any:
+@by_length
+def _multiply_run(registers: int) -> Any:
     load, store, splat, fma, _ = run_of(registers)
 
     @helper("v(DiiDiDiii)")
@@ -117,9 +119,6 @@ def _multiplier(registers: int) -> Any:
     return columns
 
 
-_multiply_one, _multiply_two, _multiply_three = map(_multiplier, (1, 2, 3))
-
-
 @helper("v(DiiDiDiiib)")
 def multiply(
     a: Pointer,
@@ -141,16 +140,12 @@ def multiply(
     while j < width:
         length, first = run_length(width - j), j if lower else 0
         f, u, target = at(a, first * along), at(b, first * width + j), at(out, j)
-        if length == LANES:
-            _multiply_one(f, down, along, u, width, target, stride, rows, inner - first)
-        elif length == 2 * LANES:
-            _multiply_two(f, down, along, u, width, target, stride, rows, inner - first)
-        else:
-            _multiply_three(f, down, along, u, width, target, stride, rows, inner - first)
+        _multiply_run(length, (f, down, along, u, width, target, stride, rows, inner - first))
         j += length
 
 
-def _scatterer(registers: int) -> Any:
+@by_length
+def _scatter_run(registers: int) -> Any:
     load, store, splat, fma, _ = run_of(registers)
 
     @helper("v(DiDiiiiDiiiIDi)")
@@ -193,9 +188,6 @@ def _scatterer(registers: int) -> Any:
     return columns
 
 
-_scatter_one, _scatter_two, _scatter_three = map(_scatterer, (1, 2, 3))
-
-
 @helper("v(DiDiiiiDiiIDi)")
 def scatter(
     a: Pointer,
@@ -220,10 +212,5 @@ def scatter(
     j, wide = 0, padded(length)
     while j < wide:
         run, u, target = run_length(wide - j), at(b, j), at(out, j)
-        if run == LANES:
-            _scatter_one(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
-        elif run == 2 * LANES:
-            _scatter_two(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
-        else:
-            _scatter_three(a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count)
+        _scatter_run(run, (a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count))
         j += run

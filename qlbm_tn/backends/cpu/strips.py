@@ -1,14 +1,68 @@
-"""Compiled products of matrices that are stored in strips of ``WIDTH`` columns.
+"""Products of matrices that are stored in strips, and the two threads that share them inside one compiled kernel.
+
+A ``seat`` is a thread's part of the array that ``pairing`` makes. The waits are far too short to sleep through, so a
+thread spins. With one thread nothing waits, and the numbers are the same to the last bit.
 
 A strip's rows lie end to end, so a walk down it reads memory in order and stays in the first cache. A matrix of a
 given ``height`` is its strips, one after another. Columns beyond the last are zero.
 """
 
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, splat, store, transpose_tile
+from qlbm_tn.backends.cpu.pairing import CANCELLED, MEETINGS, MEMBER, MEMBERS, PARTNER, PROGRESS
+from qlbm_tn.backends.cpu.simd import (
+    LANES,
+    Pointer,
+    at,
+    fma,
+    give_way,
+    lane_sum,
+    load,
+    plus,
+    publish,
+    received,
+    splat,
+    store,
+    transpose_tile,
+)
 from qlbm_tn.backends.cpu.vectors import clear
 
+# About a tenth of a millisecond.
+_SPINS = 2**18
 WIDTH = 2 * LANES
+
+
+@helper("v(Iii)")
+def wait_for(seat: Pointer, count: int, least: int) -> None:
+    """Until that count of the partner's has reached ``least``."""
+    spins = 0
+    while received(seat, seat[PARTNER] + count) < least and not received(seat, CANCELLED):
+        spins += 1
+        if spins > _SPINS:
+            give_way()
+
+
+@helper("v(I)")
+def meet(seat: Pointer) -> None:
+    """Afterwards each thread sees what the other wrote before."""
+    publish(seat, MEETINGS, seat[MEETINGS] + 1)
+    wait_for(seat, MEETINGS, seat[MEETINGS])
+
+
+@helper("v(Ii)")
+def advance(seat: Pointer, progress: int) -> None:
+    publish(seat, PROGRESS, progress)
+
+
+@helper("i(I)")
+def stride_of(seat: Pointer) -> int:
+    """From one of its strips to the next. LLVM must see that this is not 0, or a range keeps its code for raising."""
+    return 2 * WIDTH if seat[MEMBERS] > 1 else WIDTH
+
+
+@helper("b(Ii)")
+def owns(seat: Pointer, column: int) -> bool:
+    """Whether the strip that begins at this column is this thread's."""
+    return column // WIDTH & (seat[MEMBERS] - 1) == seat[MEMBER]
 
 
 @helper("i(i)")

@@ -10,9 +10,8 @@ A state's cores lie end to end in C order. An operator is the two arrays of ``st
 
 import math
 
-from qlbm_tn.backends.cpu.householder import triangulate
+from qlbm_tn.backends.cpu.householder import split, triangulate
 from qlbm_tn.backends.cpu.jit import helper, inlined
-from qlbm_tn.backends.cpu.pivoting import split
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, keep_rolled, load, splat, store
 from qlbm_tn.backends.cpu.small_matrices import identity, multiply, pad_rows, padded, scatter, squared, transpose
 from qlbm_tn.backends.cpu.stages import (

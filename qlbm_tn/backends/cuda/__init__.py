@@ -13,13 +13,11 @@ from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, Request, S
 from qlbm_tn.backends.cuda import library
 from qlbm_tn.backends.cuda.dense import DeviceKernel
 from qlbm_tn.backends.cuda.fused import Fused
-from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
-from qlbm_tn.backends.cuda.loader import THREADS, Kernels
+from qlbm_tn.backends.cuda.loader import THREADS, Attempt, CudaOperator, Kernels, State
 from qlbm_tn.backends.devices import current
 from qlbm_tn.backends.qubit_chain import ArrayChain
 from qlbm_tn.errors import DeviceError, DeviceMemoryError
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import ROUNDOFFS, Array
+from qlbm_tn.support.floats import ROUNDOFFS, Array, to_host
 
 _POINTS_AT_ONCE = 2**16
 # The largest product of the operators' bonds for which a second try takes them all at once.

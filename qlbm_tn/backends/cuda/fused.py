@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import Repeat, Request, Sweeps
-from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
-from qlbm_tn.backends.cuda.loader import Kernels
+from qlbm_tn.backends.cuda.loader import Attempt, CudaOperator, Kernels, State
 from qlbm_tn.support.floats import Array
 
 # As in the kernel: the most sites, the largest operator bond times state bond, and the lengths of a head and a row.

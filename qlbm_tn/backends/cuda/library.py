@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.base import Request, Sweeps
-from qlbm_tn.backends.cuda.handles import Attempt, CudaOperator, State
-from qlbm_tn.backends.cuda.loader import Kernels, blocks_for
+from qlbm_tn.backends.cuda.loader import Attempt, CudaOperator, Kernels, State, blocks_for
 from qlbm_tn.backends.linalg import SOLVER_FAILURES
 from qlbm_tn.support.floats import ROUNDOFFS, Array
 

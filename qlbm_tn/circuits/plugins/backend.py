@@ -10,8 +10,7 @@ from qlbm_tn.circuits.engine import Engine
 from qlbm_tn.circuits.program import Program
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.circuits.run import CircuitRun, circuit_settings
-from qlbm_tn.errors import InputError
-from qlbm_tn.support.extras import require_extra
+from qlbm_tn.errors import InputError, require_extra
 from qlbm_tn.support.values import read_count, suggestion
 from qlbm_tn.version import __version__
 

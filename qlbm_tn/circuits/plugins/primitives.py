@@ -9,8 +9,7 @@ from qlbm_tn.backends.devices import on_callers_device
 from qlbm_tn.circuits.engine import Engine
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.circuits.run import CircuitRun, circuit_settings
-from qlbm_tn.errors import InputError
-from qlbm_tn.support.extras import require_extra
+from qlbm_tn.errors import InputError, require_extra
 
 require_extra("qiskit", "qiskit", "a Qiskit primitive")
 

@@ -5,7 +5,7 @@ from typing import Any
 from qlbm_tn.circuits.engine import Engine
 from qlbm_tn.circuits.plugins.backend import RUN_OPTIONS, gate_target, run_job
 from qlbm_tn.circuits.run import circuit_settings
-from qlbm_tn.support.extras import require_extra
+from qlbm_tn.errors import require_extra
 
 require_extra("qiskit_aer", "aer", "the backend for the qlbm package")
 

@@ -24,30 +24,23 @@ from qlbm_tn.growth.magnification import (
     is_proved_within,
     magnification,
 )
-from qlbm_tn.loading.arrays import held_values, summed, velocity_at
-from qlbm_tn.loading.fields import NORM_RANGE, require_in_range
+from qlbm_tn.loading.fields import NORM_RANGE, held_values, require_in_range, summed, velocity_at
 from qlbm_tn.methods.dense.gauges import Gauges
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.quantities.face_fluxes import flux_gain
-from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
-from qlbm_tn.results.snapshot import Snapshot
+from qlbm_tn.results.snapshot import ArrayPopulations, Snapshot, compression_allowance
 from qlbm_tn.run.budget import Budget, require_certifiable
-from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.norms import InputNorms, as_value, gain, require_no_cancellation
-from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.inputs import InputNorms, Inputs, as_value, gain, log10_success_probability, require_no_cancellation
+from qlbm_tn.run.ledger import Ledger, Reached, Route, States
 from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes
-from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
-from qlbm_tn.scheme.open_faces import largest_ratio
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, times_power_of_two
+from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding, largest_ratio
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, times_power_of_two, to_host
 from qlbm_tn.support.memory import machine_memory, require_memory
 from qlbm_tn.support.timings import TIMINGS
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
-from qlbm_tn.tensor.mps import MPS
 
 # Steps are taken without a look at them until they have updated this many nodes.
 _UPDATES_AT_ONCE = 2**25
@@ -71,10 +64,8 @@ class StepError:
 
     def __init__(self, problem: Problem) -> None:
         low = coefficient_ranges(problem)[0]
-        self._root, self._sensitivity = (
-            math.sqrt(low.min()),
-            np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1),
-        )
+        self._root = math.sqrt(low.min())
+        self._sensitivity = np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
         # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
         self._arithmetic = UNIT_ROUNDOFF * (24 + 2 / self._root) * (2 if problem.extensions else 1)
         # A balanced face divides by an a_i, and may then multiply every error of the step.
@@ -109,10 +100,8 @@ class DenseRun:
         require_no_cancellation(
             error + sum(one.error * as_value(problem, one.drive) for one in self._drives), reference
         )
-        self._loading_error, self._gains = (
-            error and error / reference,
-            [gain(problem, one.drive) for one in self._drives],
-        )
+        self._loading_error = error and error / reference
+        self._gains = [gain(problem, one.drive) for one in self._drives]
 
         self._mantissa, self._exponent = 1.0, math.frexp(reference)[1]
         self._unit = math.ldexp(1.0, self._exponent) / (reference or math.inf)  # over the reference norm, at the start
@@ -124,10 +113,8 @@ class DenseRun:
         self._grows = self._open_budget()
         terms = [*self._flow.terms, *(one.term(first, problem.steps, self._exponent) for one in self._drives)]
         keep = math.exp(self._outer_decay - problem.decay)
-        self._grid, self._grid_step = (
-            DenseGrid(backend, problem, cells, links, terms, scale(f, -self._exponent), keep),
-            first,
-        )
+        self._grid = DenseGrid(backend, problem, cells, links, terms, scale(f, -self._exponent), keep)
+        self._grid_step = first
         self._gauges = functools.cache(lambda: Gauges(inputs, cells, links, xp))
         self._flux_gain = flux_gain(problem)
         self._size_of_g = 0.0  # a bound, in the units of the grid

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.dense.cells import Cells, Links
-from qlbm_tn.loading.arrays import summed
+from qlbm_tn.loading.fields import summed
 from qlbm_tn.problem.probing import Patch, closed_faces
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import Array, allowance, norm
+from qlbm_tn.support.floats import Array, allowance, norm, to_host
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import from_vector
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mps import MPS
 
 
 class Gauges:

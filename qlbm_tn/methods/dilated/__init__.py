@@ -9,7 +9,7 @@ import numpy as np
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError, InputError, NotApplicableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.dilated import amplified, unitary
+from qlbm_tn.methods.dilated import amplified, stages as unitary
 from qlbm_tn.methods.dilated.stages import Stage, to_amplitudes
 from qlbm_tn.quantum.grid import without_circuit
 from qlbm_tn.results.kinds import DilatedResult as DilatedResult
@@ -17,12 +17,11 @@ from qlbm_tn.results.result import Result as Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import require_certifiable
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.scheme.roots import rescale
-from qlbm_tn.support.arrays import on_device
+from qlbm_tn.run.ledger import Ledger, Reached, Route, States
+from qlbm_tn.scheme.flow import rescale
+from qlbm_tn.support.floats import on_device
+from qlbm_tn.tensor.chain import MPS as MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
-from qlbm_tn.tensor.mps import MPS as MPS
 
 # In its first steps, the smooth encoding may be this many times further from the LBM than at its end.
 _FIRST_STEPS = 20

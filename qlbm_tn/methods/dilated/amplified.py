@@ -11,16 +11,15 @@ from qlbm_tn.methods.dilated.stages import Stage, initial_blocks, open_budget
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.algorithm import paper_amplifier
 from qlbm_tn.quantum.polynomial import OVERHANG, Amplifier
-from qlbm_tn.run.budget import Budget
+from qlbm_tn.run.budget import Budget, typical_rounding
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.stepping import typical_rounding
 from qlbm_tn.scheme.operators import Operator, Operators
 from qlbm_tn.support.floats import FACTORISATION, Array, allowance, norm
 from qlbm_tn.support.timings import TIMINGS
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import from_vector
-from qlbm_tn.tensor.mps import MPS
 from qlbm_tn.tensor.product import Multiplier
 
 # Singular values are taken of a matrix of this many rows or, in uniform flow, mode by mode on this many nodes.

@@ -11,9 +11,8 @@ from qlbm_tn.results.kinds import DilatedResult
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.support.values import read_count, refusal
-from qlbm_tn.tensor.device_state import DeviceState
-from qlbm_tn.tensor.mps import MPS
-from qlbm_tn.tensor.product import Multiplier, apply_in_turn, multipliers
+from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.tensor.product import DeviceState, Multiplier, apply_in_turn, multipliers
 
 # Unless told otherwise, simulate where that takes at most this many steps, on at most this many qubits.
 _MOST_STEPS = 400

@@ -1,6 +1,9 @@
-"""What the routes of the dilated method share. States here are divided by the reference norm."""
+"""The stages of the dilated method, and those of a step's own gates. States are divided by the reference norm."""
 
+import itertools
 import math
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +11,18 @@ import numpy as np
 from qlbm_tn.quantum.algorithm import log_alpha, simulated_step
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.run.budget import AGAINST_GROWTH, Budget
+from qlbm_tn.quantum.wiring import DilatedSites
+from qlbm_tn.run.budget import AGAINST_GROWTH, Budget, Stepper, typical_rounding
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.scheme.roots import rescale
-from qlbm_tn.tensor.compress import Approximation, compress
-from qlbm_tn.tensor.mps import MPS
+from qlbm_tn.scheme.dynamics import StepFactors
+from qlbm_tn.scheme.flow import rescale
+from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.compress import Approximation, compress, orthonormalisation_allowance
+from qlbm_tn.tensor.product import DeviceState, apply_in_turn, multipliers
+
+# The discarded branches of the paper's encoding have full rank, so they are followed on this many qubits at most.
+MOST_PAPER_QUBITS = 20
 
 
 class Stage(NamedTuple):
@@ -63,3 +72,98 @@ def initial_blocks(inputs: Inputs) -> Approximation:
     )
     compressed = compress(psi, 0.0)
     return Approximation(compressed.state, compressed.error + error + inputs.start.error)
+
+
+def _describe(ledger: Ledger) -> BlockEncoding:
+    facts, step = ledger.facts, step_of(ledger.inputs)
+    counter = ledger.details["counter_qubits"] = ledger.inputs.problem.steps.bit_length()
+    facts.alpha, facts.ancillas, facts.qubits = step.alpha, step.ancillas, step.qubits + step.ancillas + counter
+    return step
+
+
+def whole(ledger: Ledger) -> Iterator[Stage]:
+    """The whole state, multiplied by alpha at each step so that its flagged branch stays g."""
+    inputs = ledger.inputs
+    step, steps = _describe(ledger), inputs.problem.steps
+    sites = DilatedSites(Grid(inputs.problem), step.ancillas, steps.bit_length())
+    layers = sites.wiring.layers(step.circuit(steps).step, inputs.epsilon_at_start / (20 * (steps + 1)))
+    rounding = len(layers.factors) * typical_rounding(len(sites.wiring.sites), inputs.settings.dtype)
+    smooth = inputs.settings.encoding == "smooth"
+    exact = layers.proved and not (smooth and Grid(inputs.problem).uniform_velocity is None)
+    budget = open_budget(ledger, rounding, 1.0 if exact else 0.2)
+    log_alpha = 0.0 if smooth else inputs.growth.log_step_norm
+    factors = [layers.factors[0] * step.alpha, *layers.factors[1:]]
+    for state, dropped in _evolve(ledger, sites, factors, layers.error * step.alpha, budget):
+        mps, shrink = state.to_mps(), math.exp(-budget.step * log_alpha)
+        ledger.tensors["dilated"] = mps * shrink
+        ledger.details |= {"state_error_bound": budget.bound * shrink, "state_certified": layers.proved}
+        yield Stage(sites.flagged(mps, inputs.problem.lattice.size), state.bond, dropped, budget.bound, exact)
+
+
+def _evolve(
+    ledger: Ledger, sites: DilatedSites, factors: Sequence[MPO], defect: float, budget: Budget
+) -> Iterator[tuple[DeviceState, float]]:
+    inputs = ledger.inputs
+    start = _embedded(inputs, sites)
+    budget.prepay(start.error)
+    operators = itertools.chain(
+        [StepFactors(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
+        itertools.repeat(StepFactors(multipliers(factors), defect), inputs.problem.steps),
+    )
+    state, unit = DeviceState.load(ledger.placement.stepper, start.state), float(inputs.reference_norm > 0)
+    return iter(Stepper(state, operators, budget, unit, ledger.placement))
+
+
+def _embedded(inputs: Inputs, sites: DilatedSites) -> Approximation:
+    blocks, error = initial_blocks(inputs)
+    state = sites.embed(blocks)
+    return Approximation(state, inputs.reference_norm and error + orthonormalisation_allowance(state))
+
+
+def rescaled_branch(ledger: Ledger) -> Iterator[Stage]:
+    """The flagged branch alone, through the same gates, with the ancillas measured as 0 and the loss undone.
+
+    It is alpha^-steps of the whole state, and truncating that would drop exactly this branch.
+    """
+    inputs = ledger.inputs
+    step, problem, settings = _describe(ledger), inputs.problem, inputs.settings
+    sites = DilatedSites(Grid(problem), step.ancillas, 0)
+    share = settings.epsilon * math.exp(-min(inputs.growth.log_rho * problem.steps, 60.0)) / (50 * (problem.steps + 1))
+    layers = sites.wiring.layers(step.gates, share / step.alpha, selected=step.ancilla)
+    rounding = step.alpha * len(layers.factors) * typical_rounding(len(sites.wiring.sites)) / 4
+    budget = open_budget(ledger, rounding, 1.0 if layers.proved else 0.5)
+    if (ledger.facts.qubits or 0) <= MOST_PAPER_QUBITS:
+        _keep_whole_state(ledger, step)
+
+    factors = multipliers(layers.factors)
+    start = _embedded(inputs, sites)
+    state, dropped = DeviceState.load(inputs.backend, start.state), 0.0
+    budget.prepay(start.error)
+    budget.charge(0.0, 0.0)
+
+    def stage() -> Stage:
+        branch = sites.flagged(state.to_mps(), problem.lattice.size + 1)
+        return Stage(branch, state.bond, dropped, budget.bound, layers.proved)
+
+    yield stage()
+    for _ in budget.steps_left():
+        tolerance, inherited = budget.tolerance() / step.alpha, layers.error * state.norm
+        state, dropped, rounding = apply_in_turn(factors, state, tolerance, settings.max_bond)
+        capped = bool(settings.max_bond) and dropped > tolerance + rounding
+        state = DeviceState.load(inputs.backend, state.to_mps() * step.alpha)
+        dropped *= step.alpha
+        budget.charge(
+            dropped, step.alpha * (rounding + inherited) + state.norm * typical_rounding(len(factors)), capped
+        )
+        yield stage()
+
+
+def _keep_whole_state(ledger: Ledger, step: BlockEncoding) -> None:
+    inputs = ledger.inputs
+    steps, epsilon = inputs.problem.steps, inputs.settings.epsilon
+    sites = DilatedSites(Grid(inputs.problem), step.ancillas, steps.bit_length())
+    layers = sites.wiring.layers(step.circuit(steps).step, epsilon / (20 * (steps + 1)))
+    budget = Budget(inputs.settings, steps, 0.0, len(layers.factors) * typical_rounding(len(sites.wiring.sites)))
+    state, _ = deque(_evolve(ledger, sites, layers.factors, layers.error, budget), maxlen=1).pop()
+    ledger.tensors["dilated"] = state.to_mps()
+    ledger.details |= {"state_error_bound": budget.bound, "state_certified": layers.proved}

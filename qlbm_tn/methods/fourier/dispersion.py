@@ -10,8 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from qlbm_tn.expression.enclosure import exact
-from qlbm_tn.expression.points import value_at
+from qlbm_tn.expression.enclosure import exact, value_at
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array

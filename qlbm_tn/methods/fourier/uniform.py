@@ -12,19 +12,15 @@ import numpy as np
 
 from qlbm_tn.backends import get_backend
 from qlbm_tn.methods.fourier.dispersion import Dispersion, Response
-from qlbm_tn.run.forming import formed_state
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.route import Route, States
+from qlbm_tn.run.ledger import Ledger, Route, States, formed_state
 from qlbm_tn.support.floats import norm
 from qlbm_tn.support.timings import TIMINGS
-from qlbm_tn.tensor.compress import Approximation
-from qlbm_tn.tensor.convolution import convolution, shift
-from qlbm_tn.tensor.device_state import DeviceState
+from qlbm_tn.tensor.compress import Approximation, merge_repeats
 from qlbm_tn.tensor.fourier import Band, Spectrum, synthesis_bytes, synthesise
+from qlbm_tn.tensor.indicator import convolution, shift
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.product import Multiplier
-from qlbm_tn.tensor.simplify import merge_repeats
+from qlbm_tn.tensor.product import DeviceState, Multiplier
 
 # Up to this many modes, multiplying them is quicker than any MPO.
 FEW_MODES = 2**17

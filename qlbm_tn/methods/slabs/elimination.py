@@ -12,12 +12,11 @@ import numpy as np
 import scipy.linalg
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.loading.expansion import Expansion, Product
-from qlbm_tn.loading.lines import Line
-from qlbm_tn.methods.slabs.coefficients import Coefficient
+from qlbm_tn.loading.expansion import Expansion, Line, Product
 from qlbm_tn.methods.slabs.model import FaceTerm
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import BasisStep
+from qlbm_tn.methods.slabs.terms import Coefficient
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.kronecker import along, along_each, like
 

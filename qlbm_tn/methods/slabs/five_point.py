@@ -15,12 +15,11 @@ from scipy.sparse.linalg import splu
 from qlbm_tn.bases.axis import Axis
 from qlbm_tn.dense.matrices import multigrid
 from qlbm_tn.loading.expansion import Expansion
-from qlbm_tn.methods.slabs.coefficients import Coefficient
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.terms import Coefficient
 from qlbm_tn.methods.steady.common import undetermined
-from qlbm_tn.support.arrays import namespace, to_host
-from qlbm_tn.support.floats import Array
+from qlbm_tn.support.floats import Array, namespace, to_host
 from qlbm_tn.tensor.kronecker import along, along_each
 
 # For one, two and three axes: up to this many unknowns, a sparse factorisation is quicker than multigrid.
@@ -49,10 +48,8 @@ def _leaving(model: Model, axis: int, side: int, outward: Array, omega: Array, e
 
 def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis]) -> Array:
     """(x, y, z, axis, axis): the tensor that the collision stands for."""
-    rates, kept = (
-        np.zeros((*map(len, points), len(axes), len(axes))),
-        model.keep - values_at(model.collision.lost, points, axes),
-    )
+    rates = np.zeros((*map(len, points), len(axes), len(axes)))
+    kept = model.keep - values_at(model.collision.lost, points, axes)
     for (first, second), rate in model.collision.odd.items():
         rates[..., first, second] = values_at(rate, points, axes) / np.maximum(kept, 1e-3)
     same = np.eye(len(axes))

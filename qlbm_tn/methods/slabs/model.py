@@ -17,18 +17,26 @@ from qlbm_tn.expression.series import closed_form, whole_turns
 from qlbm_tn.expression.tree import ONE
 from qlbm_tn.growth.damping import per_pair, per_rest
 from qlbm_tn.growth.local_norms import slowest_relaxation
-from qlbm_tn.loading.expansion import Expansion
+from qlbm_tn.loading.expansion import Expansion, Line, line_of
 from qlbm_tn.loading.fields import LoadedField
-from qlbm_tn.loading.lines import Line, line_of
-from qlbm_tn.methods.slabs.coefficients import Collision, added, expanded, interfaces, of_any_size, on_boxes
-from qlbm_tn.methods.slabs.terms import RULES, StateFields, StepField, StepTerm
+from qlbm_tn.methods.slabs.terms import (
+    RULES,
+    Collision,
+    StateFields,
+    StepField,
+    StepTerm,
+    added,
+    expanded,
+    interfaces,
+    of_any_size,
+    on_boxes,
+)
 from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
-from qlbm_tn.scheme.flow import coefficient_ranges
-from qlbm_tn.scheme.injection import LoadedDrive
-from qlbm_tn.scheme.open_faces import ratio_less_one
+from qlbm_tn.scheme.dynamics import LoadedDrive
+from qlbm_tn.scheme.flow import coefficient_ranges, ratio_less_one
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 
@@ -70,7 +78,6 @@ class Bandwidth(NamedTuple):
     """The velocity is within ``error`` of waves of up to this frequency along an axis."""
 
     reach: int
-    widest: int  # along any axis
     error: float
 
 
@@ -263,4 +270,4 @@ def _bandwidth(source: Source, axis: int) -> Bandwidth | None:
         return None
     turns = np.array([[whole_turns(k, n) for (k, _), n in zip(key, source.shape, strict=True)] for key in series.terms])
     reaches = np.minimum(turns, source.shape - turns).max(axis=0) if series.terms else np.zeros(len(source.shape))
-    return Bandwidth(int(reaches[axis]), int(reaches.max()), series.error + 1e-31 * series.size)
+    return Bandwidth(int(reaches[axis]), series.error + 1e-31 * series.size)

@@ -1,31 +1,24 @@
-"""Inverses of a slab's equation for phi in a uniform medium: a separable one, and a sparse one for waves."""
+"""The equation for the phi of a slab in a uniform medium: its separable part inverted, and GMRES for the rest."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
 
-from qlbm_tn.bases.axis import Waves
-from qlbm_tn.loading.lines import Line
+from qlbm_tn.loading.expansion import Line
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.kronecker import along, along_each, frobenius, like
-from qlbm_tn.tensor.krylov import LinearMap, gmres
+from qlbm_tn.tensor.kronecker import LinearMap, along, along_each, frobenius, gmres, like
 
 _WORST_CONDITION = 1e5
 _BLOCK = 10
 # A matrix is taken as symmetric if it is within this part of its diagonal of being so. Within the second part, the
 # difference is left to the next cycle.
 _NEARLY_SYMMETRIC, _SYMMETRIC = 0.05, 1e-5
-# The most waves of the velocity along an axis, and the least radians by which they must turn a wave within a slab.
-_MOST_BANDWIDTH, _LEAST_TURN = 4, 3.0
 
 
 def _flow_terms(step: BasisStep, gains: Sequence[Array]) -> Iterator[tuple[int, dict[int, Array], Line | None]]:
@@ -90,10 +83,8 @@ class Preconditioner:
         else:
             matrix = whole if symmetric else diffusion
             rates, self._rotations[place] = np.linalg.eigh(matrix := (matrix + matrix.T) / 2)
-            rates, left = (
-                np.minimum(rates, 0.0),
-                None if symmetric and _is_symmetric(whole, _SYMMETRIC) else whole - matrix,
-            )
+            rates = np.minimum(rates, 0.0)
+            left = None if symmetric and _is_symmetric(whole, _SYMMETRIC) else whole - matrix
         self._rates.append(rates.reshape(-1, *[1] * (len(self._step.axes) - place)))
         return left
 
@@ -189,49 +180,3 @@ class Preconditioner:
             return self._rotate(exact(load), back=True), next(count)
 
         return solve
-
-
-def pays(step: BasisStep, slab: Slab) -> bool:
-    model, waves = step.model, [basis for basis in step.axes if isinstance(basis, Waves)]
-    if model.varies or slab.size == 1:
-        return False
-    if step.xp is not np or len(waves) != len(step.axes) or len(waves) > 2 or not model.problem.steady:
-        return False
-    if not all(band and band.widest <= _MOST_BANDWIDTH for band in model.bandwidths):
-        return False
-    spans = zip(model.problem.velocity_ranges, waves, strict=True)
-    return (
-        slab.length * sum(np.pi * (span.high - span.low) * basis.reach / basis.length for span, basis in spans)
-        > _LEAST_TURN
-    )
-
-
-def _sparse(matrix: Array) -> Any:
-    return scipy.sparse.csr_array(matrix * (abs(matrix) > 1e-12 * abs(matrix).max()))
-
-
-class SparseInverse:
-    """``gains[axis]`` takes phi and u phi to the mass that a node gains along that axis."""
-
-    def __init__(self, step: BasisStep, gains: Sequence[Array]) -> None:
-        units = {axis: np.eye(basis.size) for axis, basis in enumerate(step.axes)}
-        diffusion = [{axis: gain[:, : len(gain)]} for axis, gain in enumerate(gains)]
-        terms = [(units | own).values() for own in (*diffusion, *(own for _, own, _ in _flow_terms(step, gains)))]
-        self._matrix: Any = sum(functools.reduce(scipy.sparse.kron, map(_sparse, factors)).tocsc() for factors in terms)
-        self._decay = np.expm1(-step.model.decay)
-
-    def on(self, slab: Slab) -> Callable[[Array], Array]:
-        unit, options = scipy.sparse.eye_array(self._matrix.shape[0], format="csc"), {"SymmetricMode": True}
-        factors = [
-            scipy.sparse.linalg.splu(
-                (shift - self._decay) * unit - self._matrix, "MMD_AT_PLUS_A", 0.01, options=options
-            )
-            for shift in slab.modes.shifts.astype(complex)
-        ]
-
-        def inverse(path: Array) -> Array:
-            modes = slab.modes.forth @ path.reshape(len(path), -1)
-            solved = np.array([own.solve(mode) for own, mode in zip(factors, modes, strict=True)])
-            return np.ascontiguousarray((slab.modes.back @ solved).real).reshape(path.shape)
-
-        return inverse

@@ -16,8 +16,7 @@ from qlbm_tn.methods.slabs.residual import Trial
 from qlbm_tn.methods.slabs.slab import STAGES
 from qlbm_tn.methods.slabs.solver import RESTARTS, STEADY_RESTARTS
 from qlbm_tn.methods.slabs.step import ROUNDING, BasisStep
-from qlbm_tn.support.arrays import namespace
-from qlbm_tn.support.floats import Array, allowance
+from qlbm_tn.support.floats import Array, allowance, namespace
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, sketched, slice_norms
 
 # For each square of the size of an axis: its values at Gauss points, and the complex matrices of a short slab.

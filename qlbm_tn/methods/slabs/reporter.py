@@ -9,28 +9,23 @@ import numpy as np
 from qlbm_tn.bases.axis import Axis
 from qlbm_tn.growth.magnification import Magnification
 from qlbm_tn.methods.slabs.account import Account
-from qlbm_tn.methods.slabs.gauges import BasisGauges
+from qlbm_tn.methods.slabs.gauges import BasisGauges, SlabErrors
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.slab import Slab
-from qlbm_tn.methods.slabs.smoothing import SlabErrors
 from qlbm_tn.methods.slabs.start import keep_checkpoint
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import StateFields
 from qlbm_tn.methods.slabs.trajectory import Position, Stretch
-from qlbm_tn.quantities.roughness import Dissipation
+from qlbm_tn.quantities.balance import Dissipation
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.run.forming import formed_state, log_level
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.probability import log10_success_probability
+from qlbm_tn.run.inputs import log10_success_probability
+from qlbm_tn.run.ledger import Ledger, Reached, formed_state, log_level
 from qlbm_tn.run.readings import Reading
-from qlbm_tn.run.route import Reached
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor.arms import joined
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, to_host
 from qlbm_tn.tensor.compress import Approximation
 from qlbm_tn.tensor.kronecker import along_each, frobenius
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mosaic import PiecewiseHalving
+from qlbm_tn.tensor.mosaic import PiecewiseHalving, joined
 
 # The part of epsilon for turning a state into an MPS.
 CONVERSION = 0.15

@@ -17,8 +17,8 @@ from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep, Collided, locating
 from qlbm_tn.methods.slabs.terms import StateFields
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
-from qlbm_tn.tensor.discrete import rule
 from qlbm_tn.tensor.kronecker import along, frobenius, image_norm, slice_norms
+from qlbm_tn.tensor.mosaic import rule
 
 
 class Drain:

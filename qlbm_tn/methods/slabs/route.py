@@ -30,10 +30,8 @@ from qlbm_tn.methods.slabs.slab import SHORTEST_SLAB
 from qlbm_tn.methods.slabs.start import fields_of, first_axes, first_position, restored_position
 from qlbm_tn.methods.slabs.trajectory import Position, Trajectory
 from qlbm_tn.problem.sources import Formula
-from qlbm_tn.run.forming import formed_state, log_level
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.route import Route, States
+from qlbm_tn.run.ledger import Ledger, Route, States, formed_state, log_level
 from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.kronecker import frobenius
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Basis, Projected
-from qlbm_tn.loading.lines import Line
+from qlbm_tn.loading.expansion import Line
 from qlbm_tn.support.floats import Array, allowance
-from qlbm_tn.tensor.discrete import gram, gram_difference
+from qlbm_tn.tensor.mosaic import gram, gram_difference
 
 STAGES = 10
 SHORTEST_SLAB = 32

@@ -13,13 +13,12 @@ import numpy as np
 
 from qlbm_tn.methods.slabs.elimination import Elimination
 from qlbm_tn.methods.slabs.five_point import coarse_solver
-from qlbm_tn.methods.slabs.preconditioner import Preconditioner, SparseInverse, pays
+from qlbm_tn.methods.slabs.preconditioner import Preconditioner
 from qlbm_tn.methods.slabs.slab import Slab, Standstill
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, currents, sums
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor.kronecker import along, frobenius, halves
-from qlbm_tn.tensor.krylov import LinearMap, gmres
+from qlbm_tn.tensor.kronecker import LinearMap, along, frobenius, gmres, halves
 
 # The length of a cycle of GMRES in a slab, and in a steady state, whose vectors are a tenth of the size. Each is given
 # for phi alone and for all the fields.
@@ -63,10 +62,6 @@ class SlabSolver:
     def _preconditioner(self) -> Preconditioner:
         return Preconditioner(self._step, [own.matrices[0].gain[0] for own in self._settled])
 
-    @functools.cached_property
-    def _sparse_inverse(self) -> SparseInverse:
-        return SparseInverse(self._step, [own.matrices[0].gain[0] for own in self._settled])
-
     def _prepare(self, slab: Slab) -> tuple[list[Elimination], LinearMap]:
         """The eliminations for a slab, and an approximate inverse of its equation for phi."""
         if self._prepared is None or self._prepared[0] is not slab:
@@ -81,7 +76,7 @@ class SlabSolver:
             if model.varies or slab.size == 1:
                 inverse = coarse_solver(model, step.axes, slab)
             else:
-                inverse = (self._sparse_inverse if pays(step, slab) else self._preconditioner).on(slab)
+                inverse = self._preconditioner.on(slab)
             self._prepared = slab, eliminations, inverse
         return self._prepared[1:]
 
@@ -135,7 +130,7 @@ class SlabSolver:
             return self._cycle(operator, inverse, target, weights[0], own if exact else _INNER, restarts[0])
 
         if exact:
-            return self._eliminate(slab, inverse if pays(self._step, slab) else solve_for_phi, load)
+            return self._eliminate(slab, solve_for_phi, load)
         scales, close = self._step.xp.full(load.shape, weights[1]), all(own.close for own in eliminations)
         scales[0], operator = weights[0], functools.partial(self._operator, slab)
         precondition = functools.partial(self._eliminate, slab, solve_for_phi if close else inverse)

@@ -19,10 +19,8 @@ from qlbm_tn.methods.slabs.trajectory import Position
 from qlbm_tn.problem.drives import drives
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
-from qlbm_tn.run.forming import log_level_change
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, exp
+from qlbm_tn.run.ledger import Ledger, log_level_change
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, exp, to_host
 from qlbm_tn.tensor.kronecker import slice_norms
 
 # Parts of the budget: for the initial field, and for a state that is taken over, whose truncation has left it rough.

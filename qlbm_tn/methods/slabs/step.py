@@ -15,10 +15,9 @@ from qlbm_tn.bases.axis import Axis, Leak, Projected
 from qlbm_tn.bases.given import Projection
 from qlbm_tn.loading.expansion import Expansion
 from qlbm_tn.methods.slabs import terms
-from qlbm_tn.methods.slabs.coefficients import Coefficient
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.slab import Slab
-from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, StepField
+from qlbm_tn.methods.slabs.terms import MASS, PHI, Coefficient, StateFields, StepField
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 from qlbm_tn.tensor.kronecker import along, along_each, frobenius, image_norm, sketched
 

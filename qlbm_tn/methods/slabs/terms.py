@@ -11,12 +11,180 @@ coefficient times one of these sources to one of these targets:
 The least rate of decay, the sources of the case, the capacity and the streaming are the same for any list.
 """
 
-from collections.abc import Callable, Iterator
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from qlbm_tn.methods.slabs.coefficients import Coefficient, Collision, scaled
+import numpy as np
+
+from qlbm_tn.errors import NotApplicableError
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, peak, whole_grid
+from qlbm_tn.expression.tree import power_of_two
+from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, Line, Product, expand
+from qlbm_tn.problem.medium import Medium, Rule
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.sources import Formula, Source
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
+
+Coefficient: TypeAlias = float | Expansion
+# An axis may be cut at this many interfaces, and a jump of a coefficient by this part of its size is one.
+MOST_INTERFACES, _JUMP = 32, 1e-9
+
+
+def expanded(source: Source) -> Expansion:
+    if (found := expand(source)) is None:
+        reason = f"{source.key} is too rough for {MOST_PRODUCTS} products of smooth functions of one coordinate"
+        raise NotApplicableError(
+            "leap", reason, 'Use method "dense".' if source.key[0] in "dc" else 'Use method "march".'
+        )
+    return found
+
+
+def scaled(expansion: Expansion, factor: float) -> Expansion:
+    products = [product._replace(scale=product.scale * factor) for product in expansion.products]
+    return Expansion(
+        products, abs(factor) * (expansion.error + 4 * UNIT_ROUNDOFF * expansion.largest), expansion.proved
+    )
+
+
+def of_any_size(source: Source, factor: float) -> Expansion:
+    """The expansion of a field that may be far from 1 in size, times ``factor``."""
+    if isinstance(source, Formula):
+        exponent = math.frexp(max(peak(source.tree, whole_grid(source.shape)).found, NEGLIGIBLE))[1]
+        source = Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent))
+        return scaled(expanded(source), math.ldexp(factor, exponent))
+    return scaled(expanded(source), factor)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Restricted(Line):
+    """A line on some nodes, and zero on the others."""
+
+    whole: Line = dataclasses.field(kw_only=True)
+    nodes: range = dataclasses.field(kw_only=True)
+
+    def at(self, anchors: Array, offsets: Array) -> Array:
+        return self.whole.at(anchors, offsets) * ((anchors >= self.nodes.start) & (anchors < self.nodes.stop))
+
+
+@functools.lru_cache(maxsize=1024)
+def _restricted(line: Line | None, nodes: range, length: int) -> Line:
+    whole = line or Line(np.array([0, length]), np.ones((1, 1)))
+    breaks = np.union1d(whole.breaks, [nodes.start, nodes.stop])
+    return _Restricted(breaks, whole.coefficients, whole.error, whole=whole, nodes=nodes)
+
+
+def on_boxes(parts: Iterable[tuple[Sequence[range] | None, Expansion]], shape: Sequence[int]) -> Expansion:
+    """Each expansion on its own box, where None is the whole grid. The boxes do not overlap."""
+    own, products = list(parts), []
+    for box, expansion in own:
+        for scale, lines in expansion.products:
+            cut = {axis: nodes for axis, nodes in enumerate(box or ()) if len(nodes) < shape[axis]}
+            products.append(
+                Product(
+                    scale,
+                    lines | {axis: _restricted(lines.get(axis), nodes, shape[axis]) for axis, nodes in cut.items()},
+                )
+            )
+    return Expansion(products, max(one.error for _, one in own), all(one.proved for _, one in own))
+
+
+def added(first: Expansion, second: Expansion) -> Expansion:
+    return Expansion([*first.products, *second.products], first.error + second.error, first.proved and second.proved)
+
+
+def _truncated(expansion: Expansion, part: float) -> Expansion:
+    """Without its least products, which add up to this part of it at most."""
+    products = sorted(expansion.products, key=lambda product: product.largest)
+    sums = np.cumsum([0.0, *(product.largest for product in products)]) * (1 + 1e-12)
+    count = int(np.searchsorted(sums[1:], part * expansion.largest))
+    return Expansion(products[count:], expansion.error + float(sums[count]), expansion.proved)
+
+
+def _coefficient(medium: Medium, accuracy: float, key: str, rule: Rule, factor: float) -> Expansion:
+    """On the largest region, and then what each other region adds to that."""
+    regions = list(medium.regions(key, rule))
+    if len(regions) > (MOST_INTERFACES + 1) ** 2:
+        raise NotApplicableError("leap", "material has too many edges", 'Use method "dense".')
+    known = functools.cache(lambda source: _truncated(of_any_size(source, factor), accuracy))
+    trees: dict[object, Source] = {}
+    each = [(box, trees.setdefault(getattr(source, "tree", source), source)) for box, source in regions]
+    counts = [sum(own is source for _, own in each) for source in trees.values()]
+    common = [*trees.values()][int(np.argmax(counts))]
+    base = known(common)
+    others = [(box, _difference(known(source), base)) for box, source in each if source is not common]
+    return added(base, on_boxes(others, medium.shape)) if others else base
+
+
+def _difference(first: Expansion, second: Expansion) -> Expansion:
+    """Two numbers make one product."""
+    both = added(first, scaled(second, -1.0))
+    if any(product.lines for product in both.products):
+        return both
+    return Expansion(
+        [Product(sum(product.scale for product in both.products), {})], both.error + UNIT_ROUNDOFF * both.largest
+    )
+
+
+class Collision(NamedTuple):
+    """What a collision and decay keep. Those that are None play no part.
+
+    Attributes:
+        keep: what the least rate of decay leaves.
+        even: of the sum of two opposite populations, beyond its equilibrium.
+        odd: by two axes, in the current along the first, of that along the second beyond its equilibrium.
+        lost: the part of everything that decay takes, beyond what its least rate takes.
+        capacity: c.
+        response: 1 / c.
+    """
+
+    keep: float
+    even: Coefficient
+    odd: dict[tuple[int, int], Coefficient]
+    lost: Expansion | None = None
+    capacity: Expansion | None = None
+    response: Expansion | None = None
+
+    @staticmethod
+    def of(problem: Problem, keep: float, accuracy: float) -> "Collision":
+        """Each coefficient may be off by a part ``accuracy`` of its size, which is then its error."""
+        axes = range(len(problem.shape))
+        if (medium := problem.medium) is None:
+            return Collision(
+                keep, keep * problem.even_omega, dict.fromkeys(zip(axes, axes, strict=True), keep * problem.omega)
+            )
+
+        coefficient = functools.partial(_coefficient, medium, accuracy)
+
+        def kept(rule: Rule) -> Expansion:
+            decayed: Rule = lambda parts, call: medium.kept(parts, call) * rule(parts, call)  # noqa: E731
+            return coefficient("diffusivity", decayed if medium.has_varying_decay else rule, keep)
+
+        odd: dict[tuple[int, int], Coefficient] = medium.by_pairs(kept)
+        sign, first = {None: 1.0, 0.25: -1.0}.get(problem.magic) if not medium.has_tensor else None, odd[0, 0]
+        even = scaled(first, sign) if sign and isinstance(first, Expansion) else kept(medium.even)
+        lost = coefficient("decay", medium.lost, keep) if medium.has_varying_decay else None
+        if not medium.has_capacity:
+            return Collision(keep, even, odd, lost)
+        capacity = coefficient("capacity", lambda parts, _: parts["capacity"], 1.0)
+        return Collision(
+            keep,
+            even,
+            odd,
+            lost,
+            capacity,
+            coefficient("capacity", lambda parts, _: parts["capacity"] ** -1, 1.0),
+        )
+
+
+def interfaces(expansions: Iterable[Expansion], axis: int, length: int) -> list[int]:
+    """The first nodes after the jumps of some coefficients along an axis. A table of values has none."""
+    lines = {product.lines[axis] for one in expansions for product in one.products if axis in product.lines}
+    found = sorted({node for line in lines if len(line.breaks) <= length for node in line.jumps(_JUMP)})
+    return found if len(found) <= MOST_INTERFACES else []
 
 
 class StepField(NamedTuple):

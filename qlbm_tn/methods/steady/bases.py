@@ -12,7 +12,7 @@ from qlbm_tn.bases.axis import Axis
 from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, fitted, graded
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.growth.damping import Stability, streaming_norm
-from qlbm_tn.growth.link_changes import outward_range
+from qlbm_tn.growth.local_norms import outward_range
 from qlbm_tn.growth.magnification import capacity_factor
 from qlbm_tn.methods.slabs.account import Allowance, Spent, added
 from qlbm_tn.methods.slabs.gauges import BasisGauges
@@ -28,14 +28,13 @@ from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.gains import Gains, is_sealed, steady_gains
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.quantities.roughness import Dissipation
+from qlbm_tn.quantities.balance import Dissipation
 from qlbm_tn.results.field import MpsField
-from qlbm_tn.results.populations import MpsPopulations
+from qlbm_tn.results.snapshot import MpsPopulations
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger
+from qlbm_tn.run.ledger import Ledger, Reached, Route, States
 from qlbm_tn.run.readings import Reading
-from qlbm_tn.run.route import Reached, Route, States
-from qlbm_tn.support.activity import activity
+from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.compress import compress
@@ -240,10 +239,8 @@ class BasisSolve:
         ledger.shortfall = common.ROUNDING_COSTS_MORE
         for refinements in range(_MOST_REFINEMENTS):
             epsilon = goal.epsilon
-            step, aim = (
-                BasisStep(self._model, axes, xp, damping=False),
-                _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1)),
-            )
+            step = BasisStep(self._model, axes, xp, damping=False)
+            aim = _SOLVER_AIM * max(epsilon, min(relative / 1e3, 0.1))
             path, count = self._solve_on_bases(step, path, aim)
             size = frobenius(path[0])
             trial = self._measure(step, path, epsilon * size or 1e-300)
@@ -289,10 +286,8 @@ class BasisSolve:
         if (cap := inputs.settings.max_bond) and h.max_bond > cap:
             h, lost = compress(h, 0.0, max_bond=cap)
             dropped, ledger.shortfall = dropped + lost, f"max_bond = {cap} is too small. Raise max_bond or epsilon"
-        populations, error = (
-            MpsPopulations(without_padding(h * unit, inputs.layout), inputs.flow),
-            unit * (error + dropped),
-        )
+        populations = MpsPopulations(without_padding(h * unit, inputs.layout), inputs.flow)
+        error = unit * (error + dropped)
         reference = common.reference_norm(populations.combine(np.ones(len(inputs.flow.low))).norm(), error)
         snapshot = ledger.snapshot_of(1, populations, error and error / reference, reference, inputs.caveats)
         reached = Reached.of(snapshot, h.max_bond, dropped and unit * dropped / reference)

@@ -4,13 +4,12 @@ from qlbm_tn.backends import blas
 from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.methods.dense import StepError
 from qlbm_tn.methods.steady.bases import BasisSolve
-from qlbm_tn.methods.steady.nodes import NodeSolve
-from qlbm_tn.methods.steady.sizing import seconds_on_nodes, why_too_large
+from qlbm_tn.methods.steady.nodes import NodeSolve, seconds_on_nodes, why_too_large
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.route import Route
-from qlbm_tn.support.activity import activity
+from qlbm_tn.run.ledger import Route
+from qlbm_tn.support.display import activity
 
 # Bases are not tried where the nodes take less than this.
 _BRIEF = 0.5

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from qlbm_tn.errors import InputError
+from qlbm_tn.run.driver import tightening
 from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.outcome import tightening
 from qlbm_tn.run.readings import Reading
 
 # Inputs balance if their sum is below this part of the sum of their sizes.

@@ -7,14 +7,13 @@ import math
 from typing import NamedTuple
 
 from qlbm_tn.growth.bounds import less_damped_growth
-from qlbm_tn.growth.link_changes import outward_range
-from qlbm_tn.growth.local_norms import contraction
-from qlbm_tn.loading.lines import Line
+from qlbm_tn.growth.local_norms import contraction, outward_range
+from qlbm_tn.loading.expansion import Line
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.tensor.discrete import rule
+from qlbm_tn.tensor.mosaic import rule
 
 # The shares of the damping of a collision that may be left to hold the growth down. The rest gives the bound.
 _SHARES = 1 / 16, 1 / 2
@@ -117,12 +116,10 @@ def _mean(line: Line) -> float:
 
 def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
     """A bound on v where the flow enters through that face, which holds a value, and sweeps along the axis."""
-    problem, span, sign, length = (
-        model.problem,
-        model.problem.velocity_ranges[axis],
-        1 - 2 * side,
-        model.problem.shape[axis],
-    )
+    problem = model.problem
+    span = model.problem.velocity_ranges[axis]
+    sign = 1 - 2 * side
+    length = model.problem.shape[axis]
     velocity, (slowest, fastest) = model.velocity[axis], sorted((sign * span.low, sign * span.high))
     backwards = max(-slowest, 0.0) + problem.velocity[axis].error
     mean = sum(
@@ -139,10 +136,8 @@ def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
     swept, base, per_x = (1 + energy.gain) / length, across + 1, 1 / math.sqrt(energy.damping)
     # With t^2 = damping x^2 + swept (the sum of u phi^2), v <= base + slope t and x + 1 <= 1 + per_x t.
     slope = math.hypot((base * energy.kept + across) * per_x, 1 / math.sqrt(swept * mean + 1e-300))
-    gain, inlet = (
-        2 * max(energy.gain, 0.0) + swept * backwards,
-        swept * (1 + (2 * model.per_pair + model.per_rest + 1) ** 2),
-    )
+    gain = 2 * max(energy.gain, 0.0) + swept * backwards
+    inlet = swept * (1 + (2 * model.per_pair + model.per_rest + 1) ** 2)
     squares = gain * slope**2 + 2 * swept * slope * per_x + inlet * per_x**2
     linear = 2 * gain * base * slope + 4 * slope + 2 * swept * (base * per_x + slope) + 2 * inlet * per_x
     return base + slope * _largest_root(squares, linear, gain * base**2 + 4 * base + 2 * swept * base + inlet)

@@ -12,8 +12,7 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from qlbm_tn.dense.cells import Cells, Links
-from qlbm_tn.dense.medium import node_rates
-from qlbm_tn.dense.terms import FlowTerms
+from qlbm_tn.dense.terms import FlowTerms, node_rates
 from qlbm_tn.methods.steady.common import undetermined
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.support.floats import Array
@@ -75,11 +74,9 @@ class LinkNetwork:
             def listed(values: Array) -> Any:
                 return np.broadcast_to(values, fluid.shape)[fluid] if values.size > 1 else values.item()
 
-            self.even, self.keep, self.capacity = (
-                listed(rates.even),
-                self.keep * listed(rates.kept),
-                listed(rates.capacity),
-            )
+            self.even = listed(rates.even)
+            self.keep = self.keep * listed(rates.kept)
+            self.capacity = listed(rates.capacity)
             self.odd = {pair: listed(values) for pair, values in rates.odd.items()}
         else:
             self.even, self.odd = mixing[0] + mixing[1], {(0, 0): mixing[0] - mixing[1]}

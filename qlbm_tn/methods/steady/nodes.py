@@ -13,29 +13,34 @@ from qlbm_tn.dense.grid import DenseGrid
 from qlbm_tn.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.errors import InputError
 from qlbm_tn.growth.local_norms import contraction, slowest_relaxation
-from qlbm_tn.loading.arrays import held_values, summed, velocity_at
+from qlbm_tn.loading.fields import held_values, summed, velocity_at
 from qlbm_tn.methods.dense import StepError
 from qlbm_tn.methods.dense.gauges import Gauges
 from qlbm_tn.methods.slabs.five_point import coarse_inverse
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.certificate import inverse_norm
 from qlbm_tn.methods.steady.network import LinkNetwork, at
-from qlbm_tn.methods.steady.sizing import gmres_length
-from qlbm_tn.quantities.balance import Balance, ReadingErrors
+from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Feature
+from qlbm_tn.problem.shapes import solid_array
+from qlbm_tn.quantities.balance import Balance, Dissipation, ErrorSizes, ReadingErrors, point_bound
 from qlbm_tn.quantities.face_fluxes import flux_gain
-from qlbm_tn.quantities.roughness import Dissipation, ErrorSizes, point_bound
-from qlbm_tn.results.populations import ArrayPopulations, compression_allowance
 from qlbm_tn.results.quantities import LastStep
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.norms import InputNorms, gain
+from qlbm_tn.results.snapshot import ArrayPopulations, compression_allowance
+from qlbm_tn.run.inputs import InputNorms, Inputs, gain
+from qlbm_tn.run.ledger import Ledger, Reached, States
 from qlbm_tn.run.readings import Reading
-from qlbm_tn.run.route import Reached, States
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
-from qlbm_tn.support.activity import activity
-from qlbm_tn.support.arrays import to_host
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
-from qlbm_tn.tensor.krylov import gmres
+from qlbm_tn.support.display import activity
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, to_host
+from qlbm_tn.support.memory import machine_memory
+from qlbm_tn.support.timings import TIMINGS
+from qlbm_tn.tensor.kronecker import gmres
 
+# Bytes for each cell of the grid and, by the number of axes, for each fluid node, beside their populations.
+_A_CELL, _A_NODE = 40, (400, 300, 450)
+# The copies of the populations that a solve holds at once, and the least and the most that GMRES adds.
+_COPIES, _FEWEST_VECTORS, _MOST_VECTORS = 3, 8, 30
 _MOST_CYCLES, _MOST_COARSE_ITERATIONS = 40, 200
 # A step that takes this share of its change damps the waves of two nodes, which BGK near tau = 1/2 keeps.
 _DAMPING, _FEWEST_STEPS, _MOST_STEPS = 0.6, 4, 30
@@ -45,6 +50,49 @@ _SLOW, _STEPS_IF_SLOW = 0.05, 500
 _OFFSETS = 10.0, 300.0, 1e4
 # Where nothing is proved, the norm of the inverse is taken as this many times the longest residence.
 _MARGIN = 10.0
+
+
+def _is_exact(problem: Problem) -> bool:
+    quarter = problem.magic == 0.25 or (not problem.magic and problem.taus == (1.0, 1.0))
+    return quarter and not problem.scheme.has(Feature.TENSOR) and not problem.scheme.copying_axes
+
+
+def _allowed(inputs: Inputs) -> float:
+    return min(inputs.settings.max_memory * 2**30, 0.75 * machine_memory())
+
+
+def _least_bytes(problem: Problem, fluid: int) -> int:
+    cells, size = math.prod(length + 1 for length in problem.shape), problem.lattice.size
+    copies = _COPIES + (0 if _is_exact(problem) else 4 + _FEWEST_VECTORS)
+    return cells * (16 * size + _A_CELL) + fluid * (_A_NODE[len(problem.shape) - 1] + 8 * size * copies)
+
+
+def _fluid_nodes(inputs: Inputs) -> int:
+    """The obstacles are only looked at if the grid alone would fit."""
+    problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
+    if not problem.obstacle or _least_bytes(problem, 0) > _allowed(inputs):
+        return nodes
+    return nodes - int(solid_array(problem.obstacle, problem.shape).sum())
+
+
+def why_too_large(inputs: Inputs) -> str | None:
+    if (needed := _least_bytes(inputs.problem, _fluid_nodes(inputs))) <= _allowed(inputs):
+        return None
+    return (
+        f"its nodes need about {needed / 2**30:.3g} GiB, with max_memory = {inputs.settings.max_memory:g} and "
+        f"{machine_memory() / 2**30:.3g} GiB for this process"
+    )
+
+
+def gmres_length(inputs: Inputs, fluid: int) -> int:
+    spare = (_allowed(inputs) - _least_bytes(inputs.problem, fluid)) / (8 * inputs.problem.lattice.size * fluid)
+    return int(min(_FEWEST_VECTORS + max(spare, 0), _MOST_VECTORS))
+
+
+def seconds_on_nodes(inputs: Inputs) -> float:
+    return TIMINGS.steady_nodes + _fluid_nodes(inputs) * (
+        TIMINGS.steady_exact if _is_exact(inputs.problem) else TIMINGS.steady_iterated
+    )
 
 
 class NodeSolve:
@@ -283,11 +331,9 @@ class NodeSolve:
         problem, targets, unit = self._problem, self._ledger.inputs.targets, math.ldexp(1.0, self._exponent)
         (gauges, dissipation), buffer = self._gauges, self._grid.buffer
         face, moved = flux_gain(problem) * 7 * error, min(residual, error)
-        bounds, sizes, errors = (
-            gauges.bounds(size, error + moved, face),
-            ErrorSizes(error, 0.0),
-            ReadingErrors(face=face),
-        )
+        bounds = gauges.bounds(size, error + moved, face)
+        sizes = ErrorSizes(error, 0.0)
+        errors = ReadingErrors(face=face)
         if dissipation and residual < math.inf and not problem.lattice.diagonal_weight:
             # The step that stores in the capacity has the same residual, which is no larger in its norm.
             known = ErrorSizes(problem.capacity_gain * error, face, change=residual)
