@@ -21,7 +21,7 @@ from qlbm_tn.dense.grid import DenseGrid
 from qlbm_tn.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.loading.fields import summed, velocity_at
 from qlbm_tn.problem.drives import drives
-from qlbm_tn.problem.shapes import solid_array
+from qlbm_tn.problem.entries import solid_array
 
 SHAPES = [(3000, 3000), (200, 200, 200)]
 _CHECKED_STEPS = 3

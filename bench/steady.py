@@ -17,7 +17,7 @@ from scipy import ndimage
 import qlbm_tn as qt
 from common import describe_machine, described, run_process
 from peers_steady import finite_elements, finite_volumes
-from qlbm_tn.problem.shapes import solid_array
+from qlbm_tn.problem.entries import solid_array
 
 HELD, CHANNEL = [{"value": 1}, {"value": 0}], ["6*y*(1 - y)", 0]
 CELL = {"length": [math.pi] * 2, "diffusivity": 1e-3, "velocity": ["sin(x)*cos(y)", "-cos(x)*sin(y)"]}

@@ -21,16 +21,20 @@ from .methods.linear import LinearSystem as LinearSystem, linear_system as linea
 from .planning.choice import Plan as Plan
 from .problem.description import Regime as Regime
 from .problem.gallery import example as example, example_names as example_names
-from .problem.lattice import Lattice as Lattice
 from .problem.problem import Problem as Problem
-from .problem.scheme import Scheme as Scheme
+from .problem.scheme import Lattice as Lattice, Scheme as Scheme
 from .problem.settings import Settings as Settings
 from .problem.units import Units as Units
-from .quantum.algorithm import circuit as circuit, encode as encode, paper_encodings as paper_encodings
+from .quantum.algorithm import (
+    circuit as circuit,
+    encode as encode,
+    encode_linear_system as encode_linear_system,
+    ham_t as ham_t,
+    paper_encodings as paper_encodings,
+)
 from .quantum.circuit import Circuit as Circuit, Counts as Counts
 from .quantum.encoding import BlockEncoding as BlockEncoding
 from .quantum.gates import Gate as Gate, Operation as Operation, Oracle as Oracle, Shift as Shift
-from .quantum.linear_encoding import encode_linear_system as encode_linear_system, ham_t as ham_t
 from .quantum.polynomial import Amplifier as Amplifier, amplify as amplify
 from .quantum.wiring import DilatedSites as DilatedSites
 from .results.field import Field as Field
@@ -43,8 +47,7 @@ from .results.snapshot import Amplitudes as Amplitudes, Snapshot as Snapshot
 from .run.observer import Progress as Progress
 from .scheme.operators import Operator as Operator, Operators as Operators
 from .simulation import plan as plan, resume as resume, simulate as simulate, simulate_batch as simulate_batch
-from .studies.cost_table import Figure as Figure, Resources as Resources
-from .studies.costs import resources as resources
+from .studies.costs import Figure as Figure, Resources as Resources, resources as resources
 from .studies.refinement import (
     Convergence as Convergence,
     Level as Level,

@@ -13,8 +13,9 @@ from qlbm_tn.planning.attempts import Attempts, first_inputs
 from qlbm_tn.planning.choice import Plan, require_bearable
 from qlbm_tn.planning.grids import GridCheck, coarser_shapes
 from qlbm_tn.problem.comparison import differences
+from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.methods import METHODS
-from qlbm_tn.problem.problem import Problem, require_problem
+from qlbm_tn.problem.problem import Problem, on_grid, require_problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
 from qlbm_tn.run.advice import flow_doubts
@@ -63,10 +64,10 @@ def plan(
     planned = functools.partial(_plan_on_grid, settings=solver, callback=callback, every=checkpoint_every)
     if (free := require_problem(problem).free_grid) is None or earlier:
         first = planned(problem, checkpoint=checkpoint, earlier=earlier)
-        return dataclasses.replace(first, run=lambda: _checked(first.run()))
-    first = planned(problem.on_grid(free.first_shape(problem, solver)), checkpoint=checkpoint)
+        return dataclasses.replace(first, run=lambda: _with_grid_errors(first.run()))
+    first = planned(on_grid(free, free.first_shape(problem, solver), problem.files), checkpoint=checkpoint)
     return dataclasses.replace(
-        first, run=lambda: _refined(first.run(), functools.partial(planned, checkpoint=checkpoint))
+        first, run=lambda: _refine_grid(first.run(), free, functools.partial(planned, checkpoint=checkpoint))
     )
 
 
@@ -96,14 +97,14 @@ def _plan_on_grid(
         require_bearable(choice, inputs.settings)
         return attempts.improved(inputs, attempts.run(inputs, choice, spent)).settled()
 
-    return Plan(choice.method.name, choice.reason, choice.route.seconds, run)
+    return Plan(choice.method.name, choice.reason, choice.route.seconds, run, choice.route.doubt)
 
 
 def _solve(problem: Problem, settings: Settings) -> Result:
     return _plan_on_grid(problem, settings).run()
 
 
-def _checked(result: Result) -> Result:
+def _with_grid_errors(result: Result) -> Result:
     """With the errors of its grid, if those were asked for."""
     if not result.settings.grid_check or result.step < result.problem.steps:
         return result
@@ -111,16 +112,15 @@ def _checked(result: Result) -> Result:
     return dataclasses.replace(GridCheck.of(result, _solve).applied(result), seconds=time.perf_counter() - began)
 
 
-def _refined(result: Result, planned: Callable[[Problem], Plan]) -> Result:
+def _refine_grid(result: Result, free: FreeGrid, planned: Callable[[Problem], Plan]) -> Result:
     """On finer grids, until the error of the grid is within epsilon, or no finer one can be run."""
     began, settings = time.perf_counter() - result.seconds, result.settings
     while settings.grid_check and result.step == result.problem.steps:
         check, limit = GridCheck.of(result, _solve), "max_memory"
         for shape in check.finer_shapes(result):
             try:
-                if ((finer := planned(result.problem.on_grid(shape))).seconds or 0.0) <= (
-                    settings.max_seconds or _PATIENCE
-                ):
+                finer = planned(on_grid(free, shape, result.problem.files))
+                if (finer.seconds or 0.0) <= (settings.max_seconds or _PATIENCE):
                     result = finer.run()
                     break
                 limit = "max_seconds"
@@ -169,7 +169,7 @@ def simulate_batch(
     results, failures = [], []
     for index, (inputs, outcome) in enumerate(zip(runs, outcomes, strict=True)):
         try:
-            results.append(_checked(attempts.improved(inputs, outcome).settled()))
+            results.append(_with_grid_errors(attempts.improved(inputs, outcome).settled()))
         except BudgetError as error:
             results.append(error.result)
             failures.append(f"problems[{index}]: {error}")

@@ -50,7 +50,7 @@ def test_ci_calls_the_readmes_test_command():
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: qlbm_tn\.(\w+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.M)
-    assert sorted(listed) == sorted({*qt.__all__, *qt._HOMES} - {"__version__"})
+    assert sorted(listed) == sorted(set(dir(qt)) - {"__version__"})
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 
 import qlbm_tn as qt
 from qlbm_tn.methods import dense, march
-from qlbm_tn.planning import handover
+from qlbm_tn.planning import attempts
 from qlbm_tn.run.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
@@ -67,8 +67,8 @@ def test_a_run_is_handed_over_with_its_spent_budget(monkeypatch, first, second):
         self.verdict = (second, "a test said so") if self._method == first and step >= 30 else None
         return bool(self.verdict)
 
-    monkeypatch.setattr(handover.Referee, "gives_up", gives_up)
-    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: handover.prepared(first, inputs))
+    monkeypatch.setattr(attempts.Referee, "gives_up", gives_up)
+    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: attempts.prepare_method(first, inputs))
     problem = CHANNEL.replace(steps=60) if second == "march" else CHANNEL
     seen, exact = [], qt.simulate(problem, method="dense", device="cpu", probes=[[70, 9]])
     result = qt.simulate(
@@ -90,7 +90,7 @@ def test_a_run_is_handed_over_with_its_spent_budget(monkeypatch, first, second):
 def test_the_referee_forgives_one_slow_window_and_not_two(monkeypatch):
     monkeypatch.setattr(dense, "seconds", lambda inputs: 1.0)
     monkeypatch.setattr(march, "least_seconds", lambda inputs: 0.1)
-    referee = handover.Referee(Inputs(ROTATION, qt.Settings()), "march")
+    referee = attempts.Referee(Inputs(ROTATION, qt.Settings()), "march")
     times = [(0, 0.0), (1, 10.0), (1000, 10.2), (1001, 10.4)]  # the first step compiles
     assert not any(referee.gives_up(*moment) for moment in times)
     assert referee.gives_up(1002, 10.6)
@@ -99,8 +99,8 @@ def test_the_referee_forgives_one_slow_window_and_not_two(monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "leap"])
 def test_a_leap_that_outgrows_its_memory_on_a_small_grid_is_finished_by_another_method(monkeypatch, method):
-    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: handover.prepared("leap", inputs))
-    monkeypatch.setattr(handover.Referee, "gives_up", lambda *_: False)
+    monkeypatch.setattr("qlbm_tn.planning.choice._quickest", lambda inputs: attempts.prepare_method("leap", inputs))
+    monkeypatch.setattr(attempts.Referee, "gives_up", lambda *_: False)
     problem = qt.Problem([2048], 0.51, 20_000, ["0.1*sin(2*pi*x/Nx)"], "1 + cos(2*pi*x/Nx)")
     result = qt.simulate(problem, 1e-3, method, max_memory=0.01)
     assert (result.method, result.step) == ("dense", 20_000)

@@ -134,7 +134,7 @@ class Axis(Basis):
 
     @property
     def description(self) -> Array:
-        """Whole numbers from which ``choice.described`` makes it again."""
+        """Whole numbers from which ``choice.axis_from_description`` makes it again."""
         raise NotImplementedError
 
     @property

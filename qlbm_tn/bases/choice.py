@@ -124,12 +124,13 @@ def _waves(length: int, reach: int) -> Axis:
     return Waves(length, reach)
 
 
-def described(length: int, wraps: bool, description: Array) -> Axis:
+def axis_from_description(length: int, wraps: bool, description: Array) -> Axis:
     """The axis that has this ``description``."""
     if len(cuts := np.flatnonzero(np.diff(description) == 0)):
         parts = np.split(description, cuts + 1)
-        return _joined(
-            [_built(int(own[-1] - own[0]), False, own - own[0], BasisLimits(len(own) + DEGREE)) for own in parts], wraps
+        return _join_pieces(
+            [_build_axis(int(own[-1] - own[0]), False, own - own[0], BasisLimits(len(own) + DEGREE)) for own in parts],
+            wraps,
         )
     if len(description) > 1:
         return Splines(description, wraps)
@@ -141,16 +142,16 @@ def _even_breaks(length: int, cells: int) -> Array:
     return np.unique(np.append(np.arange(cells) * length // cells // grain * grain, length))
 
 
-def _built(length: int, wraps: bool, description: Array, limits: BasisLimits) -> Axis:
+def _build_axis(length: int, wraps: bool, description: Array, limits: BasisLimits) -> Axis:
     size = 2 * int(description[0]) + 1 if len(description) == 1 else len(description) - 1 + DEGREE * (not wraps)
     if length <= _SHORTEST or size > _NEARLY_ALL * length:
         description, size = np.array([-1]), length
     if size > limits.size:
         raise TooLargeError
-    return described(length, wraps, description)
+    return axis_from_description(length, wraps, description)
 
 
-def _joined(pieces: Sequence[Axis], wraps: bool) -> Axis:
+def _join_pieces(pieces: Sequence[Axis], wraps: bool) -> Axis:
     whole = Pieces(pieces, wraps)
     return Nodes(whole.length, wraps) if all(piece.complete for piece in pieces) else whole
 
@@ -163,11 +164,11 @@ def _spans(length: int, interfaces: Sequence[int]) -> list[tuple[int, int]]:
 def first_axis(length: int, wraps: bool, limits: BasisLimits, interfaces: Sequence[int] = ()) -> Axis:
     if interfaces:
         spans = [(own, max(_FIRST_CELLS * own // length, 4)) for _, own in _spans(length, interfaces)]
-        return _joined([_built(own, False, _even_breaks(own, cells), limits) for own, cells in spans], wraps)
-    return _built(length, wraps, np.array([_FIRST_REACH]) if wraps else _even_breaks(length, _FIRST_CELLS), limits)
+        return _join_pieces([_build_axis(own, False, _even_breaks(own, cells), limits) for own, cells in spans], wraps)
+    return _build_axis(length, wraps, np.array([_FIRST_REACH]) if wraps else _even_breaks(length, _FIRST_CELLS), limits)
 
 
-def graded(
+def graded_axis(
     length: int,
     wraps: bool,
     edges: Mapping[int, float],
@@ -178,7 +179,7 @@ def graded(
     """Splines whose cells shrink towards each of these ``edges``, down to the size that it has."""
     if interfaces:
         pieces = [
-            graded(
+            graded_axis(
                 own,
                 False,
                 {edge - start: size for edge, size in edges.items()},
@@ -188,7 +189,7 @@ def graded(
             )
             for start, own in _spans(length, interfaces)
         ]
-        return _joined(pieces, wraps)
+        return _join_pieces(pieces, wraps)
     laps = np.arange(-wraps, 1 + wraps) * length
     marks, least, breaks = np.add.outer([*edges], laps), np.array([*edges.values()])[:, None], [0]
     while (place := breaks[-1]) < length:
@@ -196,7 +197,7 @@ def graded(
         size = int(min(np.maximum(_GRADING * gaps, least).min(), length / cells))
         grain = 1 << max(size.bit_length() - 4, 0)
         breaks.append(min((place + max(size, 1)) // grain * grain, length))
-    return _built(length, wraps, np.array(breaks), limits)
+    return _build_axis(length, wraps, np.array(breaks), limits)
 
 
 def _next_reach(misfit: Misfit, target: float) -> int:
@@ -213,14 +214,14 @@ def _next_reach(misfit: Misfit, target: float) -> int:
     return reach + math.ceil(min(max(more, reach / 8 + 1), reach + 4))
 
 
-def adapted(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coarsen: bool = False) -> Axis:
+def adapt_axis(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coarsen: bool = False) -> Axis:
     """A basis whose error should be ``target``. With ``coarsen`` it may be coarser in places."""
     length, wraps = axis.length, axis.wraps
     if isinstance(axis, Waves):
         reach = _next_reach(misfit, target)
         if reach <= limits.reach or 2 * reach > _NEARLY_ALL * length:
-            return _built(length, wraps, np.array([reach if coarsen else max(reach, axis.reach)]), limits)
-        return _built(length, wraps, _even_breaks(length, 2 * axis.reach), limits)
+            return _build_axis(length, wraps, np.array([reach if coarsen else max(reach, axis.reach)]), limits)
+        return _build_axis(length, wraps, _even_breaks(length, 2 * axis.reach), limits)
     if axis.complete:
         return axis
     if isinstance(axis, Pieces):
@@ -228,15 +229,15 @@ def adapted(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coar
         for piece, cells, own in zip(axis.pieces, axis.own_cells, axis.functions, strict=True):
             part = Misfit(misfit.squares[cells], misfit.rough[cells], misfit.sizes[own])
             aim = target * math.sqrt(len(part.squares) / len(misfit.squares))
-            pieces.append(adapted(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
-        return _joined(pieces, wraps)
+            pieces.append(adapt_axis(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
+        return _join_pieces(pieces, wraps)
     breaks = moved_knots(
         axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None
     )
-    return _built(length, wraps, breaks, limits)
+    return _build_axis(length, wraps, breaks, limits)
 
 
-def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: BasisLimits, coarsen: bool = False) -> Axis:
+def fit_axis(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: BasisLimits, coarsen: bool = False) -> Axis:
     """``axis``, refined until the errors of all ``needs`` together are within 1, or stop falling."""
     for attempt in range(_MOST_FITS):
         if axis.complete or not needs:
@@ -248,5 +249,5 @@ def fitted(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: BasisL
         )
         if misfit.error <= 1:
             break
-        axis = adapted(axis, misfit, 0.4, limits, coarsen and attempt < _MOST_FITS // 2)
+        axis = adapt_axis(axis, misfit, 0.4, limits, coarsen and attempt < _MOST_FITS // 2)
     return axis

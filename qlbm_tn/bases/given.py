@@ -40,7 +40,7 @@ class GivenField:
         self.size, self._error = field.state.norm() / unit, field.error / unit
         self._weights = [triangle(unfolded(self._separated.centre, axis).T).T for axis in range(len(layout.shape))]
         self._pieces = functools.cache(self._pieces_of)
-        self._along = functools.lru_cache(maxsize=8)(self._projected)
+        self._along = functools.lru_cache(maxsize=8)(self._project_axis)
 
     @property
     def largest(self) -> float:
@@ -50,7 +50,7 @@ class GivenField:
     def _pieces_of(self, axis: int, terms: int) -> ArmPieces:
         return ArmPieces(self._separated.arms[axis], self._weights[axis], terms)
 
-    def _projected(self, axis: int, basis: Axis) -> tuple[Array, Misfit]:
+    def _project_axis(self, axis: int, basis: Axis) -> tuple[Array, Misfit]:
         mosaic = basis.mosaic
         (values, remainders), own = self._pieces(axis, basis.terms).on(mosaic), basis.weighted(mosaic.rule)
         matrix = own.T @ values

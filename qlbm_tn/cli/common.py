@@ -3,22 +3,19 @@
 import contextlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
+import qlbm_tn as qt
 from qlbm_tn.errors import InputError
 
-if TYPE_CHECKING:
-    from qlbm_tn.problem.problem import Problem
 
-
-def read_case(case: Path) -> "Problem":
+def read_case(case: Path) -> "qt.Problem":
     """A file, or else the example of that name."""
-    from qlbm_tn.problem.gallery import example, example_names
-    from qlbm_tn.problem.problem import Problem
 
-    return example(str(case)) if str(case) in example_names() and not case.is_file() else Problem.from_file(case)
+    return (
+        qt.example(str(case)) if str(case) in qt.example_names() and not case.is_file() else qt.Problem.from_file(case)
+    )
 
 
 def check_outputs(inputs: Iterable[Path], outputs: Mapping[str, Path | None]) -> None:

@@ -79,7 +79,7 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
     Without CASE it takes the paper's 1D hill at tau 1.3, for 64 steps.
     """
     from qlbm_tn.studies import refinement
-    from qlbm_tn.studies.cost_table import power
+    from qlbm_tn.studies.costs import power
     from qlbm_tn.studies.figures import amplification_figure
     from qlbm_tn.writers.figures import save_figure
 

@@ -10,18 +10,14 @@ import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, read_case, say
 from qlbm_tn.cli.painter import painter
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
-
-if TYPE_CHECKING:
-    from qlbm_tn.planning.choice import Plan
-    from qlbm_tn.results.result import Result
-
 
 # A run that is expected to take longer than this says so before it starts.
 _LONG = 600.0
@@ -103,7 +99,6 @@ def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -
     outputs = _Outputs.take(options)
     with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
         from qlbm_tn.problem.methods import METHODS
-        from qlbm_tn.simulation import plan
 
         problem = read_case(case)
         outputs.check(problem.files)
@@ -115,7 +110,7 @@ def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -
             outputs.checkpoint or (outputs.scratch if method == "auto" or METHODS[method].resumable else None) or True
         )
         options["probes"] = [place.split(",") for place in probes] or None
-        _carry_out(functools.partial(plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
+        _carry_out(functools.partial(qt.plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
 
 
 @click.command()
@@ -127,10 +122,9 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
     outputs = _Outputs.take(options)
     outputs.out, outputs.checkpoint = outputs.out or file, outputs.checkpoint or (None if outputs.out else file)
     with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.results.opening import load
         from qlbm_tn.simulation import plan_resuming
 
-        earlier = load(file)
+        earlier = qt.load(file)
         check_outputs([file], {"--plot": outputs.plot, "--animate": outputs.animate})
         outputs.check(earlier.problem.files)
         outputs.choose_scratch(file)
@@ -138,7 +132,7 @@ def resume(file: Path, steps: Any, **options: Any) -> None:
         _carry_out(functools.partial(plan_resuming, earlier, steps, checkpoint=kept, **options), outputs, paint, False)
 
 
-def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
+def _carry_out(planned: Callable[..., "qt.Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
     from qlbm_tn.planning.choice import duration
     from qlbm_tn.results.picture import picture
     from qlbm_tn.run.observer import ProgressBar
@@ -148,6 +142,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
         chosen = planned(callback=callback)
         if chosen.seconds and chosen.seconds > _LONG:
             notice = f"This {chosen.method} may take {duration(chosen.seconds)}. It runs because {chosen.reason}."
+            notice += f" That is a guess, as it cannot know {chosen.doubt}." * bool(chosen.doubt)
             say(notice + ' Method "auto" may find a leap.' * forced_march)
         try:
             result = chosen.run()
@@ -183,7 +178,7 @@ def _carry_out(planned: Callable[..., "Plan"], outputs: _Outputs, paint: Any, fo
         raise failure
 
 
-def _rescue(result: "Result") -> Path:
+def _rescue(result: "qt.Result") -> Path:
     try:
         path = Path(tempfile.mkdtemp(prefix="qlbm-tn-")) / "result.h5"
     except OSError as error:
@@ -192,7 +187,7 @@ def _rescue(result: "Result") -> Path:
     return path
 
 
-def _save(result: "Result", path: Path) -> None:
+def _save(result: "qt.Result", path: Path) -> None:
     """If the path has gone bad during the run, the result is kept in the temporary folder."""
     try:
         result.save(path)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, say
 from qlbm_tn.errors import InputError
 
@@ -14,9 +15,8 @@ from qlbm_tn.errors import InputError
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as one JSON object.")
 def info(file: Path, as_json: bool) -> None:
     """Summarise the result in FILE."""
-    from qlbm_tn.results.opening import load
 
-    result = load(file)
+    result = qt.load(file)
     click.echo(json.dumps(result.summary() | {"snapshots": list(result.snapshots)}) if as_json else str(result))
 
 
@@ -28,9 +28,8 @@ def info(file: Path, as_json: bool) -> None:
 @click.option("--streamlines", is_flag=True, help="Draw the flow too.")
 def plot(file: Path, out: Path | None, streamlines: bool) -> None:
     """Draw the result in FILE."""
-    from qlbm_tn.results.opening import load
 
-    result = load(file)
+    result = qt.load(file)
     out = out or file.with_suffix(".png")
     check_outputs([file, *result.problem.files], {"--out": out})
     if out.suffix.lower() == ".gif":
@@ -50,9 +49,8 @@ def plot(file: Path, out: Path | None, streamlines: bool) -> None:
 @click.option("--populations", is_flag=True, help="Also export each population.")
 def export(file: Path, out: Path | None, window: str | None, coarsen: str, populations: bool) -> None:
     """Export the result in FILE for ParaView, NumPy or xarray."""
-    from qlbm_tn.results.opening import load
 
-    result, sides = load(file), coarsen.split(",")
+    result, sides = qt.load(file), coarsen.split(",")
     out = out or file.with_suffix(".pvd")
     check_outputs([file, *result.problem.files], {"--out": out})
     cuts = None if window is None else [_read_slice(part) for part in window.split(",")]

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, read_case, say
 from qlbm_tn.errors import DeviceError, Error, InputError
 
@@ -21,7 +22,6 @@ from qlbm_tn.errors import DeviceError, Error, InputError
 def converge(case: Path, levels: int, epsilon: float, plot: Path | None) -> None:
     """Refine CASE under diffusive scaling, and fit the order of its error against the analytic hill."""
     from qlbm_tn.studies.figures import convergence_figure
-    from qlbm_tn.studies.refinement import convergence
     from qlbm_tn.writers.figures import save_figure
 
     problem = read_case(case)
@@ -33,7 +33,7 @@ def converge(case: Path, levels: int, epsilon: float, plot: Path | None) -> None
         grid, note = " x ".join(map(str, level.shape)), "" if level.resolved else "  (too near the bound to fit)"
         click.echo(f"{grid:>22}{level.steps:16}{level.error:12.3e}{level.error_bound:14.1e}{note}")
 
-    study = convergence(problem, levels, epsilon, show)
+    study = qt.convergence(problem, levels, epsilon, show)
     click.echo("no order can be fitted: lower --epsilon" if math.isnan(study.order) else f"order {study.order:.3f}")
     if plot:
         save_figure(convergence_figure(study), plot)
@@ -92,10 +92,10 @@ def _read_values(text: str) -> tuple[str, list[Any]]:
 @click.option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler.")
 def sweep(case: Path, over: tuple[str, ...], out: Path, plot: Path | None, workers: int, cluster: str | None) -> None:
     """Run CASE for every combination of some keys: size, tau, epsilon, method, initial.0.sigma or any other."""
-    from qlbm_tn.problem.gallery import example_names, example_path
+    from qlbm_tn.problem.gallery import example_path
     from qlbm_tn.studies import sweeps
 
-    source = example_path(str(case)) if str(case) in example_names() and not case.is_file() else case
+    source = example_path(str(case)) if str(case) in qt.example_names() and not case.is_file() else case
     keys, plot = dict(map(_read_values, over)), plot or out.with_suffix(".png")
     if len(keys) < len(over):
         raise InputError("--over names a key twice. Give all its values at once.")
@@ -151,11 +151,11 @@ def doctor(device: str | None, measure: bool) -> None:
 @click.argument("name", required=False)
 def examples(name: str | None) -> None:
     """List the example cases, or print the one called NAME to start a case of your own."""
-    from qlbm_tn.problem.gallery import example_names, example_path
+    from qlbm_tn.problem.gallery import example_path
 
     if name is not None:
         click.echo(example_path(name).read_text(encoding="utf-8"), nl=False)
         return
-    for each in example_names():
+    for each in qt.example_names():
         headline = example_path(each).read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
         click.echo(f"{each:<14}{headline}")

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Scheme
-from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 
 

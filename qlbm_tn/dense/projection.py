@@ -18,7 +18,7 @@ from qlbm_tn.dense.matrices import StepMatrices, multigrid
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.boundary import Face
-from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.problem import Problem, varied
 from qlbm_tn.problem.sources import SCAN_LIMIT, Frames, Samples, Source, mesh
 from qlbm_tn.problem.velocity import THROUGH, across_face
 from qlbm_tn.support.display import activity
@@ -102,7 +102,7 @@ def _frame_by_frame(problem: Problem, frames: Sequence[Frames]) -> tuple[tuple[S
     flows, kept = [], []
     for values in zip(*(part.values for part in frames), strict=True):
         moment = [Samples(part.key, problem.shape, own) for part, own in zip(frames, values, strict=True)]
-        flow, share = project(problem.in_flow(moment))
+        flow, share = project(varied(problem, velocity=tuple(moment)))
         flows.append([part.given for part in flow])
         kept.append(share)
     return tuple(

@@ -15,7 +15,7 @@ from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.medium import Medium, Rule
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Source, mesh
-from qlbm_tn.scheme import unsteady
+from qlbm_tn.scheme import dynamics
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
 
 # A velocity that does not separate is evaluated for as many steps at once as make this many values.
@@ -154,7 +154,7 @@ class FlowTerms:
     def __init__(self, problem: Problem, first: int, xp: Any) -> None:
         self._problem, self._xp, self._nodes = problem, xp, mesh([0] * len(problem.shape), problem.shape)
         self.terms, self.velocity_errors = [], [0.0] * len(problem.shape)
-        modes = None if problem.steady else unsteady.modes(problem)
+        modes = None if problem.steady else dynamics.flow_modes(problem)
         if modes and len(modes) <= MOST_MODES:
             for mode in modes:
                 self._add_mode(mode, first)
@@ -166,7 +166,7 @@ class FlowTerms:
         mixing, self.mixing_error = mixing_terms(problem, xp)
         self.terms += mixing
 
-    def _add_mode(self, mode: unsteady.Mode, first: int) -> None:
+    def _add_mode(self, mode: dynamics.Mode, first: int) -> None:
         peak = float(abs(mode.factors).max())
         for axis, source in enumerate(mode.velocity):
             values, errors = source.measured(self._nodes, 8 * UNIT_ROUNDOFF)

@@ -16,12 +16,20 @@ from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.evaluation import largest_size, largest_step
 from qlbm_tn.expression.series import Series, closed_form
 from qlbm_tn.expression.tree import separate
-from qlbm_tn.growth.local_norms import contraction, from_nodes, link_changes, meshes, outward_range, representatives
+from qlbm_tn.growth.local_norms import (
+    contraction,
+    from_nodes,
+    link_changes,
+    meshes,
+    outward_range,
+    representatives,
+    slowest_relaxation,
+)
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
-from qlbm_tn.scheme import unsteady
-from qlbm_tn.scheme.flow import coefficient_ranges
-from qlbm_tn.support.floats import Array
+from qlbm_tn.scheme import dynamics
+from qlbm_tn.scheme.flow import coefficient_ranges, largest_ratio
+from qlbm_tn.support.floats import Array, exp
 
 _LATTICE_POINTS = 2**16
 _MOST_LATTICE_TERMS = 256
@@ -30,6 +38,8 @@ _VISIT = 2**12
 _MANY_STEPS = 10**11
 # Where the logarithm of the growth over a whole run is below this, no tighter proof is sought.
 _NEGLIGIBLE = 1e-3
+# Errors are only summed in squares while that lets them grow by no more than this times as much over the whole run.
+_MOST_EXTRA_GROWTH = 30.0
 
 
 class Growth(NamedTuple):
@@ -61,7 +71,7 @@ def step_growth(problem: Problem) -> Growth:
 def less_damped_growth(problem: Problem, share: float = 0.5) -> float:
     """A bound on the logarithm of the norm of any step without its decay, if a collision damped only this share."""
     kappa = share * contraction(problem)
-    if (smooth := _smooth(problem, kappa)) and smooth.log_step_norm * problem.steps < 0.5:
+    if (smooth := _smooth_growth(problem, kappa)) and smooth.log_step_norm * problem.steps < 0.5:
         return smooth.log_step_norm
     bounds = _step_bounds(problem, kappa)
     return float(np.max(bounds.log_norms)) + problem.decay if bounds.growth.proved else math.inf
@@ -73,18 +83,18 @@ def step_bounds(problem: Problem) -> StepBounds:
 
 def _step_bounds(problem: Problem, kappa: float) -> StepBounds:
     if problem.steady or not problem.steps:
-        found = _steady(problem.frozen(0), kappa)
-    elif problem.steps <= unsteady.MOST_STEPS and (each := _unsteady(problem, kappa)):
+        found = _steady_growth(problem.frozen(0), kappa)
+    elif problem.steps <= dynamics.MOST_STEPS and (each := _growth_by_step(problem, kappa)):
         norms = each[0] - problem.decay
         return StepBounds(norms, Growth(float(np.maximum(norms, 0.0).mean()), float(each[1].mean())))
     else:
         times = [problem.steps * k // 16 for k in range(16)]
-        found = _smooth(problem, kappa) or _sampled(problem, kappa, times)
+        found = _smooth_growth(problem, kappa) or _growth_from_samples(problem, kappa, times)
     log_norm = found.log_step_norm - problem.decay
     return StepBounds(log_norm, found._replace(log_step_norm=max(log_norm, 0.0)))
 
 
-def _steady(problem: Problem, kappa: float) -> Growth:
+def _steady_growth(problem: Problem, kappa: float) -> Growth:
     sources = problem.velocity
     if (
         kappa > 0
@@ -100,7 +110,7 @@ def _steady(problem: Problem, kappa: float) -> Growth:
         changes, divergence = _differences(problem, waves)
         norm, rho = _from_bounds(problem, kappa, changes, divergence, _rho_of_waves(problem, waves))
         return Growth(float(norm), float(rho))
-    found = [smooth] if (smooth := _smooth(problem, kappa)) else []
+    found = [smooth] if (smooth := _smooth_growth(problem, kappa)) else []
     if smooth and smooth.log_step_norm * max(problem.steps, 1) < _NEGLIGIBLE:
         return smooth
     if nodes <= SCAN_LIMIT or any(isinstance(source, Samples) for source in sources):
@@ -113,33 +123,33 @@ def _steady(problem: Problem, kappa: float) -> Growth:
             norm, rho = _from_bounds(problem, kappa, changes, changes.sum(), math.inf)
             found.append(Growth(float(norm), float(rho)))
     if not found:
-        return _sampled(problem, kappa, [0])
+        return _growth_from_samples(problem, kappa, [0])
     return Growth(min(one.log_step_norm for one in found), min(one.log_rho for one in found))
 
 
-def _smooth(problem: Problem, kappa: float) -> Growth | None:
+def _smooth_growth(problem: Problem, kappa: float) -> Growth | None:
     links = link_changes(problem)
     if links is None:
         return None
     low = coefficient_ranges(problem)[0]
     if not (links.changes < low / 2).all():
         return None
-    norm, rho = _sufficient(kappa, low - links.changes, *links, math.inf)
+    norm, rho = _least_sufficient_norm(kappa, low - links.changes, *links, math.inf)
     return Growth(float(norm), float(rho))
 
 
-def _sampled(problem: Problem, kappa: float, times: Sequence[int]) -> Growth:
+def _growth_from_samples(problem: Problem, kappa: float, times: Sequence[int]) -> Growth:
     norm, rho = np.mean([from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0).tolist()
     return Growth(norm, rho, proved=False)
 
 
-def _unsteady(problem: Problem, kappa: float) -> tuple[Array, Array] | None:
+def _growth_by_step(problem: Problem, kappa: float) -> tuple[Array, Array] | None:
     """The two logarithms for each step, if they can be proved one by one."""
     steps = problem.steps
     if steps * max(math.prod(representatives(problem)), _VISIT) <= SCAN_LIMIT // 2:
         norms, rhos = np.array([from_nodes(problem, kappa, meshes(problem), step) for step in range(steps)]).T
         return norms, rhos
-    modes = unsteady.modes(problem) if problem.periodic else None
+    modes = dynamics.flow_modes(problem) if problem.periodic else None
     series = [waves for mode in modes or () if (waves := _waves(mode.velocity))]
     if not modes or len(series) < len(modes):
         return None
@@ -233,10 +243,12 @@ def _from_bounds(
 ) -> tuple[Array, Array]:
     """From bounds on the change of each a_i over its link, on the last axis, and on their sum at a node."""
     low, high = coefficient_ranges(problem)
-    return _sufficient(kappa, low, np.minimum(changes, high - low), divergence, rho)
+    return _least_sufficient_norm(kappa, low, np.minimum(changes, high - low), divergence, rho)
 
 
-def _sufficient(kappa: float, low: Array, change: Array, divergence: Array | float, rho: float) -> tuple[Array, Array]:
+def _least_sufficient_norm(
+    kappa: float, low: Array, change: Array, divergence: Array | float, rho: float
+) -> tuple[Array, Array]:
     """The least norm that meets the sufficient condition, and rho_h, for a_i that stay above ``low``."""
     log_rho = np.minimum(rho, np.log1p((change / low).max(axis=-1)) / 2)
     spread, excess = (change**2 / low).sum(axis=-1), np.zeros_like(log_rho)
@@ -251,3 +263,89 @@ def _sufficient(kappa: float, low: Array, change: Array, divergence: Array | flo
         excess = np.where(enough, excess, np.minimum(1.0001 * needed, 1.0))
     plain = log_rho + math.log(max(1 - kappa, 1.0)) / 2
     return np.where(enough, np.minimum(np.log1p(excess) / 2, plain), plain), log_rho
+
+
+class Stability(NamedTuple):
+    """How a step treats an error.
+
+    Attributes:
+        log_growth: of any error, in a step.
+        damped_log_growth: the same, where half of the damping of a collision is kept for the sums of squares.
+        gains: what the roots of the sums of squares are multiplied by. None where errors cannot be summed that way.
+        halving: a number of steps within which any error falls to half, if there is one.
+        streaming_norm: a bound on the norm of streaming alone.
+    """
+
+    log_growth: float
+    damped_log_growth: float
+    gains: tuple[float, float] | None
+    halving: float
+    streaming_norm: float
+
+
+def per_pair(problem: Problem) -> float:
+    """Two opposite populations with a sum s and a difference j have at most this times |(s, j)| as their g."""
+    return 1 / math.sqrt(2 * float(coefficient_ranges(problem)[0][1:].min()))
+
+
+def per_rest(problem: Problem) -> float:
+    """The same for the population at rest."""
+    return 1 / math.sqrt(problem.lattice.rest_weight)
+
+
+def streaming_norm(problem: Problem) -> float:
+    low, high = coefficient_ranges(problem)
+    copies = 2 if problem.scheme.copying_axes else 1
+    return largest_ratio(problem) * math.sqrt(copies * float(high[1:].max() / low[1:].min()))
+
+
+def _gains(kappa: float, log_growth: float) -> tuple[float, float]:
+    """The last residual before a collision is not damped, and the first one after a collision is streamed."""
+    gain = math.sqrt(2 / kappa)
+    return 1 + gain * math.sqrt(max(1 - kappa, 0.0)), gain * exp(max(log_growth, 0.0))
+
+
+def _halving_by_decay(log_growth: float) -> float:
+    return float(math.ceil(math.log(2) / -log_growth)) if log_growth < -1e-30 else math.inf
+
+
+def proved_stability(problem: Problem, decay: float, bounds: StepBounds) -> Stability:
+    kappa = contraction(problem)
+    growth = float(np.max(bounds.log_norms)) + (problem.decay - decay)
+    if kappa > 0 and not problem.scheme.copying_axes:
+        undecayed = max(less_damped_growth(problem), 0.0)
+        damped = max(undecayed - decay, growth)
+        if (max(damped, 0.0) - max(growth, 0.0)) * problem.steps <= math.log(_MOST_EXTRA_GROWTH):
+            halving = min(_halving_by_decay(damped), _halving_by_faces(problem, kappa, undecayed))
+            return Stability(growth, damped, _gains(kappa, undecayed), halving, streaming_norm(problem))
+    return Stability(growth, growth, None, _halving_by_decay(growth), streaming_norm(problem))
+
+
+def weighted_stability(problem: Problem, decay: float, log_growth: float) -> Stability:
+    """From the growth of a step in a weighted norm, in which nothing is known of damping."""
+    growth = log_growth + (problem.decay - decay)
+    return Stability(growth, growth, None, math.inf, streaming_norm(problem))
+
+
+def estimated_stability(problem: Problem, decay: float) -> Stability:
+    """As if no step magnified an error. The caller multiplies the bound by the growth that it expects."""
+    kappa = 1 - slowest_relaxation(problem) ** 2
+    halving = min(_halving_by_decay(-decay), _halving_by_faces(problem, kappa, 0.0))
+    return Stability(-decay, -decay, _gains(kappa, 0.0), halving, streaming_norm(problem))
+
+
+def _halving_by_faces(problem: Problem, kappa: float, log_growth: float) -> float:
+    """Any mass can be written as a flux out through a face that holds a value, and that bounds how long it stays."""
+    lengths = [
+        length
+        for length, pair in zip(problem.shape, problem.boundary, strict=True)
+        if any(face.law.reflected == -1 and not face.law.balanced for face in pair)
+    ]
+    if not lengths:
+        return math.inf
+    as_flux = (2 * min(lengths) + 1) / 3 * per_pair(problem) + per_rest(problem) / 2
+    as_flux = (as_flux + 1) * problem.capacity_gain - 1
+    root = math.sqrt(2 / kappa) * (math.sqrt(max(1 - kappa, 0.0)) * (as_flux + 1) + as_flux)
+    steps = float(math.ceil((2.6 * root) ** 2))
+    left = exp(2 * max(log_growth, 0.0) * steps) * (root / math.sqrt(steps) + (as_flux + 1) / steps)
+    return steps if left <= 0.5 else math.inf

@@ -21,9 +21,9 @@ from qlbm_tn.backends.linalg import svd
 from qlbm_tn.expression import intervals
 from qlbm_tn.loading.expansion import Expansion, Line, expand
 from qlbm_tn.problem.diffusivity import omegas
+from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, tiles
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.flow import coefficient_ranges
@@ -312,7 +312,7 @@ def outward_range(problem: Problem, axis: int, side: int) -> tuple[float, float]
     source, span = problem.velocity[axis], problem.velocity_ranges[axis]
     least, most = (span.low - source.error, span.high + source.error) if span.proved else (-1.0, 1.0)
     if isinstance(source, Formula):
-        edges = [_graded(length, 6 // len(source.tree.axes | {axis})) for length in source.varying]
+        edges = [_graded_edges(length, 6 // len(source.tree.axes | {axis})) for length in source.varying]
         edges[axis] = np.arange(2) + side * (source.shape[axis] - 1)
         firsts, lasts = np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] - 1 for edge in edges))
         found = intervals.over_boxes(source.tree, firsts, lasts)
@@ -320,7 +320,7 @@ def outward_range(problem: Problem, axis: int, side: int) -> tuple[float, float]
     return (least, most) if side else (-most, -least)
 
 
-def _graded(length: int, fineness: int) -> Array:
+def _graded_edges(length: int, fineness: int) -> Array:
     near = np.round(np.geomspace(1, length, max(fineness * length.bit_length() // 2, 2)))
     even = np.linspace(0, length, 16 * fineness + 1).round()
     return np.unique(np.concatenate([near, length - near, even]).astype(np.int64))

@@ -213,7 +213,7 @@ def _solved_runs(problem: Problem, norm: WeightedNorm, transposed: bool) -> Iter
 def _solving_seconds(problem: Problem) -> float:
     """A rough estimate for a sparse factorisation, which fills in with the nodes of a cross-section."""
     size = problem.lattice.size * math.prod(problem.shape)
-    return TIMINGS.sparse_import + size * (
+    return TIMINGS.sparse_solve + size * (
         TIMINGS.sparse_unknown + TIMINGS.sparse_fill * (size / max(problem.shape)) ** (len(problem.shape) - 1)
     )
 

@@ -22,12 +22,11 @@ from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.evaluation import binary_size
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, power_of_two, separate, summands
-from qlbm_tn.loading.bounded import BoundedField, Norms, series_field
+from qlbm_tn.loading.bounded import BoundedField, Norms, NotFiniteError, piecewise_field, series_field
 from qlbm_tn.loading.geometry import sphere
-from qlbm_tn.loading.piecewise import NotFiniteError, piecewise_field
 from qlbm_tn.loading.sampling import located_field, sampled_field, tile_values
+from qlbm_tn.problem.entries import Sphere, inside
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.shapes import Sphere, inside
 from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Samples, Source, combined, mesh, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, to_host
 from qlbm_tn.tensor.chain import MPO, MPS

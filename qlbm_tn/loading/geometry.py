@@ -8,8 +8,8 @@ import numpy as np
 
 from qlbm_tn.backends.sweep_lapack import MOST_HEAD
 from qlbm_tn.errors import InputError
+from qlbm_tn.problem.entries import Box, Sphere
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.shapes import Box, Sphere
 from qlbm_tn.problem.sources import SCAN_LIMIT, Source, tiles
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory

@@ -15,7 +15,7 @@ from qlbm_tn.expression import intervals
 from qlbm_tn.expression.evaluation import NEGLIGIBLE
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.problem.sources import SCAN_LIMIT, TILE, Formula, Samples, Source, mesh, tiles
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, namespace, norm, scale, split_scale, to_host
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, namespace, norm, on_device, scale, split_scale
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, add, from_vector
 from qlbm_tn.tensor.layout import Layout
@@ -225,8 +225,8 @@ def with_scale_at_centre(state: MPS, layout: Layout) -> MPS:
 
 
 def is_rough(source: Source) -> bool:
-    """Whether it is a large array of which an even sample has full rank, so that an MPS would be no smaller."""
-    if not isinstance(source, Samples) or source.given.size < _LEAST_ROUGH:
+    """Whether it is a large array on the host, of which an even sample has full rank. Its MPS would be no smaller."""
+    if not isinstance(source, Samples) or source.given.size < _LEAST_ROUGH or on_device(source.given):
         return False
     side = math.isqrt(source.given.size)
     rows = (
@@ -234,7 +234,7 @@ def is_rough(source: Source) -> bool:
         if source.given.ndim > 1
         else source.given[: side**2].reshape(side, side)
     )
-    sample = to_host(rows[:: -(-len(rows) // _SAMPLED), :: -(-rows.shape[1] // _SAMPLED)]).astype(float)
+    sample = rows[:: -(-len(rows) // _SAMPLED), :: -(-rows.shape[1] // _SAMPLED)].astype(float)
     return min(sample.shape) >= _SAMPLED // 4 and np.linalg.matrix_rank(split_scale(sample)[0], rtol=1e-6) > 0.8 * min(
         sample.shape
     )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import NotApplicableError, UncertifiableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.fourier.uniform import UniformLeap
+from qlbm_tn.methods.fourier import UniformLeap
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.results.result import Result

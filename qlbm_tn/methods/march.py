@@ -27,9 +27,8 @@ from qlbm_tn.results.snapshot import MpsPopulations
 from qlbm_tn.run.budget import Budget, Stepper, in_lockstep, require_certifiable, rounding_floor, typical_rounding
 from qlbm_tn.run.driver import Outcome, Recorder
 from qlbm_tn.run.inputs import Inputs, only_sampled
-from qlbm_tn.run.ledger import Ledger, Reached, Route, States
-from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes, read_field
-from qlbm_tn.scheme import unsteady
+from qlbm_tn.run.ledger import Ledger, Reached, Reading, Route, States, nothing_left, read_at_nodes, read_field
+from qlbm_tn.scheme import dynamics
 from qlbm_tn.scheme.dynamics import Injections, StepFactors
 from qlbm_tn.support.display import activity
 from qlbm_tn.support.memory import machine_memory
@@ -63,7 +62,9 @@ def least_seconds(inputs: Inputs) -> float:
     )
     if not problem.steady:
         per_site += (
-            TIMINGS.march_mode if unsteady.modes(problem.with_steps(min(problem.steps, 2))) else TIMINGS.march_rebuild
+            TIMINGS.march_mode
+            if dynamics.flow_modes(problem.with_steps(min(problem.steps, 2)))
+            else TIMINGS.march_rebuild
         )
     per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
     return (

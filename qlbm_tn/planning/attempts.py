@@ -1,4 +1,4 @@
-"""Carrying a plan out. Unless epsilon is relative to the input, that may take more than one attempt.
+"""Carrying a plan out: handing it over if its estimate was wrong, and trying again if its budget was.
 
 The norm of the result is not known beforehand. So an attempt works to a budget relative to the input, and the next one
 corrects that budget by the norm that was found.
@@ -6,12 +6,13 @@ corrects that budget by the norm that was found.
 
 import contextlib
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 from qlbm_tn.errors import InputError, UncertifiableError
-from qlbm_tn.planning.choice import Choice, choose, prepared
-from qlbm_tn.planning.handover import Referee
+from qlbm_tn.planning.choice import DAY, Choice, choose, duration, offers, prepare_method
+from qlbm_tn.problem.methods import BRIEF, METHODS
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.field import MpsField
@@ -20,9 +21,90 @@ from qlbm_tn.run.driver import Checkpoints, Outcome, Recorder, drive
 from qlbm_tn.run.inputs import Inputs, as_value
 from qlbm_tn.run.ledger import Callback, Ledger
 
+# The pace is measured over this many seconds. The better of two such windows counts, as one may hold a compilation.
+_WINDOW = 0.1
+# A rival has to promise this many times the speed.
+_MARGIN = 2.0
+# On a line a leap runs out of room long before the grid does. Even one that was asked for is then finished by a dense
+# run, if that takes no longer than this.
+_STAND_IN_SECONDS = 60.0
 _MOST_ATTEMPTS = 4
 # The relative bound of a point or a flux is first taken to be up to this many times that of the field.
 _LIKELY_LOSS = 100.0
+
+
+class Referee:
+    """For one attempt. Once it has given a method up, ``verdict`` holds the next one and the reason."""
+
+    def __init__(self, inputs: Inputs, method: str) -> None:
+        self._inputs, self._steps = inputs, inputs.problem.steps
+        self._measured: dict[str, float] = {}  # the seconds for a step of each method that has had its turn
+        self._estimate = functools.cache(self._whole_run)
+        self.begin(method)
+
+    def begin(self, method: str) -> None:
+        self._method, self._rate = method, 0.0
+        self._mark: tuple[int, float] | None = None
+        self.verdict: tuple[str, str] | None = None
+
+    @functools.cached_property
+    def _offers(self) -> dict[str, float]:
+        return offers(self._inputs)[0]
+
+    def _whole_run(self, name: str) -> float:
+        with contextlib.suppress(InputError):
+            route = prepare_method(name, self._inputs).route
+            return math.inf if route.outgrows else route.seconds or 0.0
+        return math.inf
+
+    def _rest(self, name: str, step: int, most: float) -> float:
+        """What it would need from ``step`` on. No effort goes into an estimate that cannot be below ``most``."""
+        left = self._steps - step
+        if name in self._measured:
+            return self._measured[name] * left
+        share = left / self._steps if METHODS[name].single_steps else 1.0
+        return self._estimate(name) * share if self._offers[name] * share < most else math.inf
+
+    def _rival(self, step: int, most: float, reliable: bool = False) -> str | None:
+        """The quickest other method, if it needs less than ``most``. A ``reliable`` one has an even pace."""
+        best = None
+        for name in sorted(self._offers, key=self._offers.__getitem__):
+            if (
+                name != self._method
+                and METHODS[name].even_pace >= reliable
+                and (seconds := self._rest(name, step, most)) < most
+            ):
+                best, most = name, seconds
+        return best
+
+    def gives_up(self, step: int, seconds: float) -> bool:
+        """After the present method has taken ``seconds`` to reach ``step``."""
+        self._mark = self._mark or (step, seconds)
+        if seconds - self._mark[1] < _WINDOW or step == self._mark[0]:
+            return False
+        earlier, self._rate = self._rate, (seconds - self._mark[1]) / (step - self._mark[0])
+        self._mark, rate = (step, seconds), min(earlier, self._rate)
+        if leaps := not METHODS[self._method].single_steps:  # it gathers pace, so it may first lose a rival's time
+            most = min(seconds, seconds * (self._steps - step) / step / _MARGIN) - BRIEF / 2
+            rival, why = self._rival(step, most, reliable=True) if most > 0 else None, f"had taken {duration(seconds)}"
+        else:
+            rest = rate * (self._steps - step)
+            rival = self._rival(step, (rest - BRIEF / 2) / _MARGIN) if rest > BRIEF else None
+            why = f"would have needed {duration(rest)} more"
+        if rival:
+            self._measured[self._method] = math.inf if leaps else rate
+            self.verdict = rival, f'at step {step}, "{self._method}" {why}'
+        return bool(rival)
+
+    def stopped_short(self, step: int, asked_for: bool) -> None:
+        """The present method has outgrown its memory at ``step``."""
+        self._measured[self._method] = math.inf
+        rival = None
+        if not asked_for:
+            rival = self._rival(step, DAY)
+        elif len(self._inputs.problem.shape) == 1:
+            rival = self._rival(step, _STAND_IN_SECONDS, reliable=True)
+        self.verdict = (rival, f'at step {step}, "{self._method}" outgrew max_memory') if rival else None
 
 
 def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = None) -> Inputs:
@@ -77,7 +159,7 @@ class Attempts(NamedTuple):
             with inputs.backend.guarded():
                 return inputs, choose(inputs)
         except UncertifiableError as error:
-            return self.chosen(_raised(inputs, error))
+            return self.chosen(_with_larger_budget(inputs, error))
 
     def run(self, inputs: Inputs, choice: Choice, spent: float = 0.0) -> Outcome:
         """One attempt, after ``spent`` seconds. Under "auto", other methods may take it over."""
@@ -86,7 +168,7 @@ class Attempts(NamedTuple):
         try:
             outcome, turns = self._turn(inputs, choice, spent, referee if free else None), []
         except UncertifiableError as error:
-            return self.run(*self.chosen(_raised(inputs, error)), spent)
+            return self.run(*self.chosen(_with_larger_budget(inputs, error)), spent)
         while (result := outcome.result).step < inputs.problem.steps:
             if not referee.verdict and result.facts.outgrew_memory:
                 referee.stopped_short(result.step, asked_for=not free)
@@ -94,7 +176,7 @@ class Attempts(NamedTuple):
                 break
             name, why = referee.verdict
             turns.append({"step": result.step, "from": result.method, "to": name})
-            outcome = self._taken_over(inputs, result, name, f"{why}, so it was handed over", referee if free else None)
+            outcome = self._take_over(inputs, result, name, f"{why}, so it was handed over", referee if free else None)
             outcome.result.details["handovers"] = turns
             referee.verdict = referee.verdict if free else None
         return outcome
@@ -107,15 +189,15 @@ class Attempts(NamedTuple):
         checkpoints = self.checkpoints if choice.method.resumable else None
         return drive(ledger, choice.route, recorder, checkpoints, referee.gives_up if referee else None)
 
-    def _taken_over(self, inputs: Inputs, result: Result, name: str, reason: str, referee: Referee | None) -> Outcome:
+    def _take_over(self, inputs: Inputs, result: Result, name: str, reason: str, referee: Referee | None) -> Outcome:
         """It starts again if it cannot go on within the budget, or would inherit a bound that is only an estimate."""
         if result.certified:
             with contextlib.suppress(InputError):
                 following = inputs.continuing(result)
-                choice = prepared(name, following)._replace(reason=reason)
+                choice = prepare_method(name, following)._replace(reason=reason)
                 if choice.route.fits_at_first:
                     return self._turn(following, choice, 0.0, referee)
-        return self._turn(inputs, prepared(name, inputs)._replace(reason=reason), result.seconds, referee)
+        return self._turn(inputs, prepare_method(name, inputs)._replace(reason=reason), result.seconds, referee)
 
     def improved(self, inputs: Inputs, outcome: Outcome) -> Outcome:
         """``outcome`` if it met its budget, and otherwise the best of further attempts from the start."""
@@ -139,7 +221,7 @@ class Attempts(NamedTuple):
         return outcome
 
 
-def _raised(inputs: Inputs, error: UncertifiableError) -> Inputs:
+def _with_larger_budget(inputs: Inputs, error: UncertifiableError) -> Inputs:
     """Inputs whose working budget the run can keep to. If there are none, ``error`` is raised."""
     if inputs.working_epsilon is None:
         raise error

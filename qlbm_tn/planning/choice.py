@@ -14,7 +14,7 @@ from qlbm_tn.growth.magnification import (
 from qlbm_tn.problem.methods import BRIEF, METHODS, Method, named
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result
-from qlbm_tn.run import readings
+from qlbm_tn.run import ledger
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Route
 from qlbm_tn.support.memory import machine_memory
@@ -32,15 +32,17 @@ class Plan:
     Attributes:
         method: the method that starts. Under "auto" it may hand over to another on the way.
         reason: why it was chosen.
-        seconds: an estimate of the time, which is usually within a factor of five.
+        seconds: an estimate of the time, which is usually within a factor of three.
         run: carries the plan out, as often as it is called, and returns the ``Result``. It refuses a plan of
             more than ``max_seconds``.
+        doubt: what the estimate cannot know, where that could put it further off.
     """
 
     method: str
     reason: str
     seconds: float | None
     run: Callable[[], Result] = field(repr=False, compare=False)
+    doubt: str | None = None
 
 
 def duration(seconds: float) -> str:
@@ -68,7 +70,7 @@ def require_bearable(choice: Choice, settings: Settings) -> None:
 def _why_probes_do_not_fit(inputs: Inputs) -> str | None:
     """For a method that reads them at every step."""
     settings, steps = inputs.settings, inputs.problem.steps
-    size = readings.bytes_of_a_row(inputs) * (steps + 1) * settings.keeps_series
+    size = ledger.bytes_of_a_row(inputs) * (steps + 1) * settings.keeps_series
     if size <= min(settings.max_memory * 2**30, machine_memory() / 3):  # a result takes a copy
         return None
     return (
@@ -82,7 +84,7 @@ def _call(function: str | Callable[[Inputs], Any], inputs: Inputs) -> Any:
     return (pkgutil.resolve_name(function) if isinstance(function, str) else function)(inputs)
 
 
-def prepared(name: str, inputs: Inputs) -> Choice:
+def prepare_method(name: str, inputs: Inputs) -> Choice:
     """Refuses, from the registry, a method that lacks what the run needs."""
     method = METHODS[name]
     inputs.scheme.require_within(method.features, name)
@@ -124,15 +126,15 @@ def choose(inputs: Inputs) -> Choice:
         able = named(lambda method: method.float32)
         raise InputError(f'dtype = "{settings.dtype}" is for the methods {able}, with encoding "tight" or "smooth".')
     if asked in ("auto", "leap") and settings.dtype != "float64":
-        return prepared(_DEFAULT, inputs)._replace(reason=f"only {METHODS[_DEFAULT]} runs in {settings.dtype}")
+        return prepare_method(_DEFAULT, inputs)._replace(reason=f"only {METHODS[_DEFAULT]} runs in {settings.dtype}")
     if asked == "auto":
         return _quickest(inputs)
-    choice = prepared(asked, inputs)
+    choice = prepare_method(asked, inputs)
     if choice.route.fits_at_first or not choice.route.outgrows:
         return choice
     seconds, unfit = offers(inputs)  # it does not even fit at its start, so the default stands in if that is bearable
     if seconds.get(_DEFAULT, math.inf) < DAY:
-        return prepared(_DEFAULT, inputs)._replace(reason=choice.route.outgrows)
+        return prepare_method(_DEFAULT, inputs)._replace(reason=choice.route.outgrows)
     raise _too_large(asked, choice.route.outgrows, unfit)
 
 
@@ -150,7 +152,7 @@ def _quickest(inputs: Inputs) -> Choice:
         if any(seconds[other] <= seconds[name] for other in choices):
             break
         try:
-            route = (choice := prepared(name, inputs)).route
+            route = (choice := prepare_method(name, inputs)).route
         except NotApplicableError as error:
             unfit[name] = f"{METHODS[name]} does not apply: {error.reason}"
             del seconds[name]
@@ -168,7 +170,7 @@ def _quickest(inputs: Inputs) -> Choice:
         raise _too_large("auto", outgrows, unfit)
     if inputs.scheme.beyond(METHODS[_DEFAULT].features):
         raise NotApplicableError("auto", ", and ".join(unfit.values()), "Raise max_memory, or use a smaller grid.")
-    return prepared(_DEFAULT, inputs)._replace(reason=", and ".join(unfit.values()))
+    return prepare_method(_DEFAULT, inputs)._replace(reason=", and ".join(unfit.values()))
 
 
 def _best(inputs: Inputs, choices: dict[str, Choice], seconds: dict[str, float], unfit: dict[str, str]) -> Choice:
@@ -180,10 +182,9 @@ def _best(inputs: Inputs, choices: dict[str, Choice], seconds: dict[str, float],
         for name in others:
             if METHODS[name].even_pace and seconds[name] < 2 * seconds[first] + BRIEF:
                 reason = f"it is nearly as quick as {method}, whose bound might be an estimate"
-                return prepared(name, inputs)._replace(reason=reason)
-    rivals = [
-        f"{METHODS[name]} {'about' if name in choices else 'at least'} {duration(seconds[name])}" for name in others
-    ]
+                return prepare_method(name, inputs)._replace(reason=reason)
+    known = [name for name in others if name in choices or METHODS[name].single_steps]
+    rivals = [f"{METHODS[name]} about {duration(seconds[name])}" for name in known]
     return choices[first]._replace(
         reason=", and ".join([f"{method} should take about {duration(seconds[first])}", *rivals])
     )

@@ -68,7 +68,7 @@ def trend(fine: float, coarse: float, ratio: float, highest: float, noise: float
     return Trend(_SAFETY * max(abs(fine), abs(coarse) / gain) / (gain - 1), order)
 
 
-def _interpolated(result: Result, lines: Sequence[Array], cells: int) -> Array:
+def _interpolate(result: Result, lines: Sequence[Array], cells: int) -> Array:
     """phi on the mesh of these places, in cells of a grid with so many along x. It is NaN next to an obstacle.
 
     The interpolation is cubic, since the error of a linear one would be of the order of that which is measured.
@@ -92,7 +92,7 @@ def _sampled_fields(results: Sequence[Result]) -> Array:
     ratio, count = fine.problem.shape[0] / coarsest.problem.shape[0], round(_SAMPLES ** (1 / len(fine.problem.shape)))
     spans = fine.phi.support(1e-4) if fine.phi.norm() else [slice(0, 1)] * len(fine.problem.shape)
     lines = [(np.unique(np.linspace(span.start, span.stop - 1, count) // ratio) + 0.5) * ratio for span in spans]
-    found = np.array([_interpolated(result, lines, fine.problem.shape[0]).ravel() for result in results])
+    found = np.array([_interpolate(result, lines, fine.problem.shape[0]).ravel() for result in results])
     return found[:, ~np.isnan(found).any(axis=0)]
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.expression.tree import total
+from qlbm_tn.problem.entries import between
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import FACES, Settings
-from qlbm_tn.problem.shapes import between
 from qlbm_tn.problem.sources import Formula, probes
 from qlbm_tn.problem.units import Units, lattice_names
 from qlbm_tn.support.floats import Array

@@ -16,15 +16,13 @@ from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import FACE_RULES, Boundary
 from qlbm_tn.problem.description import HIGH_MACH, Regime, case_rows
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
-from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.entries import read_entries, size_doubt, solid_array
 from qlbm_tn.problem.faces import face_rules, read_boundary
 from qlbm_tn.problem.free_grid import FreeGrid
-from qlbm_tn.problem.lattice import BY_NAME, LATTICES, Lattice
 from qlbm_tn.problem.medium import Medium, loaded
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
-from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature, Scheme
+from qlbm_tn.problem.scheme import BY_NAME, EVERY_LATTICE, LATTICES, Feature, Lattice, Scheme
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.shapes import size_doubt, solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, probes
 from qlbm_tn.problem.units import (
     Units,
@@ -176,8 +174,8 @@ class Problem(Placed):
         if case.get("shape") is None:
             free = FreeGrid.of(case, folder)
             with warnings.catch_warnings(action="ignore"):  # they would speak of a grid that may never run
-                sample = _on_grid(free, free.scaled(_FIRST_LOOK / min(free.base)))
-                self.__dict__.update(_on_grid(free, free.first_shape(sample, sample.solver)).__dict__)
+                sample = on_grid(free, free.scaled(_FIRST_LOOK / min(free.base)))
+                self.__dict__.update(on_grid(free, free.first_shape(sample, sample.solver)).__dict__)
             return
         physical = case.get("length") is not None
         kept = self._read_in_physical_units(case, folder) if physical else self._read_with_flow(case, folder)
@@ -273,7 +271,7 @@ class Problem(Placed):
         """
         problem = object.__new__(cls)
         problem._read(case, Path(), diffusivity_range)
-        return problem._varied(velocity_ranges=tuple(velocity_ranges), files=tuple(files))
+        return varied(problem, velocity_ranges=tuple(velocity_ranges), files=tuple(files))
 
     def _read(self, given: Mapping[str, Any], folder: Path, diffusivity_range: Sequence[float] = ()) -> None:
         case: dict[str, Any] = dict.fromkeys(KEYS) | dict(given)
@@ -382,7 +380,7 @@ class Problem(Placed):
             problem = cls.from_dict(case, Path(path).parent)
         except InputError as error:
             raise InputError(f"{os.fspath(path)}: {error}") from None
-        return problem._varied(files=(Path(path).resolve(), *problem.files))
+        return varied(problem, files=(Path(path).resolve(), *problem.files))
 
     def to_dict(self) -> dict[str, Any]:
         """The case in lattice units. Arrays and functions appear as they were given, and files as their arrays.
@@ -448,16 +446,11 @@ class Problem(Placed):
             case |= {"velocity": self.unprojected_velocity, "project_velocity": True}
         changed_problem = self.from_dict(case | changes)
         fits = {key: misfit for key, misfit in self.fits.items() if key.partition("[")[0] not in changes}
-        return changed_problem._varied(files=(*self.files, *changed_problem.files), fits=fits | changed_problem.fits)
+        return varied(changed_problem, files=(*self.files, *changed_problem.files), fits=fits | changed_problem.fits)
 
     def _held(self) -> Any:
         entries = [entry for key in FIELD_KEYS for entry in self.__dict__.get(key, ())]
         return [entry.given for entry in entries if isinstance(entry, Samples)]
-
-    def _varied(self, **fields: Any) -> "Problem":
-        varied = copy.copy(self)
-        varied.__dict__.update(fields)
-        return varied
 
     def with_steps(self, steps: int) -> "Problem":
         """Do what ``replace(steps=steps)`` does, without evaluating the initial field again.
@@ -475,45 +468,16 @@ class Problem(Placed):
             for entry in self.source
         ]
         faces = read_boundary(self._faces, setting, self.lattice.sound_speed_squared)
-        changed = self._varied(steps=count, steady_state=False, free_grid=None, source=tuple(sources), boundary=faces)
+        changed = varied(self, steps=count, steady_state=False, free_grid=None, source=tuple(sources), boundary=faces)
         if self.steady:
             return changed
         velocity = read_velocity([source.given for source in self.velocity], setting)
-        return changed._varied(velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
-
-    def on_grid(self, shape: Sequence[int]) -> "Problem":
-        """Read a case that left ``shape`` out again.
-
-        Args:
-            shape: a grid in the proportions of its lengths.
-
-        Returns:
-            A new problem.
-
-        Raises:
-            InputError: if the case has a shape of its own.
-        """
-        if self.free_grid is None:
-            raise InputError("this case has a shape of its own. Use replace, or read it again with another.")
-        return _on_grid(self.free_grid, shape)._varied(files=self.files)
-
-    def in_units(self, units: Units, proportions: Sequence[float] = ()) -> "Problem":
-        """Label the same nodes and steps differently.
-
-        Args:
-            units: the new size of a cell and duration of a step.
-            proportions: those of the sides of a cell. Left out, they stay as they are.
-
-        Returns:
-            A new problem.
-        """
-        sides = proportions or self.spacing
-        return self._varied(units=units, spacing=tuple(side / sides[0] * units.dx for side in sides))
+        return varied(changed, velocity=velocity, velocity_ranges=survey_flow(velocity, self.lattice))
 
     def until_settled(self) -> "Problem":
         """The same case as a run, of about as many steps as diffusion takes to cross it, or decay to empty it."""
         steps = min(max(self.shape) ** 2 / self.least_diffusivity, 10 / (self.decay or 1e-300))
-        return self._varied(steps=math.ceil(steps), steady_state=False)
+        return varied(self, steps=math.ceil(steps), steady_state=False)
 
     @property
     def capacity_gain(self) -> float:
@@ -534,18 +498,11 @@ class Problem(Placed):
         Returns:
             A steady problem, which keeps the ranges of the velocity over the whole run.
         """
-        return self if self.steady else self.in_flow([part.at_time(self.shape, step) for part in self.velocity])
-
-    def in_flow(self, velocity: Sequence[Source]) -> "Problem":
-        """The same case in another flow, without any check.
-
-        Args:
-            velocity: its components, as the attribute of that name holds them, and within ``velocity_ranges``.
-
-        Returns:
-            A new problem.
-        """
-        return self._varied(velocity=tuple(velocity))
+        return (
+            self
+            if self.steady
+            else varied(self, velocity=tuple(part.at_time(self.shape, step) for part in self.velocity))
+        )
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))
@@ -671,9 +628,22 @@ class Problem(Placed):
             )
 
 
-def _on_grid(free: FreeGrid, shape: Sequence[int]) -> Problem:
+def varied(problem: Problem, **attributes: Any) -> Problem:
+    """A copy with other attributes, which are not checked."""
+    twin = copy.copy(problem)
+    twin.__dict__.update(attributes)
+    return twin
+
+
+def on_grid(free: FreeGrid, shape: Sequence[int], files: Sequence[Path] = ()) -> Problem:
+    """A case that left its shape out, read for this one. It was read from ``files`` too."""
     problem = Problem.from_dict({**free.case, "shape": shape}, free.folder)
-    return problem._varied(free_grid=free, solver=dataclasses.replace(problem.solver, grid_check=True))
+    return varied(
+        problem,
+        free_grid=free,
+        files=(*files, *problem.files),
+        solver=dataclasses.replace(problem.solver, grid_check=True),
+    )
 
 
 def require_problem(problem: object) -> Problem:

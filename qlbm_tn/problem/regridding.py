@@ -9,7 +9,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import substitute
 from qlbm_tn.problem.medium import PROPERTIES
-from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.problem import Problem, varied
 from qlbm_tn.problem.settings import Asked
 from qlbm_tn.problem.sources import standing_for
 from qlbm_tn.problem.units import Units
@@ -110,6 +110,6 @@ def regridded(problem: Problem, asked: Asked, shape: Sequence[int], duration: fl
         case |= {"time": problem.steps, "steps": math.ceil(problem.steps / duration)}
     found, (dx, dt) = Problem.from_dict(case), problem.units or Units()
     assert found.units is not None
-    return found.in_units(Units(found.units.dx * dx, found.units.dt * dt), problem.spacing), moved.quantities(
-        asked, not problem.units
-    )
+    units = Units(found.units.dx * dx, found.units.dt * dt)
+    spacing = tuple(side / problem.spacing[0] * units.dx for side in problem.spacing)
+    return varied(found, units=units, spacing=spacing), moved.quantities(asked, not problem.units)

@@ -12,12 +12,11 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse, substitute
-from qlbm_tn.problem.entries import read_entries
+from qlbm_tn.problem.entries import read_entries, solid_array
 from qlbm_tn.problem.faces import Written, face_rules, read_profile, read_transfer
-from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.medium import PROPERTIES, Medium, is_tensor, loaded
 from qlbm_tn.problem.outside import Setting
-from qlbm_tn.problem.shapes import solid_array
+from qlbm_tn.problem.scheme import Lattice
 from qlbm_tn.problem.sources import Source, has_frames, read_frames, standing_for
 from qlbm_tn.problem.velocity import read_velocity, rough_speed, split_velocity
 from qlbm_tn.support.floats import is_array

@@ -13,8 +13,8 @@ from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
-from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.outside import Setting, gridded
+from qlbm_tn.problem.scheme import Lattice
 from qlbm_tn.problem.sources import (
     QUICK_SCAN,
     Formula,

@@ -15,7 +15,7 @@ from qlbm_tn.backends.linalg import svd
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.evaluation import Measured
 from qlbm_tn.expression.tree import call, total
-from qlbm_tn.loading.interpolation import interpolant
+from qlbm_tn.loading.expansion import interpolant
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance

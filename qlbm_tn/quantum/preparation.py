@@ -14,10 +14,10 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.tree import as_node, total
 from qlbm_tn.loading.fields import load_field
+from qlbm_tn.problem.entries import between
 from qlbm_tn.problem.probing import Sum, Targets
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.shapes import between
 from qlbm_tn.problem.sources import Formula, Source, mesh
 from qlbm_tn.quantum import gates
 from qlbm_tn.quantum.gates import Gate, Register

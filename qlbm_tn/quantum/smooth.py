@@ -20,8 +20,8 @@ from qlbm_tn.quantum.angles import Angles, centred, too_rough
 from qlbm_tn.quantum.encoding import BlockEncoding
 from qlbm_tn.quantum.gates import Gate, Operation, Register, Shift, multiplexed, prepare
 from qlbm_tn.quantum.grid import Grid
-from qlbm_tn.quantum.tabulation import WaveOracle, WaveSum
 from qlbm_tn.quantum.tight import collision_gates, uniform_collision
+from qlbm_tn.quantum.wiring import WaveOracle, WaveSum
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
 

@@ -1,5 +1,6 @@
 """A result for other tools: a window of it, or averages over blocks, as VTK, NumPy or xarray data."""
 
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -9,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.errors import InputError, require_extra
+from qlbm_tn.errors import require_extra
 from qlbm_tn.problem.units import Units
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import read, refusal
 from qlbm_tn.writers import vtk
-from qlbm_tn.writers.atomic import replacing, replacing_together, require_not_input, require_writable
+from qlbm_tn.writers.atomic import replacing, replacing_together, require_ending, require_not_input, require_writable
 
-FORMATS = ("pvd", "vti", "npy", "nc", "csv")
+export_format = functools.partial(require_ending, endings=("pvd", "vti", "npy", "nc", "csv"), doing="export to")
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,6 @@ def to_xarray(snapshots: Sequence[Snapshot], method: str, selection: Selection) 
         coordinates[axis] = start + spacing * np.arange(len(cells))
     attributes = {"tau": result.problem.tau, "method": method, "certified": int(result.certified)}
     return xarray.Dataset(variables | {"absolute_error_bound": ("time", errors)}, coordinates, attributes)
-
-
-def export_format(path: str | os.PathLike[str]) -> str:
-    ending = Path(path).suffix.lower().removeprefix(".")
-    if ending not in FORMATS:
-        raise InputError(f"cannot export to {os.fspath(path)}: its name must end in .{', .'.join(FORMATS)}.")
-    return ending
 
 
 def export(snapshots: Sequence[Snapshot], method: str, path: str | os.PathLike[str], selection: Selection) -> None:

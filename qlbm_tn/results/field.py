@@ -1,6 +1,7 @@
 """A scalar field to read from: the same calls whether an MPS or an array is behind it."""
 
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import AccuracyWarning, InputError, warn
-from qlbm_tn.results.peaks import highest
+from qlbm_tn.problem.sources import probes
 from qlbm_tn.support.display import as_html, as_text
 from qlbm_tn.support.floats import Array, namespace, norm, on_device, split_scale, to_host
 from qlbm_tn.support.memory import require_memory
@@ -22,10 +23,23 @@ from qlbm_tn.tensor.compress import orthonormalisation_allowance, term_norm
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.writers.figures import View, field_figure
 
+_CLIMBERS, _ROUNDS = 32, 3
 # Blocks with less of the norm than this hold rounding noise. Far from a hill, x^2 would magnify it past the signal.
 _NOISE = 1e-13
 _VISITED, _SEEDS = 2**22, 2**10
 _SMALLER = "Read a strided window such as phi[::1024, ::1024], phi.block_average(512), or phi.at(points)."
+
+
+def highest(values_at: Callable[[Array], Array], shape: Sequence[int], seeds: Array) -> float:
+    """The best of some even nodes and of the ``seeds`` climb to a peak, by steps that halve."""
+    even = np.stack(np.broadcast_arrays(*probes(shape)), axis=-1).reshape(-1, len(shape))
+    nodes = np.concatenate([group[np.argsort(values_at(group))[-_CLIMBERS:]] for group in (even, seeds)])
+    moves, last = np.array([*itertools.product((0, -1, 1), repeat=len(shape))]), np.array(shape) - 1
+    for _, bit in itertools.product(range(_ROUNDS), reversed(range(max(shape).bit_length()))):
+        near = (nodes[:, None] + (moves << bit)).clip(0, last)
+        values = values_at(near.reshape(-1, len(shape))).reshape(len(nodes), -1)
+        nodes = near[np.arange(len(nodes)), values.argmax(axis=1)]
+    return float(values.max())
 
 
 def draws(shots: int, seed: Any, sites: int) -> tuple[int, np.random.Generator]:

@@ -21,7 +21,7 @@ from qlbm_tn.problem.velocity import Range
 from qlbm_tn.quantities.balance import ErrorSizes, ReadingErrors, StepTransport
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.kinds import RESULT_TYPES
-from qlbm_tn.results.quantities import SERIES, LastStep, Probes
+from qlbm_tn.results.quantities import SERIES, LastStep, Probes, quantities_at
 from qlbm_tn.results.records import Facts, History
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import ArrayPopulations, MpsPopulations, Populations, Snapshot
@@ -98,10 +98,12 @@ def _get_last_step(file: Any, problem: Problem, flux_bounds: Array) -> LastStep 
     known = ErrorSizes(*group["sizes"][()].tolist()), ReadingErrors(*group["errors"][()].tolist())
     if "lines" in group:
         return LastStep(*known, [*map(_get_mps, _numbered(group["lines"]))])
-    from qlbm_tn.bases.choice import described  # this needs SciPy, whose import takes longer than opening a file
+    from qlbm_tn.bases.choice import (
+        axis_from_description,
+    )  # this needs SciPy, whose import takes longer than opening a file
 
     pairs = zip(problem.shape, problem.boundary, _numbered(group["bases"]), strict=True)
-    axes = [described(length, low.law.wraps, basis[()]) for length, (low, _), basis in pairs]
+    axes = [axis_from_description(length, low.law.wraps, basis[()]) for length, (low, _), basis in pairs]
     return LastStep(*known, StepTransport(axes, group["fields"][()], [one[()] for one in _numbered(group["leaving"])]))
 
 
@@ -127,7 +129,7 @@ def _read(file: Any, folder: Path) -> Result:
     facts = record.get("facts") or {name: record["details"].get(name) for name in vars(Facts())}  # and those there
 
     def snapshot(group: Any, grid_errors: dict[str, float]) -> dict[str, Any]:
-        found = readings.quantities_at(int(group.attrs["step"]), not record["estimates"]) if readings else {}
+        found = quantities_at(readings, int(group.attrs["step"]), not record["estimates"]) if readings else {}
         return {
             "quantities": {n: dataclasses.replace(one, grid_error=grid_errors.get(n)) for n, one in found.items()},
             "problem": problem,

@@ -203,23 +203,6 @@ class Probes:
         """A name for each column of ``fluxes``, such as "x low"."""
         return [f"{'xyz'[axis]} {_SIDES[side]}" for axis, side in closed_faces(self.problem)]
 
-    def quantities_at(self, step: int, certified: bool) -> dict[str, Quantity]:
-        """Read one row of ``named``.
-
-        Args:
-            step: that of the row.
-            certified: whether the run's bounds are proofs.
-
-        Returns:
-            Each quantity by its name, or nothing if no row has that step.
-        """
-        rows = (self.step == step).nonzero()[0][:1]
-        return {
-            name: Quantity(float(values[row]), float(bounds[row]), certified)
-            for row in rows
-            for name, (values, bounds) in self.named.items()
-        }
-
     def flux(self, axis: str, side: int) -> Array:
         """What left through a face during the step that ended at each row. It is negative where more came in.
 
@@ -282,3 +265,9 @@ def face_column(problem: Problem, axis: str, side: int) -> int:
     if face not in (faces := closed_faces(problem)):
         raise InputError(f"the axis {names[face[0]]} is periodic, so nothing leaves through its faces.")
     return faces.index(face)
+
+
+def quantities_at(probes: Probes, step: int, certified: bool) -> dict[str, Quantity]:
+    """Each by its name, or nothing if no row has that step."""
+    rows, series = (probes.step == step).nonzero()[0][:1], probes.named.items()
+    return {name: Quantity(float(own[0, row]), float(own[1, row]), certified) for row in rows for name, own in series}

@@ -18,7 +18,7 @@ from qlbm_tn.results import storing
 from qlbm_tn.results.export import Selection, export, export_format, to_xarray
 from qlbm_tn.results.field import draws
 from qlbm_tn.results.picture import picture, view
-from qlbm_tn.results.quantities import Probes, Profile, Quantity, face_column
+from qlbm_tn.results.quantities import Probes, Profile, Quantity, face_column, quantities_at
 from qlbm_tn.results.records import Facts, History
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.support.display import as_html, as_text
@@ -136,7 +136,7 @@ class Result(Snapshot):
         if readings := self.readings:  # they give each quantity its series
             self.__dict__["quantities"] = {
                 name: replace(self.quantities.get(name, last), time=readings.time, series=values, bounds=bounds)
-                for name, last in readings.quantities_at(self.step, self.certified).items()
+                for name, last in quantities_at(readings, self.step, self.certified).items()
                 for values, bounds in [readings.named[name]]
             }
 

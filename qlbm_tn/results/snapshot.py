@@ -12,8 +12,8 @@ from qlbm_tn.backends import holder
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import load_field
-from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Lattice
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import mesh
 from qlbm_tn.results.field import ArrayField, Field, MpsField, draws

@@ -15,9 +15,9 @@ from qlbm_tn.dense.cells import Cells, find_links
 from qlbm_tn.dense.grid import DenseGrid, stepping_seconds
 from qlbm_tn.dense.terms import FlowTerms, KernelTerm
 from qlbm_tn.loading.fields import held_values
+from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, mesh, probes
 from qlbm_tn.problem.velocity import THROUGH, across_face
 from qlbm_tn.support.floats import Array, namespace

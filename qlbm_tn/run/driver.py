@@ -26,8 +26,7 @@ from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.results.result import Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.inputs import Inputs, log10_success_probability
-from qlbm_tn.run.ledger import Ledger, Reached, Route
-from qlbm_tn.run.readings import Reading, nothing_left, read_field
+from qlbm_tn.run.ledger import Ledger, Reached, Reading, Route, nothing_left, read_field
 from qlbm_tn.support.values import Finite, read
 from qlbm_tn.writers.atomic import require_writable
 
@@ -97,7 +96,7 @@ class Outcome(NamedTuple):
         """The result, with any warnings that it deserves. Raises ``BudgetError`` if it missed its budget."""
         result, settings = self.result, self.result.settings
         if not self.met:
-            miss(result, settings, self._explained(), self.bound, result.step, result.problem.steps)
+            miss(result, settings, self._explain_miss(), self.bound, result.step, result.problem.steps)
         elif result.relative_error_bound > max(_NOTABLE_ERROR, settings.epsilon) and settings.relative_to == "input":
             warn(_shrunk(result), AccuracyWarning)
         if not result.certified:
@@ -107,7 +106,7 @@ class Outcome(NamedTuple):
             )
         return result
 
-    def _explained(self) -> str:
+    def _explain_miss(self) -> str:
         result = self.result
         working = result.facts.working_epsilon
         if result.settings.relative_to == "quantities" and result.quantities:
@@ -239,12 +238,12 @@ class Recorder:
     def result(self) -> Result:
         """The run as it stands."""
         assert self._last is not None
-        return self._assembled(self._last, self._last.snapshot())
+        return self._assemble_result(self._last, self._last.snapshot())
 
     def rescued(self) -> Result | None:
         """The last good state, moved to the host."""
         state = self._last
-        return self._assembled(state, state.rescue()) if state and state.rescue else None
+        return self._assemble_result(state, state.rescue()) if state and state.rescue else None
 
     def finished(self) -> Outcome:
         ledger, result = self._ledger, self.result()
@@ -252,7 +251,7 @@ class Recorder:
         cause = ledger.shortfall or (ledger.budget.shortfall() if ledger.budget else "raise it")
         return Outcome(result, max([result.error_bound, *own]), cause)
 
-    def _assembled(self, state: Reached, last: Snapshot) -> Result:
+    def _assemble_result(self, state: Reached, last: Snapshot) -> Result:
         ledger, inputs = self._ledger, self._ledger.inputs
         history, moves = ledger.observer.history(), ledger.placement.moves
         history.error_bound[-1] = last.error_bound

@@ -37,6 +37,7 @@ class Progress(Generic[SnapshotT]):
         snapshot: a function that returns the state itself. Call it before the callback returns.
         fraction: on the way to a steady state, the part of the work that is done. Such an entry has the step 0 and only
             a bound, and stays out of the history.
+        done: in a leap, an estimate of the part of its work that is done. Its first steps take far the longest.
     """
 
     step: int
@@ -48,6 +49,7 @@ class Progress(Generic[SnapshotT]):
     norm: float
     snapshot: Callable[[], SnapshotT] = dataclasses.field(repr=False)
     fraction: float | None = None
+    done: float | None = None
 
 
 def require_callback(callback: object) -> None:
@@ -64,6 +66,7 @@ class Observer(Generic[SnapshotT]):
         self._callback = callback
         self._counts, self._amounts = array.array("q"), array.array("d")
         self.snapshots: dict[int, SnapshotT] = {}
+        self.work_done: Callable[[int], float | None] = lambda step: None
 
     @property
     def needs_every_state(self) -> bool:
@@ -86,7 +89,7 @@ class Observer(Generic[SnapshotT]):
         if step in self._wanted:
             self.snapshots[step] = snapshot()
         if self._callback:
-            self._callback(Progress(step, self._steps, bond, *row, snapshot))
+            self._callback(Progress(step, self._steps, bond, *row, snapshot, done=self.work_done(step)))
 
     def announce(self, bound: float, fraction: float) -> None:
         """Tell the callback how far a steady solve has come."""
@@ -174,11 +177,16 @@ class ProgressBar:
 
             self._stop_ticking()
             options = {"unit": "step", "miniters": 1, "mininterval": 0.1 if self._live else 30.0, "file": self._stream}
-            self._steady = progress.fraction is not None
-            options |= {"unit": "%", "bar_format": "{l_bar}{bar}| {elapsed}{postfix}"} if self._steady else {}
-            total = 100 if self._steady else progress.steps
-            self._bar = tqdm(total=total, initial=progress.step, dynamic_ncols=self._live, **options)
-        done = progress.step if not self._steady else 100 if progress.step else round(99 * progress.fraction)
+            self._in_percent = progress.fraction is not None or progress.done is not None
+            options |= (
+                {"bar_format": "{l_bar}{bar}| {elapsed}<{remaining}{postfix}", "smoothing": 0.1}
+                if self._in_percent
+                else {}
+            )
+            total, initial = (100, 0) if self._in_percent else (progress.steps, progress.step)
+            self._bar = tqdm(total=total, initial=initial, dynamic_ncols=self._live, **options)
+        part = progress.done or progress.fraction or progress.step / (progress.steps or 1)
+        done = 100 * part if self._in_percent else progress.step
         if done < self._bar.n:  # another attempt has begun
             self._bar.reset()
         self._bar.set_postfix_str(f"bond {progress.bond}, bound {progress.error_bound:.1e}", refresh=False)

@@ -10,16 +10,17 @@ import numpy as np
 
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.errors import InputError, NotApplicableError
+from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
+from qlbm_tn.expression.tree import ONE, Node, as_node, in_time, total
 from qlbm_tn.loading.fields import LoadedField, load_coefficient, load_field
 from qlbm_tn.loading.geometry import held_field, solid_pieces
 from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Formula
-from qlbm_tn.scheme import unsteady
+from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.scheme.flow import Balancing, Flow, balancing, cheapest, largest_ratio
 from qlbm_tn.scheme.streaming import streaming, transport
-from qlbm_tn.support.floats import UNIT_ROUNDOFF
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import (
@@ -34,6 +35,46 @@ from qlbm_tn.tensor.compress import (
 from qlbm_tn.tensor.indicator import constant, local, widened
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
+
+_MOST_MODES = 32
+MOST_STEPS = 2**24
+
+
+class Mode(NamedTuple):
+    velocity: list[Source]
+    factors: Array  # at the steps from 0 on
+    error: float  # of any factor
+
+
+def flow_modes(problem: Problem) -> list[Mode] | None:
+    """None if time cannot be pulled out of the expressions, or if float64 cannot hold its factors well."""
+    shape, count = problem.shape, len(problem.shape)
+    groups: dict[Node, list[list[Node]]] = {ONE: [[] for _ in shape]}
+    for axis, source in enumerate(problem.velocity):
+        if source.shape == shape:
+            continue
+        terms = in_time(source.tree, count) if isinstance(source, Formula) else None
+        if terms is None:
+            return None
+        for space, time in terms:
+            groups.setdefault(time, [[] for _ in shape])[axis].append(space)
+    if len(groups) > _MOST_MODES or problem.steps > MOST_STEPS:
+        return None
+    found, times = [], np.arange(problem.steps + 1)
+    for time, parts in groups.items():
+        velocity = [
+            source
+            if time is ONE and source.shape == shape
+            else Formula(source.key, shape, None, total(trees or [as_node(0)]))
+            for source, trees in zip(problem.velocity, parts, strict=True)
+        ]
+        factors, errors = evaluate(time, [times] * (count + 1), relative=1e-12, most_balls=2**14)
+        found.append(Mode(velocity, np.broadcast_to(factors, times.shape), float(errors.max())))
+    peaks = [float(np.abs(mode.factors).max()) for mode in found]
+    usable = all(
+        peak < 1e100 and mode.error <= 1e-11 * peak + NEGLIGIBLE for mode, peak in zip(found, peaks, strict=True)
+    )
+    return found if usable else None
 
 
 class StepFactors(NamedTuple):
@@ -100,7 +141,7 @@ class Dynamics:
             else:
                 step = self._with_transport(StepFactors(multipliers([simplify(collision)]), defect), 0)
             return itertools.repeat(step, problem.steps - first)
-        modes, times = unsteady.modes(problem), range(first, problem.steps)
+        modes, times = flow_modes(problem), range(first, problem.steps)
         return map(self._with_transport, self._combined(modes, first) if modes else map(self._rebuilt, times), times)
 
     def _rebuilt(self, time: int) -> StepFactors:
@@ -108,7 +149,7 @@ class Dynamics:
         collision = multipliers([simplify(flow.collision(self._problem))])
         return StepFactors(collision, flow.collision_defect(self._problem), flow.estimated)
 
-    def _combined(self, modes: Sequence[unsteady.Mode], first: int) -> Iterator[StepFactors]:
+    def _combined(self, modes: Sequence[Mode], first: int) -> Iterator[StepFactors]:
         """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
         problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
         at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))

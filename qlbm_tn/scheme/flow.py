@@ -17,19 +17,18 @@ from qlbm_tn.expression.tree import Node, total
 from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
-from qlbm_tn.problem.lattice import Lattice
 from qlbm_tn.problem.problem import Problem
+from qlbm_tn.problem.scheme import Lattice
 from qlbm_tn.problem.sources import Formula, Function, Source
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import MPO, MPS
-from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import Approximation, merge_repeats, simplify
 from qlbm_tn.tensor.indicator import constant, local, widened, without_padding
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import Multiplier, clenshaw
 
 _MOST_DEGREE = 2000
 

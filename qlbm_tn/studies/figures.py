@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from qlbm_tn.studies.cost_table import Resources
+from qlbm_tn.studies.costs import Resources
 from qlbm_tn.studies.refinement import Comparison, Convergence, EncodingRun
 from qlbm_tn.writers.figures import BLUE, ORANGE
 

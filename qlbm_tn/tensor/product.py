@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from qlbm_tn.backends.linalg import move_centre
 from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, times_power_of_two
 from qlbm_tn.tensor.chain import MPO, MPS
-from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Cut, Gauged, cut, gauge
 
 # A tolerance above this, in the units of a handle, drops as much as can be dropped.
@@ -346,3 +346,37 @@ class Adder:
         state, _, rounding = _ready(self, state)
         done = self.charged(self.identity.apply(self.stacked(state), tolerance / self.REACH, max_bond))
         return done._replace(rounding=done.rounding + rounding)
+
+
+def clenshaw(
+    backend: Backend,
+    variables: Sequence[Multiplier],
+    term: Callable[[int], tuple[MPS, float] | None],
+    degree: int,
+    tolerance: float,
+    max_bond: int | None = None,
+) -> Approximation:
+    """The sum of T_k(X) ``term(k)``, dropping about the absolute ``tolerance``. A term comes with a bound on its norm.
+
+    ``variables`` is [X] for a symmetric X of norm at most 1. [A, A^T] with odd terms transforms the singular values
+    of A. An error made at k reaches the result through T_k, whose norm is at most 1, so the errors simply add.
+    """
+    identity, share = None, tolerance / (3 * (degree + 1))
+    recent: list[DeviceState] = []
+    error = 0.0
+    for k in range(degree, -1, -1):
+        parts = [given] if (given := term(k)) else []
+        if recent:
+            product = variables[k % len(variables)].apply(recent[0], share, max_bond)
+            factor = 2.0 if k else 1.0
+            parts.append((product.state.to_mps() * factor, factor * product.state.norm))
+            error += factor * (product.dropped + product.rounding)
+        if len(recent) == 2:
+            parts.append((-recent[1].to_mps(), recent[1].norm))
+        total = sum((state for state, _ in parts[1:]), parts[0][0])
+        identity = identity or Multiplier(MPO.identity(total.sizes))
+        rounded = identity.apply(DeviceState.load(backend, total), share, max_bond)
+        error += rounded.dropped + rounded.rounding
+        error += orthonormalisation_allowance(total) * sum(size for _, size in parts)
+        recent = [rounded.state, *recent[:1]]
+    return Approximation(recent[0].to_mps(), error)

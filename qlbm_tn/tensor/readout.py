@@ -14,7 +14,7 @@ from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import add, compress, merge_repeats
 from qlbm_tn.tensor.indicator import box, masked, shift
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.polynomials import Piece, piecewise_arm
+from qlbm_tn.tensor.mosaic import Piece, piecewise_arm
 
 _CHUNK = 2**15
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
@@ -92,3 +92,10 @@ def replacing(path: Destination) -> Iterator[BinaryIO]:
     """A binary file that takes the place of ``path`` if the block ends without an error."""
     with replacing_together() as replace, replace(path) as file:
         yield file
+
+
+def require_ending(path: str | os.PathLike[str], endings: Sequence[str], doing: str) -> str:
+    """The one of ``endings`` that it has. ``doing`` is what a refusal says cannot be done."""
+    if (ending := Path(path).suffix.lower().removeprefix(".")) not in endings:
+        raise InputError(f"cannot {doing} {os.fspath(path)}: its name must end in .{', .'.join(endings)}.")
+    return ending

@@ -1,21 +1,23 @@
 """Figures. They are made without pyplot, so they need no screen and leave the caller's own plots alone."""
 
+import functools
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qlbm_tn.errors import InputError
 from qlbm_tn.support.floats import Array
-from qlbm_tn.writers.atomic import replacing
+from qlbm_tn.writers.atomic import replacing, require_ending
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
+picture_format = functools.partial(
+    require_ending, endings=("png", "pdf", "svg", "jpg", "jpeg"), doing="write the picture"
+)
+require_gif = functools.partial(require_ending, endings=["gif"], doing="write the animation")
 BLUE, ORANGE = "#0072b2", "#d55e00"
 PHI = "\N{GREEK SMALL LETTER PHI}"
 # How a face is drawn, by its rule. Any other is orange.
@@ -56,13 +58,6 @@ class Picture(NamedTuple):
     field: View
     panels: list[Panel]
     time_label: str
-
-
-def picture_format(path: str | os.PathLike[str]) -> str:
-    ending = Path(path).suffix.lower().removeprefix(".")
-    if ending not in FORMATS:
-        raise InputError(f"cannot write the picture {os.fspath(path)}: its name must end in .{', .'.join(FORMATS)}.")
-    return ending
 
 
 def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
@@ -154,21 +149,19 @@ def panel_figure(panel: Panel, label: str) -> "Figure":
     return figure
 
 
-def field_figure(shown: View) -> "Figure":
+def field_figure(
+    shown: View, size: tuple[float, float] = (5.5, 4), place: Any = (0.14, 0.14, 0.68, 0.76), limits: Any = None
+) -> "Figure":
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(5.5, 4))
-    figure.suptitle(shown.title, parse_math=False)
-    draw_field(figure.add_axes((0.14, 0.14, 0.68, 0.76)), shown)
+    figure = Figure(figsize=size)
+    figure.suptitle(shown.title, parse_math=False, fontsize="large" if size[0] > 8 else "medium")
+    draw_field(figure.add_axes(place), shown, limits)
     return figure
 
 
 def result_figure(shown: Picture) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10.5, 4.6))
-    figure.suptitle(shown.field.title, parse_math=False)
-    draw_field(figure.add_axes((0.07, 0.17, 0.46, 0.69)), shown.field)
+    figure = field_figure(shown.field, (10.5, 4.6), (0.07, 0.17, 0.46, 0.69))
     _explain(figure, shown.field.scenery)
     height = 0.79 / len(shown.panels)
     for row, panel in enumerate(shown.panels, 1):
@@ -183,24 +176,16 @@ def save_picture(shown: Picture, path: str | os.PathLike[str]) -> None:
     save_figure(result_figure(shown), path)
 
 
-def require_gif(path: str | os.PathLike[str]) -> None:
-    if Path(path).suffix.lower() != ".gif":
-        raise InputError(f"cannot write the animation {os.fspath(path)}: its name must end in .gif.")
-
-
 def animate(views: Sequence[View], path: str | os.PathLike[str]) -> None:
     """One frame for each view, on one scale of colour."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
     from PIL import Image
 
     require_gif(path)
     limits = min(shown.values.min() for shown in views), max(shown.values.max() for shown in views)
     frames = []
     for shown in views:
-        figure = Figure(figsize=(6.4, 5.2))
-        figure.suptitle(shown.title, parse_math=False, fontsize=10)
-        draw_field(figure.add_axes((0.13, 0.11, 0.72, 0.79)), shown, limits if limits[0] < limits[1] else None)
+        figure = field_figure(shown, (6.4, 5.2), (0.13, 0.11, 0.72, 0.79), limits if limits[0] < limits[1] else None)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))

@@ -26,7 +26,7 @@ def size(values):
 
 def check_routes(source, exact):
     layout = Layout(source.shape)
-    routes = [*fields._routes(source, 1e-9), [located_field(source, 1e-9, pointwise=False)]]
+    routes = [*fields._routes(source, 5e-10, pointwise=False), [located_field(source, 1e-9, pointwise=False)]]
     routes += [[field] for field in fields._coefficient_routes(source, 1e-9 * float(abs(exact).max()) + 1e-290)]
     for parts in (parts for parts in routes if parts[0] and all(part.proved for part in parts)):
         found = sum(MpsField(part.state, layout).to_numpy().astype(np.longdouble) for part in parts)

@@ -8,7 +8,7 @@ from flint import acb, acb_mat, arb, ctx
 import qlbm_tn as qt
 import reference
 from cases import random_case, vortex_case
-from qlbm_tn.methods.fourier import uniform
+from qlbm_tn.methods import fourier
 
 
 def hill(center, sigma, **more):
@@ -55,7 +55,7 @@ def test_uniform_flow_stays_within_the_bound(monkeypatch, route, seed):
     if seed % 2:
         entry, phi = {"kind": "box", "lo": [3] * len(shape), "hi": [n // 2 + 1 for n in shape]}, np.zeros(shape)
         phi[tuple(slice(3, n // 2 + 1) for n in shape)] = 1
-    monkeypatch.setattr(uniform, "FEW_MODES", 0 if route == "window" else 2**30)
+    monkeypatch.setattr(fourier, "FEW_MODES", 0 if route == "window" else 2**30)
     result = qt.simulate(qt.Problem(shape, tau, steps, velocity, entry), epsilon, "leap", snapshots=[0, 1, steps // 3])
     assert result.details["route"] == route
     check(result, phi, velocity, epsilon)
@@ -205,7 +205,7 @@ def test_a_response_that_is_still_rough_is_marched_or_refused():
 
 def test_snapshots_share_the_work_on_their_modes(monkeypatch):
     made = []
-    monkeypatch.setattr(uniform, "Response", lambda *a, real=uniform.Response: made.append(real(*a)) or made[-1])
+    monkeypatch.setattr(fourier, "Response", lambda *a, real=fourier.Response: made.append(real(*a)) or made[-1])
     problem = qt.Problem([2**20] * 2, 0.8, 10**7, [0.2, 0.1], hill([0, 0], 2**17, periodic=True))
     assert len(qt.simulate(problem, snapshots=range(0, 10**7, 10**6)).snapshots) == 10
     assert len(made) == 1

@@ -8,7 +8,7 @@ import transport
 from qlbm_tn.bases.axis import Waves
 from qlbm_tn.bases.splines import Splines
 from qlbm_tn.growth import bounds
-from qlbm_tn.growth.damping import proved_stability
+from qlbm_tn.growth.bounds import proved_stability
 from qlbm_tn.loading.expansion import expand
 from qlbm_tn.methods.slabs.slab import Slab
 

@@ -97,7 +97,7 @@ TERMS = [
         ("at_face + speed * sizes.norm", "at_face", NUMBERS, "weighing"),
         ("else errors.face + ", "else ", NUMBERS, "weighing"),
     ]),
-    ("methods.slabs.gauges", [
+    ("methods.slabs.reporter", [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
         (" + at_start + loads + ", " + ", NUMBERS, "new"),
         ("return found * streaming_norm(model.problem)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
@@ -119,7 +119,7 @@ TERMS = [
         ("[gathering + norm * ", "[norm * ", MEDIA, "gains and patch"),
         ("(min(found) + 1) * problem.capacity_gain - 1", "min(found)", MEDIA, "gains and store"),
     ]),
-    ("methods.steady.certificate", [
+    ("methods.steady.network", [
         ("(loss := loss / 2) < 1e-3", "(loss := loss * 1.0) and scales.fill(0)", STEADY, "short"),
         ("(2 / loss + ", "(2 + 0 * ", STEADY, "short"),
     ]),
@@ -150,7 +150,7 @@ TERMS = [
     ]),
     ("methods.slabs.terms", [(" + float(sums[count])", "", MEDIA, "truncated")]),
     ("growth.magnification", [("log_norms, capacity_factor(problem)", "log_norms, 1.0", MEDIA, "spreads")]),
-    ("methods.slabs.account", [
+    ("methods.slabs.slab", [
         ("way.linear + way.before + ", "way.linear + ", RESIDUAL, "full"),
         (" + self.stability.streaming_norm * way.after", "", RESIDUAL, "full"),
         ("gains[0] * spent.before + ", "", ACCOUNT, "squares"),
@@ -171,17 +171,17 @@ TERMS = [
     ("methods.slabs.refinement", [
         ("np.sqrt(squares) + noise", "noise", RESIDUAL, "other_bases"),
     ]),
-    ("methods.slabs.start", [
+    ("methods.slabs.trajectory", [
         ("spent + errors[0] + ", "spent + ", RESIDUAL, "first_position"),
         (" + model.per_pair * leaked", "", RESIDUAL, "first_position"),
     ]),
     ("bases.given", [("self._error + noise", "noise", CHARGES, "slabs")]),
-    ("methods.fourier.uniform", [(" + self._inputs.loading_error", "", CHARGES, "initial and leap")]),
+    ("methods.fourier", [(" + self._inputs.loading_error", "", CHARGES, "initial and leap")]),
     ("methods.slabs.reporter", [
         ("self._factor * self._account", "self._account", CHARGES, "weighted and leap"),
         ("found.error * (1 + 1e-9) + ", "", RESIDUAL, "mps"),
     ]),
-    ("methods.slabs.start", [("float(whole) * scale / counted", "0.0", CHARGES, "inherits and leap")]),
+    ("methods.slabs.trajectory", [("float(whole) * scale / counted", "0.0", CHARGES, "inherits and leap")]),
     ("methods.march", [
         ("inputs.loading_error * factor", "0.0", CHARGES, "initial and march"),
         ("))], inputs.flow.defect)", "))], 0.0)", CHARGES, "velocity and march"),
@@ -233,7 +233,7 @@ TERMS = [
     ("quantum.angles", [
         ("2 * float(abs(unfolded(on_faces", "0 * float(abs(unfolded(on_faces", SMOOTH, "precision and into")
     ]),
-    ("quantum.tabulation", [
+    ("quantum.wiring", [
         ("Tabulated(state, own + error, True)", "Tabulated(state, error, True)", SMOOTH, "loose_formulas")
     ]),
     ("methods.dilated", [("bound = budget.bound + distance", "bound = budget.bound", SMOOTH, "distance_is_charged")]),

@@ -7,12 +7,10 @@ import pytest
 
 import qlbm_tn as qt
 from qlbm_tn.bases.axis import Waves
-from qlbm_tn.growth.bounds import step_bounds
-from qlbm_tn.growth.damping import Stability, proved_stability
-from qlbm_tn.methods.slabs.account import Account, Allowance, Charge, Spent
+from qlbm_tn.growth.bounds import Stability, proved_stability, step_bounds
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.residual import Residual
-from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.slab import Account, Allowance, Charge, Slab, Spent
 from qlbm_tn.methods.slabs.step import BasisStep
 
 

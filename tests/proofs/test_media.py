@@ -13,12 +13,11 @@ from material_cases import PlainLbm
 from proofs.test_residual import noise, worst_ratio
 from qlbm_tn.bases.axis import Nodes, Waves
 from qlbm_tn.bases.splines import Pieces, Splines
-from qlbm_tn.growth.damping import estimated_stability
+from qlbm_tn.growth.bounds import estimated_stability
 from qlbm_tn.methods import dense as dense_run
-from qlbm_tn.methods.slabs.account import Allowance, Charge, added
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.residual import Drain, Residual
-from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.slab import Allowance, Charge, Slab, added
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.steady.bases import BasisSolve
 from qlbm_tn.quantities.balance import Dissipation, ErrorSizes

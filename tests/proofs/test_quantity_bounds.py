@@ -11,11 +11,10 @@ from scipy.interpolate import RegularGridInterpolator
 import qlbm_tn as qt
 import steady_cases
 from qlbm_tn.bases.axis import Nodes
-from qlbm_tn.growth.damping import Stability
-from qlbm_tn.methods.slabs.account import Allowance
-from qlbm_tn.methods.slabs.gauges import SlabErrors
+from qlbm_tn.growth.bounds import Stability
 from qlbm_tn.methods.slabs.model import Model
-from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.reporter import SlabErrors
+from qlbm_tn.methods.slabs.slab import Allowance, Slab
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.trajectory import Stretch
 from qlbm_tn.problem.probing import Patch, Region, closed_faces

@@ -20,15 +20,14 @@ from driven_cases import formula
 from qlbm_tn.bases.axis import Nodes, Waves
 from qlbm_tn.bases.given import GivenField
 from qlbm_tn.bases.splines import Splines
-from qlbm_tn.growth.damping import Stability, estimated_stability
-from qlbm_tn.methods.slabs.account import Allowance, Charge, added
+from qlbm_tn.growth.bounds import Stability, estimated_stability
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.refinement import CarriedState
 from qlbm_tn.methods.slabs.reporter import as_mps
 from qlbm_tn.methods.slabs.residual import Drain, Residual
-from qlbm_tn.methods.slabs.slab import Slab
-from qlbm_tn.methods.slabs.start import first_position
+from qlbm_tn.methods.slabs.slab import Allowance, Charge, Slab, added
 from qlbm_tn.methods.slabs.step import BasisStep
+from qlbm_tn.methods.slabs.trajectory import first_position
 from qlbm_tn.run.inputs import Inputs
 
 PERIODIC = ("periodic", "periodic")

@@ -9,14 +9,14 @@ from scipy.sparse.linalg import LinearOperator, splu, svds
 
 import qlbm_tn as qt
 import steady_cases
-from qlbm_tn.bases.choice import BasisLimits, graded
+from qlbm_tn.bases.choice import BasisLimits, graded_axis
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.residual import Drain
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.steady import nodes
 from qlbm_tn.methods.steady.bases import BasisSolve
-from qlbm_tn.methods.steady.certificate import inverse_norm
 from qlbm_tn.methods.steady.gains import Energy, by_diffusion, is_sealed, steady_gains
+from qlbm_tn.methods.steady.network import inverse_norm
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning", "ignore::qlbm_tn.BudgetWarning")
 
@@ -69,7 +69,7 @@ def test_growth_is_charged_until_no_bound_is_left():
 @pytest.mark.parametrize("sides", [[0], [1], [0, 1]])
 def test_a_drain_bounds_the_flux_that_takes_a_mass_out(sides):
     faces = [ZERO if side in sides else "wall" for side in (0, 1)]
-    basis = graded(3000, False, {0: 1.0, 3000: 1.0}, BasisLimits(1000))
+    basis = graded_axis(3000, False, {0: 1.0, 3000: 1.0}, BasisLimits(1000))
     step = BasisStep(Model.of(qt.Problem([3000], 0.8, 1, boundary={"x": faces}), True, 1.0), [basis], np)
     values, drain = basis.at(np.arange(3000), np.zeros(3000)), Drain.of(step)
     out = [np.cumsum(values[::-1], axis=0)[::-1], np.cumsum(values, axis=0)]

@@ -5,10 +5,24 @@ is not zero, and no other block of it is cleared, multiplied or reflected. A shi
 one row, so on one side of the direction site its triangular factor is three small ones.
 """
 
-from qlbm_tn.backends.cpu.jit import helper, inlined
+from typing import NamedTuple
+
+from qlbm_tn.backends.cpu.jit import bundle, helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
 from qlbm_tn.backends.cpu.simd import Pointer, at, read
+from qlbm_tn.backends.cpu.stages import (
+    COUNT,
+    ENTRIES,
+    FAR,
+    FAR_CHANNELS,
+    IN,
+    NEAR,
+    NEAR_CHANNELS,
+    OUT,
+    SITE,
+    VALUES,
+)
 from qlbm_tn.backends.cpu.strips import (
     WIDTH,
     add,
@@ -22,14 +36,32 @@ from qlbm_tn.backends.cpu.strips import (
     wait_for,
     whole,
 )
-from qlbm_tn.backends.cpu.vectors import clear
+from qlbm_tn.backends.cpu.vectors import Operands, clear
 
 # A strip of a tile, and the reflectors that act on it, then fit in the first cache.
 _TILE_ROWS = 160
+# A thread's own integers: the rows of a carry, its mask, which has every bit, and the groups of ``_arrange``.
+ROWS, MASK, GROUPS = range(3)
+
+
+@bundle("R", "DDDDDDIIDI")
+class Rooms(NamedTuple):
+    """The matrices of an arm and its stack of factors. From ``own`` on, they belong to one thread."""
+
+    joined: Pointer
+    matrix: Pointer
+    basis: Pointer
+    carry: Pointer
+    core: Pointer
+    stack: Pointer
+    own: Pointer
+    groups: Pointer
+    work: Pointer
+    seat: Pointer
 
 
 @helper("v(DiiiiiiDI)")
-def pack(
+def _pack(
     core: Pointer, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Pointer, seat: Pointer
 ) -> None:
     """As a matrix [near, (size, far)]."""
@@ -44,7 +76,7 @@ def pack(
 
 
 @helper("i(IiIIiiiI)")
-def arrange(
+def _arrange(
     entries: Pointer,
     count: int,
     counts: Pointer,
@@ -85,30 +117,28 @@ def arrange(
                 groups[3 * group + 2] = rows
 
 
-@helper("v(DIIiiibDiiiDIiiIDiDI)")
+@helper("i(OIibDIIR)")
 def absorb(
+    operands: Operands,
+    stage: Pointer,
+    side: int,
+    outwards: bool,
     carry: Pointer,
     counts: Pointer,
     masks: Pointer,
-    blocks: int,
-    channels: int,
-    near: int,
-    outwards: bool,
-    core: Pointer,
-    size: int,
-    far_channels: int,
-    far: int,
-    values: Pointer,
-    entries: Pointer,
-    count: int,
-    out: int,
-    groups: Pointer,
-    result: Pointer,
-    height: int,
-    work: Pointer,
-    seat: Pointer,
-) -> None:
-    """``result[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and one site of the product."""
+    rooms: Rooms,
+) -> int:
+    """``joined[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and a site. Gives its height."""
+    result, _, _, _, core, _, _, groups, work, seat = rooms
+    bonds, site, size, out, count = operands.bonds, stage[SITE], stage[IN], stage[OUT], stage[COUNT]
+    values, entries = at(operands.values, stage[VALUES] + 1), at(operands.table, stage[ENTRIES])
+    near, channels, far, far_channels = bonds[stage[NEAR]], stage[NEAR_CHANNELS], bonds[stage[FAR]], stage[FAR_CHANNELS]
+    if not outwards:  # here "near" is the bond that the pass comes from
+        near, channels, far, far_channels = far, far_channels, near, channels
+    near_step, far_step = (1, size * bonds[site + 1]) if outwards == (side == 0) else (size * bonds[site + 1], 1)
+    _pack(at(operands.data, operands.offsets[site]), near, near_step, size, bonds[site + 1], far, far_step, core, seat)
+    blocks = channels if outwards else 1
+    height = _arrange(entries, count, counts, masks, blocks, out, 3 * outwards, groups) + 4 * (not outwards) | 1
     span, wide, near_side = whole(near), whole(far), 3 if outwards else 0
     own, stride = seat[MEMBER] * WIDTH, stride_of(seat)
     for group in range(blocks * out):
@@ -135,6 +165,7 @@ def absorb(
                             cross(factor, channels * span, at(core, (t * wide + j) * near), product, rows, near, lower)
                         add(values[number], product, entry(result, height, first, column + j), rows * WIDTH)
                     ready = True
+    return height
 
 
 @helper("i(Iii)")
@@ -151,20 +182,11 @@ def _reach(groups: Pointer, group_count: int, mask: int) -> int:
 
 @inlined
 def factorise(
-    joined: Pointer,
-    height: int,
-    groups: Pointer,
-    group_count: int,
-    triangle: Pointer,
-    counts: Pointer,
-    masks: Pointer,
-    channels: int,
-    bond: int,
-    floor: float,
-    work: Pointer,
-    seat: Pointer,
+    rooms: Rooms, height: int, group_count: int, counts: Pointer, channels: int, bond: int, floor: float
 ) -> None:
     """The triangular factor of ``joined``, as ``merge`` describes it. The threads take its tiles in turn."""
+    joined, triangle, _, _, _, _, _, groups, work, seat = rooms
+    masks = at(counts, channels)
     side = channels * whole(bond)
     for k in range(channels * (seat[MEMBER] == 0)):
         counts[k] = masks[k] = 0
@@ -194,24 +216,20 @@ def factorise(
     meet(seat)
 
 
-@helper("v(DiIiiDIIbiiDDI)")
+@helper("v(RiIiDIIb)")
 def weigh(
-    joined: Pointer,
+    rooms: Rooms,
     height: int,
-    groups: Pointer,
-    out: int,
-    rows: int,
+    stage: Pointer,
+    bond: int,
     factor: Pointer,
     counts: Pointer,
     masks: Pointer,
     triangular: bool,
-    channels: int,
-    bond: int,
-    matrix: Pointer,
-    work: Pointer,
-    seat: Pointer,
 ) -> None:
     """Add ``joined @ factor`` to ``matrix``, skipping unused strips. A factor is ``triangular``, or one block."""
+    joined, matrix, _, _, _, _, own, groups, work, seat = rooms
+    rows, out, channels = own[ROWS], stage[OUT], stage[NEAR_CHANNELS]
     span = whole(bond)
     flipped, product = work, at(work, span * whole(rows))
     for s in range(out):
@@ -231,22 +249,11 @@ def weigh(
                     column += WIDTH
 
 
-@helper("v(DiIiiDiiiDDI)")
-def project(
-    joined: Pointer,
-    height: int,
-    groups: Pointer,
-    out: int,
-    rows: int,
-    basis: Pointer,
-    kept: int,
-    channels: int,
-    bond: int,
-    carry: Pointer,
-    work: Pointer,
-    seat: Pointer,
-) -> None:
+@helper("v(Riiiii)")
+def project(rooms: Rooms, height: int, out: int, kept: int, channels: int, bond: int) -> None:
     """``carry = joined.T @ basis``."""
+    joined, _, basis, carry, _, _, _, groups, work, seat = rooms
+    rows = rooms.own[ROWS]
     span, own, stride = whole(bond), seat[MEMBER] * WIDTH, stride_of(seat)
     for j in range(own, kept, stride):
         clear(at(carry, j * channels * span), channels * span * WIDTH)

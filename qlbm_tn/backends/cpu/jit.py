@@ -1,13 +1,15 @@
 """The Numba options of the CPU kernels."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 
 from qlbm_tn.errors import Error
 
 _OPTIONS = {"error_model": "numpy"}
+_TYPES = {"i": numba.int64, "d": numba.float64, "z": numba.complex128, "b": numba.boolean, "v": numba.void}
+Kind = TypeVar("Kind")
 
 
 def require_compiler() -> None:
@@ -17,8 +19,17 @@ def require_compiler() -> None:
 
 def types_of(letters: str) -> list[Any]:
     """i, d, z and b are int64, float64, complex128 and bool. A capital is a pointer to one, and v is nothing."""
-    scalars = {"i": numba.int64, "d": numba.float64, "z": numba.complex128, "b": numba.boolean, "v": numba.void}
-    return [scalars[x] if x.islower() else numba.types.CPointer(scalars[x.lower()]) for x in letters]
+    return [_TYPES.get(x) or numba.types.CPointer(_TYPES[x.lower()]) for x in letters]
+
+
+def bundle(letter: str, members: str) -> Callable[[Kind], Kind]:
+    """Give a letter to a named tuple of these ``members``, so that helpers can pass it on as one argument."""
+
+    def register(kind: Kind) -> Kind:
+        _TYPES[letter] = numba.types.BaseTuple.from_types(types_of(members), kind)
+        return kind
+
+    return register
 
 
 def helper(signature: str) -> Callable[[Callable[..., Any]], Any]:

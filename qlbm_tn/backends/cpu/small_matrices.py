@@ -145,15 +145,14 @@ def multiply(
 
 
 @by_length
-def _scatter_run(registers: int) -> Any:
+def scatter(registers: int) -> Any:
     load, store, splat, fma, _ = run_of(registers)
 
-    @helper("v(DiDiiiiDiiiIDi)")
+    @helper("v(DiDiiiDiiiIDi)")
     def columns(
         a: Pointer,
         along: int,
         b: Pointer,
-        wide: int,
         rows: int,
         inner: int,
         full: int,
@@ -165,7 +164,12 @@ def _scatter_run(registers: int) -> Any:
         values: Pointer,
         count: int,
     ) -> None:
-        stride = spread * width
+        """Add ``a.T @ b``, times the value of each entry, to every ``spread``-th row of ``out`` in its channel.
+
+        A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows. After
+        its first ``full`` rows, a.T is upper triangular.
+        """
+        stride, wide = spread * width, padded(length)
         for i in range(0, rows, 4):
             s0 = s1 = s2 = s3 = splat(0.0)
             first = max(i - full, 0)
@@ -186,31 +190,3 @@ def _scatter_run(registers: int) -> Any:
                 store(target, 3 * stride, fma(value, s3, load(target, 3 * stride)))
 
     return columns
-
-
-@helper("v(DiDiiiiDiiIDi)")
-def scatter(
-    a: Pointer,
-    along: int,
-    b: Pointer,
-    length: int,
-    rows: int,
-    inner: int,
-    full: int,
-    out: Pointer,
-    width: int,
-    spread: int,
-    entries: Pointer,
-    values: Pointer,
-    count: int,
-) -> None:
-    """Add ``a.T @ b``, times the value of each entry, to every ``spread``-th row of ``out`` in that entry's channel.
-
-    A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows. After
-    its first ``full`` rows, a.T is upper triangular.
-    """
-    j, wide = 0, padded(length)
-    while j < wide:
-        run, u, target = run_length(wide - j), at(b, j), at(out, j)
-        _scatter_run(run, (a, along, u, wide, rows, inner, full, target, width, spread, length, entries, values, count))
-        j += run

@@ -13,7 +13,16 @@ import math
 from qlbm_tn.backends.cpu.householder import split, triangulate
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, integers, keep_rolled, load, splat, store
-from qlbm_tn.backends.cpu.small_matrices import identity, multiply, pad_rows, padded, scatter, squared, transpose
+from qlbm_tn.backends.cpu.small_matrices import (
+    identity,
+    multiply,
+    pad_rows,
+    padded,
+    run_length,
+    scatter,
+    squared,
+    transpose,
+)
 from qlbm_tn.backends.cpu.stages import (
     ALL_BLOCKS,
     BLOCK,
@@ -42,7 +51,17 @@ from qlbm_tn.backends.cpu.stages import (
     VALUE,
     VALUES,
 )
-from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
+from qlbm_tn.backends.cpu.vectors import (
+    LEAST_SQUARE,
+    Operands,
+    arm_of,
+    charge,
+    clear,
+    conclude,
+    find_cores,
+    limit_of,
+    stage_of,
+)
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # The buffers, of one room each, at the start of the working space. An arm's carry stays until the centre is formed.
@@ -118,21 +137,13 @@ def _absorb(
         entries, count = at(table, stage[ENTRIES] + ENTRY * pair[FIRST]), pair[PAIR + FIRST] - pair[FIRST]
         factor = at(space, held[_HELD * source + _PLACE] + pair[CHANNEL] * inner * padded(rank))
         own = at(core, pair[VALUE] * padded(inner) * padded(length))
-        scatter(
-            factor,
-            padded(rank),
-            own,
-            length,
-            live,
-            inner,
-            full,
-            at(out, base * width),
-            width,
-            pair[SPREAD],
-            entries,
-            at(values, stage[VALUES] + 1 + pair[FIRST]),
-            count,
-        )
+        j, weights, step = 0, at(values, stage[VALUES] + 1 + pair[FIRST]), padded(rank)
+        while j < padded(length):
+            run, b, into = run_length(padded(length) - j), at(own, j), at(out, base * width + j)
+            scatter(
+                run, (factor, step, b, live, inner, full, into, width, pair[SPREAD], length, entries, weights, count)
+            )
+            j += run
         if outwards:
             for entry in range(count):
                 keep_rolled()
@@ -142,19 +153,9 @@ def _absorb(
 
 
 @inlined
-def _outwards(
-    table: Pointer,
-    values: Pointer,
-    data: Pointer,
-    offsets: Pointer,
-    bonds: Pointer,
-    side: int,
-    space: Pointer,
-    room: int,
-    factors: Pointer,
-    ends: Pointer,
-) -> float:
+def _outwards(operands: Operands, side: int, space: Pointer, room: int, factors: Pointer, ends: Pointer) -> float:
     """Stack the factors of one arm above the rooms, and list them in ``factors``. Returns the rounding allowance."""
+    table, values, data, offsets, bonds = operands
     joined, core, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
     first, last = arm_of(table, side)
     stage, top = stage_of(table, last), _ROOMS * room
@@ -190,24 +191,18 @@ def _outwards(
     return rounding
 
 
-@helper("i(IIDDIIiDiI)")
+@helper("i(OIIiDiI)")
 def _advance(
-    table: Pointer,
-    stage: Pointer,
-    values: Pointer,
-    core: Pointer,
-    bonds: Pointer,
-    carry: Pointer,
-    side: int,
-    space: Pointer,
-    room: int,
-    ends: Pointer,
+    operands: Operands, stage: Pointer, carry: Pointer, side: int, space: Pointer, room: int, ends: Pointer
 ) -> int:
     """``joined[(row, out), (channel, near)]`` from an arm's ``carry`` and one site. Returns its rows."""
+    table, values, data, offsets, bonds = operands
     joined, packed, work = at(space, _JOINED * room), at(space, _CORE * room), at(space, _WORK * room)
     far, near, n = bonds[stage[FAR]], bonds[stage[NEAR]], carry[_RANK] * stage[OUT]
     width = padded(near * stage[NEAR_CHANNELS])
-    _pack(core, bonds[stage[SITE]], stage[IN], bonds[stage[SITE] + 1], side == 1, packed, work)
+    _pack(
+        at(data, offsets[stage[SITE]]), bonds[stage[SITE]], stage[IN], bonds[stage[SITE] + 1], side == 1, packed, work
+    )
     rows, _ = _absorb(table, stage, values, 0, stage[BLOCKS], space, carry, packed, far, near, joined, width, ends)
     clear(at(joined, rows * width), ((n + 4 & -4) - rows) * width)
     return n
@@ -251,6 +246,7 @@ def sweep(
     joined, matrix, basis = at(space, _JOINED * room), at(space, _MATRIX * room), at(space, _BASIS * room)
     work, ends = at(space, _WORK * room), at(carries, 2 * _HELD)
     find_cores(table, bonds, offsets)
+    operands = Operands(table, values, data, offsets, bonds)
 
     dropped = rounding = 0.0
     new_bonds[0] = new_bonds[sites] = 1
@@ -258,7 +254,7 @@ def sweep(
     for side in range(1, -1, -1):
         first, last = arm_of(table, side)
         if last > first:
-            rounding += _outwards(table, values, data, offsets, bonds, side, space, room, factors, ends)
+            rounding += _outwards(operands, side, space, room, factors, ends)
         held, carry = at(carries, _HELD * side), at(space, (_CARRIES + side) * room)
         _hold(held, 1, (_CARRIES + side) * room, False)
         identity(carry, 1)
@@ -266,7 +262,7 @@ def sweep(
         for number in range(first, last):
             stage, inner = stage_of(table, number), stage_of(table, number + 1)
             near = bonds[stage[NEAR]]
-            n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, held, side, space, room, ends)
+            n = _advance(operands, stage, held, side, space, room, ends)
             m, rank, own = near * stage[NEAR_CHANNELS], 0, at(factors, _HELD * inner[BLOCK])
             for block in range(inner[BLOCKS]):
                 rank += own[_HELD * block + _RANK]
@@ -302,7 +298,7 @@ def sweep(
             end += n * kept
 
     stage, kept = stage_of(table, sites + 1), carries[_HELD + _RANK]
-    n = _advance(table, stage, values, at(data, offsets[stage[SITE]]), bonds, carries, 0, space, room, ends)
+    n = _advance(operands, stage, carries, 0, space, room, ends)
     m = bonds[stage[NEAR]] * stage[NEAR_CHANNELS]
     multiply(joined, padded(m), 1, at(space, carries[_HELD + _PLACE]), padded(kept), matrix, padded(kept), n, m, False)
     weight = math.sqrt(squared(matrix, n, padded(kept)))

@@ -5,15 +5,13 @@ A triangular factor has a block of rows for each channel. It is kept transposed,
 
 import math
 
-from qlbm_tn.backends.cpu.blocks import absorb, arrange, factorise, pack, project, weigh
+from qlbm_tn.backends.cpu.blocks import GROUPS, MASK, ROWS, Rooms, absorb, factorise, project, weigh
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import ALONE, CANCELLED, MEMBER, MEMBERS
 from qlbm_tn.backends.cpu.reflectors import split, split_room
 from qlbm_tn.backends.cpu.simd import Pointer, at, integers, read, received
 from qlbm_tn.backends.cpu.stages import (
     CENTRE,
-    COUNT,
-    ENTRIES,
     FAR,
     FAR_CHANNELS,
     IN,
@@ -21,20 +19,17 @@ from qlbm_tn.backends.cpu.stages import (
     NEAR,
     NEAR_CHANNELS,
     OUT,
-    SITE,
     SITES,
     VALUES,
 )
 from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, identity, meet, stride_of, transpose, whole
-from qlbm_tn.backends.cpu.vectors import arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
+from qlbm_tn.backends.cpu.vectors import Operands, arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # For rows that are read or written beyond the last, and for the reflectors of one tile.
 _SLACK = 1024
-# An arm's space has these rooms, and then its stack of factors.
-JOINED, MATRIX, BASIS, CARRY, CORE, ROOMS = range(6)
-# A thread's own integers: the rows of a carry, its mask, which has every bit, and the groups of ``arrange``.
-ROWS, MASK, GROUPS = range(3)
+# An arm's space has so many rooms of one length, and then its stack of factors.
+ROOMS = 5
 
 
 @helper("iiii(IIi)")
@@ -61,36 +56,17 @@ def needs(table: Pointer, bonds: Pointer, side: int) -> tuple[int, int, int, int
     return whole(room) + _SLACK, stacked, whole(head) + WIDTH, whole(2 * channels)
 
 
-@helper("v(IDIiibDI)")
-def _pack(
-    stage: Pointer, core: Pointer, bonds: Pointer, side: int, room: int, outwards: bool, space: Pointer, seat: Pointer
-) -> None:
-    """With a row for each index of the bond that the pass comes from."""
-    left, size, right = bonds[stage[SITE]], stage[IN], bonds[stage[SITE] + 1]
-    if outwards == (side == 0):
-        pack(core, right, 1, size, right, left, size * right, at(space, CORE * room), seat)
-    else:
-        pack(core, left, size * right, size, right, right, 1, at(space, CORE * room), seat)
+@helper("R(DiIDI)")
+def _rooms(space: Pointer, room: int, own: Pointer, work: Pointer, seat: Pointer) -> Rooms:
+    carry, core, stack = at(space, 3 * room), at(space, 4 * room), at(space, ROOMS * room)
+    return Rooms(space, at(space, room), at(space, 2 * room), carry, core, stack, own, at(own, GROUPS), work, seat)
 
 
 @inlined
-def _outwards(
-    table: Pointer,
-    values: Pointer,
-    data: Pointer,
-    offsets: Pointer,
-    bonds: Pointer,
-    side: int,
-    space: Pointer,
-    room: int,
-    counts: Pointer,
-    groups: Pointer,
-    work: Pointer,
-    seat: Pointer,
-) -> tuple[float, Pointer, Pointer]:
+def _outwards(operands: Operands, side: int, counts: Pointer, rooms: Rooms) -> tuple[float, Pointer, Pointer]:
     """Stack the factors of one arm. Returns the rounding allowance, and the last factor with its counts."""
-    joined, matrix, squares = at(space, JOINED * room), at(space, MATRIX * room), at(space, BASIS * room)
-    core, factor = at(space, CORE * room), at(space, ROOMS * room)
+    table, values, _, _, bonds = operands
+    matrix, squares, factor, seat = rooms.matrix, rooms.basis, rooms.stack, rooms.seat
     first, last = arm_of(table, side)
     rank = bonds[stage_of(table, last)[NEAR]]
     if seat[MEMBER] == 0:
@@ -100,50 +76,14 @@ def _outwards(
     rounding, carried = 0.0, 1.0
     for number in range(last, first - 1, -1):
         stage = stage_of(table, number)
-        far, near, out = bonds[stage[FAR]], bonds[stage[NEAR]], stage[OUT]
-        sources, channels = stage[NEAR_CHANNELS], stage[FAR_CHANNELS]
-        own, indices, count = at(values, stage[VALUES] + 1), at(table, stage[ENTRIES]), stage[COUNT]
-        _pack(stage, at(data, offsets[stage[SITE]]), bonds, side, room, True, space, seat)
-        masks, width = at(counts, sources), channels * whole(far)
-        height = arrange(indices, count, counts, masks, sources, out, 3, groups) | 1
-        absorb(
-            factor,
-            counts,
-            masks,
-            sources,
-            sources,
-            near,
-            True,
-            core,
-            stage[IN],
-            channels,
-            far,
-            own,
-            indices,
-            count,
-            out,
-            groups,
-            joined,
-            height,
-            work,
-            seat,
+        far, near, sources, channels = bonds[stage[FAR]], bonds[stage[NEAR]], stage[NEAR_CHANNELS], stage[FAR_CHANNELS]
+        height, width = (
+            absorb(operands, stage, side, True, factor, counts, at(counts, sources), rooms),
+            channels * whole(far),
         )
         counts, factor = at(counts, 2 * sources), at(factor, (sources * whole(near)) ** 2)
         floor = (UNIT_ROUNDOFF * carried) ** 2 / (width * height)
-        factorise(
-            joined,
-            height,
-            groups,
-            sources * out,
-            matrix,
-            counts,
-            at(counts, channels),
-            channels,
-            far,
-            floor,
-            work,
-            seat,
-        )
+        factorise(rooms, height, sources * stage[OUT], counts, channels, far, floor)
         for j in range(seat[MEMBER] * WIDTH, width, stride_of(seat)):
             transpose(at(matrix, j * width), width, at(factor, j * WIDTH), width, width, WIDTH)
             squares[j] = dot(at(matrix, j * width), at(matrix, j * width), width * WIDTH)
@@ -159,60 +99,22 @@ def _outwards(
     return rounding, factor, counts
 
 
-@helper("iii(IIDDIiDiDIIbIDI)")
+@helper("iii(OIiDIbR)")
 def advance(
-    table: Pointer,
-    stage: Pointer,
-    values: Pointer,
-    core: Pointer,
-    bonds: Pointer,
-    side: int,
-    space: Pointer,
-    room: int,
-    factor: Pointer,
-    counts: Pointer,
-    masks: Pointer,
-    triangular: bool,
-    own: Pointer,
-    work: Pointer,
-    seat: Pointer,
+    operands: Operands, stage: Pointer, side: int, factor: Pointer, counts: Pointer, triangular: bool, rooms: Rooms
 ) -> tuple[int, int, int]:
     """The arm's carry times one site, and that times ``factor``. Returns the height, the rank and the width of that."""
-    joined, matrix, groups = at(space, JOINED * room), at(space, MATRIX * room), at(own, GROUPS)
-    far, near, out, channels = bonds[stage[FAR]], bonds[stage[NEAR]], stage[OUT], stage[NEAR_CHANNELS]
-    indices, rows, mask = at(table, stage[ENTRIES]), at(own, ROWS), at(own, MASK)
-    _pack(stage, core, bonds, side, room, False, space, seat)
-    height = (arrange(indices, stage[COUNT], rows, mask, 1, out, 0, groups) + 4) | 1
-    absorb(
-        at(space, CARRY * room),
-        rows,
-        mask,
-        1,
-        stage[FAR_CHANNELS],
-        far,
-        False,
-        at(space, CORE * room),
-        stage[IN],
-        channels,
-        near,
-        at(values, stage[VALUES] + 1),
-        indices,
-        stage[COUNT],
-        out,
-        groups,
-        joined,
-        height,
-        work,
-        seat,
-    )
+    channels, mask, seat = stage[NEAR_CHANNELS], at(rooms.own, MASK), rooms.seat
+    height = absorb(operands, stage, side, False, rooms.carry, at(rooms.own, ROWS), mask, rooms)
     rank = width = 0
     for k in range(channels if triangular else 1):
         rank, width = rank + counts[k], width + whole(counts[k])
     width = max(width, WIDTH)
     for j in range(seat[MEMBER] * WIDTH, width, stride_of(seat)):
-        clear(at(matrix, j * height), WIDTH * height)
+        clear(at(rooms.matrix, j * height), WIDTH * height)
     meet(seat)
-    weigh(joined, height, groups, out, rows[0], factor, counts, masks, triangular, channels, near, matrix, work, seat)
+    masks = at(counts, channels) if triangular else mask
+    weigh(rooms, height, stage, operands.bonds[stage[NEAR]], factor, counts, masks, triangular)
     return height, rank, width
 
 
@@ -233,61 +135,33 @@ def emit(
 
 @inlined
 def sweep_arm(
-    table: Pointer,
-    values: Pointer,
-    data: Pointer,
-    offsets: Pointer,
-    bonds: Pointer,
+    operands: Operands,
     side: int,
     tolerance: float,
     max_bond: int,
     new_bonds: Pointer,
     out: Pointer,
-    space: Pointer,
-    room: int,
     counts: Pointer,
-    own: Pointer,
-    work: Pointer,
-    seat: Pointer,
+    rooms: Rooms,
 ) -> tuple[float, float, int]:
     """Write its new cores, and leave its carry. Returns the dropped square, the allowance and the cores' length."""
-    joined, matrix, basis = at(space, JOINED * room), at(space, MATRIX * room), at(space, BASIS * room)
-    carry, shared, groups = at(space, CARRY * room), at(space, CORE * room), at(own, GROUPS)
+    table, bonds, (_, matrix, basis, carry, shared, _, own, _, work, seat) = operands.table, operands.bonds, rooms
     first, last = arm_of(table, side)
     if seat[MEMBER] == 0:
         identity(carry, 1)
     if first == last:
         return 0.0, 0.0, 0
-    rounding, factor, counts = _outwards(
-        table, values, data, offsets, bonds, side, space, room, counts, groups, work, seat
-    )
+    rounding, factor, counts = _outwards(operands, side, counts, rooms)
     own[ROWS], dropped, end = 1, 0.0, 0
     for number in range(first, last):
         stage = stage_of(table, number)
         near, channels, n = bonds[stage[NEAR]], stage[NEAR_CHANNELS], own[ROWS] * stage[OUT]
         counts, factor = at(counts, -2 * channels), at(factor, -((channels * whole(near)) ** 2))
-        core = at(data, offsets[stage[SITE]])
-        height, rank, width = advance(
-            table,
-            stage,
-            values,
-            core,
-            bonds,
-            side,
-            space,
-            room,
-            factor,
-            counts,
-            at(counts, channels),
-            True,
-            own,
-            work,
-            seat,
-        )
+        height, rank, width = advance(operands, stage, side, factor, counts, True, rooms)
         limit, cap = limit_of(table, side, tolerance, dropped, last - number), min(max(rank, 1), n, max_bond)
         kept, residual, weight = split(matrix, height, n, width, limit, cap, basis, work, shared, seat)
         dropped, rounding = dropped + residual * residual, rounding + charge(n + channels * near, 1.0, weight, 0.0)
-        project(joined, height, groups, stage[OUT], own[ROWS], basis, kept, channels, near, carry, work, seat)
+        project(rooms, height, stage[OUT], kept, channels, near)
         emit(basis, height, own, stage[OUT], kept, side == 1, at(out, end), seat)
         own[ROWS], end = kept, end + n * kept
         if seat[MEMBER] == 0:
@@ -330,6 +204,7 @@ def sweep_tiled(
     own = at(offsets, sites)
     own[MASK] = -1
     find_cores(table, bonds, offsets)
+    operands = Operands(table, values, data, offsets, bonds)
     if member == 0:
         new_bonds[0] = new_bonds[sites] = 1
     meet(seat)
@@ -340,39 +215,20 @@ def sweep_tiled(
     for side in range(member if alone else 0, member + 1 if alone else 2):
         cores, space = at(out, beyond if side else 4), at(out, right if side else left)
         counts, team = integers(at(out, figures + 2 * WIDTH + side * lists)), at(seat, ALONE) if alone else seat
-        found = sweep_arm(
-            table,
-            values,
-            data,
-            offsets,
-            bonds,
-            side,
-            tolerance,
-            max_bond,
-            new_bonds,
-            cores,
-            space,
-            right_room if side else room,
-            counts,
-            own,
-            work,
-            team,
-        )
+        rooms = _rooms(space, right_room if side else room, own, work, team)
+        found = sweep_arm(operands, side, tolerance, max_bond, new_bonds, cores, counts, rooms)
         if team[MEMBER] == 0:
             out[figures + 3 * side], out[figures + 3 * side + 1], out[figures + 3 * side + 2] = found
     meet(seat)
 
-    stage, space, centre = stage_of(table, sites + 1), at(out, left), table[CENTRE]
+    stage, rooms, centre = stage_of(table, sites + 1), _rooms(at(out, left), room, own, work, seat), table[CENTRE]
     own[ROWS], kept, end = new_bonds[centre], at(new_bonds, centre + 1), 4 + int(out[figures + 2])
-    core, factor = at(data, offsets[centre]), at(out, right + CARRY * right_room)
-    height, _, width = advance(
-        table, stage, values, core, bonds, 0, space, room, factor, kept, at(own, MASK), False, own, work, seat
-    )
-    emit(at(space, MATRIX * room), height, own, stage[OUT], kept[0], False, at(out, end), seat)
+    factor, matrix = _rooms(at(out, right), right_room, own, work, seat).carry, rooms.matrix
+    height, _, width = advance(operands, stage, 0, factor, kept, False, rooms)
+    emit(matrix, height, own, stage[OUT], kept[0], False, at(out, end), seat)
     meet(seat)
     if member:
         return 0
-    matrix = at(space, MATRIX * room)
     terms = bonds[centre] * stage[FAR_CHANNELS] + bonds[centre + 1] * stage[NEAR_CHANNELS]
     rounding = charge(terms, values[stage[VALUES]], math.sqrt(dot(matrix, matrix, height * width)), 1.0)
     dropped, rounding = out[figures] + out[figures + 3], rounding + out[figures + 1] + out[figures + 4]

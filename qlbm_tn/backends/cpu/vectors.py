@@ -1,14 +1,26 @@
 """What the two compiled sweeps share."""
 
 import math
+from typing import NamedTuple
 
-from qlbm_tn.backends.cpu.jit import helper
+from qlbm_tn.backends.cpu.jit import bundle, helper
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, read, splat, store
 from qlbm_tn.backends.cpu.stages import CENTRE, HEAD, IN, OUT, SITES, STAGE
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 # Below this, the reciprocal of a square could overflow.
 LEAST_SQUARE = 1e-290
+
+
+@bundle("O", "IDDII")
+class Operands(NamedTuple):
+    """The two arrays of an operator's ``stages``. Then a state's cores, the place of each, and its bonds."""
+
+    table: Pointer
+    values: Pointer
+    data: Pointer
+    offsets: Pointer
+    bonds: Pointer
 
 
 @helper("I(Ii)")

@@ -33,8 +33,7 @@ from qlbm_tn.quantities.face_fluxes import flux_gain
 from qlbm_tn.results.snapshot import ArrayPopulations, Snapshot, compression_allowance
 from qlbm_tn.run.budget import Budget, require_certifiable
 from qlbm_tn.run.inputs import InputNorms, Inputs, as_value, gain, log10_success_probability, require_no_cancellation
-from qlbm_tn.run.ledger import Ledger, Reached, Route, States
-from qlbm_tn.run.readings import Reading, nothing_left, read_at_nodes
+from qlbm_tn.run.ledger import Ledger, Reached, Reading, Route, States, nothing_left, read_at_nodes
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding, largest_ratio
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, times_power_of_two, to_host
 from qlbm_tn.support.memory import machine_memory, require_memory
@@ -182,7 +181,7 @@ class DenseRun:
             if ledger.readings.wanted(0):
                 values = to_host(self._gauges().read(self._grid.buffer))
                 values[inputs.targets.first_patch :] = 0.0
-            yield self._reached(mass, squares, values, 0.0)
+            yield self._report_step(mass, squares, values, 0.0)
             snapshots, watch = iter(inputs.settings.snapshots), growth_watch(inputs.problem, self._norms.most)
             most = (
                 1
@@ -220,12 +219,12 @@ class DenseRun:
             before, earlier_bound, self._size_of_g = self._size_of_g, budget.bound, math.sqrt(weighted) + 1e-150
             amount = rounding * max(before, self._size_of_g) * self._unit + added
             budget.charge(0.0, amount, log_level=-self._outer_decay * (step - self._ledger.inputs.first_step))
-            yield self._reached(mass, squares, read.get(step), earlier_bound)
+            yield self._report_step(mass, squares, read.get(step), earlier_bound)
 
     def _in_units(self, amount: float) -> float:
         return times_power_of_two(self._mantissa * amount, self._exponent)
 
-    def _reached(self, mass: float, squares: float, values: Array | None, earlier_bound: float) -> Reached:
+    def _report_step(self, mass: float, squares: float, values: Array | None, earlier_bound: float) -> Reached:
         step, bound, reference, reading = self._budget.step, self._budget.bound, self._norms.reference, None
         self._ledger.array_read_out = self._read_out * self._in_units(self._size_of_g) / (reference or math.inf)
         size = self._in_units(math.sqrt(squares))

@@ -18,9 +18,8 @@ from qlbm_tn.scheme.operators import Operator, Operators
 from qlbm_tn.support.floats import FACTORISATION, Array, allowance, norm
 from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor.chain import MPS
-from qlbm_tn.tensor.chebyshev import clenshaw
 from qlbm_tn.tensor.compress import from_vector
-from qlbm_tn.tensor.product import Multiplier
+from qlbm_tn.tensor.product import Multiplier, clenshaw
 
 # Singular values are taken of a matrix of this many rows or, in uniform flow, mode by mode on this many nodes.
 MOST_ROWS = 2048
@@ -117,13 +116,13 @@ def _by_singular_values(ledger: Ledger, amplifier: Amplifier, start: MPS, budget
         yield Stage(read.state, read.state.max_bond, 0.0, budget.bound + read.error)
 
 
-def _transformed(amplifier: Amplifier, u: Array, s: Array, vh: Array) -> Array:
+def _amplify_singular_values(amplifier: Amplifier, u: Array, s: Array, vh: Array) -> Array:
     return (u * (amplifier.new_alpha * amplifier(s / amplifier.alpha))[..., None, :]) @ vh
 
 
 def _dense(ledger: Ledger, amplifier: Amplifier) -> tuple[Callable[[Array], Array], float]:
     operator = _scaled_step(ledger, amplifier)
-    matrix = _transformed(amplifier, *svd(operator.to_matrix()))
+    matrix = _amplify_singular_values(amplifier, *svd(operator.to_matrix()))
     rounding = 4 * FACTORISATION * allowance(len(matrix)) * amplifier.norm
     return lambda psi: (matrix @ psi.ravel()).reshape(psi.shape), operator.error + rounding
 
@@ -135,7 +134,7 @@ def _mode_by_mode(problem: Problem, amplifier: Amplifier) -> tuple[Callable[[Arr
     lift = np.vstack([math.sqrt(omega) * np.eye(lattice.size), math.sqrt(1 - omega) * root])
     lines = [*map(np.fft.fftfreq, problem.shape[:-1]), np.fft.rfftfreq(problem.shape[-1])]
     phases = np.exp(-2j * np.pi * np.stack(np.meshgrid(*lines, indexing="ij"), -1) @ lattice.directions.T)
-    matrices = _transformed(amplifier, *svd((lift * phases[..., None, :]) @ lift.T))
+    matrices = _amplify_singular_values(amplifier, *svd((lift * phases[..., None, :]) @ lift.T))
 
     def apply(psi: Array) -> Array:
         modes = matrices @ np.fft.rfftn(np.moveaxis(psi, 0, -1), axes=axes)[..., None]

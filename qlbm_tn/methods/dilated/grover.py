@@ -73,12 +73,12 @@ def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bo
         return Amplified(count, math.sin((2 * count + 1) * math.asin(10 ** (log10 / 2))) ** 2, False)
     if not whole or not isinstance(result, DilatedResult):
         raise InputError('simulate = True needs the whole state of a finished run of method "dilated".')
-    state = _simulated(result, count)
+    state = _simulate_rounds(result, count)
     return Amplified(count, result.sites.flagged(state, 2 ** len(Grid(result.problem).block)).norm() ** 2, True, state)
 
 
 @blas.one_thread()
-def _simulated(result: DilatedResult, rounds: int) -> MPS:
+def _simulate_rounds(result: DilatedResult, rounds: int) -> MPS:
     """Reflect about the flagged branch, undo the circuit, reflect about the initial state, and run it again."""
     inputs, sites, steps = Inputs(result.problem, result.settings), result.sites, result.steps
     tolerance = result.settings.epsilon / (2 * rounds * steps + 1)

@@ -104,7 +104,7 @@ def _evolve(
     ledger: Ledger, sites: DilatedSites, factors: Sequence[MPO], defect: float, budget: Budget
 ) -> Iterator[tuple[DeviceState, float]]:
     inputs = ledger.inputs
-    start = _embedded(inputs, sites)
+    start = _embed_start(inputs, sites)
     budget.prepay(start.error)
     operators = itertools.chain(
         [StepFactors(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
@@ -114,7 +114,7 @@ def _evolve(
     return iter(Stepper(state, operators, budget, unit, ledger.placement))
 
 
-def _embedded(inputs: Inputs, sites: DilatedSites) -> Approximation:
+def _embed_start(inputs: Inputs, sites: DilatedSites) -> Approximation:
     blocks, error = initial_blocks(inputs)
     state = sites.embed(blocks)
     return Approximation(state, inputs.reference_norm and error + orthonormalisation_allowance(state))
@@ -136,7 +136,7 @@ def rescaled_branch(ledger: Ledger) -> Iterator[Stage]:
         _keep_whole_state(ledger, step)
 
     factors = multipliers(layers.factors)
-    start = _embedded(inputs, sites)
+    start = _embed_start(inputs, sites)
     state, dropped = DeviceState.load(inputs.backend, start.state), 0.0
     budget.prepay(start.error)
     budget.charge(0.0, 0.0)

@@ -15,7 +15,7 @@ from qlbm_tn.bases.given import GivenField
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.series import closed_form, whole_turns
 from qlbm_tn.expression.tree import ONE
-from qlbm_tn.growth.damping import per_pair, per_rest
+from qlbm_tn.growth.bounds import per_pair, per_rest
 from qlbm_tn.growth.local_norms import slowest_relaxation
 from qlbm_tn.loading.expansion import Expansion, Line, line_of
 from qlbm_tn.loading.fields import LoadedField

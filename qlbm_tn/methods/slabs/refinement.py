@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import BasisLimits, Misfit, TooLargeError, adapted, fitted
+from qlbm_tn.bases.choice import BasisLimits, Misfit, TooLargeError, adapt_axis, fit_axis
 from qlbm_tn.bases.given import ABOVE_ROUNDING
-from qlbm_tn.methods.slabs.account import Charge
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.residual import Trial
-from qlbm_tn.methods.slabs.slab import STAGES
+from qlbm_tn.methods.slabs.slab import STAGES, Charge
 from qlbm_tn.methods.slabs.solver import RESTARTS, STEADY_RESTARTS
 from qlbm_tn.methods.slabs.step import ROUNDING, BasisStep
 from qlbm_tn.support.floats import Array, allowance, namespace
@@ -98,13 +97,13 @@ class CarriedState:
         )
 
 
-def adapted_axis(
+def next_basis(
     trial: Trial, axis: int, basis: Axis, aim: float, limits: BasisLimits, rough: Array | None = None
 ) -> Axis:
     """A basis on which the load of ``axis`` should be ``aim``. Given the ``rough`` of a ``Misfit``, it may coarsen."""
     squares = trial.squared_loads(axis, len(basis.breaks) - 1)
     misfit = Misfit(squares, 0 * squares if rough is None else rough, slice_norms(trial.path[0], axis + 1))
-    return adapted(basis, misfit, aim, limits, rough is not None)
+    return adapt_axis(basis, misfit, aim, limits, rough is not None)
 
 
 class Refinement:
@@ -118,7 +117,7 @@ class Refinement:
     def after_failure(self, coarsen: bool) -> list[Axis]:
         """Finer bases for the axes that cost too much."""
         failing = [axis for axis, load in enumerate(self._trial.space_loads) if load > 3 * self._aim]
-        return self._completed({axis: self._adapted_axis(axis, coarsen) for axis in failing})
+        return self._fit_proposals({axis: self._adapted_axis(axis, coarsen) for axis in failing})
 
     def after_success(self, due: bool) -> list[Axis] | None:
         """Other bases, if one is close to failing or a much smaller one would do. When ``due``, all are looked at."""
@@ -130,9 +129,9 @@ class Refinement:
                 following = self._fit_to_state(axis, following) if following.size < basis.size else following
                 if pressing or following.size < _WORTH_COARSENING * basis.size:
                     proposed[axis] = following
-        return self._completed(proposed) if proposed else None
+        return self._fit_proposals(proposed) if proposed else None
 
-    def _completed(self, proposed: dict[int, Axis]) -> list[Axis]:
+    def _fit_proposals(self, proposed: dict[int, Axis]) -> list[Axis]:
         axes = [self._fit_to_state(k, proposed[k]) if k in proposed else basis for k, basis in enumerate(self._axes)]
         self._memory.require(axes)
         return axes
@@ -142,7 +141,7 @@ class Refinement:
         if basis.complete:
             return self._model.first_axis(axis, limits) if coarsen else basis
         rough = basis.roughness(sketched(self._state[0], axis)) * (self._aim / self._tolerances(axis, basis)) ** 2
-        return adapted_axis(self._trial, axis, basis, self._aim, limits, rough if coarsen else None)
+        return next_basis(self._trial, axis, basis, self._aim, limits, rough if coarsen else None)
 
     def _tolerances(self, axis: int, basis: Axis) -> Array:
         """How much of the state each cell of ``basis`` may lose. The jump is charged, and a like leak will follow."""
@@ -161,4 +160,4 @@ class Refinement:
             if self._time in during:
                 tolerance = self._aim * allowed.linear / allowed.remembered / (line.largest if line else 1.0)
                 needs.append(functools.partial(field.misfit, axis, tolerance))
-        return fitted(basis, needs, self._memory.limits)
+        return fit_axis(basis, needs, self._memory.limits)

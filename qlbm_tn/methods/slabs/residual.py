@@ -12,8 +12,7 @@ import numpy as np
 from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.bases.axis import Waves
 from qlbm_tn.methods.slabs import terms
-from qlbm_tn.methods.slabs.account import Allowance, Charge, added
-from qlbm_tn.methods.slabs.slab import Slab
+from qlbm_tn.methods.slabs.slab import Allowance, Charge, Slab, added
 from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep, Collided, locating
 from qlbm_tn.methods.slabs.terms import StateFields
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, allowance
@@ -42,12 +41,12 @@ class Drain:
         lengths = {axis: step.axes[axis].length / len(sides) for axis, sides in enumerate(held) if sides}
         return Drain(step, axis := min(lengths, key=lengths.__getitem__), held[axis]) if lengths else None
 
-    def _weighted(self, field: Array, matrix: Array) -> Array:
+    def _along_drain(self, field: Array, matrix: Array) -> Array:
         return along(self._step.xp.asarray(matrix), field, self.axis + 1)
 
     def of_field(self, mass: Array) -> float:
         """For one field of a path."""
-        return frobenius(self._weighted(mass, self._factor)) + self._doubt * frobenius(mass)
+        return frobenius(self._along_drain(mass, self._factor)) + self._doubt * frobenius(mass)
 
     def of_rounding(self, axis: int, stack: Array) -> float:
         """For the rounding of the differences along ``axis``, which act on ``stack``."""
@@ -55,7 +54,7 @@ class Drain:
         errors = basis.differences.rounding
         if axis != self.axis:  # a matrix errs alike on every line, and its products err independently
             sizes = sum(
-                slice_norms(self._weighted(stack, one), axis + 1) for one in (self._factor, np.diag(self.weights))
+                slice_norms(self._along_drain(stack, one), axis + 1) for one in (self._factor, np.diag(self.weights))
             )
             sizes = sizes + self._doubt * slice_norms(stack, axis + 1)
         else:

@@ -1,6 +1,7 @@
 """The route of a leap by slabs: its estimate, its growth of errors, and the states of a run."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,7 +12,7 @@ from qlbm_tn.bases.choice import MOST_REACH, TooLargeError
 from qlbm_tn.bases.given import GivenField
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.parser import parse
-from qlbm_tn.growth.damping import Stability, estimated_stability, proved_stability, weighted_stability
+from qlbm_tn.growth.bounds import Stability, estimated_stability, proved_stability, weighted_stability
 from qlbm_tn.growth.instability import MARGIN
 from qlbm_tn.growth.magnification import (
     USEFUL_GROWTH,
@@ -22,13 +23,18 @@ from qlbm_tn.growth.magnification import (
     magnification,
 )
 from qlbm_tn.loading.fields import load_field
-from qlbm_tn.methods.slabs.account import Account
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.refinement import Memory, vectors_kept
 from qlbm_tn.methods.slabs.reporter import Reporter
-from qlbm_tn.methods.slabs.slab import SHORTEST_SLAB
-from qlbm_tn.methods.slabs.start import fields_of, first_axes, first_position, restored_position
-from qlbm_tn.methods.slabs.trajectory import Position, Trajectory
+from qlbm_tn.methods.slabs.slab import SHORTEST_SLAB, Account
+from qlbm_tn.methods.slabs.trajectory import (
+    Position,
+    Trajectory,
+    fields_of,
+    first_axes,
+    first_position,
+    restored_position,
+)
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger, Route, States, formed_state, log_level
@@ -37,6 +43,8 @@ from qlbm_tn.tensor.kronecker import frobenius
 
 # The functions that a spline needs for each doubling of the distance from a face.
 _AN_OCTAVE = 3
+# The estimate is in doubt where the slabs that the flow keeps short take this many times as long as the others.
+_MOSTLY_MOVING = 3.0
 # The part of epsilon for the trajectory.
 _TRAJECTORY = 0.8
 # A trial for the growth of errors is held to this part of its field.
@@ -45,8 +53,9 @@ _TRIAL_TOLERANCE = 0.1
 _WEIGHTING_SECONDS, _MOST_WEIGHTED = 3.0, 300.0
 
 
-def _speeds(model: Model) -> list[float]:
-    return [max(-span.low, span.high) for span in model.problem.velocity_ranges]
+def _has_inflow(model: Model) -> bool:
+    """Whether a face injects, which starts a front as sharp as one node."""
+    return any(face.injected or face.profile for pair in model.faces for face in pair)
 
 
 def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
@@ -64,21 +73,34 @@ def expected_sizes(model: Model, axes: Sequence[Axis]) -> list[float]:
         strain = math.pi * sum(spans) / max(problem.shape) / (4 if faces else 2 if len(spans) == 1 else 1)
         finest = basis.length * math.sqrt(12 * strain / problem.diffusivity) / math.pi
         drawn_out = min(basis.size + 40 * strain * problem.steps, finest)
-        graded = _AN_OCTAVE * basis.length.bit_length() * sum(bool(face.injected or face.profile) for face in faces)
+        held = sum(face.rule == "value" or bool(face.injects) for face in problem.boundary[axis]) * _has_inflow(model)
+        graded = _AN_OCTAVE * basis.length.bit_length() * held
         sizes.append(min(max(basis.size, drawn_out) + graded, basis.length))
     return sizes
 
 
-def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float]) -> float:
-    """A slab moves the field by a few times its finest scale, which grows as it diffuses."""
-    problem = model.problem
-    spread, slabs = 2 * problem.diffusivity * problem.steps, 2 + math.log2(problem.steps + 1) / 3
-    for basis, speed in zip(axes, _speeds(model), strict=True):
+def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float], steps: int) -> tuple[float, float]:
+    """For the first ``steps``: of the slabs that grow while edges diffuse, and of those that the flow keeps short.
+
+    One of those moves the field by a few times its finest scale, which grows as it diffuses.
+    """
+    problem, sharpest, moving = model.problem, math.inf, 0.0
+    for basis, span in zip(axes, problem.velocity_ranges, strict=True):
         finest = basis.length / basis.size if isinstance(basis, Waves) else float(np.diff(basis.breaks).min())
-        slabs += speed * (math.sqrt(4 * finest**2 + spread) - 2 * finest) / problem.diffusivity / 4
-    products = 2 + sum(len(part.products) for part in model.velocity)
-    each = TIMINGS.slab_fixed + TIMINGS.slab_product * products * (math.prod(sizes) * sum(sizes) + max(sizes) ** 3 / 4)
-    return (TIMINGS.slab_run + min(slabs, problem.steps / SHORTEST_SLAB) * each) * (len(model.cuts) - 1 or 1)
+        finest = 1.0 if _has_inflow(model) else finest
+        spread = math.sqrt(4 * finest**2 + 2 * problem.diffusivity * steps) - 2 * finest
+        sharpest, moving = min(sharpest, finest), moving + max(-span.low, span.high) * spread / problem.diffusivity / 4
+    growing = 2 + math.log2(steps + 1) / 6 + math.log2(1 + problem.diffusivity * steps / sharpest**2) / 2
+    products, volume = 2 + sum(len(part.products) for part in model.velocity), math.prod(sizes)
+    each = (
+        TIMINGS.slab_fixed
+        + TIMINGS.slab_entry * volume
+        + TIMINGS.slab_product * (products * volume * sum(sizes) + max(sizes) ** 3)
+    )
+    each += model.varies * (TIMINGS.slab_medium + TIMINGS.slab_medium_entry * volume)
+    most, spans = steps / SHORTEST_SLAB, len(model.cuts) - 1 or 1
+    iterating = TIMINGS.slab_iterating + TIMINGS.slab_iterating_entry * volume
+    return spans * (TIMINGS.slab_run + min(growing, most) * each), min(moving, most) * (each + iterating)
 
 
 class SlabLeap:
@@ -103,7 +125,16 @@ class SlabLeap:
     def route(self) -> Route:
         sizes = expected_sizes(self._model, self._axes)
         outgrows = None if self._memory.holds(sizes) else "the filaments would outgrow max_memory in a leap"
-        return Route(self._states, expected_seconds(self._model, self._axes, sizes), outgrows)
+        seconds = functools.partial(expected_seconds, self._model, self._axes, sizes)
+        growing, moving = seconds(self._inputs.problem.steps)
+        doubt = "how fine its fronts will get" if moving > _MOSTLY_MOVING * growing else None
+        doubt = "how hard its materials are to solve for" if self._model.varies else doubt
+
+        def states(ledger: Ledger) -> States:
+            ledger.observer.work_done = lambda step: sum(seconds(step)) / (growing + moving)
+            return self._states(ledger)
+
+        return Route(states, growing + moving, outgrows, doubt=doubt)
 
     def _start(self, ledger: Ledger, factor: float) -> Position:
         inputs = self._inputs

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qlbm_tn.methods.slabs.elimination import Elimination
-from qlbm_tn.methods.slabs.five_point import coarse_solver
-from qlbm_tn.methods.slabs.preconditioner import Preconditioner
+from qlbm_tn.methods.slabs.preconditioner import Preconditioner, coarse_solver
 from qlbm_tn.methods.slabs.slab import Slab, Standstill
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, currents, sums

@@ -71,7 +71,7 @@ class _Restricted(Line):
 
 
 @functools.lru_cache(maxsize=1024)
-def _restricted(line: Line | None, nodes: range, length: int) -> Line:
+def _restrict_line(line: Line | None, nodes: range, length: int) -> Line:
     whole = line or Line(np.array([0, length]), np.ones((1, 1)))
     breaks = np.union1d(whole.breaks, [nodes.start, nodes.stop])
     return _Restricted(breaks, whole.coefficients, whole.error, whole=whole, nodes=nodes)
@@ -86,7 +86,7 @@ def on_boxes(parts: Iterable[tuple[Sequence[range] | None, Expansion]], shape: S
             products.append(
                 Product(
                     scale,
-                    lines | {axis: _restricted(lines.get(axis), nodes, shape[axis]) for axis, nodes in cut.items()},
+                    lines | {axis: _restrict_line(lines.get(axis), nodes, shape[axis]) for axis, nodes in cut.items()},
                 )
             )
     return Expansion(products, max(one.error for _, one in own), all(one.proved for _, one in own))
@@ -96,7 +96,7 @@ def added(first: Expansion, second: Expansion) -> Expansion:
     return Expansion([*first.products, *second.products], first.error + second.error, first.proved and second.proved)
 
 
-def _truncated(expansion: Expansion, part: float) -> Expansion:
+def _drop_least_products(expansion: Expansion, part: float) -> Expansion:
     """Without its least products, which add up to this part of it at most."""
     products = sorted(expansion.products, key=lambda product: product.largest)
     sums = np.cumsum([0.0, *(product.largest for product in products)]) * (1 + 1e-12)
@@ -109,7 +109,7 @@ def _coefficient(medium: Medium, accuracy: float, key: str, rule: Rule, factor: 
     regions = list(medium.regions(key, rule))
     if len(regions) > (MOST_INTERFACES + 1) ** 2:
         raise NotApplicableError("leap", "material has too many edges", 'Use method "dense".')
-    known = functools.cache(lambda source: _truncated(of_any_size(source, factor), accuracy))
+    known = functools.cache(lambda source: _drop_least_products(of_any_size(source, factor), accuracy))
     trees: dict[object, Source] = {}
     each = [(box, trees.setdefault(getattr(source, "tree", source), source)) for box, source in regions]
     counts = [sum(own is source for _, own in each) for source in trees.values()]

@@ -9,18 +9,16 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, fitted, graded
+from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, fit_axis, graded_axis
 from qlbm_tn.errors import NotApplicableError
-from qlbm_tn.growth.damping import Stability, streaming_norm
+from qlbm_tn.growth.bounds import Stability, streaming_norm
 from qlbm_tn.growth.local_norms import outward_range
 from qlbm_tn.growth.magnification import capacity_factor
-from qlbm_tn.methods.slabs.account import Allowance, Spent, added
-from qlbm_tn.methods.slabs.gauges import BasisGauges
 from qlbm_tn.methods.slabs.model import Model
-from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, adapted_axis, vectors_kept
-from qlbm_tn.methods.slabs.reporter import CONVERSION, as_mps
+from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, next_basis, vectors_kept
+from qlbm_tn.methods.slabs.reporter import CONVERSION, BasisGauges, as_mps
 from qlbm_tn.methods.slabs.residual import Drain, Residual, Trial
-from qlbm_tn.methods.slabs.slab import Standstill
+from qlbm_tn.methods.slabs.slab import Allowance, Spent, Standstill, added
 from qlbm_tn.methods.slabs.solver import SlabSolver
 from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep
 from qlbm_tn.methods.slabs.trajectory import Position
@@ -32,8 +30,7 @@ from qlbm_tn.quantities.balance import Dissipation
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.snapshot import MpsPopulations
 from qlbm_tn.run.inputs import Inputs
-from qlbm_tn.run.ledger import Ledger, Reached, Route, States
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.ledger import Ledger, Reached, Reading, Route, States
 from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import Array, allowance
 from qlbm_tn.support.timings import TIMINGS
@@ -88,10 +85,12 @@ class BasisSolve:
         ):
             cuts = self._model.interfaces[axis]
             basis = (
-                graded(length, low.law.wraps, edges, limits, cuts) if edges else self._model.first_axis(axis, limits)
+                graded_axis(length, low.law.wraps, edges, limits, cuts)
+                if edges
+                else self._model.first_axis(axis, limits)
             )
             needs = [functools.partial(field.misfit, axis, _FIRST_FIT * field.size) for field, *_ in self._model.pulses]
-            axes.append(fitted(basis, needs, limits))
+            axes.append(fit_axis(basis, needs, limits))
         self._memory.require(axes)
         return axes
 
@@ -215,7 +214,7 @@ class BasisSolve:
         aim, axes = max(_SPACE_AIM, trial.load(ROUNDING) / 4) / len(step.axes), list(step.axes)
         for axis, (basis, load) in enumerate(zip(step.axes, trial.space_loads, strict=True)):
             if load > 1.5 * aim and not basis.complete:
-                axes[axis] = adapted_axis(trial, axis, basis, aim, self._memory.limits)
+                axes[axis] = next_basis(trial, axis, basis, aim, self._memory.limits)
         self._memory.require(axes)
         return axes
 

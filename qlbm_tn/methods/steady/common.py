@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.run.driver import tightening
-from qlbm_tn.run.ledger import Ledger
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.ledger import Ledger, Reading
 
 # Inputs balance if their sum is below this part of the sum of their sizes.
 BALANCED = 1e-10

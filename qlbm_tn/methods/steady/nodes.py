@@ -16,20 +16,18 @@ from qlbm_tn.growth.local_norms import contraction, slowest_relaxation
 from qlbm_tn.loading.fields import held_values, summed, velocity_at
 from qlbm_tn.methods.dense import StepError
 from qlbm_tn.methods.dense.gauges import Gauges
-from qlbm_tn.methods.slabs.five_point import coarse_inverse
+from qlbm_tn.methods.slabs.preconditioner import coarse_inverse
 from qlbm_tn.methods.steady import common
-from qlbm_tn.methods.steady.certificate import inverse_norm
-from qlbm_tn.methods.steady.network import LinkNetwork, at
+from qlbm_tn.methods.steady.network import LinkNetwork, at, inverse_norm
+from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
-from qlbm_tn.problem.shapes import solid_array
 from qlbm_tn.quantities.balance import Balance, Dissipation, ErrorSizes, ReadingErrors, point_bound
 from qlbm_tn.quantities.face_fluxes import flux_gain
 from qlbm_tn.results.quantities import LastStep
 from qlbm_tn.results.snapshot import ArrayPopulations, compression_allowance
 from qlbm_tn.run.inputs import InputNorms, Inputs, gain
-from qlbm_tn.run.ledger import Ledger, Reached, States
-from qlbm_tn.run.readings import Reading
+from qlbm_tn.run.ledger import Ledger, Reached, Reading, States
 from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
 from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, to_host
@@ -57,7 +55,7 @@ def _is_exact(problem: Problem) -> bool:
     return quarter and not problem.scheme.has(Feature.TENSOR) and not problem.scheme.copying_axes
 
 
-def _allowed(inputs: Inputs) -> float:
+def _bytes_allowed(inputs: Inputs) -> float:
     return min(inputs.settings.max_memory * 2**30, 0.75 * machine_memory())
 
 
@@ -70,13 +68,13 @@ def _least_bytes(problem: Problem, fluid: int) -> int:
 def _fluid_nodes(inputs: Inputs) -> int:
     """The obstacles are only looked at if the grid alone would fit."""
     problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
-    if not problem.obstacle or _least_bytes(problem, 0) > _allowed(inputs):
+    if not problem.obstacle or _least_bytes(problem, 0) > _bytes_allowed(inputs):
         return nodes
     return nodes - int(solid_array(problem.obstacle, problem.shape).sum())
 
 
 def why_too_large(inputs: Inputs) -> str | None:
-    if (needed := _least_bytes(inputs.problem, _fluid_nodes(inputs))) <= _allowed(inputs):
+    if (needed := _least_bytes(inputs.problem, _fluid_nodes(inputs))) <= _bytes_allowed(inputs):
         return None
     return (
         f"its nodes need about {needed / 2**30:.3g} GiB, with max_memory = {inputs.settings.max_memory:g} and "
@@ -85,7 +83,7 @@ def why_too_large(inputs: Inputs) -> str | None:
 
 
 def gmres_length(inputs: Inputs, fluid: int) -> int:
-    spare = (_allowed(inputs) - _least_bytes(inputs.problem, fluid)) / (8 * inputs.problem.lattice.size * fluid)
+    spare = (_bytes_allowed(inputs) - _least_bytes(inputs.problem, fluid)) / (8 * inputs.problem.lattice.size * fluid)
     return int(min(_FEWEST_VECTORS + max(spare, 0), _MOST_VECTORS))
 
 

@@ -1,1 +1,0 @@
-"""The leap in uniform flow on a periodic grid, by Fourier modes."""
