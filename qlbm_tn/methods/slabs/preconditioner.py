@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from operator import mul
 from typing import Any
 
 import numpy as np
@@ -112,7 +111,8 @@ class Preconditioner:
             (modes.shifts.reshape(-1, *[1] * len(self._rates)) - self._decay - sum(self._rates)).astype(dtype)
         )
         forth, back = xp.asarray(modes.forth), xp.asarray(modes.back)
-        divide = self._back_substitution(gaps) if self._triangular else functools.partial(mul, 1 / gaps)
+        inverses = None if self._triangular else 1 / gaps
+        divide = self._back_substitution(gaps) if inverses is None else lambda spectrum: spectrum * inverses
 
         def inverse(path: Array) -> Array:
             spectrum = along_each(self._out_of, divide(along_each(self._into, along(forth, path, 0))))
