@@ -35,6 +35,7 @@ nav:
       - introduction.md
       - tutorial.md
       - examples.md
+      - glossary.md
   - Guide:
       - cases.md
       - methods.md
@@ -61,3 +62,4 @@ nav:
   - Contributing:
       - contributing.md
       - architecture.md
+      - leap-walkthrough.md

@@ -18,7 +18,7 @@ import scipy.optimize
 import scipy.sparse
 
 import qlbm_tn as qt
-from common import FLOWS, describe_machine, described
+from common import FLOWS, describe_machine, described, run_process
 from qlbm_tn.growth.weighted import weighted_growth, weighting_seconds
 from qlbm_tn.planning.attempts import first_inputs
 from qlbm_tn.planning.choice import choose
@@ -59,11 +59,11 @@ def _family(family: Callable[[Any, int], Any], count: int, seed: int) -> Iterato
 
 def _parts() -> Iterator[Sample]:
     """The work that is estimated in the course of a run: weights of growth, their bursts, and wide steps."""
+    importing = run_process(["-c", "import scipy.sparse.linalg"])[0] - run_process(["-c", "import numpy"])[0]
     for shape in ([200], [20000], [40, 40], [120, 120]):
         problem = qt.Problem(shape, 0.8, 10**8, [0.01] + [0] * (len(shape) - 1), "1", boundary={"x": "wall"})
-        yield Sample(
-            functools.partial(weighting_seconds, problem), _seconds(functools.partial(weighted_growth, problem, 1e9))
-        )
+        seconds = importing + _seconds(functools.partial(weighted_growth, problem, 1e9))
+        yield Sample(functools.partial(weighting_seconds, problem), seconds)
     for rows, columns in ((100, 1), (20000, 20)):
         matrix = scipy.sparse.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(rows, rows)).tocsr()
         seconds = min(_seconds(functools.partial(matrix.dot, np.ones((rows, columns)))) for _ in range(9))

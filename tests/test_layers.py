@@ -85,3 +85,8 @@ def test_no_property_assigns_to_its_object():
             if any("property" in ast.unparse(decorator) for decorator in function.decorator_list):
                 written = [node for node in ast.walk(function) if isinstance(getattr(node, "ctx", None), ast.Store)]
                 assert not [node for node in written if ast.unparse(node).startswith("self.")], (module, function.name)
+
+
+def test_no_two_public_classes_share_a_name():
+    names = [name for text in sources().values() for name in re.findall(r"^class ([A-Z]\w*)", text, re.M)]
+    assert sorted(names) == sorted(set(names))

@@ -53,3 +53,13 @@ def test_an_installed_copy_runs_an_example_outside_the_checkout(tmp_path, route)
     assert json.loads(output(target / "bin" / "qlbm-tn", "run", "hill-2d", "--json", "--quiet"))["certified"]
     assert all((target / "qlbm_tn" / name).exists() for name in ("py.typed", "kernels/sweep.cu", "examples"))
     assert not (target / "kernels").exists()
+
+
+@pytest.mark.slow
+def test_a_first_leap_compiles_nothing(tmp_path):
+    script = "import sys, qlbm_tn as qt; print(qt.simulate(qt.example('outfall')).certified, 'numba' in sys.modules)"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split() == [
+        "True",
+        "False",
+    ]

@@ -6,6 +6,7 @@ import pytest
 import qlbm_tn as qt
 from qlbm_tn.methods import dense, march
 from qlbm_tn.planning import attempts
+from qlbm_tn.problem.methods import METHODS, Method
 from qlbm_tn.run.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
@@ -111,3 +112,57 @@ def test_a_leap_that_outgrows_its_memory_on_a_small_grid_is_finished_by_another_
 def test_a_rough_field_on_a_line_is_marched_where_a_leap_cannot_hold_it():
     problem = qt.Problem([4096], 0.8, 5, ["0.1*sin(2*pi*x/Nx)"], np.random.default_rng(0).random(4096))
     assert qt.simulate(problem, method="leap").method == "march"
+
+
+def test_auto_takes_a_method_from_outside_only_where_it_is_quickest(monkeypatch):
+    def register(seconds, features=METHODS["dense"].features):
+        def prepare(inputs):
+            return dense.prepare(inputs)._replace(seconds=seconds)
+
+        monkeypatch.setitem(METHODS, "mine", Method("mine", features, prepare, least_seconds=lambda _: 0.0))
+
+    register(1e-6)
+    result = qt.simulate(ROTATION)
+    assert (result.method, result.reason[:30]) == ("mine", 'method "mine" should take abou')
+    assert result.distance(qt.simulate(ROTATION, method="dense")) == 0
+    register(1e6)
+    assert qt.plan(ROTATION).method == "dense"
+    register(1e-6, frozenset())
+    assert qt.plan(CHANNEL).method != "mine"
+
+
+@pytest.mark.parametrize("shape", [[64, 64], [5000], [20, 20, 20]])
+def test_rough_arrays_go_to_the_dense_method_without_being_compressed(monkeypatch, shape):
+    monkeypatch.setattr("qlbm_tn.run.inputs.load_field", None)
+    noise = np.random.default_rng(0).random(shape)
+    problem = qt.Problem(shape, 0.8, 5, [0.1] + [0] * (len(shape) - 1), noise)
+    assert qt.simulate(problem).method == "dense"
+    smooth = np.sin(np.indices(shape).sum(axis=0) / 30)
+    assert not Inputs(problem.replace(initial=smooth), qt.Settings()).rough_nodes
+
+
+def test_a_plan_says_what_it_cannot_know_and_a_leap_counts_its_work():
+    channel = {"length": [16, 1], "diffusivity": 1e-3, "boundary": {"x": [{"value": 1}, "open"], "y": "wall"}}
+    long, short = (qt.Problem([2**14, 2**10], time=t, velocity=["6*y*(1 - y)", 0], **channel) for t in (40, 0.01))
+    plans = [qt.plan(one, epsilon=1e-3, method="leap") for one in (long, short)]
+    assert "fronts" in plans[0].doubt and plans[1].doubt is None
+    assert plans[0].seconds > 30 * plans[1].seconds
+    seen = []
+    qt.simulate(qt.Problem([2**20], 0.8, 10**11, boundary={"x": [{"value": 1}, "wall"]}), callback=seen.append)
+    done = [one.done for one in seen]
+    assert done == sorted(done) and done[-1] == 1
+    assert next(one.done for one in seen if one.step > 10**6) > 0.2  # though that is a part in 10^5 of the steps
+
+
+def test_nothing_that_is_decided_or_proved_reads_the_details(tmp_path):
+    problem = qt.Problem([16], 0.8, 1500, [0.05], "1", boundary={"x": "wall"})
+    bounds = []
+    for erased in (False, True):
+        earlier = qt.simulate(problem, 1e-3, "dense", relative_to="result")
+        assert earlier.facts.weighted_growth == earlier.details["weighted_growth"] > 1
+        if erased:
+            earlier.details.clear()
+        earlier.save(tmp_path / "run.h5")
+        assert qt.load(tmp_path / "run.h5").facts == earlier.facts
+        bounds.append(qt.resume(tmp_path / "run.h5", 1600).error_bound)
+    assert bounds[0] == bounds[1]

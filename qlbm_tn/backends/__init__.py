@@ -1,4 +1,4 @@
-"""Where arrays live and kernels run. Nothing outside this package knows Numba or CuPy."""
+"""Where arrays live and kernels run. Nothing outside this package imports Numba or CuPy."""
 
 import functools
 import re

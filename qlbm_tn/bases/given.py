@@ -39,16 +39,13 @@ class GivenField:
         self._separated = Separated.of(field.state, layout)
         self.size, self._error = field.state.norm() / unit, field.error / unit
         self._weights = [triangle(unfolded(self._separated.centre, axis).T).T for axis in range(len(layout.shape))]
-        self._pieces = functools.cache(self._pieces_of)
+        self._pieces = functools.cache(lambda k, terms: ArmPieces(self._separated.arms[k], self._weights[k], terms))
         self._along = functools.lru_cache(maxsize=8)(self._project_axis)
 
     @property
     def largest(self) -> float:
         """A bound on the norm of the field that it stands for."""
         return self.size + self._error
-
-    def _pieces_of(self, axis: int, terms: int) -> ArmPieces:
-        return ArmPieces(self._separated.arms[axis], self._weights[axis], terms)
 
     def _project_axis(self, axis: int, basis: Axis) -> tuple[Array, Misfit]:
         mosaic = basis.mosaic

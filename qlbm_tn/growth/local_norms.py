@@ -20,10 +20,9 @@ from numpy.polynomial import chebyshev
 from qlbm_tn.backends.linalg import svd
 from qlbm_tn.expression import intervals
 from qlbm_tn.loading.expansion import Expansion, Line, expand
-from qlbm_tn.problem.diffusivity import omegas
 from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.scheme import Feature
+from qlbm_tn.problem.scheme import Feature, omegas
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Source, tiles
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.flow import coefficient_ranges

@@ -14,6 +14,7 @@ from qlbm_tn.results.result import Result
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger, Route, States, formed_state, log_level_change
 from qlbm_tn.support.display import activity
+from qlbm_tn.support.timings import TIMINGS
 
 _OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
 _MOST_LOG_FALL = 1.0
@@ -43,7 +44,7 @@ def prepare(inputs: Inputs) -> Route:
         )
     else:
         route = _by_slabs(inputs)
-    seconds = route.seconds and route.seconds + inputs.rough_seconds
+    seconds = route.seconds and route.seconds + TIMINGS.rough_array * inputs.rough_nodes
     return route._replace(states=functools.partial(_states, route.states), seconds=seconds)
 
 

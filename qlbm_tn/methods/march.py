@@ -11,12 +11,13 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.dense.grid import stepping_seconds
 from qlbm_tn.errors import DeviceMemoryError, NotApplicableError, PerformanceWarning, warn
-from qlbm_tn.growth.instability import growth_watch, marched_growth
 from qlbm_tn.growth.magnification import (
     USEFUL_GROWTH,
     Weighting,
+    growth_watch,
     is_loosely_bounded,
     magnification,
+    marched_growth,
 )
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
@@ -69,7 +70,7 @@ def least_seconds(inputs: Inputs) -> float:
     per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
     return (
         TIMINGS.march_run
-        + inputs.rough_seconds
+        + TIMINGS.rough_array * inputs.rough_nodes
         + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
     )
 
@@ -129,13 +130,7 @@ class March:
         tolerance = 1e-3 * inputs.epsilon_at_start * inputs.norms.later / (problem.steps + 1)
         with activity("building the operators"):
             injections = Injections(
-                problem,
-                inputs.dynamics,
-                inputs.flow,
-                inputs.fluid,
-                inputs.loaded_drives,
-                tolerance,
-                inputs.drive_accuracy,
+                inputs.dynamics, inputs.fluid, inputs.loaded_drives, tolerance, inputs.drive_accuracy
             )
         if inputs.flow.rates and not inputs.flow.rates.proved:
             ledger.add_caveats(only_sampled("diffusivity"))
@@ -146,7 +141,7 @@ class March:
         def trial() -> float:
             shapes = [start.to_mps() if inputs.earlier else inputs.start.state]
             shapes += [injections.constant.state] if injections.constant else []
-            return marched_growth(inputs.dynamics, inputs.flow, inputs.fluid, inputs.backend, shapes)
+            return marched_growth(inputs.dynamics, inputs.fluid, inputs.backend, shapes)
 
         grows = magnification(
             problem, inputs.step_bounds, most, weighting, trial if is_loosely_bounded(problem) else None

@@ -122,7 +122,7 @@ def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = 
 def _likely_gain(inputs: Inputs) -> float:
     """A cautious guess of the final norm over the reference norm. What enters adds up until it leaves or decays."""
     problem = inputs.problem
-    if not inputs.driven or inputs.settings.method == "dense" or inputs.rough_seconds or not inputs.reference_norm:
+    if not inputs.driven or inputs.settings.method == "dense" or inputs.rough_nodes or not inputs.reference_norm:
         return 1.0
     speeds = [max(-span.low, span.high) for span in problem.velocity_ranges]
     lifetime, filled = min(problem.steps, 1 / (problem.decay or 1e-300)), 0.0

@@ -147,7 +147,7 @@ def _quickest(inputs: Inputs) -> Choice:
     """A method is only prepared while its low estimate could still win, since that takes time too."""
     (seconds, unfit), outgrows = offers(inputs), None
     choices: dict[str, Choice] = {}
-    favoured = _DEFAULT if seconds.get(_DEFAULT, BRIEF) < BRIEF and not inputs.rough_seconds else None
+    favoured = _DEFAULT if seconds.get(_DEFAULT, BRIEF) < BRIEF and not inputs.rough_nodes else None
     for name in sorted(seconds, key=lambda name: seconds[name] * (name != favoured)):
         if any(seconds[other] <= seconds[name] for other in choices):
             break

@@ -12,9 +12,9 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.parser import parse, substitute
 from qlbm_tn.expression.tree import ONE, Node, as_node, total
 from qlbm_tn.problem.boundary import FACE_RULES, PATCHED, Boundary, Face, FacePart, face_shape
-from qlbm_tn.problem.diffusivity import value_range
 from qlbm_tn.problem.entries import between, cells_of, nodes_between
 from qlbm_tn.problem.outside import Setting, file_name, gridded, locate, read_amplitude
+from qlbm_tn.problem.scheme import value_range
 from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, mesh, takes_time
 from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.readers.tables import read_curve

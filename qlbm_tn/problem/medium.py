@@ -16,9 +16,9 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.evaluation import Measured
 from qlbm_tn.expression.tree import ONE, Node, as_node, call
-from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas, read_field, value_range
 from qlbm_tn.problem.entries import Box, cells_of, read_entries
 from qlbm_tn.problem.outside import Setting, gridded
+from qlbm_tn.problem.scheme import VaryingDiffusivity, omegas, read_field, value_range
 from qlbm_tn.problem.sources import Formula, Samples, Source
 from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array

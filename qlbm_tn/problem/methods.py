@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, MATERIALS, Feature
+from qlbm_tn.support.timings import TIMINGS
 
 # No method gains much on a run of so few seconds, and planning a leap alone may take as long.
 BRIEF = 1.0
@@ -60,7 +61,7 @@ METHODS = {
             "leap",
             EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW},
             "qlbm_tn.methods.leap:prepare",
-            least_seconds=lambda inputs: BRIEF + inputs.rough_seconds,
+            least_seconds=lambda inputs: BRIEF + TIMINGS.rough_array * inputs.rough_nodes,
             noun="a leap",
             single_steps=False,
             resumable=True,

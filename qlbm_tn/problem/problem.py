@@ -15,13 +15,21 @@ from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
 from qlbm_tn.problem.boundary import FACE_RULES, Boundary
 from qlbm_tn.problem.description import HIGH_MACH, Regime, case_rows
-from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
 from qlbm_tn.problem.entries import read_entries, size_doubt, solid_array
 from qlbm_tn.problem.faces import face_rules, read_boundary
 from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.medium import Medium, loaded
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
-from qlbm_tn.problem.scheme import BY_NAME, EVERY_LATTICE, LATTICES, Feature, Lattice, Scheme
+from qlbm_tn.problem.scheme import (
+    BY_NAME,
+    EVERY_LATTICE,
+    LATTICES,
+    Feature,
+    Lattice,
+    Scheme,
+    VaryingDiffusivity,
+    omegas,
+)
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, probes
 from qlbm_tn.problem.units import (

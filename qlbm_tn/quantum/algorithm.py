@@ -14,8 +14,7 @@ from qlbm_tn.quantum.gates import Gate, holding
 from qlbm_tn.quantum.grid import Grid, require_circuit
 from qlbm_tn.quantum.polynomial import Amplifier
 from qlbm_tn.quantum.preparation import prepared
-from qlbm_tn.quantum.smooth import SmoothStep
-from qlbm_tn.quantum.tight import tight_encoding
+from qlbm_tn.quantum.step_encodings import SmoothStep, tight_encoding
 from qlbm_tn.support.values import read_choice, read_count, refusal
 
 # The budget for loading the initial state, unless another is given.

@@ -28,7 +28,6 @@ from qlbm_tn.results.snapshot import READOUT_SHARE, Snapshot
 from qlbm_tn.scheme.dynamics import Dynamics, LoadedDrive, load_drive
 from qlbm_tn.scheme.flow import Flow, coefficient_ranges, largest_ratio
 from qlbm_tn.support.display import activity
-from qlbm_tn.support.timings import TIMINGS
 from qlbm_tn.tensor import readout
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance, simplify
@@ -138,9 +137,9 @@ class Inputs:
         return [entry for key in FIELD_KEYS for entry in getattr(self.problem, key)]
 
     @functools.cached_property
-    def rough_seconds(self) -> float:
-        """What it would take to compress those of the arrays that are rough."""
-        return TIMINGS.rough_array * sum(entry.given.size for entry in self.entries if is_rough(entry))
+    def rough_nodes(self) -> int:
+        """Of those of its arrays that no MPS could compress."""
+        return sum(entry.given.size for entry in self.entries if is_rough(entry))
 
     def new_placement(self) -> Placement:
         return Placement(self.settings.device, self.settings.dtype, [entry.given for entry in self.entries])

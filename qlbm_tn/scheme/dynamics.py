@@ -89,7 +89,7 @@ class Dynamics:
     """``flow`` is that of any one step, and ``tolerance`` the aim for the velocity at the others."""
 
     def __init__(self, problem: Problem, flow: Flow, tolerance: float, backend: Backend) -> None:
-        self._problem, self._flow = problem, flow
+        self.problem, self.flow = problem, flow
         self._tolerance, self._backend = tolerance, backend
         self._moves, gain = transport(problem.scheme, solid_pieces(problem, flow.layout))
         self.gain = gain * largest_ratio(problem)
@@ -100,11 +100,11 @@ class Dynamics:
 
     @functools.cached_property
     def _first_balancing(self) -> Balancing | None:
-        return balancing(self._problem.frozen(0), self._tolerance)
+        return balancing(self.problem.frozen(0), self._tolerance)
 
     def _with_transport(self, collision: StepFactors, time: int) -> StepFactors:
         """The whole step that starts at ``time``."""
-        problem, flow, scaling = self._problem, self._flow, self._first_balancing
+        problem, flow, scaling = self.problem, self.flow, self._first_balancing
         if scaling and time and not problem.steady:
             scaling = balancing(problem.frozen(time), self._tolerance)
         if not scaling:
@@ -118,7 +118,7 @@ class Dynamics:
     @property
     def transport_varies(self) -> bool:
         """Whether a balanced face passes on a part of a source that changes with time."""
-        return bool(not self._problem.steady and self._first_balancing)
+        return bool(not self.problem.steady and self._first_balancing)
 
     def transported(self, given: Approximation, tolerance: float, time: int) -> Approximation:
         """An addition to h after the collision at ``time``, as one after the streaming."""
@@ -132,7 +132,7 @@ class Dynamics:
 
         With ``arms``, the factors are cut in two where that pays.
         """
-        problem, flow = self._problem, self._flow
+        problem, flow = self.problem, self.flow
         if problem.steady:
             collision, defect = flow.collision(problem), flow.collision_defect(problem)
             if len(self._moves) == 1 and not self._first_balancing:
@@ -145,14 +145,14 @@ class Dynamics:
         return map(self._with_transport, self._combined(modes, first) if modes else map(self._rebuilt, times), times)
 
     def _rebuilt(self, time: int) -> StepFactors:
-        flow = Flow.load(self._problem.frozen(time), self._tolerance)
-        collision = multipliers([simplify(flow.collision(self._problem))])
-        return StepFactors(collision, flow.collision_defect(self._problem), flow.estimated)
+        flow = Flow.load(self.problem.frozen(time), self._tolerance)
+        collision = multipliers([simplify(flow.collision(self.problem))])
+        return StepFactors(collision, flow.collision_defect(self.problem), flow.estimated)
 
     def _combined(self, modes: Sequence[Mode], first: int) -> Iterator[StepFactors]:
         """The collision is linear in the velocity, so each mode's part is built once, and a step only mixes them."""
-        problem, lattice, layout = self._problem, self._problem.lattice, self._flow.layout
-        at_rest = dataclasses.replace(self._flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
+        problem, lattice, layout = self.problem, self.problem.lattice, self.flow.layout
+        at_rest = dataclasses.replace(self.flow, equilibrium=constant(layout.sizes(), layout.centre, lattice.weights))
         parts = [at_rest.keeping(problem) + at_rest.relaxing(problem)]
         peaks = [float(np.abs(mode.factors).max()) or 1.0 for mode in modes]
         error, sampled = np.zeros(lattice.size), set()
@@ -168,11 +168,11 @@ class Dynamics:
                     field.error.largest + (4 * UNIT_ROUNDOFF + mode.error / peak) * field.size.largest
                 )
                 sampled.update([source.key] * (not field.proved))
-            parts.append(dataclasses.replace(self._flow, equilibrium=merge_repeats(drift)).relaxing(problem))
+            parts.append(dataclasses.replace(self.flow, equilibrium=merge_repeats(drift)).relaxing(problem))
         size = len(parts) * lattice.size
         blocks = [local(layout, np.eye(size, lattice.size, -k * lattice.size)) @ part for k, part in enumerate(parts)]
         (stack,) = multipliers([simplify(functools.reduce(lambda a, b: merge_repeats(a + b), blocks))])
-        defect = dataclasses.replace(self._flow, error=error).collision_defect(problem)
+        defect = dataclasses.replace(self.flow, error=error).collision_defect(problem)
         for time in range(first, problem.steps):
             weights = np.array([1.0, *(mode.factors[time] / peak for mode, peak in zip(modes, peaks, strict=True))])
             yield StepFactors([stack.combined(layout.centre, weights)], defect, tuple(sorted(sampled)))
@@ -230,16 +230,10 @@ class Injections:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        dynamics: Dynamics,
-        flow: Flow,
-        fluid: MPS | None,
-        drives: Sequence[LoadedDrive],
-        tolerance: float,
-        accuracy: float,
+        self, dynamics: Dynamics, fluid: MPS | None, drives: Sequence[LoadedDrive], tolerance: float, accuracy: float
     ) -> None:
-        self._problem, self._dynamics, self._flow, self._fluid = problem, dynamics, flow, fluid
+        problem = self._problem = dynamics.problem
+        self._dynamics, self._flow, self._fluid = dynamics, dynamics.flow, fluid
         self._tolerance, self._accuracy = tolerance, accuracy
         present = [one for one in drives if one.drive.moving or one.field.state.norm() or one.field.error]
         self._constant = [one for one in present if one.drive.constant(problem.steps) and not self._rebuilt(one.drive)]

@@ -16,9 +16,8 @@ from qlbm_tn.backends.base import Backend
 from qlbm_tn.expression.tree import Node, total
 from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.loading.sampling import with_scale_at_centre
-from qlbm_tn.problem.diffusivity import VaryingDiffusivity, omegas
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.scheme import Lattice
+from qlbm_tn.problem.scheme import Lattice, VaryingDiffusivity, omegas
 from qlbm_tn.problem.sources import Formula, Function, Source
 from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.streaming import streaming

@@ -26,8 +26,7 @@ from qlbm_tn.quantum.gates import Gate, holding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.polynomial import phase_step
 from qlbm_tn.quantum.preparation import log10_runs, prepared, weight_of
-from qlbm_tn.quantum.smooth import SmoothStep
-from qlbm_tn.quantum.tight import tight_encoding
+from qlbm_tn.quantum.step_encodings import SmoothStep, tight_encoding
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.results.result import Result

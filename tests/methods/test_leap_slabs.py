@@ -177,3 +177,16 @@ def test_nine_tenths_of_the_arithmetic_of_a_huge_cavity_is_on_the_device(double,
 def test_what_a_leap_cannot_do_is_refused_by_name(change, reason):
     with pytest.raises(qt.InputError, match=reason):
         qt.plan(qt.Problem.from_dict(CHANNEL | change), method="leap")
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("faces", [{}, {"x": [{"value": 0}, "open"], "y": "wall"}], ids=["waves", "through faces"])
+def test_the_solver_reaches_its_aim_in_either_precision_and_on_two_threads(monkeypatch, faces, single):
+    monkeypatch.setattr("qlbm_tn.methods.slabs.solver._SINGLE_FROM", 0 if single else 10**9)
+    monkeypatch.setattr("qlbm_tn.tensor.kronecker._SHARED_FROM", 0)
+    monkeypatch.setattr("qlbm_tn.tensor.kronecker.allowed_threads", lambda: 2)
+    hill = {"kind": "gaussian", "center": [100, 40], "sigma": 9, "periodic": not faces}
+    problem = qt.Problem([256, 96], 0.8, 1500, ["0.06 + 0.03*sin(2*pi*y/Ny)", 0], hill, boundary=faces)
+    result, exact = (qt.simulate(problem, 1e-6, method) for method in ("leap", "dense"))
+    assert result.distance(exact) <= result.error_bound * result.reference_norm
+    assert result.details["plain_steps"] < 200 and result.details["iterations"] < 60 * result.details["slabs"]

@@ -223,7 +223,7 @@ TERMS = [
         ("dropped + rounding + one.error", "dropped + rounding", CHARGES, "gates"),
         ("self.bound / max(norm - self.bound / 2, 1e-300)", "self.bound", CHARGES, "unlikely"),
     ]),
-    ("quantum.smooth", [
+    ("quantum.step_encodings", [
         ("streaming + misfit + self._gate_error", "misfit + self._gate_error", SMOOTH, "precision and fine"),
         ("streaming + misfit + self._gate_error", "streaming + self._gate_error", SMOOTH, "loose_fit"),
         ("2 * self._formula_error + ", "", SMOOTH, "loose_formulas"),

@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 import gate_reference
 import qlbm_tn as qt
 import reference
-from qlbm_tn.quantum import angles, smooth, smooth as turning
+from qlbm_tn.quantum import angles, step_encodings
 from qlbm_tn.quantum.grid import Grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:the velocity", "ignore:.*into")
@@ -60,7 +60,7 @@ def test_decay_and_faces_at_zero_have_exact_circuits(name):
 
 def test_a_loose_fit_is_in_the_precision(monkeypatch):
     problem = qt.Problem([2, 16], 0.51, 1, ["0.3*sin(2*pi*y/Ny)", 0])  # streaming is exact in a shear
-    monkeypatch.setattr(smooth, "_FOR_FORMULAS", 1e-9)
+    monkeypatch.setattr(step_encodings, "_FOR_FORMULAS", 1e-9)
     encoding = qt.encode(problem, "smooth", epsilon=0.9)
     error = np.linalg.norm(encoding.to_matrix() - qt.encode(problem).to_matrix(), 2)
     assert 1e-3 < error <= encoding.precision
@@ -73,7 +73,7 @@ def test_a_loose_fit_is_in_the_precision(monkeypatch):
 
 def test_loose_formulas_are_in_the_bound_of_the_whole_state(monkeypatch):
     problem = qt.Problem([2, 8], 0.51, 1, SHEAR, "1")
-    monkeypatch.setattr(smooth, "_FOR_FORMULAS", 1e5)
+    monkeypatch.setattr(step_encodings, "_FOR_FORMULAS", 1e5)
     result = qt.simulate(problem, 1e-6, "dilated", encoding="smooth", strict=False)
     error = np.linalg.norm(aer_state(qt.circuit(problem, "smooth").to_qiskit()) - result.statevector())
     assert 1e-3 < error <= result.details["state_error_bound"]
@@ -81,7 +81,7 @@ def test_loose_formulas_are_in_the_bound_of_the_whole_state(monkeypatch):
 
 @pytest.mark.parametrize("order", [1, 2, 4, 6])
 def test_a_product_formula_has_its_order(order):
-    errors = [turning.formula_error(turning._formula(order), np.array([height])) for height in (0.8, 0.4)]
+    errors = [step_encodings.formula_error(step_encodings._formula(order), np.array([height])) for height in (0.8, 0.4)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.3)
 
 
@@ -95,9 +95,9 @@ def test_the_misfit_holds_at_the_nodes_of_a_huge_grid(boundary):
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-4, 1e-9])
 def test_the_series_of_a_collision_holds_its_bound(tolerance, monkeypatch):
-    exponential = smooth._exponential
-    monkeypatch.setattr(smooth, "_exponential", lambda series, _: exponential(series, 1e-12))
-    step = smooth.SmoothStep(Grid(qt.Problem([64], 0.51, 1, ["0.25*cos(2*pi*x/Nx + 1)"])), 1e-6)
+    exponential = step_encodings._exponential
+    monkeypatch.setattr(step_encodings, "_exponential", lambda series, _: exponential(series, 1e-12))
+    step = step_encodings.SmoothStep(Grid(qt.Problem([64], 0.51, 1, ["0.25*cos(2*pi*x/Nx + 1)"])), 1e-6)
     series, bound = step._waves(tolerance)
     waves = np.exp(2j * np.pi * np.outer(np.arange(series.shape[-1]) - series.shape[-1] // 2, np.arange(64)) / 64)
     gaps = np.moveaxis(series @ waves, -1, 0) - step._matrices([np.arange(64)])
@@ -106,7 +106,7 @@ def test_the_series_of_a_collision_holds_its_bound(tolerance, monkeypatch):
 
 @pytest.mark.parametrize("tolerance", [1e-1, 1e-6])
 def test_the_exponential_of_a_series_holds_its_bound(tolerance):
-    series, bound = smooth._exponential(np.array([[0.7j, 0, 0.7j]]), tolerance)
+    series, bound = step_encodings._exponential(np.array([[0.7j, 0, 0.7j]]), tolerance)
     places, turns = np.linspace(0, 2 * np.pi, 99), np.arange(series.shape[1]) - series.shape[1] // 2
     error = abs(series @ np.exp(1j * np.outer(turns, places)) - np.exp(1.4j * np.cos(places))).max()
     assert tolerance / 1e3 < error <= bound <= tolerance
@@ -147,7 +147,7 @@ def test_a_huge_vortex_is_certified_as_a_whole_and_exports():
 
 def test_twice_the_bits_take_at_most_twice_the_gates():
     def gates(bits):
-        step = smooth.SmoothStep(Grid(qt.Problem([2**bits] * 2, 0.8, 255, reference.VORTEX)), 1e-6)
+        step = step_encodings.SmoothStep(Grid(qt.Problem([2**bits] * 2, 0.8, 255, reference.VORTEX)), 1e-6)
         return sum(isinstance(gate, qt.Gate) for gate in step.gates)
 
     assert gates(40) <= 2 * gates(20) <= 4 * gates(10)

@@ -5,9 +5,7 @@ is not zero, and no other block of it is cleared, multiplied or reflected. A shi
 one row, so on one side of the direction site its triangular factor is three small ones.
 """
 
-from typing import NamedTuple
-
-from qlbm_tn.backends.cpu.jit import bundle, helper, inlined
+from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
 from qlbm_tn.backends.cpu.simd import Pointer, at, read
@@ -25,6 +23,7 @@ from qlbm_tn.backends.cpu.stages import (
 )
 from qlbm_tn.backends.cpu.strips import (
     WIDTH,
+    Rooms,
     add,
     advance,
     cross,
@@ -42,22 +41,6 @@ from qlbm_tn.backends.cpu.vectors import Operands, clear
 _TILE_ROWS = 160
 # A thread's own integers: the rows of a carry, its mask, which has every bit, and the groups of ``_arrange``.
 ROWS, MASK, GROUPS = range(3)
-
-
-@bundle("R", "DDDDDDIIDI")
-class Rooms(NamedTuple):
-    """The matrices of an arm and its stack of factors. From ``own`` on, they belong to one thread."""
-
-    joined: Pointer
-    matrix: Pointer
-    basis: Pointer
-    carry: Pointer
-    core: Pointer
-    stack: Pointer
-    own: Pointer
-    groups: Pointer
-    work: Pointer
-    seat: Pointer
 
 
 @helper("v(DiiiiiiDI)")
@@ -185,8 +168,7 @@ def factorise(
     rooms: Rooms, height: int, group_count: int, counts: Pointer, channels: int, bond: int, floor: float
 ) -> None:
     """The triangular factor of ``joined``, as ``merge`` describes it. The threads take its tiles in turn."""
-    joined, triangle, _, _, _, _, _, groups, work, seat = rooms
-    masks = at(counts, channels)
+    joined, triangle, groups, seat, masks = rooms.joined, rooms.matrix, rooms.groups, rooms.seat, at(counts, channels)
     side = channels * whole(bond)
     for k in range(channels * (seat[MEMBER] == 0)):
         counts[k] = masks[k] = 0
@@ -207,9 +189,7 @@ def factorise(
                 tile, follows = at(joined, row * WIDTH), seat[MEMBERS] > 1 and reach & earlier != 0
                 if number > 2 and seat[MEMBERS] > 1:  # all but the tile just before this one must be finished
                     wait_for(seat, PROGRESS, start - 2 * side)
-                merge(
-                    tile, height, rows, mask, triangle, counts, masks, channels, bond, floor, work, seat, start, follows
-                )
+                merge(rooms, tile, height, rows, mask, counts, channels, bond, floor, start, follows)
                 advance(seat, start + side)
             row, number, earlier = row + rows, number + 1, reach
         group = 0

@@ -9,7 +9,7 @@ import math
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
-from qlbm_tn.backends.cpu.strips import WIDTH, add, advance, dot, entry, meet, owns, stride_of, wait_for, whole
+from qlbm_tn.backends.cpu.strips import WIDTH, Rooms, add, advance, dot, entry, meet, owns, stride_of, wait_for, whole
 from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
@@ -74,20 +74,17 @@ def _apply(head: Pointer, body: Pointer, rows: int, v: Pointer, y: Pointer) -> N
             store(strip, i * WIDTH + LANES, fma(f3, t3, fma(f2, t2, fma(f1, t1, fma(f0, t0, b)))))
 
 
-@helper("v(DiiiDIIiidDIib)")
+@helper("v(RDiiiIiidib)")
 def merge(
+    rooms: Rooms,
     tile: Pointer,
     height: int,
     rows: int,
     mask: int,
-    triangle: Pointer,
     counts: Pointer,
-    masks: Pointer,
     channels: int,
     bond: int,
     floor: float,
-    work: Pointer,
-    seat: Pointer,
     start: int,
     follows: bool,
 ) -> None:
@@ -99,6 +96,7 @@ def merge(
     Its progress is ``start`` plus the rows of the factor that it has finished. If it ``follows`` the partner's tile, it
     stays behind that.
     """
+    triangle, masks, work, seat = rooms.matrix, at(counts, channels), rooms.work, rooms.seat
     span = whole(bond)
     side = channels * span
     for channel in range(channels):
@@ -245,25 +243,15 @@ def _gathered(shared: Pointer, squares: Pointer, width: int, seat: Pointer) -> f
     return lane_sum(total)
 
 
-@helper("idd(DiiidiDDDI)")
-def split(
-    matrix: Pointer,
-    height: int,
-    n: int,
-    width: int,
-    limit: float,
-    cap: int,
-    basis: Pointer,
-    work: Pointer,
-    shared: Pointer,
-    seat: Pointer,
-) -> tuple[int, float, float]:
+@helper("idd(Riiidi)")
+def split(rooms: Rooms, height: int, n: int, width: int, limit: float, cap: int) -> tuple[int, float, float]:
     """An orthonormal ``basis`` of at most ``cap`` <= n vectors, which leaves a residual of ``matrix`` within ``limit``.
 
     Both have ``n`` rows, and then zeros to a ``height`` of at least n + 4. Returns the rank, the norm of the residual,
-    which is summed from its entries, and the norm of the matrix. ``shared`` has room for a row and
-    eight columns.
+    which is summed from its entries, and the norm of the matrix. The threads share the room of the core,
+    which holds a row and eight columns.
     """
+    _, matrix, basis, _, shared, _, _, _, work, seat = rooms
     squares, firsts, v = work, at(work, width), at(work, width + whole(cap + 1))
     y, own, stride = at(v, (cap + _CANDIDATES) * whole(n + 4)), seat[MEMBER] * WIDTH, stride_of(seat)
     for j in range(own, width, stride):

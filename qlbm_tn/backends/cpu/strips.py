@@ -7,7 +7,9 @@ A strip's rows lie end to end, so a walk down it reads memory in order and stays
 given ``height`` is its strips, one after another. Columns beyond the last are zero.
 """
 
-from qlbm_tn.backends.cpu.jit import helper
+from typing import NamedTuple
+
+from qlbm_tn.backends.cpu.jit import bundle, helper
 from qlbm_tn.backends.cpu.pairing import CANCELLED, MEETINGS, MEMBER, MEMBERS, PARTNER, PROGRESS
 from qlbm_tn.backends.cpu.simd import (
     LANES,
@@ -29,6 +31,22 @@ from qlbm_tn.backends.cpu.vectors import clear
 # About a tenth of a millisecond.
 _SPINS = 2**18
 WIDTH = 2 * LANES
+
+
+@bundle("R", "DDDDDDIIDI")
+class Rooms(NamedTuple):
+    """The matrices of an arm and its stack of factors. From ``own`` on, they belong to one thread."""
+
+    joined: Pointer
+    matrix: Pointer
+    basis: Pointer
+    carry: Pointer
+    core: Pointer
+    stack: Pointer
+    own: Pointer
+    groups: Pointer
+    work: Pointer
+    seat: Pointer
 
 
 @helper("v(Iii)")

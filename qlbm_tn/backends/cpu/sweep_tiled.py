@@ -5,7 +5,7 @@ A triangular factor has a block of rows for each channel. It is kept transposed,
 
 import math
 
-from qlbm_tn.backends.cpu.blocks import GROUPS, MASK, ROWS, Rooms, absorb, factorise, project, weigh
+from qlbm_tn.backends.cpu.blocks import GROUPS, MASK, ROWS, absorb, factorise, project, weigh
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import ALONE, CANCELLED, MEMBER, MEMBERS
 from qlbm_tn.backends.cpu.reflectors import split, split_room
@@ -22,7 +22,7 @@ from qlbm_tn.backends.cpu.stages import (
     SITES,
     VALUES,
 )
-from qlbm_tn.backends.cpu.strips import WIDTH, dot, entry, identity, meet, stride_of, transpose, whole
+from qlbm_tn.backends.cpu.strips import WIDTH, Rooms, dot, entry, identity, meet, stride_of, transpose, whole
 from qlbm_tn.backends.cpu.vectors import Operands, arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
@@ -145,10 +145,10 @@ def sweep_arm(
     rooms: Rooms,
 ) -> tuple[float, float, int]:
     """Write its new cores, and leave its carry. Returns the dropped square, the allowance and the cores' length."""
-    table, bonds, (_, matrix, basis, carry, shared, _, own, _, work, seat) = operands.table, operands.bonds, rooms
+    table, bonds, own, seat = operands.table, operands.bonds, rooms.own, rooms.seat
     first, last = arm_of(table, side)
     if seat[MEMBER] == 0:
-        identity(carry, 1)
+        identity(rooms.carry, 1)
     if first == last:
         return 0.0, 0.0, 0
     rounding, factor, counts = _outwards(operands, side, counts, rooms)
@@ -159,10 +159,10 @@ def sweep_arm(
         counts, factor = at(counts, -2 * channels), at(factor, -((channels * whole(near)) ** 2))
         height, rank, width = advance(operands, stage, side, factor, counts, True, rooms)
         limit, cap = limit_of(table, side, tolerance, dropped, last - number), min(max(rank, 1), n, max_bond)
-        kept, residual, weight = split(matrix, height, n, width, limit, cap, basis, work, shared, seat)
+        kept, residual, weight = split(rooms, height, n, width, limit, cap)
         dropped, rounding = dropped + residual * residual, rounding + charge(n + channels * near, 1.0, weight, 0.0)
         project(rooms, height, stage[OUT], kept, channels, near)
-        emit(basis, height, own, stage[OUT], kept, side == 1, at(out, end), seat)
+        emit(rooms.basis, height, own, stage[OUT], kept, side == 1, at(out, end), seat)
         own[ROWS], end = kept, end + n * kept
         if seat[MEMBER] == 0:
             new_bonds[stage[NEAR]] = kept

@@ -11,8 +11,7 @@ import numpy as np
 from qlbm_tn.backends import blas, sweep_lapack
 from qlbm_tn.backends.base import DenseKernel, DenseStep, QubitChain, Request, StateT, Sweeps
 from qlbm_tn.backends.cuda import library
-from qlbm_tn.backends.cuda.dense import DeviceKernel
-from qlbm_tn.backends.cuda.fused import Fused
+from qlbm_tn.backends.cuda.fused import DeviceKernel, Fused
 from qlbm_tn.backends.cuda.loader import THREADS, Attempt, CudaOperator, Kernels, State
 from qlbm_tn.backends.devices import current
 from qlbm_tn.backends.qubit_chain import ArrayChain

@@ -9,7 +9,7 @@ import numpy as np
 from qlbm_tn.backends import blas
 from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError, InputError, NotApplicableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.dilated import amplified, stages as unitary
+from qlbm_tn.methods.dilated import stages as amplified, stages as unitary
 from qlbm_tn.methods.dilated.stages import Stage, to_amplitudes
 from qlbm_tn.quantum.grid import without_circuit
 from qlbm_tn.results.kinds import DilatedResult as DilatedResult

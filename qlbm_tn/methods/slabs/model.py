@@ -173,10 +173,6 @@ class Model:
     def first_axis(self, axis: int, limits: BasisLimits) -> Axis:
         return first_axis(self.problem.shape[axis], not self.faces[axis], limits, self.interfaces[axis])
 
-    @property
-    def slowest_relaxation(self) -> float:
-        return slowest_relaxation(self.problem)
-
     @functools.cached_property
     def _lines_in_time(self) -> list[Line]:
         """Of all that enters."""

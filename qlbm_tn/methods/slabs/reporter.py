@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.given import GivenField, Projection
+from qlbm_tn.bases.given import GivenField
 from qlbm_tn.growth.bounds import streaming_norm
 from qlbm_tn.growth.magnification import Magnification
 from qlbm_tn.loading.expansion import Expansion, Line
@@ -177,14 +177,13 @@ class BasisGauges:
     def __init__(self, inputs: Inputs, model: Model) -> None:
         self._problem, self._targets, self._model = inputs.problem, inputs.targets, model
         self._weights = [GivenField(one, inputs.layout, 1.0) if one.state.norm() else None for one in inputs.weights]
-        self._balance, self._step = Balance(inputs.problem), functools.lru_cache(maxsize=1)(self._step_on)
-        self._projected = functools.lru_cache(maxsize=1)(self._weights_on)
-
-    def _step_on(self, *axes: Axis) -> BasisStep:
-        return BasisStep(self._model, axes, np)
-
-    def _weights_on(self, *axes: Axis) -> list[Projection | None]:
-        return [weight.projected(axes) if weight else None for weight in self._weights]
+        self._balance, self._step = (
+            Balance(inputs.problem),
+            functools.lru_cache(maxsize=1)(lambda *axes: BasisStep(model, axes, np)),
+        )
+        self._projected = functools.lru_cache(maxsize=1)(
+            lambda *axes: [one and one.projected(axes) for one in self._weights]
+        )
 
     def plain_sizes(self, error: float) -> ErrorSizes:
         """Of an error of which only the norm is known."""
@@ -282,16 +281,13 @@ class Reporter:
 
     def __init__(self, ledger: Ledger, model: Model, account: Account, grows: Magnification) -> None:
         self._ledger, self._model, self._account, self._factor = ledger, model, account, grows.factor
-        self.last_formed, self._assumed = 0, bool(grows.caveat)
-        self._dissipation = functools.lru_cache(maxsize=1)(self._dissipation_at)
+        self.last_formed, assumed = 0, bool(grows.caveat)
+        self._dissipation = functools.lru_cache(1)(lambda time: Dissipation.of(model.problem.frozen(time), assumed))
         self._slab_errors: tuple[Stretch, SlabErrors] | None = None
 
     @functools.cached_property
     def _gauges(self) -> BasisGauges:
         return BasisGauges(self._ledger.inputs, self._model)
-
-    def _dissipation_at(self, time: int) -> Dissipation | None:
-        return Dissipation.of(self._model.problem.frozen(time), self._assumed)
 
     def _bound(self, position: Position) -> float:
         return self._factor * self._account.bound(position.spent)

@@ -13,8 +13,8 @@ from qlbm_tn.bases.given import GivenField
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.growth.bounds import Stability, estimated_stability, proved_stability, weighted_stability
-from qlbm_tn.growth.instability import MARGIN
 from qlbm_tn.growth.magnification import (
+    MARGIN,
     USEFUL_GROWTH,
     Magnification,
     Weighting,

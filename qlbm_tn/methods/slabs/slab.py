@@ -130,7 +130,8 @@ class Pace:
         factor = min((_AIM / max(load, 1e-30)) ** (1 / (STAGES - 1)), 4.0)
         if load < _AIM / 10 and length < 4 * start:  # the time scale of an edge that diffuses grows with its age
             factor *= (1 + length / start) ** 0.75
-        if load < _AIM / 4:  # so small an error is partly that of the solver, and the path itself says more
+        # A small error is partly that of the solver, as is all that of a level path. The path itself then says more.
+        if load < _AIM / 4 or terms[1:].max() < _LAST_TERM:
             safe = (_LAST_TERM / np.maximum(terms[1:], 1e-30)) ** (1 / np.arange(1, STAGES))
             factor = max(factor, min(float(safe.max()), _MOST_FACTOR))
         if terms[1] > _MOVING * terms[0]:

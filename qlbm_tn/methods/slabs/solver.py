@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qlbm_tn.growth.local_norms import slowest_relaxation
 from qlbm_tn.methods.slabs.elimination import Elimination
 from qlbm_tn.methods.slabs.preconditioner import Preconditioner, coarse_solver
 from qlbm_tn.methods.slabs.slab import Slab, Standstill
@@ -65,7 +66,7 @@ class SlabSolver:
         """The eliminations for a slab, and an approximate inverse of its equation for phi."""
         if self._prepared is None or self._prepared[0] is not slab:
             self._prepared, step, model, shifts = None, self._step, self._step.model, slab.modes.shifts
-            slowest, eliminations = model.slowest_relaxation, self._settled
+            slowest, eliminations = slowest_relaxation(model.problem), self._settled
             if not model.varies and min(np.diff(basis.breaks).min() for basis in step.axes) > 2:
                 slowest = max(model.problem.omega, model.problem.even_omega, 0.0)  # no wave of two nodes turns signs
             if slab.size > 1 and abs(shifts).max() > _SLOW[not all(own.exact for own in eliminations)] * (1 - slowest):

@@ -169,11 +169,6 @@ class BasisStep:
         return {axis: along(self.placed(matrix), phi, axis + 1) for axis, matrix in dampers}
 
     @functools.cached_property
-    def _faces_of_ones(self) -> list[Array]:
-        ones = [[np.ones(1) if other is own else other.one for other in self.axes] for own in self.axes]
-        return [self.xp.asarray(math.prod(np.ix_(*parts))) for parts in ones]
-
-    @functools.cached_property
     def projections(self) -> list[Projection]:
         """Of the field of each pulse."""
         return [pulse.field.projected(self.axes) for pulse in self.model.pulses]
@@ -271,7 +266,7 @@ class BasisStep:
         for side, face in enumerate(model.faces[axis]):
             own_sum, own_current = self.on_face(sums, axis, side), self.on_face(currents, axis, side)
             term = face.of_sum * own_sum + face.of_current * own_current
-            term[0] += face.injected * self._faces_of_ones[axis]
+            term += face.injected and face.injected * self.ones(slab, axis)
             if (profile := self.entering(slab, (axis, side))) is not None:
                 term += profile
             if face.excess:

@@ -54,11 +54,8 @@ def choose(inputs: Inputs) -> tuple[str, Route, str]:
     if settings.method == "leap":
         return "leap", _on_bases(inputs).route(), "it was asked for"
     if settings.method == "dense":
-        return (
-            "dense",
-            _on_nodes(inputs, 'Raise max_memory, or use a coarser grid or method "auto".'),
-            "it was asked for",
-        )
+        remedy = 'Raise max_memory, or use a coarser grid or method "auto".'
+        return "dense", _on_nodes(inputs, remedy), "it was asked for"
     nodes = None if why_too_large(inputs) else _on_nodes(inputs, "")
     handy = nodes and not settings.max_bond and _rounding_allows_nodes(inputs)
     if nodes and handy and (nodes.seconds or 0.0) < _BRIEF:

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from qlbm_tn.growth.bounds import less_damped_growth
-from qlbm_tn.growth.local_norms import contraction, outward_range
+from qlbm_tn.growth.local_norms import contraction, outward_range, slowest_relaxation
 from qlbm_tn.loading.expansion import Line
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.steady.common import undetermined
@@ -150,6 +150,6 @@ def steady_gains(model: Model, sealed: bool) -> Gains:
         energy = Energy.of(kappa, share, max(less_damped_growth(problem, share), 0.0), problem.decay)
         if (most := min([by_diffusion(energy, as_flux), *(by_flow(model, energy, *face) for face in held)])) < math.inf:
             return energy.gains(most)
-    energy = Energy.of(1 - model.slowest_relaxation**2, 0.5, 0.0, problem.decay)
+    energy = Energy.of(1 - slowest_relaxation(model.problem) ** 2, 0.5, 0.0, problem.decay)
     most = by_diffusion(energy, as_flux if as_flux < math.inf else 3 * _as_flux(model, True))
     return energy.gains(most)._replace(caveat=_UNPROVED)

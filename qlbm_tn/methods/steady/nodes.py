@@ -14,8 +14,7 @@ from qlbm_tn.dense.terms import DriveArrays, FlowTerms
 from qlbm_tn.errors import InputError
 from qlbm_tn.growth.local_norms import contraction, slowest_relaxation
 from qlbm_tn.loading.fields import held_values, summed, velocity_at
-from qlbm_tn.methods.dense import StepError
-from qlbm_tn.methods.dense.gauges import Gauges
+from qlbm_tn.methods.dense import Gauges, StepError
 from qlbm_tn.methods.slabs.preconditioner import coarse_inverse
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.network import LinkNetwork, at, inverse_norm
