@@ -66,6 +66,8 @@ def _stepped(random: Any, number: int, nodes: int, steps: int) -> tuple[Row, Row
 
 def march(random: Any, number: int) -> Case:
     case, settings = _stepped(random, number, 2 ** int(random.integers(9, 25)), round(_between(random, 30, 1000)))
+    if number % 3 == 1:  # so short that setting up is all of it
+        case, settings = _stepped(random, 0, 2 ** int(random.integers(6, 31)), 1)
     if number % 10 == 5:
         case |= {"shape": [128] * 2, "steps": 2, "velocity": [0, 0], "initial": "1 + sin(x/9)"}
         case["obstacle"] = {"kind": "sphere", "center": [60, 50], "radius": _between(random, 5, 30)}
@@ -105,7 +107,7 @@ def amplified(random: Any, number: int) -> Case:
 # With how many of each to fit on, and how many to check on.
 FAMILIES: list[tuple[Callable[[Any, int], Case], int, int]] = [
     (leap, 40, 30),
-    (march, 20, 10),
+    (march, 30, 10),
     (dense, 15, 10),
     (uniform, 6, 4),
     (steady, 12, 6),

@@ -15,8 +15,8 @@ class Timings:
     formula_call: float = 1.3e-5  # to evaluate a formula that holds the time
     formula_value: float = 2.4e-9  # and for each of its nodes
     rough_array: float = 1.5e-5  # to compress a node of an array that is rough
-    march_run: float = 0.14  # whatever its size
-    march_setup: float = 0.0014  # to load, gauge and read out a site
+    march_run: float = 0.02  # whatever its size
+    march_setup: float = 0.002  # to load, gauge and read out a site
     march_uniform: float = 3.3e-6  # for a site in a step of uniform flow
     march_varying: float = 2.2e-5  # the same in any other flow, before it has wound the field up
     march_drive: float = 1.9e-5  # to add a source at a site
