@@ -69,7 +69,7 @@ def least_seconds(inputs: Inputs) -> float:
         )
     per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
     return (
-        TIMINGS.march_run
+        7 * TIMINGS.march_setup  # a run of any size sets up for as long as seven sites do
         + TIMINGS.rough_array * inputs.rough_nodes
         + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
     )

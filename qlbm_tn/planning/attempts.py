@@ -29,8 +29,9 @@ _MARGIN = 2.0
 # run, if that takes no longer than this.
 _STAND_IN_SECONDS = 60.0
 _MOST_ATTEMPTS = 4
-# The relative bound of a point or a flux is first taken to be up to this many times that of the field.
-_LIKELY_LOSS = 100.0
+# The relative bound of a point or a flux is up to some 100 times that of the field. The first budget is that much
+# tighter if epsilon is to hold for them, and otherwise enough for their bounds to be within about ten epsilons.
+_TIGHTER_FOR_POINTS = {"quantities": 100.0, "result": 10.0}
 
 
 class Referee:
@@ -112,8 +113,8 @@ def first_inputs(problem: Problem, settings: Settings, earlier: Result | None = 
         return Inputs(problem, settings, earlier)
     with (trial := Inputs(problem, settings, earlier)).backend.guarded():
         working = settings.epsilon / 4 * _likely_gain(trial)
-    if settings.relative_to == "quantities" and len(trial.targets.sums) < len(settings.quantities):
-        working /= min(math.sqrt(math.prod(problem.shape)), _LIKELY_LOSS)
+    if len(trial.targets.sums) < len(settings.quantities):
+        working /= min(math.sqrt(math.prod(problem.shape)), _TIGHTER_FOR_POINTS[settings.relative_to])
     if earlier and earlier.facts.working_epsilon:
         working = earlier.facts.working_epsilon * settings.epsilon / earlier.settings.epsilon
     return Inputs(problem, settings, earlier, working)
