@@ -27,7 +27,8 @@ def size(values):
 def check_routes(source, exact):
     layout = Layout(source.shape)
     routes = [*fields._routes(source, 5e-10, pointwise=False), [located_field(source, 1e-9, pointwise=False)]]
-    routes += [[field] for field in fields._coefficient_routes(source, 1e-9 * float(abs(exact).max()) + 1e-290)]
+    for parts in fields._routes(source, 1e-9 * float(abs(exact).max()) + 1e-290, pointwise=True):
+        routes.append([sum(parts[1:], parts[0])])
     for parts in (parts for parts in routes if parts[0] and all(part.proved for part in parts)):
         found = sum(MpsField(part.state, layout).to_numpy().astype(np.longdouble) for part in parts)
         reading = 40 * 2.0**-53 * sum(part.size.two for part in parts) + 1e-290

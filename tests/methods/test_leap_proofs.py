@@ -95,7 +95,7 @@ def test_the_worst_residuals_off_equilibrium_add_in_squares_and_a_value_face_hal
 def test_growth_from_ghost_nodes_lies_above_that_from_every_node(velocity, boundary, timing, tau):
     texts = [f"({u.replace('X', '((x + 0.5)/Nx)').replace('Y', '((y + 0.5)/Ny)')}){timing}" for u in velocity]
     problem = qt.Problem([50, 40], tau, 12, texts, boundary=boundary)
-    smooth = bounds._smooth(problem, bounds.contraction(problem))
+    smooth = bounds._smooth_growth(problem, bounds.contraction(problem))
     assert np.max(bounds.step_bounds(problem).log_norms) <= smooth.log_step_norm + 1e-13 < 0.7
 
 
