@@ -116,9 +116,14 @@ class Basis:
         return False
 
     def _times(self, line: Line) -> Projected:
-        points = self.rule_with(line.breaks, self.terms + line.terms - 1)
-        own = self.weighted(points)
+        points, own = _sampled(self, tuple(line.breaks.tolist()), self.terms + line.terms - 1)
         return self.projected(line.at(points.anchors, points.offsets)[:, None] * own, points, own)
+
+
+@functools.lru_cache(maxsize=2)
+def _sampled(basis: Basis, breaks: tuple[int, ...], count: int) -> tuple[Rule, Array]:
+    """A rule and the weighted values there, which the many lines of one interpolant share."""
+    return (points := basis.rule_with(np.array(breaks), count)), basis.weighted(points)
 
 
 class Axis(Basis):

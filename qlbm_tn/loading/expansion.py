@@ -27,7 +27,7 @@ from qlbm_tn.problem.sources import QUICK_SCAN, Formula, Source, probes, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor.kronecker import along_each
 
-_MOST_TABLE, _MOST_SAMPLES, _MOST_TERMS, _MOST_BOXES = 2**12, 2**22, 512, 2000
+_MOST_TABLE, _MOST_SAMPLES, _MOST_TERMS, _FEW_BOXES, _MOST_BOXES = 2**12, 2**22, 512, 100, 2000
 # A series has settled when its last terms are below this part of the field. One that errs by more than _ROUGH is void.
 _SETTLED, _ROUGH = 1e-14, 1e-9
 _MOST_CELLS, _JUMP = 2**13, 1e-2
@@ -60,9 +60,8 @@ def _nodes(length: int, terms: int) -> Array:
 
 def interpolant(source: Source) -> Interpolant | None:
     """None if the field is too rough for a series, and too large for a table."""
-    if isinstance(source, Formula) and math.prod(source.varying) > QUICK_SCAN and min(source.shape) <= _MOST_TABLE:
-        return _interpolant(source, _MOST_TERMS) or _interpolant(source, _MOST_TABLE)  # tables would take longer
-    return _interpolant(source, _MOST_TABLE)
+    large = isinstance(source, Formula) and math.prod(source.varying) > QUICK_SCAN and min(source.shape) <= _MOST_TABLE
+    return (_interpolant(source, _MOST_TERMS) if large else None) or _interpolant(source, _MOST_TABLE)  # tables are slow
 
 
 def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
@@ -79,7 +78,7 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         ]
         if math.prod(map(len, nodes)) > 4 * _MOST_SAMPLES or max(terms.values(), default=0) > _MOST_TERMS:
             return None
-        values, errors = source.measured(np.ix_(*nodes), 8 * UNIT_ROUNDOFF)
+        values, errors = source.measured(np.ix_(*nodes), source.accuracy)
         values = np.broadcast_to(values, [*map(len, nodes)])
         matrices = {axis: _vandermonde(nodes[axis], shape[axis], count) for axis, count in terms.items()}
         if any(len(matrix) < matrix.shape[1] for matrix in matrices.values()):
@@ -99,14 +98,15 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         misfit = float(abs(along_each(matrices, coefficients) - values).max()) + 8 * UNIT_ROUNDOFF * size
         norms = {axis: _projection_norm(fit, shape[axis]) for axis, fit in fits.items()}
         whole = math.prod(norms.values())
-        slopes = slopes or {axis: _taylor_bounds(source, axis, terms[axis], 1e-15 * size) for axis in terms}
+        room = min((4 * _MOST_SAMPLES / values.size) ** (1 / len(terms)), _MOST_TERMS / max(terms.values()))
+        most = 1 if source.scannable else 2 ** int(math.log2(room))  # by so much the terms may still be multiplied
+        slopes = slopes or {k: _taylor_bounds(source, k, (n, most * n), 1e-15 * size) for k, n in terms.items()}
         tails = sum((1 + norms[axis]) * _best_error(slopes[axis], terms[axis]) for axis in terms)
         error = whole * (misfit + found.error) + whole / min(norms.values()) * tails
         if error <= _ROUGH * size:
             return found._replace(error=error)
         # Jackson's bound falls quickly with more terms, which is worth trying where no visit can take its place.
-        doubled = 2 ** len(terms) * values.size <= 4 * _MOST_SAMPLES and 2 * max(terms.values()) <= _MOST_TERMS
-        if source.scannable or not doubled or not tails < 1e-3 * size:
+        if most == 1 or not sum(_best_error(slopes[k], most * n) for k, n in terms.items()) < _ROUGH * size:
             break
         terms = {axis: 2 * count for axis, count in terms.items()}
     return _checked(source, found, size) if terms else found
@@ -125,8 +125,11 @@ def _best_error(taylor_bounds: Array, terms: int) -> float:
 
 
 @exact()
-def _taylor_bounds(source: Formula, axis: int, terms: int, aim: float) -> Array:
-    """Along ``axis``, anywhere on the grid. They are refined until a polynomial of so many terms is within ``aim``."""
+def _taylor_bounds(source: Formula, axis: int, terms: tuple[int, int], aim: float) -> Array:
+    """Along ``axis``, anywhere on the grid. They are refined until a polynomial is within ``aim``.
+
+    It has the first number of ``terms``, or the second if a few boxes are not enough.
+    """
     shape = source.shape
 
     def bounds(box: Sequence[tuple[float, float]]) -> Array:
@@ -136,13 +139,15 @@ def _taylor_bounds(source: Formula, axis: int, terms: int, aim: float) -> Array:
     whole = tuple((0.0, length - 1.0) for length in shape)
     counter = itertools.count()
     heap = [(-math.inf, next(counter), whole, bounds(whole))]
-    while _best_error(best := np.max([entry[3] for entry in heap], axis=0), terms) > aim and len(heap) < _MOST_BOXES:
+    while True:
+        best, count = np.max([entry[3] for entry in heap], axis=0), terms[len(heap) > _FEW_BOXES]
+        if _best_error(best, count) <= aim or len(heap) >= _MOST_BOXES:
+            return np.asarray(best)
         for _, _, box, _ in [heapq.heappop(heap) for _ in range(1 + len(heap) // 4)]:
             cut = max(source.tree.axes, key=lambda k: (box[k][1] - box[k][0]) / shape[k])
             for ends in ((box[cut][0], sum(box[cut]) / 2), (sum(box[cut]) / 2, box[cut][1])):
                 half = (*box[:cut], ends, *box[cut + 1 :])
-                heapq.heappush(heap, (-_best_error(found := bounds(half), terms), next(counter), half, found))
-    return np.asarray(best)
+                heapq.heappush(heap, (-_best_error(found := bounds(half), terms[0]), next(counter), half, found))
 
 
 def _checked(source: Source, found: Interpolant, size: float) -> Interpolant | None:
@@ -159,7 +164,7 @@ def _checked(source: Source, found: Interpolant, size: float) -> Interpolant | N
                 zip(mesh, source.shape, found.coefficients.shape, strict=True)
             )
         }
-        values, errors = source.measured(mesh, 8 * UNIT_ROUNDOFF)
+        values, errors = source.measured(mesh, source.accuracy)
         error = max(error, float((abs(along_each(rows, found.coefficients) - values) + errors).max()))
         if error > _ROUGH * size:
             return None

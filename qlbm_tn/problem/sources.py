@@ -17,7 +17,7 @@ from qlbm_tn.expression.enclosure import why_not_finite
 from qlbm_tn.expression.evaluation import NEGLIGIBLE, Measured, evaluate
 from qlbm_tn.expression.tree import Node, call, total
 from qlbm_tn.readers.wanted import Gridded, Wanted
-from qlbm_tn.support.floats import Array, is_array, namespace, to_host
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, is_array, namespace, to_host
 from qlbm_tn.support.values import Finite, read, read_table, refusal
 
 # A grid of up to this many nodes can be visited node by node, a tile at a time.
@@ -43,6 +43,7 @@ class Source:
     def __init__(self, key: str, shape: tuple[int, ...], given: Any) -> None:
         self.key, self.shape, self.given = key, shape, given
         self.extras: dict[str, Any] = {}
+        self.accuracy = 8 * UNIT_ROUNDOFF  # of the samples that a series is fitted to, relative to its size
 
     @property
     def entry(self) -> Any:

@@ -92,8 +92,8 @@ class Elimination:
         self.matrices = [self._assemble(line, shifts) for line in chosen]
         self._placed = [AxisMatrices(*map(xp.asarray, own)) for own in self.matrices]
         sizes = [basis.size for k, basis in enumerate(step.axes) if k != axis]
-        numbers = np.broadcast_to(numbers.reshape(self._weights[0].shape[:-1]), sizes)
-        self._members = [xp.asarray(np.flatnonzero(numbers == number)) for number in range(len(chosen))]
+        self._groups = np.broadcast_to(numbers.reshape(self._weights[0].shape[:-1]), sizes)
+        self._members = [xp.asarray(np.flatnonzero(self._groups == number)) for number in range(len(chosen))]
         self._into = {k + 1: xp.asarray(_collocation(step.axes[k]).T.copy()) for k in self._smooth - {axis}}
 
     def _levels(self, product: Product, axis: int) -> Array:
@@ -146,6 +146,10 @@ class Elimination:
         gain = like(driving[:size], shifts) + gain_of_load @ forcing
         gain[..., :size] -= self._step.dampers.get(axis, 0.0)
         return AxisMatrices(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
+
+    def gain_through(self, function: Sequence[int]) -> Array:
+        """The gain of mass from phi, at the first shift, on the line through one function of the bases."""
+        return self.matrices[self._groups[*function[: self._axis], *function[self._axis + 1 :]]].gain[0]
 
     def apply(self, name: str, fields: Sequence[Array], slab: Slab) -> Array:
         """One of the ``AxisMatrices`` on two fields of a path."""

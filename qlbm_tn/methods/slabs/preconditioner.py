@@ -216,7 +216,7 @@ def _leaving(model: Model, axis: int, side: int, outward: Array, omega: Array, e
     return (1 - gain) * (out + omega * into) / (1 + gain * omega) - outward
 
 
-def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis]) -> Array:
+def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis], mended: bool) -> Array:
     """(x, y, z, axis, axis): the tensor that the collision stands for."""
     rates = np.zeros((*map(len, points), len(axes), len(axes)))
     kept = model.keep - values_at(model.collision.lost, points, axes)
@@ -225,7 +225,7 @@ def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis]) 
     same = np.eye(len(axes))
     taus = np.linalg.inv(same - rates) if len(model.collision.odd) > len(axes) else same / (1 - rates)
     tensor = model.problem.lattice.sound_speed_squared * (taus - same / 2)
-    if not model.problem.medium:
+    if mended or not model.problem.medium:
         return tensor
     # The shortest waves of a spline have no current, and diffuse by the weight w in any material. The geometric mean of
     # the two diffusivities is off by the root of the contrast at most, where the true one is off by all of it.
@@ -234,13 +234,14 @@ def _diffusivities(model: Model, points: Sequence[Array], axes: Sequence[Axis]) 
     return tensor * scales[..., None] * scales[..., None, :]
 
 
-def _matrix(model: Model, axes: Sequence[Axis]) -> tuple[Any, Array, Array]:
+def _matrix(model: Model, axes: Sequence[Axis], mended: bool) -> tuple[Any, Array, Array]:
     """With the volume of each point, and its capacity."""
     points = [basis.points for basis in axes]
     gaps = [np.diff(own, append=own[0] + basis.length) for own, basis in zip(points, axes, strict=True)]
     widths = [(own + np.roll(own, 1)) / 2 for own in gaps]
     volumes = math.prod(np.ix_(*widths)) * np.ones([*map(len, points)])
-    capacity, tensor = values_at(model.collision.capacity or 1.0, points, axes), _diffusivities(model, points, axes)
+    capacity = values_at(model.collision.capacity or 1.0, points, axes)
+    tensor = _diffusivities(model, points, axes, mended)
     lost = values_at(model.collision.lost, points, axes) - math.expm1(-model.decay)
     numbers, diagonal = np.arange(volumes.size).reshape(volumes.shape), lost * capacity * volumes
     rows, columns, entries = [numbers], [numbers], []
@@ -320,9 +321,12 @@ def _from_values(basis: Axis) -> Array:
     return np.linalg.inv(values * scales[:, None]) * scales
 
 
-def coarse_solver(model: Model, axes: Sequence[Axis], slab: Slab) -> Callable[[Array], Array]:
-    """For the phi of a path. Where no factorisation is affordable, one real shift stands for those of a slab."""
-    (matrix, volumes, capacity), shifts = _matrix(model, axes), slab.modes.shifts
+def coarse_solver(model: Model, axes: Sequence[Axis], slab: Slab, mended: bool = False) -> LinearMap:
+    """For the phi of a path, whose shortest waves may be ``mended`` afterwards.
+
+    Where no factorisation is affordable, one real shift stands for those of a slab.
+    """
+    (matrix, volumes, capacity), shifts = _matrix(model, axes, mended), slab.modes.shifts
     by_mode = slab.size > 1 and (len(axes) < 3 or volumes.size <= _MOST_FACTORISED[2])
     stored = sparse.diags_array((volumes * capacity).ravel())
     if by_mode:

@@ -14,6 +14,7 @@ import numpy as np
 from qlbm_tn.growth.local_norms import slowest_relaxation
 from qlbm_tn.methods.slabs.elimination import Elimination
 from qlbm_tn.methods.slabs.preconditioner import Preconditioner, coarse_solver
+from qlbm_tn.methods.slabs.regions import Regions, has_regions
 from qlbm_tn.methods.slabs.slab import Slab, Standstill
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, currents, sums
@@ -62,6 +63,14 @@ class SlabSolver:
     def _preconditioner(self) -> Preconditioner:
         return Preconditioner(self._step, [own.matrices[0].gain[0] for own in self._settled])
 
+    @functools.cached_property
+    def _regions(self) -> Regions | None:
+        applies = has_regions(self._step) and all(own.exact for own in self._settled)
+        return Regions(self._step, self._settled) if applies else None
+
+    def _by_regions(self, slab: Slab, coarse: LinearMap, local: LinearMap, load: Array) -> Array:
+        return (rough := coarse(load)) + local(load - self._phi_operator(slab, rough))
+
     def _prepare(self, slab: Slab) -> tuple[list[Elimination], LinearMap]:
         """The eliminations for a slab, and an approximate inverse of its equation for phi."""
         if self._prepared is None or self._prepared[0] is not slab:
@@ -73,7 +82,10 @@ class SlabSolver:
                 # In so short a slab the rates span few digits, so that single precision will do for a uniform medium.
                 own = shifts if model.varies else shifts.astype("F")
                 eliminations = [Elimination(step, axis, own) for axis in range(len(step.axes))]
-            if model.varies or slab.size == 1:
+            if self._regions and eliminations is self._settled:
+                coarse = coarse_solver(model, step.axes, slab, mended=True)
+                inverse: LinearMap = functools.partial(self._by_regions, slab, coarse, self._regions.on(slab))
+            elif model.varies or slab.size == 1:
                 inverse = coarse_solver(model, step.axes, slab)
             else:
                 inverse = self._preconditioner.on(slab)

@@ -50,11 +50,12 @@ def scaled(expansion: Expansion, factor: float) -> Expansion:
     )
 
 
-def of_any_size(source: Source, factor: float) -> Expansion:
-    """The expansion of a field that may be far from 1 in size, times ``factor``."""
+def of_any_size(source: Source, factor: float, accuracy: float = 0.0) -> Expansion:
+    """The expansion of a field that may be far from 1 in size, times ``factor``, from samples of that ``accuracy``."""
     if isinstance(source, Formula):
         exponent = math.frexp(max(peak(source.tree, whole_grid(source.shape)).found, NEGLIGIBLE))[1]
         source = Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent))
+        source.accuracy = max(source.accuracy, accuracy)
         return scaled(expanded(source), math.ldexp(factor, exponent))
     return scaled(expanded(source), factor)
 
@@ -109,7 +110,7 @@ def _coefficient(medium: Medium, accuracy: float, key: str, rule: Rule, factor: 
     regions = list(medium.regions(key, rule))
     if len(regions) > (MOST_INTERFACES + 1) ** 2:
         raise NotApplicableError("leap", "material has too many edges", 'Use method "dense".')
-    known = functools.cache(lambda source: _drop_least_products(of_any_size(source, factor), accuracy))
+    known = functools.cache(lambda source: _drop_least_products(of_any_size(source, factor, accuracy / 100), accuracy))
     trees: dict[object, Source] = {}
     each = [(box, trees.setdefault(getattr(source, "tree", source), source)) for box, source in regions]
     counts = [sum(own is source for _, own in each) for source in trees.values()]

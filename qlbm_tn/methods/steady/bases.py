@@ -55,7 +55,7 @@ class BasisSolve:
         self._sealed = is_sealed(problem)
         if self._sealed and problem.scheme.has(Feature.CAPACITY):
             raise NotApplicableError("leap", "the grid keeps its mass, and has a capacity that varies")
-        model = Model.of(problem, True, self._unit, inputs.loaded_drives)
+        model = Model.of(problem, True, self._unit, inputs.loaded_drives, inputs.settings.epsilon / 10)
         self._memory = Memory(inputs.settings.max_memory, MOST_REACH, vectors_kept(model, steady=True), 1)
         # A corrector belongs to a path in time. Growth is bounded as finely as it would be for a run to the end.
         self._model = dataclasses.replace(
