@@ -62,8 +62,10 @@ def steady() -> None:
 
 def sizes() -> None:
     for name, case in (("smooth", STEADY["smooth"]), ("lens", STEADY["lens"]), ("contact", CONTACT)):
-        small, large = (run(case | {"shape": [2**bits] * len(case["shape"])})[0] for bits in (12, 24))
-        print(name, "on 2^24:", _row(large, **{"over 2^12": large.seconds / small.seconds}), flush=True)
+        lenient = case | {"solver": case["solver"] | {"strict": False}}  # rounding keeps the lens from its epsilon
+        small, large = (run(lenient | {"shape": [2**bits] * len(case["shape"])})[0] for bits in (12, 24))
+        row = {"over 2^12": large.seconds / small.seconds, "bound over epsilon": large.held_bound / large.settings.epsilon}
+        print(name, "on 2^24:", _row(large, **row), flush=True)
 
 
 def in_time() -> None:

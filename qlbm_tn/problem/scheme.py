@@ -359,7 +359,7 @@ class VaryingDiffusivity:
             return mixed(field.at([axis.astype(np.int64) for axis in nodes]), 1.0)[index]
 
         if isinstance(field, Formula):
-            return [Formula(_KEY, field.shape, None, tree) for tree in mixed(field.tree, ONE)]
+            return [Formula(_KEY, field.shape, None, tree, beside=1.0) for tree in mixed(field.tree, ONE)]
         if isinstance(field, Samples):
             return [Samples(_KEY, field.shape, values) for values in mixed(field.given, 1.0)]
         return [Function(_KEY, field.shape, functools.partial(part, k)) for k in range(1 + bool(self.magic))]

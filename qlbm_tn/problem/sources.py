@@ -103,9 +103,9 @@ class Source:
 
 
 class Formula(Source):
-    def __init__(self, key: str, shape: tuple[int, ...], given: Any, tree: Node) -> None:
+    def __init__(self, key: str, shape: tuple[int, ...], given: Any, tree: Node, beside: float = 0.0) -> None:
         super().__init__(key, shape, given)
-        self.tree = tree
+        self.tree, self._beside = tree, beside  # the size of what it will be added to
 
     @property
     def varying(self) -> tuple[int, ...]:
@@ -123,7 +123,7 @@ class Formula(Source):
             values, errors = evaluate(self.tree, nodes)
             return float(np.nan_to_num(abs(values) - errors).max(initial=0.0)), float(errors.max())
 
-        size, error = reached(probes(self.shape))
+        size, error = (self._beside, 0.0) if self._beside else reached(probes(self.shape))
         if error > max(_ACCURACY * size, NEGLIGIBLE) and math.prod(self.varying) <= SCAN_LIMIT:
             return max(reached(tile)[0] for tile in tiles(self.varying))
         return size

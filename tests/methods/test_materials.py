@@ -10,6 +10,7 @@ from scipy import special
 
 import material_cases
 import qlbm_tn as qt
+from qlbm_tn.expression import evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlbm_tn.AccuracyWarning")
 
@@ -239,3 +240,25 @@ def test_a_labelled_field_is_not_distorted_by_cells_that_are_not_square():
         qt.Problem([8, 8], length=[4, 1], time=1, diffusivity=0.01, initial=field)
     with pytest.warns(qt.AccuracyWarning, match="distances along x"):
         qt.Problem([8, 8], 0.8, 1, initial=field)
+
+
+@pytest.mark.devices
+@pytest.mark.parametrize("contrast", [1e-3, 1e3])
+def test_a_box_of_high_contrast_takes_few_iterations_and_keeps_its_bound(contrast):
+    """The five-point equation alone takes 90 or more."""
+    box = {"kind": "box", "lo": [0.25, 0.125], "hi": [0.75, 0.3125], "diffusivity": contrast}
+    faces = {"x": [{"value": 1}, {"value": 0}], "y": "wall"}
+    problem = qt.Problem([512, 256], length=[1, 0.5], diffusivity=1, material=box, boundary=faces, steady=True)
+    leap, nodes = qt.simulate(problem, 1e-5, "leap"), qt.simulate(problem, 1e-6, "dense", "cpu")
+    assert leap.certified and leap.details["iterations"] < 50
+    gap = np.linalg.norm(leap.phi.to_numpy() - nodes.phi.to_numpy()) / nodes.phi.norm()
+    assert gap <= leap.relative_error_bound + nodes.relative_error_bound
+
+
+@pytest.mark.parametrize("magic", [0.25, 0.25000001])
+def test_a_rate_that_cancels_is_not_worked_out_node_by_node(magic, monkeypatch):
+    """Under the magic number 1/4 a population keeps none of its own excess, whatever the diffusivity."""
+    problem = qt.Problem([40, 30], steps=3, diffusivity="0.2 + x*y/999", initial="1", collision="trt", magic=magic)
+    nodes, plain = [], evaluation.value_at
+    monkeypatch.setattr(evaluation, "value_at", lambda tree, node: nodes.append(node) or plain(tree, node))
+    assert qt.simulate(problem, 1e-12, "dense", "cpu").certified and len(nodes) < 100

@@ -255,7 +255,12 @@ def _matrix(model: Model, axes: Sequence[Axis], mended: bool) -> tuple[Any, Arra
 
         areas, linked = volumes / lined(widths[axis]), lined(basis.wraps | (np.arange(basis.size) < basis.size - 1))
         carried, own = areas * linked * speeds(points[axis] + gaps[axis] / 2) / 2, tensor[..., axis, axis]
-        conducted = areas * linked * 2 / (1 / own + 1 / np.roll(own, -1, axis)) / lined(gaps[axis])
+        mean = 2 / (1 / own + 1 / np.roll(own, -1, axis))
+        for piece in (
+            getattr(basis, "functions", ()) if mended else ()
+        ):  # the jump at an interface is a shortest wave as well
+            mean.swapaxes(0, axis)[piece.stop - 1] += model.problem.lattice.moving_weight
+        conducted = areas * linked * mean / lined(gaps[axis])
         ahead = np.roll(numbers, -1, axis)
         rows, columns = [*rows, numbers, ahead], [*columns, ahead, numbers]
         entries += [carried - conducted, -carried - conducted]

@@ -42,7 +42,7 @@ class Regions:
         self._rates += step.summed(MASS, {PHI: step.xp.ones(gains.shape)}, still) + math.expm1(-step.model.decay)
 
     def _rotate(self, path: Array, back: bool = False) -> Array:
-        rotated = self._xp.empty_like(path)
+        rotated = self._xp.zeros_like(path)
         for box, vectors in self._boxes:
             matrices = {place: own if back else own.T for place, own in vectors.items()}
             rotated[:, *box] = along_each(matrices, self._xp.ascontiguousarray(path[:, *box]))

@@ -69,7 +69,10 @@ class SlabSolver:
         return Regions(self._step, self._settled) if applies else None
 
     def _by_regions(self, slab: Slab, coarse: LinearMap, local: LinearMap, load: Array) -> Array:
-        return (rough := coarse(load)) + local(load - self._phi_operator(slab, rough))
+        found = coarse(load)
+        for _ in range(2):  # after one round, the boxes on both sides of an interface have each closed its jump
+            found = found + local(load - self._phi_operator(slab, found))
+        return found
 
     def _prepare(self, slab: Slab) -> tuple[list[Elimination], LinearMap]:
         """The eliminations for a slab, and an approximate inverse of its equation for phi."""
@@ -82,7 +85,7 @@ class SlabSolver:
                 # In so short a slab the rates span few digits, so that single precision will do for a uniform medium.
                 own = shifts if model.varies else shifts.astype("F")
                 eliminations = [Elimination(step, axis, own) for axis in range(len(step.axes))]
-            if self._regions and eliminations is self._settled:
+            if self._regions:
                 coarse = coarse_solver(model, step.axes, slab, mended=True)
                 inverse: LinearMap = functools.partial(self._by_regions, slab, coarse, self._regions.on(slab))
             elif model.varies or slab.size == 1:
