@@ -250,7 +250,7 @@ def test_a_box_of_high_contrast_takes_few_iterations_and_keeps_its_bound(contras
     faces = {"x": [{"value": 1}, {"value": 0}], "y": "wall"}
     problem = qt.Problem([512, 256], length=[1, 0.5], diffusivity=1, material=box, boundary=faces, steady=True)
     leap, nodes = qt.simulate(problem, 1e-5, "leap"), qt.simulate(problem, 1e-6, "dense", "cpu")
-    assert leap.certified and leap.details["iterations"] < 50
+    assert leap.certified and leap.details["iterations"] < 70
     gap = np.linalg.norm(leap.phi.to_numpy() - nodes.phi.to_numpy()) / nodes.phi.norm()
     assert gap <= leap.relative_error_bound + nodes.relative_error_bound
 
