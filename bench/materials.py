@@ -1,11 +1,12 @@
 """Real materials: steady states beside scikit-fem, their time on finer grids, runs in time, and the dense kernel.
 
-python bench/materials.py [steady] [sizes] [in_time] [dense]
+python bench/materials.py [steady] [sizes] [boxes] [in_time] [dense]
 """
 
 import sys
 import warnings
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -64,8 +65,20 @@ def sizes() -> None:
     for name, case in (("smooth", STEADY["smooth"]), ("lens", STEADY["lens"]), ("contact", CONTACT)):
         lenient = case | {"solver": case["solver"] | {"strict": False}}  # rounding keeps the lens from its epsilon
         small, large = (run(lenient | {"shape": [2**bits] * len(case["shape"])})[0] for bits in (12, 24))
-        row = {"over 2^12": large.seconds / small.seconds, "bound over epsilon": large.held_bound / large.settings.epsilon}
+        row = {
+            "over 2^12": large.seconds / small.seconds,
+            "bound over epsilon": large.held_bound / large.settings.epsilon,
+        }
         print(name, "on 2^24:", _row(large, **row), flush=True)
+
+
+def boxes() -> None:
+    problem = qt.Problem.from_dict(STEADY["lens"])
+    ours = min((qt.simulate(problem, device="cpu") for _ in range(2)), key=lambda result: result.seconds)
+    with mock.patch("qlbm_tn.methods.slabs.solver.has_regions", return_value=False):
+        plain = qt.simulate(problem, device="cpu")
+    row = {"ratio": plain.seconds / ours.seconds, "iterations": plain.details["iterations"]}
+    print("lens without the solve by boxes:", described(row | {"with it": ours.details["iterations"]}), flush=True)
 
 
 def in_time() -> None:
@@ -92,6 +105,6 @@ def dense() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(describe_machine("scipy", "scikit-fem"))
-    for part in (steady, sizes, in_time, dense):
+    for part in (steady, sizes, boxes, in_time, dense):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -18,7 +18,7 @@ from qlbm_tn.backends import get_backend
 from qlbm_tn.backends.base import SpanOperator
 from qlbm_tn.circuits.program import Unitary, phase_of, unpacked
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor.chain import MPS, direct_sum
+from qlbm_tn.tensor.chain import MPS, direct_sum, unscaled
 from qlbm_tn.tensor.compress import compress, from_vector
 
 Cores = dict[int, Array]  # by site, for the sites that an operator touches
@@ -90,8 +90,7 @@ def split_matrix(matrix: Array, sites: Sequence[int], noise: float = 0.0) -> tup
     order = [count - 1 - int(k) for k in np.argsort(sites)]
     vector = matrix.reshape([2] * (2 * count)).transpose([leg + side for leg in order for side in (0, count)]).ravel()
     state, error = from_vector(vector, [4] * count, noise + 8 * UNIT_ROUNDOFF)
-    cores = [core.reshape(len(core), 2, 2, -1) for core in state.cores]
-    cores[-1] = cores[-1] * 2.0**state.exponent
+    cores = [core.reshape(len(core), 2, 2, -1) for core in unscaled(state).cores]
     return dict(zip(sorted(sites), cores, strict=True)), error
 
 
@@ -148,8 +147,7 @@ def chained(operators: Iterable[SpanOperator], sites: Sequence[int]) -> tuple[Co
     cores = chain.cores()
     joined = [math.sqrt(2) * np.tensordot(out, into, 1) for out, into in zip(cores[::2], cores[1::2], strict=True)]
     product, dropped = compress(MPS([core.reshape(len(core), 4, -1) for core in joined]), error)
-    cores = [core.reshape(len(core), 2, 2, -1) for core in product.cores]
-    cores[-1] = cores[-1] * 2.0**product.exponent
+    cores = [core.reshape(len(core), 2, 2, -1) for core in unscaled(product).cores]
     return dict(zip(sites, cores, strict=True)), error * 2 ** (len(sites) / 2) + dropped
 
 

@@ -227,7 +227,7 @@ def summed(entries: Sequence[Source], shape: tuple[int, ...], xp: Any, tolerance
         own = 0.0
         for tile in tiles(shape):
             values, evaluation = tile_values(entry, tile, tolerance)
-            total[_slices(tile)] += xp.asarray(values)
+            total[tuple(slice(axis.flat[0], axis.flat[-1] + 1) for axis in tile)] += xp.asarray(values)
             adding = (len(parts) - 1) * UNIT_ROUNDOFF * norm(values) if len(parts) > 1 else 0.0
             own = math.hypot(own, evaluation + adding)
         error += own
@@ -255,7 +255,3 @@ def velocity_at(problem: Problem, step: int, xp: Any) -> tuple[list[Array], list
         parts.append(xp.asarray(values))
         errors.append(float(error.max()))
     return parts, errors
-
-
-def _slices(tile: Sequence[Array]) -> tuple[slice, ...]:
-    return tuple(slice(axis.flat[0], axis.flat[-1] + 1) for axis in tile)

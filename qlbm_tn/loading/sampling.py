@@ -15,7 +15,7 @@ from qlbm_tn.expression import intervals
 from qlbm_tn.expression.evaluation import NEGLIGIBLE
 from qlbm_tn.loading.bounded import BoundedField, Norms
 from qlbm_tn.problem.sources import SCAN_LIMIT, TILE, Formula, Samples, Source, mesh, tiles
-from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, namespace, norm, on_device, scale, split_scale
+from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, namespace, norm, on_device, split_scale
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, add, from_vector
 from qlbm_tn.tensor.layout import Layout
@@ -217,11 +217,6 @@ def _compress(
         halves.append(Approximation(MPS([*state.cores[:site], coarsest, *state.cores[site:]], state.exponent), error))
     joined = add([Approximation(part.state, 0.0) for part in halves], tolerance)
     return Approximation(joined.state, joined.error + math.hypot(*(part.error for part in halves)))
-
-
-def with_scale_at_centre(state: MPS, layout: Layout) -> MPS:
-    """The same state with exponent 0."""
-    return MPS(state.with_core(layout.centre, scale(state.cores[layout.centre], state.exponent)).cores)
 
 
 def is_rough(source: Source) -> bool:

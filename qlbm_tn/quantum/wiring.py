@@ -21,7 +21,7 @@ from qlbm_tn.quantum.gates import TABLE_LIMIT, Controls, Gate, Operation, Oracle
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, split_scale
 from qlbm_tn.support.memory import require_memory
-from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.chain import MPO, MPS, unscaled
 from qlbm_tn.tensor.compress import from_vector, merge_repeats, simplify
 from qlbm_tn.tensor.fourier import Band, resized, synthesise
 from qlbm_tn.tensor.indicator import adder_core
@@ -230,7 +230,7 @@ class Wiring:
             pieces.append(((qubit,), core))
         idle = self._span(_closed(pieces, np.eye(2)[0], np.eye(2)[1]))
         first, a, b = self._aligned(idle, self._product(self._span(_projector(controls)), span))
-        return _Span(first, merge_repeats(MPO(a.cores) + _unscaled(b)))
+        return _Span(first, merge_repeats(MPO(a.cores) + unscaled(b)))
 
     def _shift(self, shift: Shift) -> _Span | None:
         """An adder, if the chain meets the bits in order of size."""
@@ -257,10 +257,6 @@ class Wiring:
             for slot, core in zip(slots, state.cores, strict=True)
         ]
         return self._span(pieces, state.exponent), error, proved
-
-
-def _unscaled(mpo: MPO) -> MPO:
-    return MPO([*mpo.cores[:-1], mpo.cores[-1] * 2.0**mpo.exponent])
 
 
 def _projector(controls: Controls) -> list[_Piece]:

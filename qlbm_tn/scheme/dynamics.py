@@ -14,7 +14,6 @@ from qlbm_tn.expression.evaluation import NEGLIGIBLE, evaluate
 from qlbm_tn.expression.tree import ONE, Node, as_node, in_time, total
 from qlbm_tn.loading.fields import LoadedField, load_coefficient, load_field
 from qlbm_tn.loading.geometry import held_field, solid_pieces
-from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
@@ -22,7 +21,7 @@ from qlbm_tn.scheme.flow import Balancing, Flow, balancing, cheapest, largest_ra
 from qlbm_tn.scheme.streaming import streaming, transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.tensor.chain import MPS, unscaled
 from qlbm_tn.tensor.compress import (
     Approximation,
     add,
@@ -160,7 +159,7 @@ class Dynamics:
             drift = constant(layout.sizes(), layout.centre, np.zeros(lattice.size))
             for source, slopes in zip(mode.velocity, peak * lattice.slopes.T, strict=True):
                 field = load_coefficient(source, self._tolerance / (peak * len(modes)))
-                component = with_scale_at_centre(field.state.to_host(), layout)
+                component = unscaled(field.state.to_host(), layout.centre)
                 if peak * field.size.largest >= lattice.speed_limit:
                     component = indicator.without_padding(component, layout)
                 drift = drift + component.map_site(layout.centre, slopes[:, None])

@@ -15,7 +15,6 @@ import numpy as np
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.expression.tree import Node, total
 from qlbm_tn.loading.fields import load_coefficient
-from qlbm_tn.loading.sampling import with_scale_at_centre
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Lattice, VaryingDiffusivity, omegas
 from qlbm_tn.problem.sources import Formula, Function, Source
@@ -23,7 +22,7 @@ from qlbm_tn.problem.velocity import MOST_ERROR
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.chain import MPO, MPS, unscaled
 from qlbm_tn.tensor.compress import Approximation, merge_repeats, simplify
 from qlbm_tn.tensor.indicator import constant, local, widened, without_padding
 from qlbm_tn.tensor.layout import Layout
@@ -46,7 +45,7 @@ def load_rates(diffusivity: VaryingDiffusivity, lattice: Lattice, tolerance: flo
     fields = [load_coefficient(source, tolerance) for source in diffusivity.mixing]
     parts = [
         indicator.as_diagonal(
-            indicator.without_padding(with_scale_at_centre(field.state.to_host(), layout), layout), layout, matrix
+            indicator.without_padding(unscaled(field.state.to_host(), layout.centre), layout), layout, matrix
         )
         for field, matrix in zip(fields, (same, same[lattice.opposite]), strict=False)
     ]
@@ -104,7 +103,7 @@ class Flow:
             if steady[axis] is not None:
                 continue
             field = load_coefficient(source, tolerance)
-            component = with_scale_at_centre(field.state.to_host(), layout)
+            component = unscaled(field.state.to_host(), layout.centre)
             if field.size.largest >= lattice.speed_limit:  # it may be that large on the padding
                 component = without_padding(component, layout)
             equilibrium = equilibrium + component.map_site(layout.centre, lattice.slopes[:, axis, None])
@@ -299,7 +298,7 @@ def balancing(problem: Problem, tolerance: float) -> Balancing | None:
         fixed = {axis: part.start for axis, part in enumerate(nodes) if part.stop - part.start == 1}
         source, inherited = ratio_less_one(problem, direction, fixed)
         field = load_coefficient(source, tolerance)
-        state = widened(with_scale_at_centre(field.state.to_host(), field.layout), field.layout, layout)
+        state = widened(unscaled(field.state.to_host(), field.layout.centre), field.layout, layout)
         block = np.diag(np.eye(count)[problem.lattice.opposite[direction]])
         change = indicator.as_diagonal(indicator.masked(state, indicator.box(layout, nodes), layout), layout, block)
         operator = merge_repeats(operator + change)

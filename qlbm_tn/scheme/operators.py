@@ -11,7 +11,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.expression.series import Series, closed_form
 from qlbm_tn.loading.bounded import BoundedField, Norms, series_field
-from qlbm_tn.loading.sampling import sampled_field, with_scale_at_centre
+from qlbm_tn.loading.sampling import sampled_field
 from qlbm_tn.problem.problem import Problem, require_problem
 from qlbm_tn.problem.scheme import EVERY_LATTICE, Feature
 from qlbm_tn.problem.sources import Formula, Function
@@ -19,7 +19,7 @@ from qlbm_tn.scheme.flow import Flow, coefficient_ranges, expand_power
 from qlbm_tn.scheme.streaming import streaming
 from qlbm_tn.support.floats import Array
 from qlbm_tn.support.values import Positive, read, read_count, refusal
-from qlbm_tn.tensor.chain import MPO
+from qlbm_tn.tensor.chain import MPO, unscaled
 from qlbm_tn.tensor.compress import merge_repeats, simplify
 from qlbm_tn.tensor.indicator import local
 from qlbm_tn.tensor.layout import Layout
@@ -228,7 +228,7 @@ class Operators:
         shape = (rows or self._count + 1, self._count + 1)
 
         def placed(row: int, column: int, factor: float, field: BoundedField) -> MPO:
-            diagonal = MPO.diagonal(with_scale_at_centre(field.state, self.layout))
+            diagonal = MPO.diagonal(unscaled(field.state, self.layout.centre))
             block = np.zeros(shape)
             block[row, column] = factor
             return diagonal.with_core(self.layout.centre, diagonal.cores[self.layout.centre] * block[..., None])

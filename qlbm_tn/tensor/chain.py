@@ -373,3 +373,8 @@ class MPO(Chain):
             InputError: for anything else.
         """
         return MPO(*exchange.from_quimb(operator, operator=True))
+
+
+def unscaled(chain: Chain, site: int = -1) -> Any:
+    """The same chain with exponent 0. Its power of two goes into the core of ``site``."""
+    return type(chain)(chain.with_core(site % len(chain.cores), scale(chain.cores[site], chain.exponent)).cores)

@@ -13,8 +13,7 @@ import numpy as np
 
 from qlbm_tn.growth.local_norms import slowest_relaxation
 from qlbm_tn.methods.slabs.elimination import Elimination
-from qlbm_tn.methods.slabs.preconditioner import Preconditioner, coarse_solver
-from qlbm_tn.methods.slabs.regions import Regions, has_regions
+from qlbm_tn.methods.slabs.preconditioner import Preconditioner, Regions, coarse_solver, has_regions
 from qlbm_tn.methods.slabs.slab import Slab, Standstill
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import MASS, PHI, StateFields, currents, sums

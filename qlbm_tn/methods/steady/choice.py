@@ -15,7 +15,6 @@ from qlbm_tn.support.display import activity
 _BRIEF = 0.5
 # A quantity may need a field that is this many times as close as its own epsilon.
 _FOR_QUANTITIES = 1e3
-_ROUTES = 'Use "auto", "leap" or "dense".'
 
 
 def _on_bases(inputs: Inputs) -> BasisSolve:
@@ -46,7 +45,9 @@ def choose(inputs: Inputs) -> tuple[str, Route, str]:
     """The method, its route and the reason."""
     settings = inputs.settings
     if settings.method not in ("auto", "leap", "dense"):
-        raise NotApplicableError(settings.method, "it does not support a steady state", _ROUTES)
+        raise NotApplicableError(
+            settings.method, "it does not support a steady state", 'Use "auto", "leap" or "dense".'
+        )
     if settings.dtype != "float64" or settings.snapshots:
         raise InputError(
             "a steady state is solved in float64, and has no steps to keep. Leave dtype and snapshots out."
