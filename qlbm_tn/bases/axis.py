@@ -101,9 +101,9 @@ class Basis:
         return rule(np.union1d(self.breaks, np.clip(breaks, self.breaks[0], self.breaks[-1])), points)
 
     def projected(self, columns: Array, points: Rule, own: Array) -> Projected:
-        """Functions given at ``points``, where the basis has the weighted values ``own``."""
+        """Functions given at ``points``, where the basis has the weighted values ``own``. Both may be on a device."""
         matrix = own.T @ columns
-        return Projected(matrix, None if self.complete else self.leak(columns - own @ matrix, points))
+        return Projected(to_host(matrix), None if self.complete else self.leak(to_host(columns - own @ matrix), points))
 
     def times(self, line: Line) -> Projected:
         """Multiplication by a function."""
@@ -179,10 +179,10 @@ class Axis(Basis):
     def mosaic(self) -> Mosaic:
         return Mosaic(self.breaks, self.terms)
 
-    def taking(self, other: "Axis") -> Projected:
-        """The functions of another basis on the same axis."""
+    def taking(self, other: "Axis", xp: Any = np) -> Projected:
+        """The functions of another basis on the same axis, worked out with ``xp``."""
         points = self.rule_with(other.breaks, max(self.terms, other.terms))
-        return self.projected(other.weighted(points), points, self.weighted(points))
+        return self.projected(xp.asarray(other.weighted(points)), points, xp.asarray(self.weighted(points)))
 
     def roughness(self, columns: Array) -> Array:
         """For these coefficients, an estimate of the squared error on each cell, from their highest derivative alone.

@@ -17,8 +17,8 @@ from qlbm_tn.methods.slabs.model import FaceTerm
 from qlbm_tn.methods.slabs.slab import Slab
 from qlbm_tn.methods.slabs.step import BasisStep
 from qlbm_tn.methods.slabs.terms import Coefficient
-from qlbm_tn.support.floats import Array
-from qlbm_tn.tensor.kronecker import along, along_each, like
+from qlbm_tn.support.floats import Array, to_host
+from qlbm_tn.tensor.kronecker import along, along_each, halves, like
 
 # Lines share their matrices if the logarithms of their diffusivities are this near, or if more groups would take more
 # than so many multiplications to invert. Up to the first gap, they differ by rounding.
@@ -90,7 +90,6 @@ class Elimination:
         self.close = gap <= _ALIKE and not model.couples_axes
         self.exact = self.close and gap <= _SAME and not self._smooth - {axis} and len(step.axes) not in self._varying
         self.matrices = [self._assemble(line, shifts) for line in chosen]
-        self._placed = [AxisMatrices(*map(xp.asarray, own)) for own in self.matrices]
         sizes = [basis.size for k, basis in enumerate(step.axes) if k != axis]
         self._groups = np.broadcast_to(numbers.reshape(self._weights[0].shape[:-1]), sizes)
         self._members = [xp.asarray(np.flatnonzero(self._groups == number)) for number in range(len(chosen))]
@@ -122,7 +121,7 @@ class Elimination:
         return np.hstack(columns)
 
     def _assemble(self, line: int, shifts: Array) -> AxisMatrices:
-        model, axis, basis = self._step.model, self._axis, self._step.axes[self._axis]
+        model, axis, basis, xp = self._step.model, self._axis, self._step.axes[self._axis], self._step.xp
         size, same, weights = basis.size, np.eye(basis.size), [w.reshape(-1, w.shape[-1])[line] for w in self._weights]
         blocks = np.zeros((len(_ROWS), size, len(_COLUMNS), size))
         for (target, coefficient, source), own in zip(self._terms, weights, strict=False):
@@ -130,30 +129,35 @@ class Elimination:
                 factor = basis.times(lines[axis]).matrix if axis in lines else same
                 blocks[_ROWS.index(target.name), :, _COLUMNS.index(source.name)] += weight * factor
         blocks[:, :, 3] -= blocks[:, :, 1]  # so the second column acts on j
-        kept, driven = np.hsplit(blocks.reshape(2 * size, -1), 2)
-        streaming = _streaming_matrix(basis, model.faces[axis], [own.sum() for own in weights[len(self._terms) :]])
+        kept, driven = halves(xp.asarray(blocks.reshape(2 * size, -1)), 1)
+        excesses = [own.sum() for own in weights[len(self._terms) :]]
+        streaming = xp.asarray(_streaming_matrix(basis, model.faces[axis], excesses))
         moved, driving = streaming @ kept, streaming @ driven
         driving[:, :size] += model.keep * model.pair_weight * streaming[:, :size]
         for face, end, patch in zip(model.faces[axis], basis.ends, self._patches, strict=False):
             if face.excess and not patch:
-                entering = np.outer(np.r_[end, -face.outward * end], end)
+                entering = xp.asarray(np.outer(np.r_[end, -face.outward * end], end))
                 driving[:, size:] -= model.keep * face.reflected * face.outward * entering
-        forcing = np.array([driving + driven] * len(shifts), shifts.dtype)
-        forcing[:, :size, :size] += model.pair_weight * np.multiply.outer(math.expm1(-model.decay) - shifts, same)
-        system, inverse = like(kept + moved, shifts), functools.partial(scipy.linalg.inv, check_finite=False)
-        pair_of_load = np.array([inverse(np.diag(np.full(2 * size, 1 + shift)) - system) for shift in shifts])
+        forcing, lags = (
+            xp.stack([driving + driven] * len(shifts)).astype(shifts.dtype),
+            math.expm1(-model.decay) - shifts,
+        )
+        forcing[:, :size, :size] += xp.asarray(model.pair_weight * np.multiply.outer(lags, same))
+        inverse = functools.partial(scipy.linalg.inv, check_finite=False) if xp is np else xp.linalg.inv
+        system = like(kept + moved, shifts)
+        pair_of_load = xp.stack([inverse(xp.asarray(np.diag(np.full(2 * size, 1 + one))) - system) for one in shifts])
         gain_of_load = like(moved[:size], shifts) @ pair_of_load
         gain = like(driving[:size], shifts) + gain_of_load @ forcing
-        gain[..., :size] -= self._step.dampers.get(axis, 0.0)
+        gain[..., :size] -= xp.asarray(self._step.dampers.get(axis, 0.0))
         return AxisMatrices(gain, gain_of_load, pair_of_load @ forcing, pair_of_load)
 
     def gain_through(self, function: Sequence[int]) -> Array:
         """The gain of mass from phi, at the first shift, on the line through one function of the bases."""
-        return self.matrices[self._groups[*function[: self._axis], *function[self._axis + 1 :]]].gain[0]
+        return to_host(self.matrices[self._groups[*function[: self._axis], *function[self._axis + 1 :]]].gain[0])
 
     def apply(self, name: str, fields: Sequence[Array], slab: Slab) -> Array:
         """One of the ``AxisMatrices`` on two fields of a path."""
-        xp, place, matrices = self._step.xp, self._axis + 1, [getattr(own, name) for own in self._placed]
+        xp, place, matrices = self._step.xp, self._axis + 1, [getattr(own, name) for own in self.matrices]
         stack, by_mode = xp.concatenate(fields, place), len(matrices[0]) > 1
         stack = along(xp.asarray(slab.modes.forth), stack, 0) if by_mode else stack
         if len(matrices) > 1:

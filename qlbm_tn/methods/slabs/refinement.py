@@ -61,7 +61,7 @@ class CarriedState:
     def __init__(self, state: Array, axes: Sequence[Axis], model: Model) -> None:
         self._state, self._axes, self._model = state, axes, model
         self._sketch = functools.cache(lambda axis: sketched(state[0], axis, 16))
-        self._taken = functools.lru_cache(maxsize=8)(lambda axis, basis: basis.taking(axes[axis]))
+        self._taken = functools.lru_cache(maxsize=8)(lambda axis, basis: basis.taking(axes[axis], namespace(state)))
 
     def misfit(self, axis: int, tolerances: Array, basis: Axis) -> Misfit:
         """An estimate for phi, in units of the tolerance of each cell."""

@@ -60,7 +60,7 @@ class SlabSolver:
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self._step, [own.matrices[0].gain[0] for own in self._settled])
+        return Preconditioner(self._step, [own.gain_through([0] * len(self._settled)) for own in self._settled])
 
     @functools.cached_property
     def _regions(self) -> Regions | None:
