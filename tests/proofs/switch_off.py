@@ -100,7 +100,7 @@ TERMS = [
     ("methods.slabs.reporter", [
         ("(of_old * error + at_start", "(at_start", NUMBERS, "old"),
         (" + at_start + loads + ", " + ", NUMBERS, "new"),
-        ("return found * streaming_norm(model.problem)", "return 0 * streaming_norm(model)", NUMBERS, "spike"),
+        ("return found * streaming_norm(model.problem)", "return 0.0", NUMBERS, "spike"),
         (" + feedback * (error + most) / window", "", NUMBERS, "turns"),
         ("highest * linear + self._irregular + change,", "highest * linear + self._irregular,", NUMBERS, "old"),
     ]),
