@@ -60,10 +60,9 @@ def _nodes(length: int, terms: int) -> Array:
 
 def interpolant(source: Source) -> Interpolant | None:
     """None if the field is too rough for a series, and too large for a table."""
-    large = isinstance(source, Formula) and math.prod(source.varying) > QUICK_SCAN and min(source.shape) <= _MOST_TABLE
-    return (_interpolant(source, _MOST_TERMS) if large else None) or _interpolant(
-        source, _MOST_TABLE
-    )  # tables are slow
+    if isinstance(source, Formula) and math.prod(source.varying) > QUICK_SCAN and min(source.shape) <= _MOST_TABLE:
+        return _interpolant(source, _MOST_TERMS) or _interpolant(source, _MOST_TABLE)  # tables would take longer
+    return _interpolant(source, _MOST_TABLE)
 
 
 def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
