@@ -40,7 +40,7 @@ def node_rates(medium: Medium) -> NodeRates:
     nodes, errors = mesh([0] * len(medium.shape), medium.shape), [32 * UNIT_ROUNDOFF]
 
     def at_nodes(key: str, rule: Rule) -> Array:
-        values, own = medium.field(key, rule).measured(nodes, 8 * UNIT_ROUNDOFF)
+        values, own = medium.field(key, rule, beside=1.0).measured(nodes, 8 * UNIT_ROUNDOFF)
         errors.append(2 * float((own / np.maximum(abs(values), 1.0)).max()))
         return values
 

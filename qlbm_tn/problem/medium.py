@@ -120,7 +120,9 @@ class _Derived(Source):
         return Measured(found, np.asarray(doubt * np.maximum(abs(found), 1.0)))
 
 
-def derived(key: str, shape: tuple[int, ...], rule: Rule, layers: Sequence[tuple[Source | None, Parts]]) -> Source:
+def derived(
+    key: str, shape: tuple[int, ...], rule: Rule, layers: Sequence[tuple[Source | None, Parts]], beside: float = 0.0
+) -> Source:
     """The field that a rule makes of some parts. A later layer wins wherever its source is positive."""
     sources = [one for where, parts in layers for one in (where, *parts.values()) if isinstance(one, Source)]
     if not all(isinstance(one, Formula) for one in sources):
@@ -131,7 +133,7 @@ def derived(key: str, shape: tuple[int, ...], rule: Rule, layers: Sequence[tuple
         for name, part in parts.items():
             own = part.tree if isinstance(part, Formula) else as_node(part)  # type: ignore[arg-type]
             trees[name] = own * inside + trees[name] * (ONE - inside) if where and own != trees[name] else own
-    return Formula(key, shape, None, as_node(rule(trees, call)))
+    return Formula(key, shape, None, as_node(rule(trees, call)), beside)
 
 
 class Ranges(NamedTuple):
@@ -298,8 +300,8 @@ class Medium:
         )
         return VaryingDiffusivity(field, *self.ranges[:2], self.sound_speed_squared, self.magic)
 
-    def field(self, key: str, rule: Rule) -> Source:
-        return derived(key, self.shape, rule, self.layers)
+    def field(self, key: str, rule: Rule, beside: float = 0.0) -> Source:
+        return derived(key, self.shape, rule, self.layers, beside)
 
     def regions(self, key: str, rule: Rule) -> Iterator[tuple[list[range] | None, Source]]:
         """The same field on boxes, each with a source that has no edge of a material in it. None is the whole grid."""

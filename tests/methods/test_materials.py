@@ -255,10 +255,12 @@ def test_a_box_of_high_contrast_takes_few_iterations_and_keeps_its_bound(contras
     assert gap <= leap.relative_error_bound + nodes.relative_error_bound
 
 
-@pytest.mark.parametrize("magic", [0.25, 0.25000001])
-def test_a_rate_that_cancels_is_not_worked_out_node_by_node(magic, monkeypatch):
-    """Under the magic number 1/4 a population keeps none of its own excess, whatever the diffusivity."""
-    problem = qt.Problem([40, 30], steps=3, diffusivity="0.2 + x*y/999", initial="1", collision="trt", magic=magic)
+@pytest.mark.parametrize(
+    "keys", [{"magic": 0.25}, {"magic": 0.25000001}, {"diffusivity": "1/6 + 1e-9*x*y", "capacity": "1 + x/9"}]
+)
+def test_a_rate_that_cancels_is_not_worked_out_node_by_node(keys, monkeypatch):
+    """A population keeps none of its own excess under the magic number 1/4, or where tau is 1."""
+    problem = qt.Problem([40, 30], steps=3, initial="1", collision="trt", **{"diffusivity": "0.2 + x*y/999"} | keys)
     nodes, plain = [], evaluation.value_at
     monkeypatch.setattr(evaluation, "value_at", lambda tree, node: nodes.append(node) or plain(tree, node))
     assert qt.simulate(problem, 1e-12, "dense", "cpu").certified and len(nodes) < 100
