@@ -20,6 +20,7 @@ from qlbm_tn.support.floats import Array
 _SIZE_SLOPE = 0.35
 _FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 8
 _FEWEST_CELLS = 4
+_PEAK = 0.3
 # The estimate from the highest derivative falls short for the shortest waves.
 _ROUGH_MARGIN = 3.0
 MOST_REACH = 96
@@ -55,7 +56,7 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     if np.linalg.norm(errors) > target and own.any():
         worst = own > 0.7 * own.max()
         sharp = (np.sort(own)[-6:] ** 2).sum() > 0.8 * (own**2).sum() and len(own) > 12
-        quick = np.clip((target / own.max()) ** 0.3, _RATIO_AT_A_PEAK, 0.8)
+        quick = np.clip((target / own.max()) ** _PEAK, _RATIO_AT_A_PEAK, 0.8)
         ratios[worst] = np.minimum(ratios[worst], quick if sharp else 0.85)
     return ratios
 

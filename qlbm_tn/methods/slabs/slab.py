@@ -30,7 +30,8 @@ _AIM = 0.25
 _LAST_TERM = 0.01
 # While a slab changes the field by this part of it, the solver's iterations rise faster than the length beyond so many.
 _MOVING, _ITERATIONS = 0.02, 56
-_FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
+_AGEING, _EAGER, _EAGER_SQUARES = 0.9, 4, 10
+_FIRST_WAIT, _MOST_FACTOR = 24, 1024.0
 # Of the budget, for the errors that add in squares.
 _SQUARES_SHARE = 0.4
 
@@ -128,12 +129,12 @@ class Pace:
             self._single_steps = max(self._single_steps - 1, 0)
             return
         factor = min((_AIM / max(load, 1e-30)) ** (1 / (STAGES - 1)), 4.0)
-        if load < _AIM / 10 and length < 4 * start:  # the time scale of an edge that diffuses grows with its age
-            factor *= (1 + length / start) ** 0.75
         # A small error is partly that of the solver, as is all that of a level path. The path itself then says more.
         if load < _AIM / 4 or terms[1:].max() < _LAST_TERM:
             safe = (_LAST_TERM / np.maximum(terms[1:], 1e-30)) ** (1 / np.arange(1, STAGES))
             factor = max(factor, min(float(safe.max()), _MOST_FACTOR))
+        if load < _AIM and length < 6 * start:  # the time scale of an edge that diffuses grows with its age
+            factor *= (1 + length / start) ** _AGEING
         if terms[1] > _MOVING * terms[0]:
             factor = min(
                 factor, max(_ITERATIONS / max(iterations, 1), 0.5) ** (0.5 if iterations > _ITERATIONS else 1.5)
@@ -202,6 +203,11 @@ class Allowance(NamedTuple):
         return min(in_full + (ways if self.stability.gains else []), key=self.load)
 
 
+def _eager(share: float, factor: float) -> float:
+    """That many times a small share, and never more than the whole."""
+    return factor * share / (1 + (factor - 1) * share)
+
+
 class Account:
     """The errors of one run, which may add up to ``budget`` at its last step. ``cuts`` are those of its ``Model``."""
 
@@ -240,15 +246,13 @@ class Account:
         share = (slab.length / left + math.log1p(slab.length / age) / doublings) / 2
         growth, damped_growth = (min(factor, 1e30) for factor in self._growth_to_end(time))
         for_squares = _SQUARES_SHARE * self.budget * bool(self.stability.gains)
-        # A run that has overspent goes on at a tenth of the rate.
-        linear = max((self.budget - for_squares) / growth - self.spent.linear, self.budget / growth / 10)
-        squares = max(
-            (for_squares / damped_growth) ** 2 - self._squares(self.spent) ** 2, (for_squares / damped_growth / 4) ** 2
-        )
-        return Allowance(
-            linear * share, math.sqrt(squares * share), slab.length, self.stability, self._steady, slab.peak
-        )
-
+        # Most slabs leave most of their allowance, so each is offered more of what is left than its share. A run that
+        # has overspent goes on at a tenth of the rate.
+        left_linear = (self.budget - for_squares) / growth - self.spent.linear
+        left_squares = (for_squares / damped_growth) ** 2 - self._squares(self.spent) ** 2
+        linear = max(left_linear * _eager(share, _EAGER), self.budget / growth / 10 * share)
+        squares = max(left_squares * _eager(share, _EAGER_SQUARES), (for_squares / damped_growth / 4) ** 2 * share)
+        return Allowance(linear, math.sqrt(squares), slab.length, self.stability, self._steady, slab.peak)
     def after(self, spent: Spent, slab: Slab, charge: Charge, jump: float, steps: int) -> Spent:
         """What is spent ``steps`` into a slab that starts with ``spent`` and a ``jump``."""
         stability, spent = self.stability, spent._replace(linear=spent.linear + jump)
