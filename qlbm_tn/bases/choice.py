@@ -18,9 +18,12 @@ from qlbm_tn.support.floats import Array
 
 # The size of a cell may change by this much for each node of distance.
 _SIZE_SLOPE = 0.35
-_FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 8
+_FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 32
 _FEWEST_CELLS = 4
-_PEAK = 0.3
+# At an edge of the field, the size of a cell has to fall with this power of its error.
+_AT_A_PEAK = 0.8
+# Detail that would have to cross more of its own cells than this is held in place by a face, and does not drift.
+_CELLS_AHEAD = 20
 # The estimate from the highest derivative falls short for the shortest waves.
 _ROUGH_MARGIN = 3.0
 MOST_REACH = 96
@@ -30,6 +33,10 @@ _NEARLY_ALL = 0.75
 _MOST_FITS = 60
 # Near an edge of the field, a cell is this part of its distance from it.
 _GRADING = 0.3
+
+
+# How many nodes the flow will soon carry the field's detail, backwards and forwards.
+Drift = tuple[float, float]
 
 
 def _envelope(errors: Array, fading: float, wraps: bool) -> Array:
@@ -56,12 +63,14 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     if np.linalg.norm(errors) > target and own.any():
         worst = own > 0.7 * own.max()
         sharp = (np.sort(own)[-6:] ** 2).sum() > 0.8 * (own**2).sum() and len(own) > 12
-        quick = np.clip((target / own.max()) ** _PEAK, _RATIO_AT_A_PEAK, 0.8)
+        quick = np.clip((target / own.max()) ** _AT_A_PEAK, _RATIO_AT_A_PEAK, 0.8)
         ratios[worst] = np.minimum(ratios[worst], quick if sharp else 0.85)
     return ratios
 
 
-def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None) -> Array:
+def moved_knots(
+    breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None, drift: Drift = (0.0, 0.0)
+) -> Array:
     """Breaks for which the errors should have the norm ``target``.
 
     A cell grows only as far as ``rough``, a second estimate of the errors, also allows. Without that, none grows.
@@ -72,9 +81,9 @@ def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough:
     # Rounding would make a size of 1.2 into some cells of 2, and could skip a node even at a size of 1.
     wanted = np.where(wanted < 4, np.where(wanted < 2, np.minimum(wanted, 0.8), np.floor(wanted)), wanted)
     middles = breaks[:-1] + sizes / 2
-    gaps = abs(middles - middles[:, None])
-    wanted = (wanted + _SIZE_SLOPE * (np.minimum(gaps, length - gaps) if wraps else gaps)).min(axis=1)
-
+    ahead = (middles[:, None] - middles + length / 2) % length - length / 2 if wraps else middles[:, None] - middles
+    back, forth = (far * (abs(far) < _CELLS_AHEAD * wanted) for far in drift)
+    wanted = (wanted + _SIZE_SLOPE * np.maximum(np.maximum(back - ahead, ahead - forth), 0)).min(axis=1)
     # The size varies linearly between the middles, so the number of cells up to a place is a sum of logarithms.
     ends = [np.interp(0, [middles[-1] - length, middles[0]], wanted[[-1, 0]])] * 2 if wraps else wanted[[0, -1]]
     places, wanted = np.r_[0, middles, length], np.r_[ends[0], wanted, ends[1]]
@@ -100,6 +109,7 @@ class Misfit(NamedTuple):
     squares: Array
     rough: Array
     sizes: Array
+    drift: Drift = (0.0, 0.0)
 
     def over(self, tolerances: Array | float) -> "Misfit":
         return Misfit(self.squares / tolerances**2, self.rough / tolerances**2, self.sizes)
@@ -228,12 +238,12 @@ def adapt_axis(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, c
     if isinstance(axis, Pieces):
         pieces = []
         for piece, cells, own in zip(axis.pieces, axis.own_cells, axis.functions, strict=True):
-            part = Misfit(misfit.squares[cells], misfit.rough[cells], misfit.sizes[own])
+            part = Misfit(misfit.squares[cells], misfit.rough[cells], misfit.sizes[own], misfit.drift)
             aim = target * math.sqrt(len(part.squares) / len(misfit.squares))
             pieces.append(adapt_axis(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
         return _join_pieces(pieces, wraps)
     breaks = moved_knots(
-        axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None
+        axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None, misfit.drift
     )
     return _build_axis(length, wraps, breaks, limits)
 

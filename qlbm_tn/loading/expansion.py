@@ -101,7 +101,8 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         whole = math.prod(norms.values())
         room = min((4 * _MOST_SAMPLES / values.size) ** (1 / len(terms)), _MOST_TERMS / max(terms.values()))
         most = 1 if source.scannable else 2 ** int(math.log2(room))  # by so much the terms may still be multiplied
-        slopes = slopes or {k: _taylor_bounds(source, k, (n, most * n), 1e-15 * size) for k, n in terms.items()}
+        aim = min(source.accuracy, _ROUGH / 1e3) * size
+        slopes = slopes or {k: _taylor_bounds(source, k, (n, most * n), aim) for k, n in terms.items()}
         tails = sum((1 + norms[axis]) * _best_error(slopes[axis], terms[axis]) for axis in terms)
         error = whole * (misfit + found.error) + whole / min(norms.values()) * tails
         if error <= _ROUGH * size:
@@ -340,14 +341,14 @@ def _interpolated(source: Source) -> Expansion | None:
     if found is None:
         return None
     tensor = found.coefficients
-    size = float(abs(tensor).max())
+    size, least = float(abs(tensor).max()), max(_LEAST, source.accuracy)
     products: list[Product] = []
     rest = tensor.copy()
     for axis in found.series:  # the proof may have taken far more terms than the field has
         sizes = abs(tensor).max(axis=tuple({*range(tensor.ndim)} - {axis}))
-        tensor = tensor.take(range(1 + np.flatnonzero(sizes >= min(_LEAST / 4 * size, sizes.max()))[-1]), axis)
+        tensor = tensor.take(range(1 + np.flatnonzero(sizes >= min(least / 4 * size, sizes.max()))[-1]), axis)
     kept = tuple(map(slice, tensor.shape))
-    for scale, vectors in _outer_products(tensor, _LEAST * float(np.linalg.norm(tensor))):
+    for scale, vectors in _outer_products(tensor, least * float(np.linalg.norm(tensor))):
         if len(products) == MOST_PRODUCTS:
             return None
         rest[kept] -= scale * math.prod(np.ix_(*vectors))

@@ -5,7 +5,7 @@ Where a coefficient varies across the axis, the lines along it are sorted into g
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +89,8 @@ class Elimination:
         chosen, numbers, gap = _group_lines(self._signatures(coefficients), max(most, 4))
         self.close = gap <= _ALIKE and not model.couples_axes
         self.exact = self.close and gap <= _SAME and not self._smooth - {axis} and len(step.axes) not in self._varying
-        self.matrices = [self._assemble(line, shifts) for line in chosen]
+        collisions = self._collisions(chosen)
+        self.matrices = [self._assemble(*pair, shifts) for pair in zip(chosen, collisions, strict=True)]
         sizes = [basis.size for k, basis in enumerate(step.axes) if k != axis]
         self._groups = np.broadcast_to(numbers.reshape(self._weights[0].shape[:-1]), sizes)
         self._members = [xp.asarray(np.flatnonzero(self._groups == number)) for number in range(len(chosen))]
@@ -120,15 +121,25 @@ class Elimination:
             columns.append(2 * np.arctanh(values.clip(-1 + 1e-15, 1 - 1e-15)) if is_rate else 4 * values)
         return np.hstack(columns)
 
-    def _assemble(self, line: int, shifts: Array) -> AxisMatrices:
+    def _collisions(self, chosen: list[int]) -> Iterator[Array]:
+        """The matrix of the collision on each of these lines."""
+        axis, basis = self._axis, self._step.axes[self._axis]
+        same = np.eye(basis.size)
+        stacks = [
+            np.array([basis.times(own[axis]).matrix if axis in own else same for _, own in _products(term.coefficient)])
+            for term in self._terms
+        ]
+        for line in chosen:
+            blocks = np.zeros((len(_ROWS), basis.size, len(_COLUMNS), basis.size))
+            for (target, _, source), weights, stack in zip(self._terms, self._weights, stacks, strict=False):
+                own = weights.reshape(-1, weights.shape[-1])[line, : len(stack)]
+                blocks[_ROWS.index(target.name), :, _COLUMNS.index(source.name)] += np.tensordot(own, stack, 1)
+            blocks[:, :, 3] -= blocks[:, :, 1]  # so the second column acts on j
+            yield blocks
+
+    def _assemble(self, line: int, blocks: Array, shifts: Array) -> AxisMatrices:
         model, axis, basis, xp = self._step.model, self._axis, self._step.axes[self._axis], self._step.xp
         size, same, weights = basis.size, np.eye(basis.size), [w.reshape(-1, w.shape[-1])[line] for w in self._weights]
-        blocks = np.zeros((len(_ROWS), size, len(_COLUMNS), size))
-        for (target, coefficient, source), own in zip(self._terms, weights, strict=False):
-            for weight, (_, lines) in zip(own, _products(coefficient), strict=False):
-                factor = basis.times(lines[axis]).matrix if axis in lines else same
-                blocks[_ROWS.index(target.name), :, _COLUMNS.index(source.name)] += weight * factor
-        blocks[:, :, 3] -= blocks[:, :, 1]  # so the second column acts on j
         kept, driven = halves(xp.asarray(blocks.reshape(2 * size, -1)), 1)
         excesses = [own.sum() for own in weights[len(self._terms) :]]
         streaming = xp.asarray(_streaming_matrix(basis, model.faces[axis], excesses))

@@ -40,8 +40,8 @@ from qlbm_tn.scheme.flow import coefficient_ranges, ratio_less_one
 from qlbm_tn.support.floats import Array
 from qlbm_tn.tensor.layout import Layout
 
-# About this part of epsilon goes to leaving out the least products of a medium, which saves a third of them.
-_FOR_COEFFICIENTS = 1e-4
+# About this part of epsilon goes to leaving out the least products of a medium.
+_FOR_COEFFICIENTS = 3e-3
 
 
 class FaceTerm(NamedTuple):

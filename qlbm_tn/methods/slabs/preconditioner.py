@@ -30,7 +30,8 @@ from qlbm_tn.tensor.kronecker import LinearMap, along, along_each, frobenius, gm
 
 _WORST_CONDITION = 1e5
 _BLOCK = 10
-_UPWIND = 0.3
+# A link conducts at least this part of what it carries. Central differences alone lose hold of a spline's short waves.
+_UPWIND = 0.4
 # A matrix is taken as symmetric if it is within this part of its diagonal of being so. Within the second part, the
 # difference is left to the next cycle.
 _NEARLY_SYMMETRIC, _SYMMETRIC = 0.05, 1e-5
@@ -264,7 +265,7 @@ def _matrix(model: Model, axes: Sequence[Axis], mended: bool) -> tuple[Any, Arra
             getattr(basis, "functions", ()) if mended else ()
         ):  # the jump at an interface is a shortest wave as well
             mean.swapaxes(0, axis)[piece.stop - 1] += model.problem.lattice.moving_weight
-        conducted = np.maximum(areas * linked * mean / lined(gaps[axis]), _UPWIND * abs(carried) * (not model.problem.steady_state))
+        conducted = np.maximum(areas * linked * mean / lined(gaps[axis]), _UPWIND * abs(carried))
         ahead = np.roll(numbers, -1, axis)
         rows, columns = [*rows, numbers, ahead], [*columns, ahead, numbers]
         entries += [carried - conducted, -carried - conducted]

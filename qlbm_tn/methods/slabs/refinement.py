@@ -26,6 +26,8 @@ _PATHS = 8
 _SPACE_AIM, _FOR_MOVING = 0.08, 0.02
 # A basis gives way to one of less than this part of its size.
 _WORTH_COARSENING = 0.82
+# Knots are laid where the flow will carry the detail of the field within so many slabs.
+_SLABS_AHEAD = 2.0
 
 
 def vectors_kept(model: Model, steady: bool = False) -> int:
@@ -97,13 +99,10 @@ class CarriedState:
         )
 
 
-def next_basis(
-    trial: Trial, axis: int, basis: Axis, aim: float, limits: BasisLimits, rough: Array | None = None
-) -> Axis:
-    """A basis on which the load of ``axis`` should be ``aim``. Given the ``rough`` of a ``Misfit``, it may coarsen."""
+def misfit_of(trial: Trial, axis: int, basis: Axis) -> Misfit:
+    """In units of the allowance of a ``trial``."""
     squares = trial.squared_loads(axis, len(basis.breaks) - 1)
-    misfit = Misfit(squares, 0 * squares if rough is None else rough, slice_norms(trial.path[0], axis + 1))
-    return adapt_axis(basis, misfit, aim, limits, rough is not None)
+    return Misfit(squares, 0 * squares, slice_norms(trial.path[0], axis + 1))
 
 
 class Refinement:
@@ -141,7 +140,11 @@ class Refinement:
         if basis.complete:
             return self._model.first_axis(axis, limits) if coarsen else basis
         rough = basis.roughness(sketched(self._state[0], axis)) * (self._aim / self._tolerances(axis, basis)) ** 2
-        return next_basis(self._trial, axis, basis, self._aim, limits, rough if coarsen else None)
+        slab, speeds = self._trial.slab, self._model.problem.velocity_ranges[axis]
+        steps = _SLABS_AHEAD * slab.length * (2 * slab.length < slab.start)
+        drift = steps * min(speeds.low, 0.0), steps * max(speeds.high, 0.0)
+        misfit = misfit_of(self._trial, axis, basis)._replace(rough=rough, drift=drift)
+        return adapt_axis(basis, misfit, self._aim, limits, coarsen)
 
     def _tolerances(self, axis: int, basis: Axis) -> Array:
         """How much of the state each cell of ``basis`` may lose. The jump is charged, and a like leak will follow."""

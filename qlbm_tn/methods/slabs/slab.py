@@ -30,7 +30,11 @@ _AIM = 0.25
 _LAST_TERM = 0.01
 # While a slab changes the field by this part of it, the solver's iterations rise faster than the length beyond so many.
 _MOVING, _ITERATIONS = 0.02, 56
-_AGEING, _EAGER, _EAGER_SQUARES = 0.9, 4, 10
+# The time scale of an edge that diffuses grows with its age, and slabs follow it with this power.
+_AGEING = 0.9
+# A slab is offered so many times its share of the linear budget, and of that for squares.
+_EAGER, _EAGER_SQUARES = 4, 10
+# The single steps in which the populations settle before the first slab, and the most by which a slab may grow.
 _FIRST_WAIT, _MOST_FACTOR = 24, 1024.0
 # Of the budget, for the errors that add in squares.
 _SQUARES_SHARE = 0.4
@@ -133,7 +137,7 @@ class Pace:
         if load < _AIM / 4 or terms[1:].max() < _LAST_TERM:
             safe = (_LAST_TERM / np.maximum(terms[1:], 1e-30)) ** (1 / np.arange(1, STAGES))
             factor = max(factor, min(float(safe.max()), _MOST_FACTOR))
-        if load < _AIM and length < 6 * start:  # the time scale of an edge that diffuses grows with its age
+        if load < _AIM and length < 6 * start:
             factor *= (1 + length / start) ** _AGEING
         if terms[1] > _MOVING * terms[0]:
             factor = min(
@@ -253,6 +257,7 @@ class Account:
         linear = max(left_linear * _eager(share, _EAGER), self.budget / growth / 10 * share)
         squares = max(left_squares * _eager(share, _EAGER_SQUARES), (for_squares / damped_growth / 4) ** 2 * share)
         return Allowance(linear, math.sqrt(squares), slab.length, self.stability, self._steady, slab.peak)
+
     def after(self, spent: Spent, slab: Slab, charge: Charge, jump: float, steps: int) -> Spent:
         """What is spent ``steps`` into a slab that starts with ``spent`` and a ``jump``."""
         stability, spent = self.stability, spent._replace(linear=spent.linear + jump)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, fit_axis, graded_axis
+from qlbm_tn.bases.choice import MOST_REACH, TooLargeError, adapt_axis, fit_axis, graded_axis
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.growth.bounds import Stability, streaming_norm
 from qlbm_tn.growth.local_norms import outward_range
 from qlbm_tn.growth.magnification import capacity_factor
 from qlbm_tn.methods.slabs.model import Model
-from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, next_basis, vectors_kept
+from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, misfit_of, vectors_kept
 from qlbm_tn.methods.slabs.reporter import CONVERSION, BasisGauges, as_mps
 from qlbm_tn.methods.slabs.residual import Drain, Residual, Trial
 from qlbm_tn.methods.slabs.slab import Allowance, Spent, Standstill, added
@@ -214,7 +214,7 @@ class BasisSolve:
         aim, axes = max(_SPACE_AIM, trial.load(ROUNDING) / 4) / len(step.axes), list(step.axes)
         for axis, (basis, load) in enumerate(zip(step.axes, trial.space_loads, strict=True)):
             if load > 1.5 * aim and not basis.complete:
-                axes[axis] = next_basis(trial, axis, basis, aim, self._memory.limits)
+                axes[axis] = adapt_axis(basis, misfit_of(trial, axis, basis), aim, self._memory.limits)
         self._memory.require(axes)
         return axes
 
