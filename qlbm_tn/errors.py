@@ -88,6 +88,5 @@ def require_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise MissingExtraError(
-            f'{purpose} needs {module.split(".")[0]} ({error}). In a checkout, run: pip install ".[{extra}]"'
-        ) from None
+        remedy = f'In a checkout, run: pip install ".[{extra}]"'
+        raise MissingExtraError(f"{purpose} needs {module.split('.')[0]} ({error}). {remedy}") from None

@@ -66,9 +66,8 @@ def plan(
         first = planned(problem, checkpoint=checkpoint, earlier=earlier)
         return dataclasses.replace(first, run=lambda: _with_grid_errors(first.run()))
     first = planned(on_grid(free, free.first_shape(problem, solver), problem.files), checkpoint=checkpoint)
-    return dataclasses.replace(
-        first, run=lambda: _refine_grid(first.run(), free, functools.partial(planned, checkpoint=checkpoint))
-    )
+    again = functools.partial(planned, checkpoint=checkpoint)
+    return dataclasses.replace(first, run=lambda: _refine_grid(first.run(), free, again))
 
 
 def _plan_on_grid(
@@ -196,9 +195,8 @@ def plan_resuming(
         )
     case = case if steps is None else case.with_steps(steps)
     if case.steps < earlier.step:
-        raise refusal(
-            "steps", case.steps, f"the run is already at step {earlier.step}. Give the total number of steps."
-        )
+        remedy = f"the run is already at step {earlier.step}. Give the total number of steps."
+        raise refusal("steps", case.steps, remedy)
     if earlier.method == "leap" and not leap.can_go_on(earlier, case):
         return plan(case, **dataclasses.asdict(earlier.settings) | {k: v for k, v in options.items() if v is not None})
     if not METHODS[earlier.method].resumable or options.get("method") not in (None, earlier.method):

@@ -214,9 +214,7 @@ class Nodes(Axis):
     @functools.cached_property
     def differences(self) -> Differences:
         same = np.eye(self.size)
-        behind, ahead = (
-            same.take(self.breaks[:-1] + move, 0, mode="wrap" if self.wraps else "clip") for move in (-1, 1)
-        )
+        behind, ahead = (same.take(self.breaks[:-1] + k, 0, mode="wrap" if self.wraps else "clip") for k in (-1, 1))
         matrix = np.hstack([(behind + ahead) / 2 - same, (behind - ahead) / 2, *[self.ends.T] * (not self.wraps)])
         return Differences(matrix, np.full(matrix.shape[1], 2 * allowance(4)))
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from qlbm_tn.bases.axis import Axis, Nodes, Waves
 from qlbm_tn.bases.splines import DEGREE, Pieces, Splines
+from qlbm_tn.problem.problem import Problem
 from qlbm_tn.support.floats import Array
 
 # The size of a cell may change by this much for each node of distance.
@@ -68,9 +69,7 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     return ratios
 
 
-def moved_knots(
-    breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None, drift: Drift = (0.0, 0.0)
-) -> Array:
+def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None, drift: Drift) -> Array:
     """Breaks for which the errors should have the norm ``target``.
 
     A cell grows only as far as ``rough``, a second estimate of the errors, also allows. Without that, none grows.
@@ -138,14 +137,17 @@ def _waves(length: int, reach: int) -> Axis:
 def axis_from_description(length: int, wraps: bool, description: Array) -> Axis:
     """The axis that has this ``description``."""
     if len(cuts := np.flatnonzero(np.diff(description) == 0)):
-        parts = np.split(description, cuts + 1)
-        return _join_pieces(
-            [_build_axis(int(own[-1] - own[0]), False, own - own[0], BasisLimits(len(own) + DEGREE)) for own in parts],
-            wraps,
-        )
+        parts = [own - own[0] for own in np.split(description, cuts + 1)]
+        pieces = [_build_axis(int(own[-1]), False, own, BasisLimits(len(own) + DEGREE)) for own in parts]
+        return _join_pieces(pieces, wraps)
     if len(description) > 1:
         return Splines(description, wraps)
     return Nodes(length, wraps) if description[0] < 0 else _waves(length, int(description[0]))
+
+
+def axes_from_descriptions(problem: Problem, descriptions: Sequence[Array]) -> list[Axis]:
+    axes = zip(problem.shape, problem.boundary, descriptions, strict=True)
+    return [axis_from_description(length, low.law.wraps, own.astype(np.int64)) for length, (low, _), own in axes]
 
 
 def _even_breaks(length: int, cells: int) -> Array:
@@ -189,17 +191,10 @@ def graded_axis(
 ) -> Axis:
     """Splines whose cells shrink towards each of these ``edges``, down to the size that it has."""
     if interfaces:
-        pieces = [
-            graded_axis(
-                own,
-                False,
-                {edge - start: size for edge, size in edges.items()},
-                limits,
-                (),
-                max(cells * own // length, 4),
-            )
-            for start, own in _spans(length, interfaces)
-        ]
+        pieces = []
+        for start, own in _spans(length, interfaces):
+            shifted = {edge - start: size for edge, size in edges.items()}
+            pieces.append(graded_axis(own, False, shifted, limits, (), max(cells * own // length, 4)))
         return _join_pieces(pieces, wraps)
     laps = np.arange(-wraps, 1 + wraps) * length
     marks, least, breaks = np.add.outer([*edges], laps), np.array([*edges.values()])[:, None], [0]
@@ -242,9 +237,8 @@ def adapt_axis(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, c
             aim = target * math.sqrt(len(part.squares) / len(misfit.squares))
             pieces.append(adapt_axis(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
         return _join_pieces(pieces, wraps)
-    breaks = moved_knots(
-        axis.breaks, wraps, np.sqrt(misfit.squares), target, np.sqrt(misfit.rough) if coarsen else None, misfit.drift
-    )
+    rough = np.sqrt(misfit.rough) if coarsen else None
+    breaks = moved_knots(axis.breaks, wraps, np.sqrt(misfit.squares), target, rough, misfit.drift)
     return _build_axis(length, wraps, breaks, limits)
 
 
@@ -255,9 +249,8 @@ def fit_axis(axis: Axis, needs: Sequence[Callable[[Axis], Misfit]], limits: Basi
             break
         parts = [need(axis) for need in needs]
         worst = max(parts, key=lambda part: part.error)
-        misfit = Misfit(
-            np.sum([part.squares for part in parts], 0), np.sum([part.rough for part in parts], 0), worst.sizes
-        )
+        squares, rough = np.sum([part[:2] for part in parts], axis=0)
+        misfit = Misfit(squares, rough, worst.sizes)
         if misfit.error <= 1:
             break
         axis = adapt_axis(axis, misfit, 0.4, limits, coarsen and attempt < _MOST_FITS // 2)

@@ -114,15 +114,13 @@ class Splines(Axis):
     def roughness(self, columns: Array) -> Array:
         pieces, widths = np.arange(len(self._knots) - 1), np.diff(self._knots).astype(float)
         last_power = np.broadcast_to(np.eye(self.terms)[DEGREE], (len(pieces), self.terms))
-        highest = self._splines(pieces, last_power, math.factorial(DEGREE) * (2 / widths) ** DEGREE) @ (
-            self._mixing @ columns
-        )
+        derivative = self._splines(pieces, last_power, math.factorial(DEGREE) * (2 / widths) ** DEGREE)
+        highest = derivative @ (self._mixing @ columns)
         following = np.linalg.norm(highest - np.roll(highest, 1, axis=0), axis=1) / ((widths + np.roll(widths, 1)) / 2)
         following[0] *= self.wraps
         own, sizes = self._place(self.breaks[:-1], np.zeros(1))[0], np.diff(self.breaks).astype(float)
-        return (
-            2 * sizes * (np.maximum(following, np.roll(following, -1))[own] * (sizes / (2 * np.pi)) ** self.terms) ** 2
-        )
+        steepest = np.maximum(following, np.roll(following, -1))[own]
+        return 2 * sizes * (steepest * (sizes / (2 * np.pi)) ** self.terms) ** 2
 
     @functools.cached_property
     def end_rounding(self) -> Array:
@@ -130,17 +128,13 @@ class Splines(Axis):
 
     def _one_sided(self, points: Rule, move: int) -> tuple[Any, Any]:
         """g(x + move) - g(x) as two terms: that of the slope, and the rest. Both are 0 at a face."""
-        anchors = (
-            np.where(points.anchors == 0, self.length, points.anchors) if move < 0 and self.wraps else points.anchors
-        )
+        anchors = np.where((points.anchors == 0) & (move < 0 and self.wraps), self.length, points.anchors)
         pieces, xi, spacing = self._place(anchors, points.offsets, "right" if move > 0 else "left")
         inside = self.wraps | (anchors != (self.length - 1 if move > 0 else 0))
         taylor = _BINOMIALS * np.vander(xi, self.terms, increasing=True)[:, np.maximum(_POWERS - _POWERS[:, None], 0)]
         taylor *= np.vander(move * spacing, self.terms, increasing=True)[:, :, None]
-        slope, rest = (
-            self._splines(pieces, part, points.roots * inside) for part in (taylor[:, 1], taylor[:, 2:].sum(1))
-        )
-        return slope, rest
+        roots = points.roots * inside
+        return self._splines(pieces, taylor[:, 1], roots), self._splines(pieces, taylor[:, 2:].sum(1), roots)
 
     @functools.cached_property
     def differences(self) -> Differences:
@@ -226,9 +220,8 @@ class Pieces(Axis):
         return values
 
     def roughness(self, columns: Array) -> Array:
-        return np.concatenate(
-            [piece.roughness(columns[own]) for piece, own in zip(self.pieces, self.functions, strict=True)]
-        )
+        pieces = zip(self.pieces, self.functions, strict=True)
+        return np.concatenate([piece.roughness(columns[own]) for piece, own in pieces])
 
     def is_exact_for(self, line: Line) -> bool:
         """Whether that function is level on each piece."""
@@ -271,10 +264,7 @@ class Pieces(Axis):
 
     @functools.cached_property
     def differences(self) -> Differences:
-        parts = [
-            (piece.differences, self._route(k), cells)
-            for k, (piece, cells) in enumerate(zip(self.pieces, self.own_cells, strict=True))
-        ]
+        parts = [(piece.differences, self._route(k), self.own_cells[k]) for k, piece in enumerate(self.pieces)]
         leaking, count = [part for part in parts if part[0].leak], len(self.breaks) - 1
         by_cell = np.zeros((count, parts[0][1].shape[1]))
         for own, route, cells in parts:
@@ -285,9 +275,6 @@ class Pieces(Axis):
             Leak.joined([(own.leak, route, cells.start) for own, route, cells in leaking if own.leak], count),
             np.vstack([own.mean @ route for own, route, _ in leaking if own.mean is not None]),
             Leak.joined([(own.flux, route, cells.start) for own, route, cells in leaking if own.flux], count),
-            np.sum(
-                [np.dot(own.flux_rounding, abs(route)) for own, route, _ in leaking if own.flux_rounding is not None],
-                axis=0,
-            ),
+            np.sum([own.flux_rounding @ abs(to) for own, to, _ in leaking if own.flux_rounding is not None], axis=0),
             by_cell,
         )

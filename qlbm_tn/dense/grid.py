@@ -65,24 +65,9 @@ class DenseGrid:
         least = np.minimum(low, low[lattice.opposite])
         if transposed:
             owners, targets, origins = self._turn_links_round(links, lattice.opposite)
-        step = DenseStep(
-            cells.stride,
-            cells.offsets,
-            cells.fluid,
-            lattice.weights,
-            sign * lattice.slopes,
-            least,
-            keep,
-            self._constants,
-            self._fields,
-            lines,
-            owners,
-            targets,
-            origins,
-            self._gains,
-            self._amounts,
-            transposed,
-        )
+        grid, collision = (cells.stride, cells.offsets, cells.fluid), (lattice.weights, sign * lattice.slopes, least)
+        fields, linking = (self._constants, self._fields, lines), (owners, targets, origins, self._gains, self._amounts)
+        step = DenseStep(*grid, *collision, keep, *fields, *linking, transposed)
         fused = not problem.medium or problem.medium.is_scalar
         self._kernel = backend.dense_kernel(step) if fused else MediumKernel(xp, step, problem, cells)
         for direction in range(lattice.size):

@@ -21,22 +21,17 @@ def multigrid(matrix: Any, axes: int = 2) -> Any:
     matrix = sparse.csr_matrix(matrix)
     matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
     options: dict[str, Any] = {"max_levels": 30, "max_coarse": 200, "coarse_solver": "splu"}
-    options |= {
-        "presmoother": ("gauss_seidel", {"sweep": "forward"}),
-        "postsmoother": ("gauss_seidel", {"sweep": "backward"}),
-    }
+    options["presmoother"] = "gauss_seidel", {"sweep": "forward"}
+    options["postsmoother"] = "gauss_seidel", {"sweep": "backward"}
     if axes == 3:  # the classical levels are quicker, but there they take half as much memory again
-        smooth = "jacobi", {"weighting": "local"}
-        return pyamg.smoothed_aggregation_solver(
-            matrix, smooth=smooth, improve_candidates=None, **options
-        ).aspreconditioner()
+        options |= {"smooth": ("jacobi", {"weighting": "local"}), "improve_candidates": None}
+        return pyamg.smoothed_aggregation_solver(matrix, **options).aspreconditioner()
     return pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options).aspreconditioner()
 
 
 def shifted_inverse(matrix: Any, shift: float) -> Callable[[Array], Array]:
     """Solves ((1 + shift) I - matrix) x = b."""
-    solve: Callable[[Array], Array] = splu(((1 + shift) * sparse.eye_array(matrix.shape[0]) - matrix).tocsc()).solve
-    return solve
+    return splu(((1 + shift) * sparse.eye_array(matrix.shape[0]) - matrix).tocsc()).solve
 
 
 class StepMatrices:
@@ -62,11 +57,10 @@ class StepMatrices:
     @functools.cached_property
     def keeping(self) -> Any:
         """What a collision keeps of the excess over equilibrium."""
-        same, solid = np.eye(self._lattice.size), ~self._cells.view(self._cells.fluid)
+        same, fluid = np.eye(self._lattice.size), self._cells.view(self._cells.fluid)
         pairs = zip((same, same[self._lattice.opposite]), mixing_terms(self._problem, np)[0], strict=False)
         parts = [
-            sparse.kron(pairing, sparse.diags_array(np.broadcast_to(term.values, solid.shape)[~solid]))
-            for pairing, term in pairs
+            sparse.kron(m, sparse.diags_array(np.broadcast_to(one.values, fluid.shape)[fluid])) for m, one in pairs
         ]
         return sum(parts[1:], parts[0]).tocsr()
 

@@ -19,7 +19,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.boundary import Face
 from qlbm_tn.problem.problem import Problem, varied
-from qlbm_tn.problem.sources import SCAN_LIMIT, Frames, Samples, Source, mesh
+from qlbm_tn.problem.sources import SCAN_LIMIT, Frames, Samples, Source, all_nodes
 from qlbm_tn.problem.velocity import THROUGH, across_face
 from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import Array
@@ -40,10 +40,7 @@ def _links(numbers: Array, axis: int, wraps: bool, passing: Sequence[bool]) -> t
     lines = np.moveaxis(numbers, axis, 0)
     behind, ahead = (lines, np.roll(lines, -1, 0)) if wraps else (lines[:-1], lines[1:])
     fluid = (behind >= 0) & (ahead >= 0)
-    low, high = (
-        edge[edge >= 0] if passes else np.zeros(0, int)
-        for edge, passes in zip((lines[:1], lines[-1:]), passing, strict=True)
-    )
+    low, high = (edge[(edge >= 0) & passes] for edge, passes in zip((lines[:1], lines[-1:]), passing, strict=True))
     return np.r_[behind[fluid], np.full(len(low), -1), high], np.r_[ahead[fluid], low, np.full(len(high), -1)]
 
 
@@ -105,10 +102,8 @@ def _frame_by_frame(problem: Problem, frames: Sequence[Frames]) -> tuple[tuple[S
         flow, share = project(varied(problem, velocity=tuple(moment)))
         flows.append([part.given for part in flow])
         kept.append(share)
-    return tuple(
-        Frames(part.key, problem.shape, problem.steps, part.given | {"array": np.stack(own)})
-        for part, own in zip(frames, zip(*flows, strict=True), strict=True)
-    ), min(kept)
+    tables = [part.given | {"array": np.stack(own)} for part, *own in zip(frames, *flows, strict=True)]
+    return tuple(Frames(frames[k].key, problem.shape, problem.steps, own) for k, own in enumerate(tables)), min(kept)
 
 
 def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
@@ -123,7 +118,7 @@ def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
             f"project_velocity works on up to {SCAN_LIMIT:,} nodes. On a larger grid, write the velocity as the curl "
             "of a stream function that is constant on the walls."
         )
-    cells, nodes = Cells(problem), mesh([0] * len(shape), shape)
+    cells, nodes = Cells(problem), all_nodes(shape)
     fluid = cells.view(cells.fluid)
     parts = np.array([source.at(nodes) * fluid for source in problem.velocity])
     if not (size := float(np.linalg.norm(parts))):

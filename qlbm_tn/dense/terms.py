@@ -14,7 +14,7 @@ from qlbm_tn.loading.fields import summed, velocity_at
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.medium import Medium, Rule
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import Source, mesh
+from qlbm_tn.problem.sources import Source, all_nodes, mesh
 from qlbm_tn.scheme import dynamics
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale
 
@@ -37,7 +37,7 @@ class NodeRates(NamedTuple):
 
 @functools.lru_cache(maxsize=1)
 def node_rates(medium: Medium) -> NodeRates:
-    nodes, errors = mesh([0] * len(medium.shape), medium.shape), [32 * UNIT_ROUNDOFF]
+    nodes, errors = all_nodes(medium.shape), [32 * UNIT_ROUNDOFF]
 
     def at_nodes(key: str, rule: Rule) -> Array:
         values, own = medium.field(key, rule, beside=1.0).measured(nodes, 8 * UNIT_ROUNDOFF)
@@ -70,12 +70,9 @@ class MediumKernel:
         self._sums, self._runs = xp.zeros((MOST_RUNS, 3)), 0
 
     def _line(self, line: int, factors: Sequence[float]) -> Any:
-        own = (
-            factor * self._cells.view(self._step.fields[k])
-            for k, factor in enumerate(factors)
-            if self._step.lines[k] == line
-        )
-        return sum(own, float(self._step.constants[line]))
+        step = self._step
+        own = (factor * self._cells.view(step.fields[k]) for k, factor in enumerate(factors) if step.lines[k] == line)
+        return sum(own, float(step.constants[line]))
 
     def run(self, old: int, factors: Sequence[float], linked: bool) -> None:
         step, cells, lattice, (before, after) = self._step, self._cells, self._lattice, self.buffers[:: 1 - 2 * old]
@@ -139,12 +136,9 @@ def mixing_terms(problem: Problem, xp: Any) -> tuple[list[KernelTerm], float]:
         return [], node_rates(problem.medium).error
     if not problem.varying_diffusivity:
         return [*map(KernelTerm, (OWN_LINE, OPPOSITE_LINE), problem.scheme.mixing)], 0.0
-    nodes = mesh([0] * len(problem.shape), problem.shape)
+    nodes = all_nodes(problem.shape)
     found = [source.measured(nodes, 8 * UNIT_ROUNDOFF) for source in problem.varying_diffusivity.mixing]
-    terms = [
-        KernelTerm(line, xp.asarray(values))
-        for line, (values, _) in zip((OWN_LINE, OPPOSITE_LINE), found, strict=False)
-    ]
+    terms = [*map(KernelTerm, (OWN_LINE, OPPOSITE_LINE), (xp.asarray(values) for values, _ in found))]
     return terms, sum(float(errors.max()) + 8 * UNIT_ROUNDOFF for _, errors in found)
 
 
@@ -152,7 +146,7 @@ class FlowTerms:
     """From the step ``first`` on. The errors are the largest of any step that has been given so far."""
 
     def __init__(self, problem: Problem, first: int, xp: Any) -> None:
-        self._problem, self._xp, self._nodes = problem, xp, mesh([0] * len(problem.shape), problem.shape)
+        self._problem, self._xp, self._nodes = problem, xp, all_nodes(problem.shape)
         self.terms, self.velocity_errors = [], [0.0] * len(problem.shape)
         modes = None if problem.steady else dynamics.flow_modes(problem)
         if modes and len(modes) <= MOST_MODES:

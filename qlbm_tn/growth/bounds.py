@@ -25,6 +25,7 @@ from qlbm_tn.growth.local_norms import (
     representatives,
     slowest_relaxation,
 )
+from qlbm_tn.problem.probing import held_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
 from qlbm_tn.scheme import dynamics
@@ -158,9 +159,8 @@ def _growth_by_step(problem: Problem, kappa: float) -> tuple[Array, Array] | Non
     for (_, factors, error), waves in zip(modes, series, strict=True):
         in_space, spread = _differences(problem, waves)
         sizes = np.abs(problem.lattice.slopes) @ [part.size + part.error for part in waves]
-        changes += np.outer(np.abs(factors[1:]) + error, in_space) + np.outer(
-            np.abs(np.diff(factors)) + 2 * error, sizes
-        )
+        changes += np.outer(np.abs(factors[1:]) + error, in_space)
+        changes += np.outer(np.abs(np.diff(factors)) + 2 * error, sizes)
         divergence += (np.abs(factors[1:]) + error) * spread
     return _from_bounds(problem, kappa, changes, divergence, math.inf)
 
@@ -212,10 +212,8 @@ def _rho_of_waves(problem: Problem, waves: Sequence[Series]) -> float:
     if max(len(series.terms) for series in waves) > _MOST_LATTICE_TERMS:
         return math.inf
     counts = [min(length, round(_LATTICE_POINTS ** (1 / len(waves)))) for length in problem.shape]
-    largest = 0.0
-    for weight, low, pair in zip(
-        problem.lattice.weights, coefficient_ranges(problem)[0], _drifts(problem, waves), strict=True
-    ):
+    largest, lows = 0.0, coefficient_ranges(problem)[0]
+    for weight, low, pair in zip(problem.lattice.weights, lows, _drifts(problem, waves), strict=True):
         (drift, drift_reach), (fall, fall_reach) = (series.on_lattice(counts) for series in pair)
         largest = max(largest, float(np.max((fall + fall_reach) / np.maximum(weight + drift - drift_reach, low))))
     return -math.log1p(-largest) / 2 if largest < 1 else math.inf
@@ -336,11 +334,7 @@ def estimated_stability(problem: Problem, decay: float) -> Stability:
 
 def _halving_by_faces(problem: Problem, kappa: float, log_growth: float) -> float:
     """Any mass can be written as a flux out through a face that holds a value, and that bounds how long it stays."""
-    lengths = [
-        length
-        for length, pair in zip(problem.shape, problem.boundary, strict=True)
-        if any(face.law.reflected == -1 and not face.law.balanced for face in pair)
-    ]
+    lengths = [problem.shape[axis] for axis, _ in held_faces(problem)]
     if not lengths:
         return math.inf
     as_flux = (2 * min(lengths) + 1) / 3 * per_pair(problem) + per_rest(problem) / 2

@@ -118,10 +118,7 @@ def _weights(problem: Problem, mesh: Sequence[Array], step: int) -> tuple[Array,
                 stays[axis] = (mesh[axis] == behind.edge.start) * copied_part**2
         total = xp.zeros(())
         for copied in (some for size in range(len(stays) + 1) for some in itertools.combinations(stays, size)):
-            there = [
-                c if k in copied else (c + e) % n
-                for k, (c, e, n) in enumerate(zip(mesh, moves, problem.shape, strict=True))
-            ]
+            there = [c if k in copied else (c + moves[k]) % problem.shape[k] for k, c in enumerate(mesh)]
             arrives, free = np.ones(()), fluid(there)
             for axis, gone in leaves.items():
                 arrives = arrives * (stays[axis] if axis in copied else ~gone)
@@ -142,10 +139,7 @@ def _velocity_errors(problem: Problem, mesh: Sequence[Array], step: int) -> list
         places = ([*mesh, np.array(time)][: len(source.shape)] for time in (step, step + 1))
         return max(float(source.measured(nodes).errors.max()) for nodes in places)
 
-    return [
-        0.0 if span.uniform else error(part)
-        for part, span in zip(problem.velocity, problem.velocity_ranges, strict=True)
-    ]
+    return [0.0 if span.uniform else error(problem.velocity[k]) for k, span in enumerate(problem.velocity_ranges)]
 
 
 def from_nodes(problem: Problem, kappa: float, nodes: Iterable[Sequence[Array]], step: int = 0) -> tuple[float, float]:
@@ -160,9 +154,8 @@ def from_nodes(problem: Problem, kappa: float, nodes: Iterable[Sequence[Array]],
             squared_norm = _largest_root(coefficients, 1 / (weights + 1e-30), kappa, squared_norm, squared_rho)
     if kappa <= 0:
         squared_norm = squared_rho * (1 - kappa)
-    margin = (1e-15 + 8 * float((abs(problem.lattice.slopes) @ errors).max())) / float(
-        coefficient_ranges(problem)[0].min()
-    )
+    least = float(coefficient_ranges(problem)[0].min())
+    margin = (1e-15 + 8 * float((abs(problem.lattice.slopes) @ errors).max())) / least
     return math.log(squared_norm) / 2 + margin, math.log(squared_rho) / 2 + margin
 
 
@@ -227,9 +220,8 @@ class _Field(NamedTuple):
         first, *others, time = self.factors
         if not time.size:
             return 0.0
-        rest = functools.reduce(
-            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), others, first[:, :1] * 0 + 1
-        )
+        ones = np.ones((len(first), 1))
+        rest = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), others, ones)
         mixtures, sizes, shapes = svd(time)
         rows, total = max(_CHUNK // rest.shape[1], 1), 0.0
         for mixture, size in zip(mixtures.T, sizes * abs(shapes).max(axis=1), strict=True):
@@ -246,18 +238,14 @@ def link_changes(problem: Problem) -> LinkChanges | None:
     if problem.lattice.diagonal_weight or problem.obstacle or problem.scheme.copying_axes:
         return None
     for axis, pair in enumerate(problem.boundary):  # a ghost node stands for one kind of rule on its whole face
-        if any(part.face.law.balanced for face in pair for part in face.parts) and any(
-            problem.velocity_ranges[axis][:2]
-        ):
+        if any(part.face.law.balanced for face in pair for part in face.parts) and problem.velocity_ranges[axis].speed:
             return None
     expansions = [found for source in problem.velocity if (found := expand(source)) and found.proved]
     if len(expansions) < len(problem.shape):
         return None
     lines = [product.lines for expansion in expansions for product in expansion.products]
-    probes = [
-        _Probes(length, [each[axis] for each in lines if axis in each])
-        for axis, length in enumerate((*problem.shape, problem.steps + 1))
-    ]
+    lengths = *problem.shape, problem.steps + 1
+    probes = [_Probes(length, [each[axis] for each in lines if axis in each]) for axis, length in enumerate(lengths)]
     if math.prod(probe.size for probe in probes[:-1]) > _MOST_PROBES:
         return None
     margin, changes, slack, spreads = math.prod(probe.margin for probe in probes), [0.0], 0.0, []

@@ -213,9 +213,8 @@ def _solved_runs(problem: Problem, norm: WeightedNorm, transposed: bool) -> Iter
 def _solving_seconds(problem: Problem) -> float:
     """A rough estimate for a sparse factorisation, which fills in with the nodes of a cross-section."""
     size = problem.lattice.size * math.prod(problem.shape)
-    return TIMINGS.sparse_solve + size * (
-        TIMINGS.sparse_unknown + TIMINGS.sparse_fill * (size / max(problem.shape)) ** (len(problem.shape) - 1)
-    )
+    filled = (size / max(problem.shape)) ** (len(problem.shape) - 1)
+    return TIMINGS.sparse_solve + size * (TIMINGS.sparse_unknown + TIMINGS.sparse_fill * filled)
 
 
 def weighting_seconds(problem: Problem) -> float:

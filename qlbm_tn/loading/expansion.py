@@ -53,9 +53,8 @@ def _vandermonde(nodes: Array, length: int, terms: int) -> Array:
 
 def _nodes(length: int, terms: int) -> Array:
     count = 3 * terms // 2
-    return np.unique(
-        np.round((length - 1) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2).astype(np.int64)
-    )
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    return np.unique(np.round((length - 1) * (1 - np.cos(angles)) / 2).astype(np.int64))
 
 
 def interpolant(source: Source) -> Interpolant | None:
@@ -74,9 +73,7 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
         terms[max(set(range(len(shape))) - set(terms), key=shape.__getitem__)] = 16
     slopes: dict[int, Array] = {}
     while True:
-        nodes = [
-            _nodes(length, terms[axis]) if axis in terms else np.arange(length) for axis, length in enumerate(shape)
-        ]
+        nodes = [_nodes(n, terms[axis]) if axis in terms else np.arange(n) for axis, n in enumerate(shape)]
         if math.prod(map(len, nodes)) > 4 * _MOST_SAMPLES or max(terms.values(), default=0) > _MOST_TERMS:
             return None
         values, errors = source.measured(np.ix_(*nodes), source.accuracy)
@@ -92,9 +89,7 @@ def _interpolant(source: Source, longest_table: int) -> Interpolant | None:
             terms |= {axis: 2 * terms[axis] for axis in rough}
             continue
         found = Interpolant(coefficients, frozenset(terms), float(errors.max()), True)
-        if (
-            not (terms and isinstance(source, Formula)) or math.prod(source.shape) <= _MOST_SAMPLES
-        ):  # a visit is quicker
+        if not (terms and isinstance(source, Formula)) or math.prod(source.shape) <= _MOST_SAMPLES:  # a visit is quick
             break
         misfit = float(abs(along_each(matrices, coefficients) - values).max()) + 8 * UNIT_ROUNDOFF * size
         norms = {axis: _projection_norm(fit, shape[axis]) for axis, fit in fits.items()}
@@ -160,11 +155,10 @@ def _checked(source: Source, found: Interpolant, size: float) -> Interpolant | N
         top = peak(source.tree, whole_grid(source.shape)).node
         meshes = [*meshes, np.ix_(*(np.array([node]) for node in top))]
     for mesh in meshes:
+        lines = enumerate(zip(mesh, source.shape, found.coefficients.shape, strict=True))
         rows = {
             axis: _vandermonde(nodes, length, count) if axis in found.series else np.eye(count)[nodes.ravel() % count]
-            for axis, (nodes, length, count) in enumerate(
-                zip(mesh, source.shape, found.coefficients.shape, strict=True)
-            )
+            for axis, (nodes, length, count) in lines
         }
         values, errors = source.measured(mesh, source.accuracy)
         error = max(error, float((abs(along_each(rows, found.coefficients) - values) + errors).max()))
@@ -234,9 +228,7 @@ def line_of(tree: Node, length: int) -> Line | None:
     if not blocks:
         return None
     terms = max(len(block.piece.coefficients) for block in blocks)
-    powers = np.array(
-        [np.pad(block.piece.coefficients, (0, terms - len(block.piece.coefficients))) for block in blocks]
-    )
+    powers = np.array([np.pad(own, (0, terms - len(own))) for own in (block.piece.coefficients for block in blocks)])
     conversion = np.array([np.pad(chebyshev.poly2cheb(row), (0, terms))[:terms] for row in np.eye(terms)])
     error = max(block.error for block in blocks) + 4 * UNIT_ROUNDOFF * float(abs(powers).sum(axis=1).max())
     return Line(np.array([*(block.piece.start for block in blocks), length]), powers @ conversion, error).trimmed()
@@ -277,9 +269,8 @@ _KNOWN: weakref.WeakKeyDictionary[Source, Expansion | None] = weakref.WeakKeyDic
 def expand(source: Source) -> Expansion | None:
     """To about rounding. None if that takes more than ``MOST_PRODUCTS`` products, or if they are too rough."""
     if source not in _KNOWN:
-        _KNOWN[source] = (
-            _separated(source) or _factored(source) if isinstance(source, Formula) else None
-        ) or _interpolated(source)
+        found = _separated(source) or _factored(source) if isinstance(source, Formula) else None
+        _KNOWN[source] = found or _interpolated(source)
     return _KNOWN[source]
 
 
@@ -293,9 +284,8 @@ def _factored(source: Formula) -> Expansion | None:
     """A product of formulas that share no coordinate, each of which has far fewer nodes than the whole."""
     groups: list[Node] = []
     for factor in _factors(source.tree):
-        joined = [group for group in groups if group.axes & factor.axes or not (group.axes and factor.axes)][
-            : None if factor.axes else 1
-        ]
+        sharing = [group for group in groups if group.axes & factor.axes or not (group.axes and factor.axes)]
+        joined = sharing if factor.axes else sharing[:1]
         groups = [group for group in groups if group not in joined] + [functools.reduce(operator.mul, joined, factor)]
     if len(groups) < 2:
         return None
@@ -321,17 +311,14 @@ def _separated(source: Formula) -> Expansion | None:
         constants.setdefault(factors, []).append(constant)
     products, error = [], 0.0
     for factors, parts in constants.items():
-        found = {
-            axis: line_of(tree.on_first_axis(), source.shape[axis]) for axis, tree in enumerate(factors) if tree.axes
-        }
+        found = {k: line_of(tree.on_first_axis(), source.shape[k]) for k, tree in enumerate(factors) if tree.axes}
         lines = {axis: line for axis, line in found.items() if line and 1e-100 < line.largest < 1e100}
         ball = sum(value_at(part, ()) for part in parts[1:]) + value_at(parts[0], ())
         if len(lines) < len(found) or not magnitude(ball) < 1e100:
             return None
-        error += Product(magnitude(ball - float(ball)), lines).largest + Product(float(ball), lines).doubt(
-            rounded=False
-        )
-        products += [Product(float(ball), lines)] * bool(float(ball))
+        product = Product(float(ball), lines)
+        error += Product(magnitude(ball - float(ball)), lines).largest + product.doubt(rounded=False)
+        products += [product] * bool(product.scale)
     expansion = Expansion(products, error)
     return expansion if len(products) <= MOST_PRODUCTS and expansion.largest < _LARGE else None
 

@@ -27,7 +27,7 @@ from qlbm_tn.loading.geometry import sphere
 from qlbm_tn.loading.sampling import located_field, sampled_field, tile_values
 from qlbm_tn.problem.entries import Sphere, inside
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Samples, Source, combined, mesh, tiles
+from qlbm_tn.problem.sources import QUICK_SCAN, Carried, Formula, Samples, Source, all_nodes, combined, tiles
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, to_host
 from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import Approximation, add, compress, orthonormalisation_allowance, simplify, term_norm
@@ -248,7 +248,7 @@ def held_values(problem: Problem) -> Array | None:
 
 def velocity_at(problem: Problem, step: int, xp: Any) -> tuple[list[Array], list[float]]:
     """Each component, as an array that broadcasts to the grid, and its largest error."""
-    nodes, parts, errors = mesh([0] * len(problem.shape), problem.shape), [], []
+    nodes, parts, errors = all_nodes(problem.shape), [], []
     for source in problem.frozen(step).velocity:
         stays = isinstance(source, Samples) and xp is not np
         values, error = (source.resident(nodes), np.zeros(())) if stays else source.measured(nodes)

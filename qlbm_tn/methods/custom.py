@@ -72,9 +72,8 @@ def entry_rounding(key: str, state: MPS) -> float:
     """What bringing a caller's state into orthonormal form may cost, relative to its norm."""
     rounding = orthonormalisation_allowance(state) * term_norm(state)
     if rounding >= 1:
-        raise InputError(
-            f"{key} cancels to within rounding, so no error is small beside it. Form it without the terms that cancel."
-        )
+        remedy = "Form it without the terms that cancel."
+        raise InputError(f"{key} cancels to within rounding, so no error is small beside it. {remedy}")
     return rounding
 
 
@@ -120,16 +119,8 @@ def march(
         >>> qt.march(flip, qt.MPS([np.ones((1, 2, 1))] * 30), 5, growth=1).max_bond
         1
     """
-    options = {
-        "epsilon": epsilon,
-        "max_bond": max_bond,
-        "device": device,
-        "dtype": dtype,
-        "strict": strict,
-        "snapshots": snapshots,
-    }
-    settings = Settings().updated(options)
-    start = state if isinstance(state, MPS) else MPS.from_quimb(state)
+    options = {"epsilon": epsilon, "max_bond": max_bond, "device": device, "dtype": dtype, "strict": strict}
+    settings, start = Settings().updated(options | {"snapshots": snapshots}), _as_state(state)
     placement = Placement(settings.device, settings.dtype, start.cores)
     operators, count = _read_operators(operator, steps, start.sizes)
     settings.require_snapshots_within(count)
@@ -167,7 +158,7 @@ def march(
             current = new
             norm = times_power_of_two(new.mantissa, new.exponent + shift)
             now = functools.partial(restored, new)
-            observer.record(budget.step, new.bond, dropped, budget.bound, math.nan, norm, now)
+            observer.record(budget.step, new.bond, (dropped, budget.bound, math.nan, norm), now)
     except DeviceMemoryError as error:
         error.result = result(current.moved(get_backend("cpu"))) if budget.step >= 0 else None
         raise
@@ -175,6 +166,10 @@ def march(
     if not (budget.bound <= settings.epsilon and budget.step == count):
         miss(marched, settings, budget.shortfall(), budget.bound, budget.step, count)
     return marched
+
+
+def _as_state(given: Any) -> MPS:
+    return given if isinstance(given, MPS) else MPS.from_quimb(given)
 
 
 def _read_operators(given: Any, steps: int | None, sizes: tuple[int, ...]) -> tuple[list[MPO], int]:
@@ -240,9 +235,7 @@ def solve(
     """
     settings = Settings().updated({"epsilon": epsilon, "max_bond": max_bond, "device": device})
     matrix = operator if isinstance(operator, MPO) else MPO.from_quimb(operator)
-    wanted, start = (
-        s if isinstance(s, MPS) else MPS.from_quimb(s) for s in (target, target if guess is None else guess)
-    )
+    wanted, start = _as_state(target), _as_state(target if guess is None else guess)
     if matrix.in_sizes != matrix.out_sizes:
         raise InputError(f"the operator takes sites {matrix.in_sizes} to {matrix.out_sizes}: it must be square.")
     for state in (wanted, start):
@@ -257,12 +250,9 @@ def solve(
         solved = amen(matrix, wanted, start, max(aim, settings.epsilon / 2) * size, scale, settings.max_bond)
     solved = solved._replace(residual=solved.residual + rounding * size)
     if solved.residual > settings.epsilon * size:
+        stall = f"a relative residual of {solved.residual / size:.3g} after {solved.sweeps} sweeps"
+        cause = f"the solve stalled at {stall}. Raise epsilon or max_bond, or give a guess"
         if rounding > settings.epsilon / 2:
             cause = f"the terms of target cancel, and their rounding costs {rounding:.3g}. Raise epsilon"
-            raise BudgetError(f"epsilon = {settings.epsilon:g} cannot be met: {cause}.", solved)
-        raise BudgetError(
-            f"epsilon = {settings.epsilon:g} cannot be met: the solve stalled at a relative residual of "
-            f"{solved.residual / size:.3g} after {solved.sweeps} sweeps. Raise epsilon or max_bond, or give a guess.",
-            solved,
-        )
+        raise BudgetError(f"epsilon = {settings.epsilon:g} cannot be met: {cause}.", solved)
     return solved

@@ -103,9 +103,8 @@ class Gauges:
         assert self._faces is not None
         leaving, entering, shares = self._faces
         found = []
-        for (axis, _), amounts in zip(
-            closed_faces(self._problem), to_host(shares * (buffer[leaving] - buffer[entering])), strict=False
-        ):
+        left = to_host(shares * (buffer[leaving] - buffer[entering]))
+        for (axis, _), amounts in zip(closed_faces(self._problem), left, strict=False):
             layout = Layout((self._problem.shape[1 - axis],))
             line = np.bincount(self._nodes[1 - axis], amounts, layout.padded[0]).astype(float)
             found.append(from_vector(line, layout.sizes(), 0.0).state)
@@ -129,14 +128,19 @@ class StepError:
     """The error of a step relative to |g|, given those of the velocity and of the rates."""
 
     def __init__(self, problem: Problem) -> None:
-        low = coefficient_ranges(problem)[0]
-        self._root = math.sqrt(low.min())
+        low, high = coefficient_ranges(problem)
+        self._root, self._compression = math.sqrt(low.min()), compression_allowance(problem.shape, low, high)
+        self._low, self._slopes, self._rounding = low, abs(problem.lattice.slopes), coefficient_rounding(problem)
         self._sensitivity = np.linalg.norm(problem.lattice.slopes.T / low**0.5, axis=1)
         # Each population takes about eight roundings a step, on terms up to |omega| + |1 - omega| <= 3 times |g|.
         self._arithmetic = UNIT_ROUNDOFF * (24 + 2 / self._root) * (2 if problem.extensions else 1)
         # A balanced face divides by an a_i, and may then multiply every error of the step.
         balanced = any(law.balanced for pair in problem.boundary for face in pair for law in face.laws)
         self.face_gain = 2 * largest_ratio(problem) ** 2 if balanced else 1.0
+
+    def of_read_out(self, velocity_errors: Sequence[float]) -> float:
+        """The error of turning f into g, relative to |g|. That divides by the root of each a_i, which has errors."""
+        return self._compression + float(((self._rounding + self._slopes @ velocity_errors) / self._low).max())
 
     def __call__(self, velocity_errors: Sequence[float], mixing_error: float) -> float:
         velocity = 4 * float(self._sensitivity @ velocity_errors)
@@ -163,19 +167,15 @@ class DenseRun:
         f, initial, error = self._start(xp.asarray(cells.view(cells.fluid)))
         self._norms = InputNorms.of(problem, initial, [(one.drive, one.norm) for one in self._drives])
         reference = self._norms.reference
-        require_no_cancellation(
-            error + sum(one.error * as_value(problem, one.drive) for one in self._drives), reference
-        )
+        entering_error = sum(one.error * as_value(problem, one.drive) for one in self._drives)
+        require_no_cancellation(error + entering_error, reference)
         self._loading_error = error and error / reference
         self._gains = [gain(problem, one.drive) for one in self._drives]
 
         self._mantissa, self._exponent = 1.0, math.frexp(reference)[1]
         self._unit = math.ldexp(1.0, self._exponent) / (reference or math.inf)  # over the reference norm, at the start
         self._outer_decay = 0.0 if self._drives else problem.decay
-        low, high = coefficient_ranges(problem)
         self._step_error = StepError(problem)
-        self._compression = compression_allowance(problem.shape, low, high)
-        self._low, self._coefficient_rounding = low, coefficient_rounding(problem)
         self._grows = self._open_budget()
         terms = [*self._flow.terms, *(one.term(first, problem.steps, self._exponent) for one in self._drives)]
         keep = math.exp(self._outer_decay - problem.decay)
@@ -205,12 +205,6 @@ class DenseRun:
     def _rounding(self) -> float:
         return self._step_error(self._flow.velocity_errors, self._flow.mixing_error)
 
-    def _read_out_error(self) -> float:
-        """The error of turning f into g, relative to |g|. That divides by the root of each a_i, which has errors."""
-        slopes = abs(self._ledger.inputs.problem.lattice.slopes)
-        errors = self._coefficient_rounding + slopes @ self._flow.velocity_errors
-        return self._compression + float((errors / self._low).max())
-
     def _likely_size(self) -> float:
         """A guess of the largest |g|, over the reference norm. A fixed value fills the grid, and all else adds up."""
         problem, size = self._ledger.inputs.problem, self._norms.initial
@@ -229,7 +223,7 @@ class DenseRun:
         if not is_proved_within(problem, inputs.step_bounds, most):
             require_certifiable(inputs.settings.epsilon, problem.steps, rounding)
         weighting = Weighting(most, most / 10, math.inf)
-        grows = magnification(problem, inputs.step_bounds, most, weighting, lambda: piling_limit(problem))
+        grows = magnification(problem, inputs.step_bounds, most, weighting, lambda: piling_limit(problem), True)
         ledger.note_growth(grows)
         self._budget = ledger.budget = Budget(inputs.settings, problem.steps, grows.log_growth, rounding * grows.factor)
         return grows
@@ -238,7 +232,10 @@ class DenseRun:
         ledger, inputs, budget = self._ledger, self._ledger.inputs, self._budget
         with contextlib.closing(self._grid):
             ((mass, squares, weighted),) = self._grid.sums().tolist()
-            self._size_of_g, self._read_out = math.sqrt(weighted), self._read_out_error()
+            self._size_of_g, self._read_out = (
+                math.sqrt(weighted),
+                self._step_error.of_read_out(self._flow.velocity_errors),
+            )
             error = (4 * self._rounding() * self._size_of_g * self._unit + self._loading_error) * self._grows.factor
             if inputs.earlier:
                 budget.resume(inputs.first_step, ledger.inherit(self._norms.reference) + error)
@@ -250,12 +247,8 @@ class DenseRun:
                 values[inputs.targets.first_patch :] = 0.0
             yield self._report_step(mass, squares, values, 0.0)
             snapshots, watch = iter(inputs.settings.snapshots), growth_watch(inputs.problem, self._norms.most)
-            most = (
-                1
-                if ledger.observer.needs_every_state
-                else min(_UPDATES_AT_ONCE // math.prod(inputs.problem.shape) + 1, MOST_RUNS)
-            )
-            stop = -1
+            at_once = min(_UPDATES_AT_ONCE // math.prod(inputs.problem.shape) + 1, MOST_RUNS)
+            most, stop = 1 if ledger.observer.needs_every_state else at_once, -1
             for step in budget.steps_left():
                 while stop < step:
                     stop = next(snapshots, inputs.problem.steps)
@@ -273,7 +266,10 @@ class DenseRun:
                 read[step] = self._gauges().read(self._grid.buffer)
         self._grid_step, sums = steps[-1], self._grid.sums().tolist()
         read = dict(zip(read, to_host(self._xp.stack(list(read.values()))), strict=True)) if read else {}
-        rounding, self._read_out = self._rounding() * self._grows.factor, self._read_out_error()
+        rounding, self._read_out = (
+            self._rounding() * self._grows.factor,
+            self._step_error.of_read_out(self._flow.velocity_errors),
+        )
         added = sum(
             own * (rounding * one.largest + self._step_error.face_gain * one.error * self._grows.factor)
             for one, own in zip(self._drives, self._gains, strict=True)
@@ -304,18 +300,16 @@ class DenseRun:
             bounds = self._gauges().bounds(size, error, face)
             reading = Reading(scale(values * self._mantissa, self._exponent), bounds, error, last)
         row = step, 0, 0.0, bound, self._in_units(mass) * self._ledger.inputs.problem.capacity_unit, size
-        return Reached(
-            *row, functools.partial(self._snapshot, step), None, self._probability, reading, step < self._grid_step
-        )
+        snapshot = functools.partial(self._snapshot, step)
+        return Reached(*row, snapshot, None, self._probability, reading, step < self._grid_step)
 
     def _snapshot(self, step: int) -> Snapshot:
         if step != self._grid_step:
             raise Error(f"the dense method has moved past step {step}: call snapshot() inside the callback.")
         problem, values = self._ledger.inputs.problem, self._grid.populations()
         values *= self._mantissa
-        populations = ArrayPopulations(
-            scale(values, self._exponent), self._velocity(0 if problem.steady else step), problem.lattice
-        )
+        velocity = self._velocity(0 if problem.steady else step)
+        populations = ArrayPopulations(scale(values, self._exponent), velocity, problem.lattice)
         return self._ledger.snapshot_of(step, populations, self._budget.bound, self._norms.reference)
 
     @functools.cached_property
@@ -345,27 +339,18 @@ def offer(inputs: Inputs) -> float:
 def seconds(inputs: Inputs) -> float:
     problem, nodes = inputs.problem, math.prod(inputs.problem.shape)
     stepping = stepping_seconds(problem)
-    setting_up = (
-        TIMINGS.dense_run
-        + TIMINGS.dense_setup * nodes * problem.lattice.size
-        + TIMINGS.dense_growth * math.prod(representatives(problem))
-    )
+    setting_up = TIMINGS.dense_run + TIMINGS.dense_setup * nodes * problem.lattice.size
+    setting_up += TIMINGS.dense_growth * math.prod(representatives(problem))
     if problem.uniform_velocity != (0.0,) * len(problem.shape) and problem.scheme.has(Feature.OBSTACLE):
         setting_up += stepping / 2  # for the weights of its growth
     setting_up += stepping * bool(problem.scheme.copying_axes)
-    stepping += sum(
-        (TIMINGS.formula_call + TIMINGS.formula_value * math.prod(drive.shape)) * drive.loaded_steps
-        for drive in inputs.drives
-    )
-    each = (
-        TIMINGS.dense_booking + (not problem.steady) * (TIMINGS.formula_call + TIMINGS.formula_value * nodes) / 2
-    )  # every step has its own growth
-    for source in problem.velocity:
-        each += (
-            (source.shape != problem.shape)
-            * nodes
-            * (TIMINGS.formula_value / 20 if isinstance(source, Formula) else TIMINGS.formula_value)
-        )
+    for drive in inputs.drives:
+        stepping += (TIMINGS.formula_call + TIMINGS.formula_value * math.prod(drive.shape)) * drive.loaded_steps
+    each = TIMINGS.dense_booking
+    if not problem.steady:  # every step has its own growth
+        each += (TIMINGS.formula_call + TIMINGS.formula_value * nodes) / 2
+    for source in (source for source in problem.velocity if source.shape != problem.shape):
+        each += nodes * TIMINGS.formula_value / (20 if isinstance(source, Formula) else 1)
     return setting_up + (stepping + each * problem.steps) * (1 - inputs.first_step / (problem.steps or 1))
 
 

@@ -162,12 +162,8 @@ class Dispersion:
             early, error = self.powered(wavenumbers, self.settled)
             amount = np.sum(vector.conj() * early, axis=0) / np.sum(np.abs(vector) ** 2, axis=0)
             rest = error + np.linalg.norm(early - amount * vector, axis=0)
-            return (
-                rate,
-                amount * vector,
-                rest,
-                np.abs(amount) * (np.abs(mismatch) + rounding + _ROUNDING * np.abs(rate)),
-            )
+            residual = np.abs(amount) * (np.abs(mismatch) + rounding + _ROUNDING * np.abs(rate))
+            return rate, amount * vector, rest, residual
 
 
 class Response:
@@ -225,10 +221,8 @@ class UniformLeap:
     def route(self) -> Route:
         sizes = [way.band.size for way in self._ways.values()] or [0]
         seconds = sum(TIMINGS.fourier_stop + TIMINGS.fourier_mode * size for size in sizes)
-        directions = self._inputs.problem.lattice.size
-        needed = [
-            max(_BYTES_A_MODE * way.band.size, synthesis_bytes(way.band, directions)) for way in self._ways.values()
-        ]
+        directions, bands = self._inputs.problem.lattice.size, [way.band for way in self._ways.values()]
+        needed = [max(_BYTES_A_MODE * band.size, synthesis_bytes(band, directions)) for band in bands]
         if max(needed, default=0) <= self._inputs.settings.max_memory * 2**30:
             return Route(self._states, seconds)
         reason = f"the response is still rough, and its {max(sizes):.2g} Fourier modes do not fit in max_memory"
@@ -282,10 +276,8 @@ class UniformLeap:
         error += norm(values - band.take(kept, narrow)) + dropped
 
         state = DeviceState.load(get_backend("cpu"), inputs.field.state.to_host() * (1 / inputs.reference_norm))
-        for operator in (
-            merge_repeats(shift(inputs.layout, origin)),
-            convolution(kernel * (1 / root), window, inputs.layout),
-        ):
+        moving = merge_repeats(shift(inputs.layout, origin))
+        for operator in (moving, convolution(kernel * (1 / root), window, inputs.layout)):
             state, dropped, rounding = Multiplier(operator).apply(state, 2 * tolerance)
             error += dropped + rounding
         return Approximation(state.to_mps(), error * (1 + error))

@@ -28,20 +28,14 @@ def prepare(inputs: Inputs) -> Route:
             f"{floor:.1e} for rounding. Use a larger epsilon.",
             floor,
         )
+    beyond = inputs.scheme.beyond(_OF_UNIFORM_ROUTES)
     if not inputs.reference_norm:
         route = Route(_zeros, 0.0)
-    elif (
-        not (beyond := inputs.scheme.beyond(_OF_UNIFORM_ROUTES))
-        and inputs.problem.uniform_velocity
-        and not inputs.earlier
-    ):
+    elif not beyond and inputs.problem.uniform_velocity and not inputs.earlier:
         route = UniformLeap(inputs).route()
     elif inputs.scheme.has(Feature.D2Q9):
-        raise NotApplicableError(
-            "leap",
-            f"on D2Q9 it does not support {' or '.join(beyond) or 'going on from an earlier run'}",
-            'Use "march" or "dense".',
-        )
+        lacking = " or ".join(beyond) or "going on from an earlier run"
+        raise NotApplicableError("leap", f"on D2Q9 it does not support {lacking}", 'Use "march" or "dense".')
     else:
         route = _by_slabs(inputs)
     seconds = route.seconds and route.seconds + TIMINGS.rough_array * inputs.rough_nodes

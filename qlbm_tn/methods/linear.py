@@ -69,7 +69,7 @@ def linear_system(problem: Problem) -> LinearSystem:
 def prepare(inputs: Inputs) -> Route:
     """Its bonds grow with the distance that the field travels."""
     problem = inputs.problem
-    travelled = problem.steps * max(max(-span.low, span.high) for span in problem.velocity_ranges)
+    travelled = problem.steps * max(span.speed for span in problem.velocity_ranges)
     marches = 16 if problem.uniform_velocity else 8
     return Route(_states, 0.1 + marches * march.least_seconds(inputs) * (1 + (travelled / 400) ** 2))
 
@@ -98,9 +98,8 @@ def _states(ledger: Ledger) -> States:
         return ledger.snapshot(step, time.at(history, step), bound_at(facts, growth, step))
 
     times = sorted({*(steps * k // _MOST_ENTRIES for k in range(_MOST_ENTRIES + 1)), *settings.snapshots})
-    masses, norms = time.sums_and_norms(
-        history.map_site(inputs.layout.centre, inputs.flow.weights[None]), np.array(times)
-    )
+    phi = history.map_site(inputs.layout.centre, inputs.flow.weights[None])
+    masses, norms = time.sums_and_norms(phi, np.array(times))
     for step, mass, norm in zip(times, masses.tolist(), norms.tolist(), strict=True):
         bound = bound_at(facts, growth, step)
         yield Reached(step, history.max_bond, 0.0, bound, mass, norm, functools.partial(snapshot, step))

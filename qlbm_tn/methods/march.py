@@ -15,7 +15,6 @@ from qlbm_tn.growth.magnification import (
     USEFUL_GROWTH,
     Weighting,
     growth_watch,
-    is_loosely_bounded,
     magnification,
     marched_growth,
 )
@@ -58,21 +57,14 @@ def least_seconds(inputs: Inputs) -> float:
         speed = max(span.high - span.low for span in problem.velocity_ranges)
         per_site = TIMINGS.march_varying * min(1 + 4 * speed * problem.steps / max(problem.shape), 10) ** 2
     per_site *= 10 ** (bool(problem.obstacle) + (len(problem.shape) == 3))
-    per_site += TIMINGS.march_drive * len(inputs.drives) + TIMINGS.march_reading * inputs.settings.keeps_series * (
-        1 + 2 * len(closed_faces(problem))
-    )
+    per_site += TIMINGS.march_drive * len(inputs.drives)
+    per_site += TIMINGS.march_reading * inputs.settings.keeps_series * (1 + 2 * len(closed_faces(problem)))
     if not problem.steady:
-        per_site += (
-            TIMINGS.march_mode
-            if dynamics.flow_modes(problem.with_steps(min(problem.steps, 2)))
-            else TIMINGS.march_rebuild
-        )
+        separates = dynamics.flow_modes(problem.with_steps(min(problem.steps, 2)))
+        per_site += TIMINGS.march_mode if separates else TIMINGS.march_rebuild
     per_site += TIMINGS.march_rebuild * sum(drive.loaded_steps for drive in inputs.drives) / (problem.steps or 1)
-    return (
-        7 * TIMINGS.march_setup  # a run of any size sets up for as long as seven sites do
-        + TIMINGS.rough_array * inputs.rough_nodes
-        + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
-    )
+    setting_up = 7 * TIMINGS.march_setup + TIMINGS.rough_array * inputs.rough_nodes  # any run costs seven sites
+    return setting_up + (problem.steps - inputs.first_step) * len(inputs.layout.sites) * per_site
 
 
 def seconds(inputs: Inputs) -> float:
@@ -129,9 +121,8 @@ class March:
         require_certifiable(settings.epsilon, problem.steps, rounding, settings.dtype)
         tolerance = 1e-3 * inputs.epsilon_at_start * inputs.norms.later / (problem.steps + 1)
         with activity("building the operators"):
-            injections = Injections(
-                inputs.dynamics, inputs.fluid, inputs.loaded_drives, tolerance, inputs.drive_accuracy
-            )
+            drives, accuracy = inputs.loaded_drives, inputs.drive_accuracy
+            injections = Injections(inputs.dynamics, inputs.fluid, drives, tolerance, accuracy)
         if inputs.flow.rates and not inputs.flow.rates.proved:
             ledger.add_caveats(only_sampled("diffusivity"))
         start = self._start()
@@ -143,9 +134,7 @@ class March:
             shapes += [injections.constant.state] if injections.constant else []
             return marched_growth(inputs.dynamics, inputs.fluid, inputs.backend, shapes)
 
-        grows = magnification(
-            problem, inputs.step_bounds, most, weighting, trial if is_loosely_bounded(problem) else None
-        )
+        grows = magnification(problem, inputs.step_bounds, most, weighting, trial)
         self._watch = growth_watch(problem, inputs.norms.most) if grows.caveat else None
         log_level = functools.partial(inputs.norms.log_level, problem.decay) if problem.decay else None
         ledger.note_growth(grows)
@@ -153,9 +142,8 @@ class March:
         # At one steady tolerance, a uniform flow keeps the trails of its own truncations, and its bonds creep up.
         # Under a cap, what the larger steps spend could be missed by the others.
         alternating = inputs.flow.uniform and problem.periodic and not inputs.driven and not settings.max_bond
-        self.budget = ledger.budget = Budget(
-            settings, problem.steps, grows.log_growth, rounding * factor, inputs.reserve, alternating
-        )
+        budget = Budget(settings, problem.steps, grows.log_growth, rounding * factor, inputs.reserve, alternating)
+        self.budget = ledger.budget = budget
         unit, steps = inputs.reference_norm / factor, self._steps(injections)
         if earlier := inputs.earlier:
             moved = earlier.populations.weighted()[0].error
@@ -163,9 +151,8 @@ class March:
             inherited = ledger.inherit(inputs.reference_norm) + (moved and moved / unit)
             self.budget.resume(earlier.step, inherited, log_level(earlier.step) if log_level else 0.0)
         else:
-            steps = itertools.chain(
-                [StepFactors([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)], steps
-            )
+            to_equilibrium = StepFactors([Multiplier(simplify(inputs.flow.start()))], inputs.flow.defect)
+            steps = itertools.chain([to_equilibrium], steps)
             self.budget.prepay(inputs.loading_error * factor)
         self._sources: Sources = []  # of the latest step
         self._reader, self._warned = Reader(ledger), False
@@ -187,10 +174,8 @@ class March:
         arms = not inputs.driven and self.budget.for_rounding < _LITTLE_ROUNDING
         steps = inputs.dynamics.steps(inputs.first_step, arms)
         for step, added in zip(steps, injections.steps(inputs.first_step), strict=False):
-            if step.sampled or added.sampled:
-                self._ledger.add_caveats(
-                    *(f"{key} was only sampled at some steps" for key in step.sampled + added.sampled)
-                )
+            for key in step.sampled + added.sampled:
+                self._ledger.add_caveats(f"{key} was only sampled at some steps")
             self._sources = added.sources
             yield step._replace(factors=[*step.factors, *added.adders]) if added.adders else step
 
@@ -219,14 +204,9 @@ class March:
             self._warned = _warn_of_width(ledger, state.bond, step)
         reading = self._reader.read(step, state.to_mps, bound, self._sources)
         return Reached(
-            step,
-            state.bond,
-            dropped,
-            bound,
-            mass * ledger.inputs.problem.capacity_unit,
-            norm,
-            lambda: ledger.snapshot(step, state.to_mps(), bound),
-            lambda: ledger.snapshot(step, state.moved(get_backend("cpu")).to_mps(), bound),
+            *(step, state.bond, dropped, bound, mass * ledger.inputs.problem.capacity_unit, norm),
+            snapshot=lambda: ledger.snapshot(step, state.to_mps(), bound),
+            rescue=lambda: ledger.snapshot(step, state.moved(get_backend("cpu")).to_mps(), bound),
             reading=reading,
         )
 
@@ -276,10 +256,8 @@ def _warn_of_width(ledger: Ledger, bond: int, step: int) -> bool:
     if loses:
         ledger.details["wide_from"] = step
         remedy = 'method "dense" should be much faster' if fits else "a larger epsilon or smoother data would narrow it"
-        message = (
-            f"the bond dimension is {bond} at step {step} of {problem.steps}, and a step costs its cube: {remedy}."
-        )
-        warn(message, PerformanceWarning)
+        width = f"the bond dimension is {bond} at step {step} of {problem.steps}"
+        warn(f"{width}, and a step costs its cube: {remedy}.", PerformanceWarning)
     return loses
 
 

@@ -70,11 +70,8 @@ class Referee:
         """The quickest other method, if it needs less than ``most``. A ``reliable`` one has an even pace."""
         best = None
         for name in sorted(self._offers, key=self._offers.__getitem__):
-            if (
-                name != self._method
-                and METHODS[name].even_pace >= reliable
-                and (seconds := self._rest(name, step, most)) < most
-            ):
+            others = name != self._method and METHODS[name].even_pace >= reliable
+            if others and (seconds := self._rest(name, step, most)) < most:
                 best, most = name, seconds
         return best
 
@@ -125,7 +122,7 @@ def _likely_gain(inputs: Inputs) -> float:
     problem = inputs.problem
     if not inputs.driven or inputs.settings.method == "dense" or inputs.rough_nodes or not inputs.reference_norm:
         return 1.0
-    speeds = [max(-span.low, span.high) for span in problem.velocity_ranges]
+    speeds = [span.speed for span in problem.velocity_ranges]
     lifetime, filled = min(problem.steps, 1 / (problem.decay or 1e-300)), 0.0
     built, crossing = 0.0, max(problem.shape) / (max(speeds) + math.sqrt(8 * problem.diffusivity / lifetime))
     for one, field in inputs.loaded_drives:
@@ -141,11 +138,8 @@ def _likely_gain(inputs: Inputs) -> float:
             if law.conducts:  # the face's value builds up until the flow, diffusion or the face itself takes it away
                 size /= 3 * (speeds[axis] + problem.diffusivity / min(reach, problem.shape[axis])) + law.conductance
             filled = math.hypot(filled, size * math.sqrt(depth / 2))
-    return max(
-        math.hypot(inputs.norms.initial * math.exp(-problem.decay * problem.steps), filled, built)
-        / inputs.reference_norm,
-        1e-3,
-    )
+    left = inputs.norms.initial * math.exp(-problem.decay * problem.steps)
+    return max(math.hypot(left, filled, built) / inputs.reference_norm, 1e-3)
 
 
 class Attempts(NamedTuple):

@@ -114,15 +114,12 @@ def offers(inputs: Inputs) -> tuple[dict[str, float], dict[str, str]]:
 def choose(inputs: Inputs) -> Choice:
     settings, asked = inputs.settings, inputs.settings.method
     if inputs.problem.steady_state:
-        from qlbm_tn.methods.steady import (
-            choice as steady,
-        )  # this needs SciPy, whose import takes longer than a short run
+        from qlbm_tn.methods.steady import choice as steady  # SciPy takes longer to import than a short run
 
         name, route, reason = steady.choose(inputs)
         return Choice(METHODS[name], route, reason)
-    if settings.dtype != "float64" and not (
-        settings.encoding != "paper" and (asked == "auto" or METHODS[asked].float32)
-    ):
+    single = settings.encoding != "paper" and (asked == "auto" or METHODS[asked].float32)
+    if settings.dtype != "float64" and not single:
         able = named(lambda method: method.float32)
         raise InputError(f'dtype = "{settings.dtype}" is for the methods {able}, with encoding "tight" or "smooth".')
     if asked in ("auto", "leap") and settings.dtype != "float64":
@@ -185,6 +182,5 @@ def _best(inputs: Inputs, choices: dict[str, Choice], seconds: dict[str, float],
                 return prepare_method(name, inputs)._replace(reason=reason)
     known = [name for name in others if name in choices or METHODS[name].single_steps]
     rivals = [f"{METHODS[name]} about {duration(seconds[name])}" for name in known]
-    return choices[first]._replace(
-        reason=", and ".join([f"{method} should take about {duration(seconds[first])}", *rivals])
-    )
+    reason = ", and ".join([f"{method} should take about {duration(seconds[first])}", *rivals])
+    return choices[first]._replace(reason=reason)

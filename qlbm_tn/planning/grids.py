@@ -3,10 +3,10 @@
 docs/quantities.md explains the estimate, which is Richardson's with Roache's factor of safety.
 """
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,6 @@ from qlbm_tn.problem.free_grid import can_leap
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.regridding import regridded
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.results.result import Result
 from qlbm_tn.support.floats import Array, norm
 from qlbm_tn.tensor.kronecker import along_each
@@ -99,20 +98,16 @@ def _sampled_fields(results: Sequence[Result]) -> Array:
 def _coarser_runs(result: Result, solve: Solve) -> list[Result]:
     """On the two grids. If they could not keep tau, a third has shorter steps, to show the error of the Mach number."""
     problem, shapes = result.problem, coarser_shapes(result.problem)
-    settings = dataclasses.replace(result.settings, strict=False, snapshots=(), probes=(), grid_check=False)
-    speed = max(max(-span.low, span.high) for span in problem.velocity_ranges)
+    settings = replace(result.settings, strict=False, snapshots=(), probes=(), grid_check=False)
+    speed = max(span.speed for span in problem.velocity_ranges) * (1 + bool(problem.lattice.diagonal_weight))
     ratios = [problem.shape[0] / shape[0] for shape in shapes]
-    power = (
-        2
-        if speed * ratios[1] * (1 + bool(problem.lattice.diagonal_weight)) < _MOST_SPEED * problem.lattice.speed_limit
-        else 1
-    )
+    power = 2 if speed * ratios[1] < _MOST_SPEED * problem.lattice.speed_limit else 1
     runs = [(shape, ratio**power) for shape, ratio in zip(shapes, ratios, strict=True)]
     if power == 1 and not (problem.steady_state and problem.magic == 0.25):
         runs.append((shapes[0], ratios[0] / 2))
     with warnings.catch_warnings(action="ignore"):
         cases = [regridded(problem, settings.quantities, *run) for run in runs]
-        found = [solve(case, dataclasses.replace(settings, quantities=asked)) for case, asked in cases]
+        found = [solve(case, replace(settings, quantities=asked)) for case, asked in cases]
     if any(one.step < one.problem.steps for one in found):
         raise InputError("a run stopped before its last step")
     return found
@@ -139,16 +134,15 @@ class GridCheck(NamedTuple):
             # Halving the time step takes three quarters off the error that the Mach number makes.
             return found._replace(error=found.error + _SAFETY * 4 / 3 * sum(map(abs, changes[2:])))
 
-        def of_quantity(own: Sequence[Quantity]) -> Trend:
+        def of_quantity(name: str) -> Trend:
+            own = [run.quantities[name] for run in runs]
             changes = [own[0].value - own[1].value, *(own[1].value - other.value for other in own[2:])]
             return of_values(changes, own[0].bound + own[1].bound)
 
         fine, middle, *others = _sampled_fields(runs)
         changes = [norm(middle - other) / (norm(fine) or 1.0) for other in (fine, *others)]
         field = of_values(changes, result.relative_error_bound + runs[1].relative_error_bound)
-        return GridCheck(
-            field, {name: of_quantity([run.quantities[name] for run in runs]) for name in result.quantities}
-        )
+        return GridCheck(field, {name: of_quantity(name) for name in result.quantities})
 
     def applied(self, result: Result) -> Result:
         """The result with these estimates, and with a warning of each fault."""
@@ -156,13 +150,9 @@ class GridCheck(NamedTuple):
         for name, (_, _, fault) in named.items():
             if fault:
                 warn(f"on finer and finer grids, {name} {fault}. {_ADVICE.get(fault, '')}".strip(), AccuracyWarning)
-        found = {
-            n: dataclasses.replace(one, grid_error=self.quantities[n].error) for n, one in result.quantities.items()
-        }
+        found = {n: replace(one, grid_error=self.quantities[n].error) for n, one in result.quantities.items()}
         orders = {"grid_orders": {name: own.order for name, own in self.quantities.items()}}
-        return dataclasses.replace(
-            result, quantities=found, grid_error=self.field.error, details=result.details | orders
-        )
+        return replace(result, quantities=found, grid_error=self.field.error, details=result.details | orders)
 
     def excesses(self, result: Result) -> Iterator[tuple[float, float]]:
         """For each relative error that is above epsilon, how many times it is, and its order."""

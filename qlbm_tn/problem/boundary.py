@@ -125,9 +125,7 @@ class Face(NamedTuple):
     @property
     def absorbs(self) -> bool:
         """Whether any node of it may."""
-        return not self.law.wraps and (
-            any(law.absorbed for law in self.laws) or any(one.transfer for one in self.parts)
-        )
+        return not self.law.wraps and any([*(law.absorbed for law in self.laws), *(one.transfer for one in self.parts)])
 
     @property
     def reflects(self) -> bool:
@@ -153,9 +151,7 @@ def _before(later: Any, part: FacePart) -> Any:
     own = own | {"transfer": part.transfer.given} if part.transfer else own
     if later is None:
         return own
-    ends = {
-        name: [nodes.start - 0.5, nodes.stop - 0.5] for name, nodes in zip("xyz", part.window, strict=False) if nodes
-    }
+    ends = {k: [nodes.start - 0.5, nodes.stop - 0.5] for k, nodes in zip("xyz", part.window, strict=False) if nodes}
     return ({"rule": own} if isinstance(own, str) else own) | {"between": ends, "elsewhere": later}
 
 
@@ -175,6 +171,10 @@ def across(faces: Sequence[Face]) -> tuple[float, list[float], bool]:
         return (1 - beta) / (1 + beta), shares, False
     reflected = sum(law.reflected for law in deciding) / len(deciding)
     return reflected, [law.injected / len(deciding) if law else 0.0 for law in laws], deciding[0].balanced
+
+
+def every_face(boundary: Boundary) -> list[Face]:
+    return [face for pair in boundary for face in pair]
 
 
 def face_shape(shape: Sequence[int], axis: int) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.expression.tree import as_node
-from qlbm_tn.problem.boundary import Face
+from qlbm_tn.problem.boundary import Face, every_face
 from qlbm_tn.problem.drives import window
 from qlbm_tn.problem.medium import PROPERTIES
 from qlbm_tn.problem.problem import Problem
@@ -27,11 +27,12 @@ def differences(earlier: Problem, later: Problem, step: int) -> Iterator[str]:
     if found := [key for key in numbers if getattr(earlier, key) != getattr(later, key)]:
         yield from found
         return
-    faces = [[face for pair in problem.boundary for face in pair] for problem in (earlier, later)]
-    if any(_outline(a) != _outline(b) for a, b in zip(*faces, strict=True)):
+    if [*map(_outline, every_face(earlier.boundary))] != [*map(_outline, every_face(later.boundary))]:
         yield "boundary"
-    if earlier.steady and later.steady and not _same_ranges(earlier, later):
-        yield "velocity"
+    if earlier.steady and later.steady:
+        spans = zip(earlier.velocity, earlier.velocity_ranges, later.velocity_ranges, strict=True)
+        if not all(np.allclose(a[:2], b[:2], 0, _ROUNDING) for one, a, b in spans if isinstance(one.given, Unsaved)):
+            yield "velocity"
     for (key, first), (_, second) in zip(_fields(earlier, step), _fields(later, step), strict=True):
         pairs = zip(first, second, strict=False)
         if len(first) != len(second) or not all(_same_entry(a, b, earlier.shape, step) for a, b in pairs):
@@ -43,26 +44,16 @@ def _outline(face: Face) -> list[Any]:
     return [face.rule, face.value, face.transfer, [(_outline(part.face), part.boxes) for part in face.parts]]
 
 
-def _same_ranges(earlier: Problem, later: Problem) -> bool:
-    pairs = zip(earlier.velocity, earlier.velocity_ranges, later.velocity_ranges, strict=True)
-    return all(np.allclose(a[:2], b[:2], 0, _ROUNDING) for part, a, b in pairs if isinstance(part.given, Unsaved))
-
-
 def _fields(problem: Problem, step: int) -> Iterator[tuple[str, Sequence[Source]]]:
     yield from ((key, getattr(problem, key)) for key in ("velocity", "initial", "obstacle"))
     yield "source", [entry for entry in problem.source if window(entry, step)]
     layers = problem.medium.layers if problem.medium else ()
     yield "material", [where for where, _ in layers if where]
+    parts = [(name if name in PROPERTIES else "diffusivity", part) for _, own in layers for name, part in own.items()]
     for key in PROPERTIES:
-        own = [
-            part
-            for _, parts in layers
-            for name, part in parts.items()
-            if key == (name if name in PROPERTIES else "diffusivity")
-        ]
+        own = [part for name, part in parts if name == key]
         yield key, [one if isinstance(one, Source) else Formula(key, problem.shape, None, as_node(one)) for one in own]
-    for pair in problem.boundary:
-        yield from (("boundary", [one for one in (face.profile, face.absorbed) if one]) for face in pair)
+    yield from (("boundary", [*filter(None, (face.profile, face.absorbed))]) for face in every_face(problem.boundary))
 
 
 def _same_entry(a: Source, b: Source, grid: tuple[int, ...], step: int) -> bool:

@@ -30,14 +30,11 @@ class Regime(NamedTuple):
         """Rules of thumb. The error bound is against the LBM, and holds regardless."""
         found = []
         if self.mach > HIGH_MACH:
-            found.append(
-                f"the Mach number is {self.mach:.2g}, so diffusion along the flow is about {self.mach**2:.0%} too "
-                "weak. Use more steps or a smaller tau."
-            )
+            weak = f"diffusion along the flow is about {self.mach**2:.0%} too weak"
+            found.append(f"the Mach number is {self.mach:.2g}, so {weak}. Use more steps or a smaller tau.")
         if self.cell_peclet > 10:
-            found.append(
-                f"the cell Peclet number is {self.cell_peclet:.3g}, so steep fronts will oscillate. Use a finer grid."
-            )
+            number = f"the cell Peclet number is {self.cell_peclet:.3g}"
+            found.append(f"{number}, so steep fronts will oscillate. Use a finer grid.")
         if self.tau > 2:
             found.append(f"tau is {self.tau:.3g}, so populations fly several cells between collisions. Use more steps.")
         return found
@@ -49,11 +46,8 @@ def grid_rows(problem: Any, steps: int) -> Iterator[tuple[str, str]]:
     yield "grid", f"{' x '.join(map(str, problem.shape))}, {problem.lattice.name}, tau {problem.tau:g}"
     yield "flow", f"Peclet {regime.peclet:.4g}, cell Peclet {regime.cell_peclet:.3g}, Mach {regime.mach:.3g}"
     if units:
-        yield (
-            "units",
-            ", ".join(f"{name} {size:.6g}" for name, size in units_table(problem.spacing, units.dt).items())
-            + f", time {units.dt * steps:.6g}" * (not problem.steady_state),
-        )
+        sizes = ", ".join(f"{name} {size:.6g}" for name, size in units_table(problem.spacing, units.dt).items())
+        yield "units", sizes + f", time {units.dt * steps:.6g}" * (not problem.steady_state)
     if problem.fits:
         yield "smooth fits", ", ".join(f"{key} is {misfit:.2g} from its file" for key, misfit in problem.fits.items())
     if problem.steady_state:
@@ -76,17 +70,10 @@ def _listed(sources: Sequence[Source]) -> str:
     return "; ".join(map(_named, sources[:_MOST_ENTRIES])) + f"; and {more} more" * (more > 0)
 
 
-def _rule_of(face: Any) -> str:
-    return "/".join(part.face.rule for part in face.parts) or str(face.rule)
-
-
 def case_rows(problem: Any) -> Iterator[tuple[str, str]]:
     yield from grid_rows(problem, problem.steps)
-    faces = zip("xyz", problem.boundary, strict=False)
-    yield (
-        "faces",
-        "; ".join(f"{axis} {' and '.join(dict.fromkeys(map(_rule_of, pair)))}" for axis, pair in faces),
-    )
+    rules = [["/".join(part.face.rule for part in one.parts) or one.rule for one in pair] for pair in problem.boundary]
+    yield "faces", "; ".join(f"{'xyz'[axis]} {' and '.join(dict.fromkeys(pair))}" for axis, pair in enumerate(rules))
     for key in ("velocity", "initial", "source", "obstacle"):
         if sources := getattr(problem, key):
             yield key, _listed(sources)

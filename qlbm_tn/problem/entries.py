@@ -66,13 +66,10 @@ def indicator(window: Sequence[range]) -> Node:
 
 def cells_of(shape: Sequence[int], windows: Sequence[Sequence[range]]) -> Iterator[tuple[list[range], tuple[int, ...]]]:
     """The boxes that the edges of some windows cut the grid into, each with the numbers of the windows that hold it."""
-    cuts = [
-        sorted({0, n, *(end for own in windows for end in (own[k].start, own[k].stop))}) for k, n in enumerate(shape)
-    ]
-    for ends in itertools.product(*map(itertools.pairwise, cuts)):
-        holding = (
-            k for k, own in enumerate(windows) if all(a in nodes for (a, _), nodes in zip(ends, own, strict=True))
-        )
+    cuts = [{0, n, *(end for own in windows for end in (own[k].start, own[k].stop))} for k, n in enumerate(shape)]
+    for ends in itertools.product(*(itertools.pairwise(sorted(own)) for own in cuts)):
+        corner = [first for first, _ in ends]
+        holding = (k for k, own in enumerate(windows) if all(map(operator.contains, own, corner)))
         yield [range(*pair) for pair in ends], tuple(holding)
 
 
@@ -86,11 +83,8 @@ class Box(Formula):
 
 class Sphere(Source):
     def holds(self, coordinates: Sequence[Array]) -> Array:
-        gaps = (
-            np.maximum(abs(np.asarray(c, np.longdouble) - middle) - _blur(middle), 0)
-            for c, middle in zip(coordinates, self.given["center"], strict=True)
-        )
-        radius = self.given["radius"]
+        places, radius = zip(coordinates, self.given["center"], strict=True), self.given["radius"]
+        gaps = (np.maximum(abs(np.asarray(c, np.longdouble) - middle) - _blur(middle), 0) for c, middle in places)
         reach = np.longdouble(radius) * (1 + np.longdouble(BLUR) * was_rounded(radius))
         with np.errstate(over="ignore"):
             return np.asarray(sum(gap * gap for gap in gaps) <= reach * reach)
@@ -309,13 +303,8 @@ def _gaussian(key: str, entry: Mapping[str, Any], shape: tuple[int, ...], given:
     center = given["center"] = read_point(f"{key}.center", entry["center"], len(shape))
     sigma = given["sigma"] = read(f"{key}.sigma", entry["sigma"], Positive, "a finite number above 0")
     given["periodic"] = read(f"{key}.periodic", entry.get("periodic", False), bool, "true or false")
-    hills = [
-        _periodic_hill(coordinate(axis), middle, sigma, length)
-        if given["periodic"]
-        else _hill(coordinate(axis) - middle, sigma)
-        for axis, (middle, length) in enumerate(zip(center, shape, strict=True))
-    ]
-    return functools.reduce(operator.mul, hills)
+    hill = _periodic_hill if given["periodic"] else lambda x, middle, sigma, _: _hill(x - middle, sigma)
+    return functools.reduce(operator.mul, (hill(coordinate(k), center[k], sigma, n) for k, n in enumerate(shape)))
 
 
 def _hill(distance: Node, sigma: float) -> Node:

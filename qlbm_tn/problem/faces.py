@@ -1,5 +1,6 @@
 """Reading the key ``boundary``: the rule of each face or part of a face, and the values that are given along it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +16,7 @@ from qlbm_tn.problem.boundary import FACE_RULES, PATCHED, Boundary, Face, FacePa
 from qlbm_tn.problem.entries import between, cells_of, nodes_between
 from qlbm_tn.problem.outside import Setting, file_name, gridded, locate, read_amplitude
 from qlbm_tn.problem.scheme import value_range
-from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, mesh, takes_time
+from qlbm_tn.problem.sources import SCAN_LIMIT, Formula, Function, Samples, Source, all_nodes, mesh, takes_time
 from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.readers.tables import read_curve
 from qlbm_tn.support.floats import is_array, to_host
@@ -40,9 +41,7 @@ def read_profile(key: str, given: Any, setting: Setting, axis: int, side: int) -
     """A number or an expression as it is, and anything else as one of those or as an array along the face."""
     shape, along = setting.shape, [other for other in range(len(setting.shape)) if other != axis]
     lengths = [setting.lengths[other] for other in along] if setting.lengths else ()
-    face = Setting(
-        tuple(shape[other] for other in along), 0, setting.folder, lengths, [setting.wraps[k] for k in along]
-    )
+    face = Setting(tuple(shape[k] for k in along), 0, setting.folder, lengths, [setting.wraps[k] for k in along])
     if isinstance(given, Mapping) and not is_labelled(given):
         if {str(word).lower() for word in given} <= {"path", "amplitude", "kind"}:
             entry = read_table(key, given, ["path", "amplitude", "kind"], ["path"])
@@ -52,9 +51,8 @@ def read_profile(key: str, given: Any, setting: Setting, axis: int, side: int) -
         if not along:
             raise InputError(f"{key}: a face of a line is one node, so its file must be a table of times and values.")
     if isinstance(given, list | tuple):
-        given = np.array(
-            read(key, [*map(plain, given)], list[Finite] if len(along) < 2 else list[list[Finite]], "a list of numbers")
-        )
+        kind = list[Finite] if len(along) < 2 else list[list[Finite]]
+        given = np.array(read(key, [*map(plain, given)], kind, "a list of numbers"))
     elif callable(given) and not is_labelled(given):
         return _sampled(key, given, setting, axis, side)
     found = gridded(key, given, face) if along else given
@@ -68,8 +66,7 @@ def read_profile(key: str, given: Any, setting: Setting, axis: int, side: int) -
 
 def _sampled(key: str, function: Any, setting: Setting, axis: int, side: int) -> Any:
     """It takes every coordinate, or only those along the face."""
-    shape, count = setting.shape, len(setting.shape)
-    own = tuple(1 if other == axis else length for other, length in enumerate(shape))
+    shape, count, own = setting.shape, len(setting.shape), face_shape(setting.shape, axis)
     if takes_time(function, count) or math.prod(own) > SCAN_LIMIT:
         raise InputError(f"{key}: a function cannot take the time, or a face of over 2^24 nodes. Use an expression.")
 
@@ -119,10 +116,8 @@ def _rules(key: str, rule: Any, along: Sequence[str]) -> list[Written]:
     if "between" in table or "elsewhere" in table:
         if not (along and (ends := table.pop("between", None))):
             raise refusal(key, rule, 'a part of a face needs two axes or three, and "between", such as { y = [2, 5] }.')
-        spans = {
-            name: read_point(f"{key}.between.{name}", one, 2)
-            for name, one in read_table(f"{key}.between", ends, along).items()
-        }
+        ends = read_table(f"{key}.between", ends, along)
+        spans = {name: read_point(f"{key}.between.{name}", one, 2) for name, one in ends.items()}
         later = _rules(f"{key}.elsewhere", table.pop("elsewhere", "wall"), along)
     if table.keys() == {"transfer"}:
         raise InputError(f'{key} has a "transfer" and no "value". Give the value outside, such as value = 0.')
@@ -153,10 +148,8 @@ def _along_face(key: str, given: Any, setting: Setting, axis: int, side: int, ti
     return Formula(key, face_shape(shape, axis) + (setting.steps + 1,) * (len(shape) in tree.axes), given, tree)
 
 
-def _plain_face(
-    written: Written, setting: Setting, axis: int, side: int, speed_squared: float
-) -> tuple[Face, Source | None]:
-    """With its transfer, if that varies."""
+def _plain_face(written: Written, setting: Setting, axis: int, side: int, cs2: float) -> tuple[Face, Source | None]:
+    """With its transfer, if that varies. ``cs2`` is the square of the speed of sound."""
     key, rule, numbers, _ = written
     if not numbers:
         return Face(rule), None
@@ -167,12 +160,10 @@ def _plain_face(
         transfer = value_range(varying, False)[0] if varying else read_transfer(key, numbers["transfer"])
     profile = _along_face(f"{key}.{name}", numbers[name], setting, axis, side, True)
     value = 0.0 if profile else read(f"{key}.{name}", numbers[name], Finite, "a finite number or an expression")
-    return Face(rule, value, profile, transfer, speed_squared), varying
+    return Face(rule, value, profile, transfer, cs2), varying
 
 
-def _summed(
-    key: str, shape: tuple[int, ...], parts: Sequence[FacePart], rule: Callable[[FacePart, Any, Any], Any]
-) -> Source:
+def _summed(key: str, shape: tuple[int, ...], parts: Sequence[FacePart], rule: Callable[..., Any]) -> Source:
     """A field on a face, which a rule makes of each part, its value and its transfer."""
     sources = [one for part in parts for one in (part.face.profile, part.transfer) if one]
     as_trees, terms = all(isinstance(one, Formula) for one in sources), []
@@ -183,15 +174,14 @@ def _summed(
     def of(one: Source | Node) -> Any:
         tree = one.tree if isinstance(one, Formula) else one
         if isinstance(tree, Node):
-            return tree if as_trees else tree.evaluate(mesh([0] * len(shape), shape))
+            return tree if as_trees else tree.evaluate(all_nodes(shape))
         return to_host(tree.given)
 
     for part in parts:
         edges = [[between(k, nodes) for k, nodes in enumerate(box) if len(nodes) < shape[k]] for box in part.boxes]
         inside = total([math.prod(own, start=ONE) for own in edges])
-        if (
-            own := rule(part, of(part.face.profile or as_node(part.face.value)), part.transfer and of(part.transfer))
-        ) is not None:
+        own = rule(part, of(part.face.profile or as_node(part.face.value)), part.transfer and of(part.transfer))
+        if own is not None:
             terms.append(of(inside) * own)
     if as_trees:
         tree = total(terms) if terms else as_node(0)
@@ -199,7 +189,7 @@ def _summed(
     return Samples(key, shape, sum(terms, np.zeros(shape)))
 
 
-def _face(rules: Sequence[Written], setting: Setting, axis: int, side: int, speed_squared: float) -> Face:
+def _face(setting: Setting, speed_squared: float, rules: Sequence[Written], axis: int, side: int) -> Face:
     plain = [_plain_face(written, setting, axis, side, speed_squared) for written in rules]
     if len(plain) == 1 and not plain[0][1]:
         return plain[0][0]
@@ -230,8 +220,5 @@ def _face(rules: Sequence[Written], setting: Setting, axis: int, side: int, spee
 
 
 def read_boundary(table: Any, setting: Setting, sound_speed_squared: float) -> Boundary:
-    pairs = enumerate(face_rules(table, len(setting.shape)))
-    return tuple(
-        (_face(low, setting, axis, 0, sound_speed_squared), _face(high, setting, axis, 1, sound_speed_squared))
-        for axis, (low, high) in pairs
-    )
+    face, pairs = functools.partial(_face, setting, sound_speed_squared), face_rules(table, len(setting.shape))
+    return tuple((face(low, axis, 0), face(high, axis, 1)) for axis, (low, high) in enumerate(pairs))

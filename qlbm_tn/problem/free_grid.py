@@ -67,11 +67,6 @@ class FreeGrid(NamedTuple):
 
 def can_leap(problem: Any, settings: Settings) -> bool:
     """Whether its features and its formulas let it leap on a grid of any size."""
-    entries = (
-        *problem.velocity,
-        *problem.initial,
-        *problem.source,
-        *(problem.medium.sources if problem.medium else ()),
-    )
+    entries = *problem.velocity, *problem.initial, *problem.source, *(problem.medium.sources if problem.medium else ())
     lacking = problem.scheme.beyond(METHODS["leap"].features - {Feature.D2Q9})
     return settings.method in ("auto", "leap") and not lacking and all(isinstance(entry, Formula) for entry in entries)

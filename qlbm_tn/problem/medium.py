@@ -29,6 +29,7 @@ Built = TypeVar("Built")
 Part: TypeAlias = float | Source
 # By "capacity", "decay", and the names of the parts of the tensor, such as "x" and "xy".
 Parts: TypeAlias = dict[str, Part]
+Layers: TypeAlias = Sequence[tuple[Source | None, Parts]]
 # From those values, as trees or as arrays, and a way to call a function on one by its name.
 Rule: TypeAlias = Callable[[Mapping[str, Any], Callable[..., Any]], Any]
 
@@ -67,10 +68,8 @@ def loaded(case: Mapping[str, Any], setting: Setting) -> dict[str, Any]:
         if not own:
             raise refusal(key, entry, 'expected a table with a kind, and a "diffusivity", a "capacity" or a "decay".')
         where = read_entries("material", {w: item for w, item in table.items() if not spelling(w, own)}, setting, index)
-        materials.append(
-            where[0].entry if isinstance(where[0].given, dict) else {"kind": "array", "array": where[0].given}
-        )
-        materials[-1] |= properties(f"{key}.", own)
+        place = where[0].entry if isinstance(where[0].given, dict) else {"kind": "array", "array": where[0].given}
+        materials.append(place | properties(f"{key}.", own))
     return properties("", case) | ({"material": materials} if materials else {})
 
 
@@ -93,16 +92,10 @@ def _parts(prefix: str, table: Mapping[str, Any], setting: Setting) -> Parts:
     return found | dict.fromkeys(_tensor_names(count), 0.0) | dict.fromkeys("xyz"[:count], _part(key, given, setting))
 
 
-def _on_arrays(name: str, argument: Array) -> Array:
-    return np.asarray(getattr(np, name)(argument))
-
-
 class _Derived(Source):
     """A rule of parts that are not all formulas."""
 
-    def __init__(
-        self, key: str, shape: tuple[int, ...], rule: Rule, layers: Sequence[tuple[Source | None, Parts]]
-    ) -> None:
+    def __init__(self, key: str, shape: tuple[int, ...], rule: Rule, layers: Layers) -> None:
         super().__init__(key, shape, None)
         self._rule, self._layers = rule, layers
 
@@ -116,13 +109,11 @@ class _Derived(Source):
                 values[name] = np.where(inside, own, values.get(name, 0.0))
                 # No rate changes by more than this for a change in a part.
                 doubt = doubt + errors * (32 + (1 / np.maximum(own, 1e-300) if len(name) == 1 else 0))
-        found = np.asarray(self._rule(values, _on_arrays), float)
+        found = np.asarray(self._rule(values, lambda name, argument: getattr(np, name)(argument)), float)
         return Measured(found, np.asarray(doubt * np.maximum(abs(found), 1.0)))
 
 
-def derived(
-    key: str, shape: tuple[int, ...], rule: Rule, layers: Sequence[tuple[Source | None, Parts]], beside: float = 0.0
-) -> Source:
+def derived(key: str, shape: tuple[int, ...], rule: Rule, layers: Layers, beside: float = 0.0) -> Source:
     """The field that a rule makes of some parts. A later layer wins wherever its source is positive."""
     sources = [one for where, parts in layers for one in (where, *parts.values()) if isinstance(one, Source)]
     if not all(isinstance(one, Formula) for one in sources):
@@ -159,16 +150,14 @@ def _tensor_range(key: str, parts: Parts, shape: tuple[int, ...]) -> tuple[float
     """Of the eigenvalues."""
     count, diagonal = len(shape), {parts[name]: name for name in "xyz"[: len(shape)]}
     ends = [_range(key + f".{name}" * (len(diagonal) > 1), part) for part, name in diagonal.items()]
-    low = min(low for low, _ in ends)
-    high = max(high for _, high in ends)
+    low, high = min(low for low, _ in ends), max(high for _, high in ends)
     own = {n: parts[n] for n in _tensor_names(count)}
     if not any(own[name] for name in _tensor_names(count)[count:]):
         return low, high
     advice = "Each mixed part must be smaller in size than the root of the product of its two diagonal parts."
     if not any(isinstance(part, Source) for part in own.values()):
-        values = np.linalg.eigvalsh(
-            np.array([[own[part_name(k, n)] for k in range(count)] for n in range(count)], float)
-        )
+        tensor = [[own[part_name(k, n)] for k in range(count)] for n in range(count)]
+        values = np.linalg.eigvalsh(np.array(tensor, float))
         if not values[0] > 1e-12 * values[-1]:
             raise InputError(f"{key} is not a positive tensor: it has the eigenvalue {values[0]:.3g}. {advice}")
         return float(values[0] - 1e-14 * values[-1]), float(values[-1] * (1 + 1e-14))
@@ -220,19 +209,13 @@ class Medium:
         parts = [_parts(prefix, table, setting) for prefix, table in tables]
         if len(known) < len(Ranges._fields):
             each = [(prefix, own) for (prefix, _), own in zip(tables, parts, strict=True)]
-            found = [
-                [known]
-                if known
-                else [_tensor_range(f"{at}diffusivity", own, setting.shape) for at, own in each if "x" in own],
-                *(
-                    [_range(at + name, own[name], name != "decay") for at, own in each if name in own]
-                    for name in PROPERTIES[1:]
-                ),
-            ]
+            tensors = (_tensor_range(f"{at}diffusivity", own, setting.shape) for at, own in each if "x" in own)
+            found: list[Sequence[Sequence[float]]] = [[known] if known else [*tensors]]
+            for name in PROPERTIES[1:]:
+                found.append([_range(at + name, own[name], name != "decay") for at, own in each if name in own])
             known = [end for ends in found for end in (min(one[0] for one in ends), max(one[1] for one in ends))]
-        return Medium(
-            setting.shape, given, tuple(zip(wheres, parts, strict=True)), Ranges(*known), speed_squared, magic
-        )
+        layers = tuple(zip(wheres, parts, strict=True))
+        return Medium(setting.shape, given, layers, Ranges(*known), speed_squared, magic)
 
     @property
     def case(self) -> dict[str, Any]:
@@ -243,10 +226,8 @@ class Medium:
             if isinstance(given, list) and key == "material":
                 return [copied(f"{key}[{index}]", one) for index, one in enumerate(given)]
             if isinstance(given, dict):
-                return {
-                    word: copied(key if word == "array" else f"{key}.{word}".lstrip("."), one)
-                    for word, one in given.items()
-                }
+                keys = {word: key if word == "array" else f"{key}.{word}".lstrip(".") for word in given}
+                return {word: copied(keys[word], one) for word, one in given.items()}
             return copies.get(key, copy.copy(given) if isinstance(given, list) else given)
 
         return dict(copied("", self.given))
@@ -276,18 +257,13 @@ class Medium:
 
     @functools.cached_property
     def has_tensor(self) -> bool:
-        return bool(self.mixed) or any(
-            len({parts.get(name) for name in "xyz"[: len(self.shape)]}) > 1 for _, parts in self.layers
-        )
+        diagonal = "xyz"[: len(self.shape)]
+        return bool(self.mixed) or any(len({*map(parts.get, diagonal)}) > 1 for _, parts in self.layers)
 
     @property
     def is_scalar(self) -> bool:
         """Whether all that it does is to give each node its own tau."""
         return not (self.has_tensor or self.has_capacity or self.has_varying_decay)
-
-    @property
-    def is_uniform(self) -> bool:
-        return self.is_scalar and not self.has_varying_diffusivity
 
     @functools.cached_property
     def scalar_diffusivity(self) -> VaryingDiffusivity | None:
@@ -295,9 +271,7 @@ class Medium:
         if self.has_tensor or not self.has_varying_diffusivity:
             return None
         own, layered = self.layers[0][1]["x"], any("x" in parts for _, parts in self.layers[1:])
-        field = (
-            own if isinstance(own, Source) and not layered else self.field("diffusivity", lambda parts, _: parts["x"])
-        )
+        field = self.field("diffusivity", lambda parts, _: parts["x"]) if layered or isinstance(own, float) else own
         return VaryingDiffusivity(field, *self.ranges[:2], self.sound_speed_squared, self.magic)
 
     def field(self, key: str, rule: Rule, beside: float = 0.0) -> Source:
@@ -361,8 +335,5 @@ class Medium:
 
     @property
     def sources(self) -> list[Source]:
-        return [
-            *dict.fromkeys(
-                one for where, own in self.layers for one in (where, *own.values()) if isinstance(one, Source)
-            )
-        ]
+        every = (one for where, own in self.layers for one in (where, *own.values()))
+        return [*dict.fromkeys(one for one in every if isinstance(one, Source))]

@@ -28,6 +28,11 @@ def closed_faces(problem: Problem) -> list[Side]:
     return [(axis, side) for axis, (low, _) in enumerate(problem.boundary) if not low.law.wraps for side in (0, 1)]
 
 
+def held_faces(problem: Problem) -> list[Side]:
+    """Those with a fixed value."""
+    return [(axis, side) for axis, side in closed_faces(problem) if problem.boundary[axis][side].rule == "value"]
+
+
 def read_face(problem: Problem, key: str, name: str) -> Side:
     """A closed face, from a name such as "y-"."""
     axis, side = divmod(FACES.index(read_choice(key, name, FACES[: 2 * len(problem.shape)])), 2)
@@ -202,9 +207,8 @@ def _sum(problem: Problem, key: str, asked: Mapping[str, Any]) -> Sum:
     shape = problem.shape
     if "mean" in asked:
         region = _region(problem, key := f"{key}.mean", asked["mean"])
-        lines = (
-            total([between(axis, nodes) * share for nodes, share in region.runs(axis)]) for axis in range(len(shape))
-        )
+        runs = enumerate(map(region.runs, range(len(shape))))
+        lines = (total([between(axis, nodes) * share for nodes, share in own]) for axis, own in runs)
         return Sum(Formula(key, shape, None, functools.reduce(operator.mul, lines)), region)
     key, text = f"{key}.integral", asked["integral"]
     if problem.units:

@@ -13,7 +13,7 @@ from typing import Any
 
 from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
-from qlbm_tn.problem.boundary import FACE_RULES, Boundary
+from qlbm_tn.problem.boundary import FACE_RULES, Boundary, every_face
 from qlbm_tn.problem.description import HIGH_MACH, Regime, case_rows
 from qlbm_tn.problem.entries import read_entries, size_doubt, solid_array
 from qlbm_tn.problem.faces import face_rules, read_boundary
@@ -44,7 +44,17 @@ from qlbm_tn.problem.units import (
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.text import read_case
 from qlbm_tn.support.display import as_html, as_text
-from qlbm_tn.support.values import Finite, Positive, plain, read, read_choice, read_count, read_table, refusal
+from qlbm_tn.support.values import (
+    Finite,
+    Positive,
+    plain,
+    read,
+    read_choice,
+    read_count,
+    read_flag,
+    read_table,
+    refusal,
+)
 
 MAX_AXIS = 2**40
 # The projection needs the scheme, which lies above problems, so it is named here as the methods are in their registry.
@@ -54,6 +64,10 @@ _FINE = 256
 _MOST_TIME_STEPS = 4
 # A case without a shape is first read on a grid whose shortest axis has this many nodes.
 _FIRST_LOOK = 16
+_FLOW_TAKEN = (
+    "project_velocity has taken most of the flow away, and kept {:.0%} of it. If the flow is meant to pile the field "
+    'up, as where particles settle, leave that key out. If it should pass, make its faces "open".'
+)
 
 FIELD_KEYS = ("velocity", "initial", "obstacle", "source")
 KEYS = (
@@ -188,7 +202,7 @@ class Problem(Placed):
         physical = case.get("length") is not None
         kept = self._read_in_physical_units(case, folder) if physical else self._read_with_flow(case, folder)
         first_look = functools.cache(probes)
-        profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
+        profiles = [face.profile for face in every_face(self.boundary) if face.profile]
         masks = [*self.obstacle, *(where for where, _ in (self.medium.layers if self.medium else ()) if where)]
         for entry in (*self.initial, *masks, *self.source, *profiles):
             if not isinstance(entry, Samples):  # those are checked whole
@@ -196,27 +210,18 @@ class Problem(Placed):
             if doubt := size_doubt(entry, physical and entry not in masks):
                 warn(doubt, AccuracyWarning)
         if kept < 0.5:
-            message = (
-                f"project_velocity has taken most of the flow away, and kept {kept:.0%} of it. If the flow is meant "
-                "to pile the field up, as where particles settle, leave that key out. If it should pass, make its "
-                'faces "open".'
-            )
-            warn(message, AccuracyWarning)
+            warn(_FLOW_TAKEN.format(kept), AccuracyWarning)
         for doubt in self.regime.doubts() if physical else ():
             warn(doubt, AccuracyWarning)
 
     def _read_with_flow(self, case: Mapping[str, Any], folder: Path) -> float:
         """Returns the part of the velocity that a projection has kept."""
         self._read(case, folder)
-        wanted, kept, fields = case.get("project_velocity"), 1.0, self.__dict__
-        done = _fits_a_curl(case) and (
-            min(self.shape) >= _FINE or not self.steady or math.prod(self.shape) > SCAN_LIMIT
-        )
-        if wanted is not None and read("project_velocity", wanted, bool, "true or false") and not done:
-            if len(set(self.spacing)) > 1 or any(len(face.parts) > 1 for pair in self.boundary for face in pair):
-                raise InputError(
-                    "project_velocity needs square cells, and one rule on each face. Give the flow itself."
-                )
+        kept, fields = 1.0, self.__dict__
+        fine = min(self.shape) >= _FINE or not self.steady or math.prod(self.shape) > SCAN_LIMIT
+        if read_flag(case, "project_velocity") and not (fine and _fits_a_curl(case)):
+            if len(set(self.spacing)) > 1 or any(len(face.parts) > 1 for face in every_face(self.boundary)):
+                raise InputError("project_velocity needs square cells and one rule on each face. Give the flow itself.")
             limit = self.lattice.speed_limit
             fields["velocity_ranges"] = (Range(-limit, limit, False),) * len(self.shape)
             fields["_unprojected"] = [source.given for source in self.velocity]
@@ -286,7 +291,7 @@ class Problem(Placed):
         fields = self.__dict__  # the dataclass is frozen
         shape = fields["shape"] = _read_shape(case["shape"])
         lattice = fields["lattice"] = _read_lattice(case["lattice"], len(shape))
-        fields["steady_state"] = case["steady"] is not None and read("steady", case["steady"], bool, "true or false")
+        fields["steady_state"] = read_flag(case, "steady")
         if self.steady_state:
             if case["steps"] is not None or case["time"] is not None:
                 raise InputError('a steady state has no "steps" and no "time". Leave them out, or leave "steady" out.')
@@ -294,10 +299,8 @@ class Problem(Placed):
         if case["collision"] is None and any(case[key] is not None for key in ("capacity", "material")):
             case["collision"] = "trt"
         fields["magic"] = _read_magic(case["collision"], case["magic"])
-        rules = [
-            [parts[0].rule if len(parts) == 1 else "" for parts in pair]
-            for pair in face_rules(case["boundary"], len(shape))
-        ]
+        written = face_rules(case["boundary"], len(shape))
+        rules = [[parts[0].rule if len(parts) == 1 else "" for parts in pair] for pair in written]
         wraps = [bool(low) and FACE_RULES[low].wraps for low, _ in rules]
         walls = [[side for side in (0, 1) if pair[side] == "wall"] for pair in rules]
         setting = Setting(shape, 0, folder, wraps=wraps, walls=walls, curl=_fits_a_curl(case), fits={})
@@ -319,7 +322,7 @@ class Problem(Placed):
         for key in ("initial", "source"):
             fields[key] = read_entries(key, case[key], setting)
         fields["files"] = tuple(locate(folder, name).resolve() for name in named_files(given))
-        profiles = [face.profile for pair in self.boundary for face in pair if face.profile]
+        profiles = [face.profile for face in every_face(self.boundary) if face.profile]
         for entry in (*self.velocity, *self.source, *profiles) if self.steady_state else ():
             if len(entry.shape) > len(shape) or entry.extras:
                 raise InputError(f"{entry.key} depends on time, by t, start or stop, so there is no steady state.")
@@ -334,9 +337,8 @@ class Problem(Placed):
         """Returns the case, whose equation is divided by the least capacity if that is below 1, or is all there is."""
         fields, lattice, given = self.__dict__, self.lattice, loaded(case, setting)
         if case["tau"] is not None or case["diffusivity"] is None:
-            given["diffusivity"] = lattice.sound_speed_squared * (
-                _read_tau(case["tau"], case["diffusivity"], lattice) - 0.5
-            )
+            tau = _read_tau(case["tau"], case["diffusivity"], lattice)
+            given["diffusivity"] = lattice.sound_speed_squared * (tau - 0.5)
         medium = Medium.read(given, setting, lattice.sound_speed_squared, self.magic, known)
         least, most, least_capacity, most_capacity, fields["decay"], _ = medium.ranges
         if medium.has_capacity and (least_capacity < 1 - 1e-15 or least_capacity == most_capacity):
@@ -346,7 +348,7 @@ class Problem(Placed):
         plain = case["tau"] is not None and not medium.has_varying_diffusivity and not medium.has_tensor
         _read_tau(None, least, lattice)
         fields["tau"] = _read_tau(case["tau"] if plain else None, None if plain else most, lattice)
-        fields["medium"] = None if medium.is_uniform else medium
+        fields["medium"] = None if medium.is_scalar and not medium.has_varying_diffusivity else medium
         fields["varying_diffusivity"] = medium.scalar_diffusivity
         fields["capacity_unit"] = read_capacity_unit(case)
         return case
@@ -471,10 +473,7 @@ class Problem(Placed):
         """
         count = read_count("steps", steps, 0)
         setting = Setting(self.shape, count, wraps=[low.law.wraps for low, _ in self.boundary])
-        sources = [
-            entry if entry.shape == self.shape else read_entries("source", entry.entry, setting)[0]
-            for entry in self.source
-        ]
+        sources = [e if e.shape == self.shape else read_entries("source", e.entry, setting)[0] for e in self.source]
         faces = read_boundary(self._faces, setting, self.lattice.sound_speed_squared)
         changed = varied(self, steps=count, steady_state=False, free_grid=None, source=tuple(sources), boundary=faces)
         if self.steady:
@@ -506,11 +505,8 @@ class Problem(Placed):
         Returns:
             A steady problem, which keeps the ranges of the velocity over the whole run.
         """
-        return (
-            self
-            if self.steady
-            else varied(self, velocity=tuple(part.at_time(self.shape, step) for part in self.velocity))
-        )
+        velocity = tuple(part.at_time(self.shape, step) for part in self.velocity)
+        return self if self.steady else varied(self, velocity=velocity)
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))
@@ -579,7 +575,7 @@ class Problem(Placed):
     @property
     def regime(self) -> Regime:
         """The Peclet and Mach numbers."""
-        sizes = [max(-span.low, span.high) for span in self.velocity_ranges]
+        sizes = [span.speed for span in self.velocity_ranges]
         speed = math.hypot(*sizes) if self.uniform_velocity else max(sizes)
         cell = speed / self.least_diffusivity
         (low, high), centred = self.taus, self.magic == 0.25 and self.medium
@@ -589,10 +585,10 @@ class Problem(Placed):
     @property
     def scheme(self) -> Scheme:
         """The collision and the faces, and the features that decide which methods apply."""
-        medium, faces = self.medium, [face for pair in self.boundary for face in pair]
+        medium, faces = self.medium, every_face(self.boundary)
         present = {
             Feature.BOUNDARY: not all(low.law.wraps for low, _ in self.boundary),
-            Feature.OTHER_FACE: any(face.rule not in ("periodic", "wall") for pair in self.boundary for face in pair),
+            Feature.OTHER_FACE: any(face.rule not in ("periodic", "wall") for face in faces),
             Feature.OBSTACLE: self.obstacle,
             Feature.SOURCE: self.source,
             Feature.DECAY: self.decay or (medium and medium.has_varying_decay),
@@ -631,9 +627,8 @@ class Problem(Placed):
         """
         self.scheme.require_within(EVERY_LATTICE, method)
         if self.lattice.name not in lattices:
-            raise NotApplicableError(
-                method, f"it does not support the lattice {self.lattice.name}", 'Use "march" or "dense".'
-            )
+            reason = f"it does not support the lattice {self.lattice.name}"
+            raise NotApplicableError(method, reason, 'Use "march" or "dense".')
 
 
 def varied(problem: Problem, **attributes: Any) -> Problem:
@@ -646,12 +641,8 @@ def varied(problem: Problem, **attributes: Any) -> Problem:
 def on_grid(free: FreeGrid, shape: Sequence[int], files: Sequence[Path] = ()) -> Problem:
     """A case that left its shape out, read for this one. It was read from ``files`` too."""
     problem = Problem.from_dict({**free.case, "shape": shape}, free.folder)
-    return varied(
-        problem,
-        free_grid=free,
-        files=(*files, *problem.files),
-        solver=dataclasses.replace(problem.solver, grid_check=True),
-    )
+    solver = dataclasses.replace(problem.solver, grid_check=True)
+    return varied(problem, free_grid=free, files=(*files, *problem.files), solver=solver)
 
 
 def require_problem(problem: object) -> Problem:
@@ -662,10 +653,8 @@ def require_problem(problem: object) -> Problem:
 
 def _fits_a_curl(case: Mapping[str, Any]) -> bool:
     """Whether the smooth fit of the velocity can see to its projection."""
-    wanted = case.get("project_velocity")
-    asked = wanted is not None and read("project_velocity", wanted, bool, "true or false")
     clear = case.get("obstacle") is None or (isinstance(case["obstacle"], list | tuple) and not case["obstacle"])
-    return asked and clear and is_smooth(case.get("velocity"))
+    return read_flag(case, "project_velocity") and clear and is_smooth(case.get("velocity"))
 
 
 def _read_shape(shape: Any) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from qlbm_tn.problem.sources import standing_for
 from qlbm_tn.problem.units import Units
 from qlbm_tn.support.floats import Array, is_array, to_host
 
-_PLACES = "center", "lo", "hi"
+_PLACES, _FIELDS = ("center", "lo", "hi"), ("expression", "array", "value", "flux", "transfer")
 
 
 def _averaged(array: Array, shape: Sequence[int]) -> Array:
@@ -57,9 +57,7 @@ class _Moved:
                 raise InputError("an earlier result can only be the initial field on a grid that halves twice")
             return given.coarsen(int(factor))
         if is_array(given):
-            shape = [
-                new if length > 1 else 1 for new, length in zip(self._new, given.shape, strict=False)
-            ]  # for a face
+            shape = [new if old > 1 else 1 for new, old in zip(self._new, given.shape, strict=False)]  # 1 across a face
             return _averaged(given > 0, shape) - 0.5 + 1e-9 if solid else _averaged(given, shape)
         return self._function(given) if callable(given) else given
 
@@ -71,9 +69,7 @@ class _Moved:
         if key in (*PROPERTIES, "x", "y", "z", "xy", "xz", "yz"):
             return self.field(given)
         nested = key == "elsewhere" and not isinstance(given, str)
-        return (
-            self.field(given, solid) if nested or key in ("expression", "array", "value", "flux", "transfer") else given
-        )
+        return self.field(given, solid) if nested or key in _FIELDS else given
 
     def quantities(self, asked: Asked, moved: bool) -> Asked:
         """Those of a case without units have ``moved`` by half a node, like all its places."""
@@ -98,10 +94,8 @@ def regridded(problem: Problem, asked: Asked, shape: Sequence[int], duration: fl
         case |= {"velocity": problem.unprojected_velocity, "project_velocity": True}
     for key in case.keys() & {"velocity", "initial", "source", "obstacle", "material", *PROPERTIES}:
         case[key] = moved.field(case[key], solid=key in ("obstacle", "material"))
-    case["boundary"] = {
-        axis: [face if isinstance(face, str) else moved.field(face) for face in pair]
-        for axis, pair in case.get("boundary", {}).items()
-    }
+    faces = case.get("boundary", {}).items()
+    case["boundary"] = {k: [face if isinstance(face, str) else moved.field(face) for face in pair] for k, pair in faces}
     case |= {"shape": shape, "length": problem.shape, "units": None, "solver": None, "tau": None}
     case.setdefault("diffusivity", problem.diffusivity)
     if problem.steady_state:

@@ -223,10 +223,8 @@ class Scheme:
         """
         if lacking := self.beyond(supported):
             other = "leap" if self.has(Feature.STEADY_STATE, *MATERIALS) else "march"
-            remedy = (
-                'Use "dense".' if method == other or self.has(Feature.PARTIAL_OUTFLOW) else f'Use "{other}" or "dense".'
-            )
-            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", remedy)
+            others = '"dense"' if method == other or self.has(Feature.PARTIAL_OUTFLOW) else f'"{other}" or "dense"'
+            raise NotApplicableError(method, f"it does not support {' or '.join(lacking)}", f"Use {others}.")
 
     @property
     def mixing(self) -> tuple[float, float]:
@@ -314,9 +312,8 @@ def value_range(field: Source, strictly: bool = True) -> tuple[float, float]:
             places = np.unravel_index(values.argmin(), values.shape)
             node = [int(axis.ravel()[k]) for axis, k in zip(mesh, places, strict=True)]
             remedy = " Make what does not conduct an obstacle." * (_KEY in field.key)
-            raise InputError(
-                f"{field.key} = {values.min():.6g} at node {node}: it must be {rule} at every node.{remedy}"
-            )
+            found = f"{field.key} = {values.min():.6g} at node {node}"
+            raise InputError(f"{found}: it must be {rule} at every node.{remedy}")
         low, high = min(low, least), max(high, float((values + errors).max()))
     if not whole and isinstance(field, Formula):
         origin, slack = [0] * len(field.shape), (low if strictly else high) / 50
@@ -325,9 +322,8 @@ def value_range(field: Source, strictly: bool = True) -> tuple[float, float]:
         if low < 0 and not strictly:  # it may touch zero
             low = -maximum(-field.tree, field.shape, origin, 1e-14 * high).bound
         if not (0 if strictly else -1e-13 * high - 1e-300) < low <= high < math.inf:
-            raise InputError(
-                f"{field.key} cannot be shown to be finite and {rule} at every node. Write it more simply."
-            )
+            wanted = f"finite and {rule} at every node"
+            raise InputError(f"{field.key} cannot be shown to be {wanted}. Write it more simply.")
     return max(low, 0.0), high
 
 

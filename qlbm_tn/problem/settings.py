@@ -139,12 +139,8 @@ class Settings:
             InputError: for an unknown name or a bad value.
         """
         names = [field.name for field in dataclasses.fields(self)]
-        changes = {
-            name: _read(name, prefix + name, value)
-            for name, value in read_table("solver", table, names).items()
-            if value is not None
-        }
-        return dataclasses.replace(self, **changes)
+        given = {name: value for name, value in read_table("solver", table, names).items() if value is not None}
+        return dataclasses.replace(self, **{name: _read(name, prefix + name, value) for name, value in given.items()})
 
     def require_snapshots_within(self, steps: int) -> None:
         """Check the snapshots against the length of a run.

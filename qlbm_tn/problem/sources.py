@@ -235,9 +235,8 @@ class Unsaved:
         self.__name__, self.timed = name, timed
 
     def __call__(self, *coordinates: Array) -> Array:
-        raise InputError(
-            f"the function {self.__name__!r} is not stored in a result file. Pass it again with Problem.replace."
-        )
+        remedy = "Pass it again with Problem.replace."
+        raise InputError(f"the function {self.__name__!r} is not stored in a result file. {remedy}")
 
 
 def _call(function: Callable[..., Any], arguments: list[Array]) -> Array:
@@ -284,18 +283,15 @@ def mesh(origin: Sequence[int], sides: Sequence[int]) -> tuple[Array, ...]:
     return np.ix_(*(np.arange(start, start + side) for start, side in zip(origin, sides, strict=True)))
 
 
+def all_nodes(shape: Sequence[int]) -> tuple[Array, ...]:
+    return mesh([0] * len(shape), shape)
+
+
 def probes(shape: Sequence[int]) -> tuple[Array, ...]:
     """An open mesh for a first look at any grid: its edges, round fractions and scattered nodes."""
-    random = np.random.default_rng(0)
-    count = round(2 ** (14 / len(shape)))
-    picks = [
-        np.r_[
-            np.arange(count) * (n // count) + np.arange(count) * (n % count) // count,
-            n - 1,
-            random.integers(n, size=count),
-        ]
-        for n in shape
-    ]
+    random, count = np.random.default_rng(0), round(2 ** (14 / len(shape)))
+    k = np.arange(count)
+    picks = [np.r_[k * (n // count) + k * (n % count) // count, n - 1, random.integers(n, size=count)] for n in shape]
     return np.ix_(*(np.array(sorted(set(pick.tolist()))) for pick in picks))
 
 
@@ -351,8 +347,7 @@ class Frames(Source):
         return True
 
     def at_time(self, shape: tuple[int, ...], step: int) -> Source:
-        nodes = mesh([0] * len(shape), shape)
-        return Samples(self.key, shape, self.at([*nodes, np.full([1] * len(shape), step)]))
+        return Samples(self.key, shape, self.at([*all_nodes(shape), np.full([1] * len(shape), step)]))
 
     def _measured(self, coordinates: Sequence[Array], tolerance: float) -> Measured:
         *nodes, steps = coordinates

@@ -128,24 +128,18 @@ class _Scales:
         if prefix:
             found |= self.entry(prefix[:-1], {word: one for word, one in given.items() if word not in PROPERTIES}, 1.0)
         elif "material" in given:
-            found["material"] = [
-                self.medium(one, f"material[{index}].", as_written) for index, one in enumerate(given["material"])
-            ]
+            materials = enumerate(given["material"])
+            found["material"] = [self.medium(one, f"material[{k}].", as_written) for k, one in materials]
         if (own := given.get("diffusivity")) is None:
             return found
         key = f"{prefix}diffusivity"
         if not is_tensor(own) and self._square:
             return found | {"diffusivity": self.amount(key, own, along_x)}
         parts = own if is_tensor(own) else dict.fromkeys("xyz"[: len(self._shape)], own)
-        axes = {name: ("xyz".index(name[0]), "xyz".index(name[-1])) for name in parts}
-        scaled = {
-            name: self.amount(
-                key + f".{name}" * is_tensor(own),
-                parts[name],
-                along_x * (self.spacing[0] / self.spacing[k]) * (self.spacing[0] / self.spacing[n]),
-            )
-            for name, (k, n) in axes.items()
-        }
+        scaled, ratios = {}, dict(zip("xyz", (self.spacing[0] / side for side in self.spacing), strict=False))
+        for name, part in parts.items():
+            factor = along_x * ratios[name[0]] * ratios[name[-1]]
+            scaled[name] = self.amount(key + f".{name}" * is_tensor(own), part, factor)
         return found | {"diffusivity": scaled}
 
     def entry(self, key: str, given: Any, factor: float) -> Any:
@@ -189,9 +183,7 @@ class _Scales:
         """The keys that hold fields, but for the obstacles."""
         faces = enumerate(face_rules(case["boundary"], len(self._shape)))
         found = dict.fromkeys((*PROPERTIES, "material")) | self.medium(medium) | {"velocity": self.velocity(velocity)}
-        found["boundary"] = {
-            "xyz"[axis]: [self.face(pair[side], setting, axis, side) for side in (0, 1)] for axis, pair in faces
-        }
+        found["boundary"] = {"xyz"[k]: [self.face(pair[end], setting, k, end) for end in (0, 1)] for k, pair in faces}
         for key, factor in (("initial", 1.0), ("source", self.dt / self._capacity)):
             found[key] = [self.entry(entry.key, entry.entry, factor) for entry in read_entries(key, case[key], setting)]
         return found | {"tau": None, "capacity_unit": read_capacity_unit(case) * self._capacity}
@@ -247,13 +239,11 @@ def to_lattice_units(case: dict[str, Any], setting: Setting, lattice: Lattice, m
     setting = setting._replace(steps=64, lengths=lengths, time=time)
     obstacles = [trial.entry(one.key, one.entry, 1.0) for one in read_entries("obstacle", case["obstacle"], setting)]
     if obstacles:
-        setting = setting._replace(
-            solid=functools.cache(lambda: solid_array(read_entries("obstacle", obstacles, Setting(shape)), shape))
-        )
-    given = loaded(case, setting)
-    medium = Medium.read(
-        trial.medium(given, as_written=True), Setting(shape, wraps=setting.wraps), lattice.sound_speed_squared, magic
-    )
+        solid = functools.cache(lambda: solid_array(read_entries("obstacle", obstacles, Setting(shape)), shape))
+        setting = setting._replace(solid=solid)
+    given, speed_squared = loaded(case, setting), lattice.sound_speed_squared
+    in_nodes = Setting(shape, wraps=setting.wraps)
+    medium = Medium.read(trial.medium(given, as_written=True), in_nodes, speed_squared, magic)
     (least, largest), unit, parts = medium.ranges[:2], capacity_unit(medium), split_velocity(case["velocity"], setting)
 
     if case["steps"] is not None:
@@ -262,25 +252,16 @@ def to_lattice_units(case: dict[str, Any], setting: Setting, lattice: Lattice, m
         tau = _STEADY_TAU if steady else _TAU
         if case["tau"] is not None and (tau := read("tau", case["tau"], Finite, "a finite number above 1/2")) <= 0.5:
             raise refusal("tau", tau, "it must be above 1/2.")
-        needed = (
-            time * largest / unit / trial.spacing[0] / trial.spacing[0] / (lattice.sound_speed_squared * (tau - 0.5))
-        )
+        needed = time * largest / unit / trial.spacing[0] / trial.spacing[0] / (speed_squared * (tau - 0.5))
         only_leaps = medium.has_varying_diffusivity and needed > _MOST_SINGLE_STEPS
         if only_leaps and case["collision"] is None and case["magic"] is None:
             case, magic = case | {"collision": "trt"}, 0.25
-        if (
-            magic == 0.25
-            and case["tau"] is None
-            and (steady or only_leaps or not medium.is_scalar or medium.layers[1:])
-        ):
+        layered = not medium.is_scalar or medium.layers[1:]
+        if magic == 0.25 and case["tau"] is None and (steady or only_leaps or layered):
             needed /= math.sqrt(largest / least)  # this centres the range of tau, at whose ends a collision damps least
         if case["tau"] is None:
-            speed = max(
-                map(
-                    rough_speed,
-                    read_velocity(_Scales(shape, lengths, time, 64, unit).velocity(parts), Setting(shape, 64)),
-                )
-            )
+            velocity = read_velocity(_Scales(shape, lengths, time, 64, unit).velocity(parts), Setting(shape, 64))
+            speed = max(map(rough_speed, velocity))
             # A flow round a cylinder is twice as fast at its sides, and a steady state pays nothing for a short step.
             needed = max(needed, 64 * slowing(speed) * (2 if steady and case["project_velocity"] else 1))
         if steady:

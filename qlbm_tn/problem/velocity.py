@@ -67,6 +67,10 @@ class Range(NamedTuple):
     proved: bool
 
     @property
+    def speed(self) -> float:
+        return max(-self.low, self.high)
+
+    @property
     def uniform(self) -> bool:
         return self.proved and self.low == self.high
 
@@ -113,9 +117,8 @@ def split_velocity(value: Any, setting: Setting) -> list[Any]:
     elif callable(value):
         parts = [_component(value, axis, count) for axis in range(count)]
     elif is_array(value):
-        parts = (
-            value.tolist() if value.shape == (count,) else list(value) if value.shape == (count, *shape) else [value]
-        )
+        whole = list(value) if value.shape == (count, *shape) else [value]
+        parts = value.tolist() if value.shape == (count,) else whole
     else:
         parts = value if isinstance(value, list | tuple) else [value]
     if len(parts) != count:
@@ -171,9 +174,7 @@ def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable
     return TooFastError(f"{source.key} = {{}} at node {place}{when} {cause}", float(value), lattice.speed_limit)
 
 
-def _extremes(
-    source: Source, lattice: Lattice, meshes: Iterable[tuple[Array, ...]]
-) -> list[tuple[float, tuple[int, ...]]]:
+def _extremes(source: Source, lattice: Lattice, meshes: Iterable[Any]) -> list[tuple[float, tuple[int, ...]]]:
     """The largest value of -u and of u on the meshes, each with its node."""
     best: list[tuple[float, tuple[int, ...]]] = [(-math.inf, ())] * 2
     for mesh in meshes:
@@ -189,7 +190,7 @@ def _extremes(
 
 def survey_flow(velocity: Sequence[Source], lattice: Lattice) -> tuple[Range, ...]:
     ranges = tuple(survey(component, lattice) for component in velocity)
-    total = sum(max(-span.low, span.high) for span in ranges)
+    total = sum(span.speed for span in ranges)
     if lattice.diagonal_weight and total >= lattice.speed_limit:
         cause = f"on {lattice.name} the largest sizes of its components reach {{}}, and must add up to less than {{}}"
         raise TooFastError(f"velocity may break positivity: {cause}", total, lattice.speed_limit)

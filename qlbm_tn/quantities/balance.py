@@ -147,10 +147,7 @@ def resistance(sides: Sequence[int], centred: Sequence[bool]) -> float:
     from scipy.special import i0e
 
     times = np.append(0.0, 0.02 * _RATIO ** np.arange(math.log(10 * max(sides) ** 2, _RATIO)))
-    returns = [
-        np.minimum(1 / side + (1 if middle else 2) * i0e(2 * times), 1.0)
-        for side, middle in zip(sides, centred, strict=True)
-    ]
+    returns = np.minimum(1 / np.array(sides)[:, None] + np.outer(2 - np.array(centred), i0e(2 * times)), 1.0)
     excess = np.prod(returns, axis=0) - 1 / math.prod(sides)
     return float(excess[:-1] @ np.diff(times) + excess[-1] * max(sides) ** 2 / 4)
 
@@ -239,11 +236,9 @@ class Balance:
         problem, (normal, side), depths = self._problem, face, self._depths(face)
         knots, found = problem.shape[normal] - 1 - depths[::-1] if side else depths, []
         for source, span in zip(problem.velocity, problem.velocity_ranges, strict=True):
-            speeds = np.full(len(knots), max(-span.low, span.high) + source.error)
+            speeds = np.full(len(knots), span.speed + source.error)
             if isinstance(source, Formula) and normal in source.tree.axes:
-                cuts = [
-                    np.unique(np.linspace(0, length, _SPEED_BOXES + 1).astype(np.int64)) for length in source.varying
-                ]
+                cuts = [np.unique(np.linspace(0, n, _SPEED_BOXES + 1).astype(np.int64)) for n in source.varying]
                 firsts, lasts = [own[:-1] for own in cuts], [own[1:] - 1 for own in cuts]
                 firsts[normal], lasts[normal] = np.append(0, knots[:-1]), np.append(knots[1:], knots[-1])
                 box = intervals.over_boxes(source.tree, np.ix_(*firsts), np.ix_(*lasts))
@@ -263,10 +258,8 @@ class Balance:
                 slopes.append(_norm(rises, weights))
                 weights[normal] = weights[normal] * speeds[axis, : len(weights[normal])] ** 2
                 carried += _norm(rises, weights)
-            left = [
-                _norm(values, [*sums[:axis], np.ones(1), *sums[axis + 1 :]])
-                for (axis, _), values in zip(self._faces, leftovers, strict=True)
-            ]
+            on_faces = ([*sums[:axis], np.ones(1), *sums[axis + 1 :]] for axis, _ in self._faces)
+            left = map(_norm, leftovers, on_faces)
             found.append([_norm(psi, sums), math.hypot(*slopes), carried, *left])
         return np.array(found)
 

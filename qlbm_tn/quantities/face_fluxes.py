@@ -34,15 +34,11 @@ def _leaving(problem: Problem, layout: Layout, patch: Patch) -> MPS:
     """Its node's share for each population that is about to cross the face, and half that if it crosses another too."""
     assert patch.face is not None
     (axis, side), lattice, terms = patch.face, problem.lattice, []
-    for direction, (block, share) in itertools.product(
-        np.flatnonzero(lattice.directions[:, axis] == 2 * side - 1), patch.region.blocks()
-    ):
+    crossing = np.flatnonzero(lattice.directions[:, axis] == 2 * side - 1)
+    for direction, (block, share) in itertools.product(crossing, patch.region.blocks()):
         nodes, column = list(block), share * np.eye(lattice.size)[:, direction, None]
-        others = [
-            other
-            for other, own in closed_faces(problem)
-            if other != axis and lattice.directions[direction, other] == 2 * own - 1
-        ]
+        moves = lattice.directions[direction]
+        others = [other for other, own in closed_faces(problem) if other != axis and moves[other] == 2 * own - 1]
         for count, along in enumerate(itertools.chain([axis], others)):
             edge = problem.scheme.upstream(along, -lattice.directions[direction, along]).edge
             nodes[along] = edge if edge.start in nodes[along] else range(0)
@@ -68,9 +64,7 @@ class FaceFluxes:
         faces = [(_leaving if patch.face else _into_obstacles)(problem, self._layout, patch) for patch in patches]
         self._faces = faces if fluid is None else [indicator.masked(face, fluid, self._layout) for face in faces]
         self._known: tuple[Flow, list[MPS]] | None = None
-        sizes = [
-            patch.region.norm if patch.face else face.norm() for patch, face in zip(patches, self._faces, strict=True)
-        ]
+        sizes = [own.region.norm if own.face else face.norm() for own, face in zip(patches, self._faces, strict=True)]
         self.norms = np.array(sizes)  # of the weights of each patch's nodes
 
     @functools.cached_property

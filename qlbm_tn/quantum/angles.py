@@ -58,7 +58,7 @@ def _exact_angles(problem: Problem) -> list[Source]:
         if len(trees) == len(parts):
             found.append(Formula("velocity", problem.shape, None, call("asin", total(trees)) * -1))
         else:
-            speed = sum(max(-problem.velocity_ranges[axis].low, problem.velocity_ranges[axis].high) for axis in axes)
+            speed = sum(problem.velocity_ranges[axis].speed for axis in axes)
             found.append(_Angle(parts, problem.shape, (1 - (speed / lattice.sound_speed_squared) ** 2) ** -0.5))
     return found
 
@@ -186,9 +186,8 @@ class Angles:
         """A bound on the change of an angle along its link. A face turns a population round, and so its angle."""
         found = 0.0
         for box, moves in zip(self.box, problem.lattice.directions[1::2], strict=True):
-            phases = sum(
-                np.ix_(*(2 * np.pi * k * e / n for k, e, n in zip(self.turns, moves, self.periods, strict=True)))
-            )
+            along_axes = (2 * np.pi * k * e / n for k, e, n in zip(self.turns, moves, self.periods, strict=True))
+            phases = sum(np.ix_(*along_axes))
             found = max(found, float(abs(box * phases).sum()))
             for axis in np.flatnonzero(moves * np.not_equal(self.periods, problem.shape)).tolist():
                 on_faces = along(self._waves(axis, np.array([0, problem.shape[axis] - 1])), box, axis)

@@ -1,6 +1,7 @@
 """A block encoding as a value, and its algebra."""
 
 import cmath
+import dataclasses
 import functools
 import math
 import numbers
@@ -189,10 +190,7 @@ class BlockEncoding:
 
     def adjoint(self) -> "BlockEncoding":
         """Return the encoding of the conjugate transpose."""
-        gates = inverse(self.gates)
-        return BlockEncoding(
-            gates, self.qubits, self.ancillas, self.alpha, self.precision, _composed=lambda: self.mpo.adjoint()
-        )
+        return dataclasses.replace(self, gates=inverse(self.gates), _composed=lambda: self.mpo.adjoint())
 
     def _joined(self, other: "BlockEncoding", offset: int, mpo: Callable[[], MPO]) -> "BlockEncoding":
         """``other``, from qubit ``offset`` on, and then this one. Each has its own ancillas."""
@@ -216,9 +214,11 @@ class BlockEncoding:
             The encoding of the product.
         """
         _require_alike([other])
-        return self._joined(
-            other, self.qubits, lambda: MPO([*self.mpo.cores, *other.mpo.cores], self.mpo.exponent + other.mpo.exponent)
-        )
+
+        def product() -> MPO:
+            return MPO([*self.mpo.cores, *other.mpo.cores], self.mpo.exponent + other.mpo.exponent)
+
+        return self._joined(other, self.qubits, product)
 
     def __add__(self, other: "BlockEncoding") -> "BlockEncoding":
         return self.linear_combination([1, 1], [self, other])

@@ -230,6 +230,12 @@ class Oracle(Operation):
         return dataclasses.replace(self, axes=axes, targets=tuple(places[k] for k in self.targets))
 
 
+def between_neighbours(first: int, second: int, register: Register) -> tuple[int, int, Controls]:
+    """The sign, the target and the controls of a rotation between two values that differ in one qubit."""
+    target = register[-(first ^ second).bit_length()]
+    return 1 if first < second else -1, target, tuple(pair for pair in holding(register, first) if pair[0] != target)
+
+
 def givens_rotations(oracle: Oracle) -> list[tuple[Array, int, Controls]]:
     """In their order: the angle of Ry at each node, its target, and the controls on the oracle's other targets."""
     side, targets = 2 ** len(oracle.targets), oracle.targets
@@ -242,10 +248,8 @@ def givens_rotations(oracle: Oracle) -> list[tuple[Array, int, Controls]]:
             angles = np.arctan2(lower[:, column] + 0.0, upper[:, column] + 0.0)
             cos, sin = np.cos(angles)[:, None], np.sin(angles)[:, None]
             rest[:, row - 1], rest[:, row] = cos * upper + sin * lower, cos * lower - sin * upper
-            first, second = gray[row - 1], gray[row]
-            target = targets[-(first ^ second).bit_length()]
-            others = tuple(pair for pair in holding(targets, first) if pair[0] != target)
-            rotations.append((2 * angles * (1 if first < second else -1), target, others))
+            sign, target, others = between_neighbours(gray[row - 1], gray[row], targets)
+            rotations.append((2 * angles * sign, target, others))
     return rotations[::-1]
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qlbm_tn.errors import InputError
-from qlbm_tn.problem.boundary import across
+from qlbm_tn.problem.boundary import across, every_face
 from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift, holding
@@ -15,7 +16,7 @@ from qlbm_tn.support.floats import Array
 
 def without_circuit(problem: Problem) -> str:
     """What the case has that no circuit covers. It is empty if there is nothing."""
-    faces = [face for pair in problem.boundary for face in pair if not face.law.wraps]
+    faces = [face for face in every_face(problem.boundary) if not face.law.wraps]
     other = any(abs(face.law.reflected) != 1 or face.law.balanced or face.injects for face in faces)
     lacking = problem.scheme.beyond(METHODS["dilated"].features)
     return " or ".join(["a face that is not a wall and not held at zero"] * other + lacking)
@@ -44,11 +45,8 @@ class Grid:
     @property
     def _turning_axes(self) -> set[int]:
         """Those with a wall at which a population turns into one with another a_i."""
-        lattice, spans = self.problem.lattice, self.problem.velocity_ranges
-        moving = [bool(span.low or span.high) for span in spans]
-        return {
-            axis for i in range(lattice.size) if any(lattice.directions[i] * moving) for axis in self.walls_ahead(i)
-        }
+        moves, moving = self.problem.lattice.directions, [bool(span.speed) for span in self.problem.velocity_ranges]
+        return {axis for i, own in enumerate(moves) if any(own * moving) for axis in self.walls_ahead(i)}
 
     @property
     def uniform_velocity(self) -> tuple[float, ...] | None:
@@ -58,15 +56,12 @@ class Grid:
     def reached(self, direction: int, nodes: Sequence[Array]) -> Array:
         """The a_i of the population that this one becomes by streaming."""
         problem = self.problem
-        there = [
-            (c + e) % n for c, e, n in zip(nodes, problem.lattice.directions[direction], problem.shape, strict=True)
-        ]
-        values = self.coefficient(direction, there)
+        moves = zip(nodes, problem.lattice.directions[direction], problem.shape, strict=True)
+        values = self.coefficient(direction, [(c + e) % n for c, e, n in moves])
         for axis, node in self.walls_ahead(direction).items():
             if axis in self._turning_axes:
-                values = np.where(
-                    nodes[axis] == node, self.coefficient(problem.lattice.opposite[direction], nodes), values
-                )
+                turned = self.coefficient(problem.lattice.opposite[direction], nodes)
+                values = np.where(nodes[axis] == node, turned, values)
         return values
 
     def read_by(self, components: Sequence[int]) -> tuple[Register, ...]:
@@ -87,28 +82,25 @@ class Grid:
         return np.broadcast_to(values, np.broadcast_shapes(*(axis.shape for axis in nodes)))
 
     def _shifts(self, block: int) -> list[Operation]:
-        moves = zip(self.axes, self.problem.lattice.directions[block], strict=True)
-        return [
-            Shift(axis, up=bool(move > 0), controls=holding(self.block, block)) for axis, move in moves if move and axis
-        ]
+        moves, chosen = zip(self.axes, self.problem.lattice.directions[block], strict=True), holding(self.block, block)
+        return [Shift(axis, up=bool(move > 0), controls=chosen) for axis, move in moves if move and axis]
+
+    def qubits_of(self, site: tuple[int, int] | None) -> Register:
+        """Those on one of the sites of the grid's layout."""
+        return self.block if site is None else (self.axes[site[0]][-1 - site[1]],)
 
     def walls_ahead(self, direction: int) -> dict[int, int]:
         """For each axis on which a direction runs into a wall, the node from which it does."""
         problem = self.problem
-        moves = enumerate(problem.lattice.directions[direction].tolist())
-        return {
-            axis: (problem.shape[axis] - 1) * (move > 0)
-            for axis, move in moves
-            if move and not problem.boundary[axis][0].law.wraps
-        }
+        moves = problem.lattice.directions[direction].tolist()
+        return {k: (problem.shape[k] - 1) * side for k, side in closed_faces(problem) if moves[k] == 2 * side - 1}
 
     def _exchange(self, first: int, second: int, controls: Controls) -> list[Operation]:
         """Of two blocks, where the controls hold."""
-        (pivot, value), *others = (
-            pair for pair in holding(self.block, first) if pair not in holding(self.block, second)
-        )
+        ours, theirs = holding(self.block, first), holding(self.block, second)
+        (pivot, value), *others = (pair for pair in ours if pair not in theirs)
         alike = [Gate("x", qubit, controls=((pivot, 1 - value),)) for qubit, _ in others]
-        rest = tuple(pair for pair in holding(self.block, first) if pair[0] != pivot)
+        rest = tuple(pair for pair in ours if pair[0] != pivot)
         return [*alike, Gate("x", pivot, controls=(*rest, *controls)), *alike]
 
     def _sign_changes(self, direction: int) -> list[Operation]:

@@ -49,9 +49,8 @@ class Amplifier:
             if name in ("delta", "precision") and value >= 1:
                 raise refusal(name, value, "expected a number between 0 and 1.")
         if self.gain <= 1:
-            raise InputError(
-                f"alpha = {self.alpha:g} is already within norm / (1 - delta): there is nothing to amplify."
-            )
+            cause = f"alpha = {self.alpha:g} is already within norm / (1 - delta)"
+            raise InputError(f"{cause}: there is nothing to amplify.")
 
     @property
     def new_alpha(self) -> float:
@@ -142,9 +141,8 @@ class Amplifier:
         angles = np.arcsin(np.ravel(x))[:, None]
         values = np.empty(len(angles))
         for start in range(0, len(angles), 1024):
-            coarse, fine = (
-                angles[start : start + 1024] * (np.arange(side) * m + b) for m, b in ((2 * side, 0), (2, 1))
-            )
+            own = angles[start : start + 1024]
+            coarse, fine = own * (np.arange(side) * 2 * side), own * (np.arange(side) * 2 + 1)
             terms = (np.sin(coarse) @ square) * np.cos(fine) + (np.cos(coarse) @ square) * np.sin(fine)
             values[start : start + 1024] = terms.sum(axis=1)
         return values.reshape(np.shape(x))

@@ -18,7 +18,7 @@ from qlbm_tn.problem.entries import between
 from qlbm_tn.problem.probing import Sum, Targets
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.sources import Formula, Source, mesh
+from qlbm_tn.problem.sources import Formula, Source, all_nodes
 from qlbm_tn.quantum import gates
 from qlbm_tn.quantum.gates import Gate, Register
 from qlbm_tn.quantum.grid import Grid
@@ -57,9 +57,7 @@ def weight_of(problem: Problem, settings: Settings, name: str, key: str = "name"
         one = targets.sums[column - points]
     else:
         if column < points:
-            corners = zip(
-                targets.stencils.nodes[column].tolist(), targets.stencils.weights[column].tolist(), strict=True
-            )
+            corners = zip(*(part[column].tolist() for part in targets.stencils), strict=True)
             blocks = [([range(k, k + 1) for k in node], share) for node, share in corners]
         else:
             # What left through a face that is held at zero is minus twice what came back. A wall lets nothing out.
@@ -120,10 +118,8 @@ def _initial_state(grid: Grid, fields: Sequence[Source], mixing: Array, epsilon:
     if not (size := field.state.norm()):
         raise InputError("initial is zero everywhere, so there is no quantum state to prepare.")
     if sampled := field.estimated + flow.estimated:
-        raise InputError(
-            f"{sampled[0]} could only be sampled, so no error can be stated for loading it. "
-            "Use prepare=False or --no-prepare."
-        )
+        cause = f"{sampled[0]} could only be sampled, so no error can be stated for loading it"
+        raise InputError(f"{cause}. Use prepare=False or --no-prepare.")
     phi = field.state.to_host() * (1 / size)
     g, error = rescale(flow.start() @ phi, flow, -0.5, epsilon / 10, get_backend("cpu"))
     blocks = g.map_site(layout.centre, mixing[:, :-1]) + phi.map_site(layout.centre, mixing[:, -1:])
@@ -131,9 +127,8 @@ def _initial_state(grid: Grid, fields: Sequence[Source], mixing: Array, epsilon:
     split = [np.eye(len(centre) << k + 1).reshape(len(centre) << k, 2, -1) for k in range(len(grid.block) - 1)]
     cores[layout.centre : layout.centre + 1] = [*split, centre.reshape(-1, 2, centre.shape[2])]
     state, dropped = compress(MPS(cores, blocks.exponent), epsilon / 4, 2.0)
-    return Approximation(
-        state, error + dropped + flow.defect + field.error / size + 2 * orthonormalisation_allowance(state)
-    )
+    error += dropped + flow.defect + field.error / size
+    return Approximation(state, error + 2 * orthonormalisation_allowance(state))
 
 
 def _isometry(columns: Array, places: Array, register: Register) -> list[Gate]:
@@ -154,10 +149,8 @@ def _isometry(columns: Array, places: Array, register: Register) -> list[Gate]:
                 angle = math.atan2(rest[row, column], rest[row - 1, column])
                 cos, sin = math.cos(angle), math.sin(angle)
                 rest[row - 1 : row + 1] = np.array([[cos, sin], [-sin, cos]]) @ rest[row - 1 : row + 1]
-                first, second = gray[row - 1], gray[row]
-                target = register[-(first ^ second).bit_length()]
-                others = tuple(pair for pair in gates.holding(register, first) if pair[0] != target)
-                undoing.append(Gate("ry", target, 2 * angle * (1 if first < second else -1), controls=others))
+                sign, target, others = gates.between_neighbours(gray[row - 1], gray[row], register)
+                undoing.append(Gate("ry", target, 2 * angle * sign, controls=others))
     return undoing[::-1]
 
 
@@ -170,9 +163,8 @@ def _staircase(state: MPS, qubits: Register) -> list[Gate]:
         widths[site + 1] = max(widths[site + 1], widths[site] - 1)
     for site, core in enumerate(cores):
         before, after = widths[site : site + 2]
-        columns = np.pad(core / np.linalg.norm(core[0]), ((0, 0), (0, 0), (0, 2**after - core.shape[2]))).reshape(
-            len(core), -1
-        )
+        padded = np.pad(core / np.linalg.norm(core[0]), ((0, 0), (0, 0), (0, 2**after - core.shape[2])))
+        columns = padded.reshape(len(core), -1)
         if len(core) < 2**before:  # any further orthonormal columns will do for the values that the bond never has
             spare = np.linalg.qr(columns.T, mode="complete")[0][:, len(core) : 2**before]
             columns = np.vstack([columns, spare.T])
@@ -189,7 +181,7 @@ def prepared(grid: Grid, encoding: str, epsilon: float, weight: Weight | None = 
         raise InputError(f"epsilon = {epsilon:g} is too small: loading the initial state costs {2 * error:.2g}.")
     expected = sum(2 * core.size for core in state.cores)
     if math.prod(problem.shape) <= gates.TABLE_LIMIT and 2**grid.qubits < 2 * expected:
-        nodes = mesh([0] * len(problem.shape), problem.shape)
+        nodes = all_nodes(problem.shape)
         phi = sum((source.at(nodes) for source in fields), np.zeros(problem.shape))
         blocks = [*(np.sqrt(grid.coefficient(i, nodes)) * phi for i in range(problem.lattice.size)), phi]
         found = gates.prepare(np.tensordot(mixing, blocks, 1).ravel(), tuple(range(grid.qubits)))
@@ -199,8 +191,5 @@ def prepared(grid: Grid, encoding: str, epsilon: float, weight: Weight | None = 
             "Raise epsilon, or use prepare=False or --no-prepare."
         )
     else:
-        sites = [
-            grid.block if bit is None else (grid.axes[bit[0]][-1 - bit[1]],) for bit in Layout(problem.shape).sites
-        ]
-        found = _staircase(state, tuple(qubit for site in sites for qubit in site))
+        found = _staircase(state, sum(map(grid.qubits_of, Layout(problem.shape).sites), ()))
     return Preparation(tuple(found), 2 * error + 4 * UNIT_ROUNDOFF * len(found))

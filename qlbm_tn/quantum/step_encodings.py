@@ -39,10 +39,8 @@ _FOR_FIT, _FOR_FORMULAS = 0.1, 0.05
 
 
 def tight_encoding(grid: Grid, growth: Growth) -> BlockEncoding:
-    alpha, velocity = math.exp(growth.log_step_norm), grid.uniform_velocity
-    collision = (
-        uniform_collision(grid, velocity) if velocity else [_oracle(grid, math.exp(-grid.problem.decay) / alpha)]
-    )
+    alpha, velocity, keep = math.exp(growth.log_step_norm), grid.uniform_velocity, math.exp(-grid.problem.decay)
+    collision = uniform_collision(grid, velocity) if velocity else [_oracle(grid, keep / alpha)]
     return BlockEncoding([*collision, *grid.streaming()], grid.qubits, 1, alpha)
 
 
@@ -57,18 +55,10 @@ def collision_gates(grid: Grid, equilibrium: Sequence[Operation]) -> list[Operat
     """
     problem, ancilla, block = grid.problem, grid.qubits, grid.block
     kept, angle = (2 * math.acos(math.exp(-problem.decay) * share) for share in (1.0, problem.omega))
-    return [
-        *inverse(equilibrium),
-        Gate("z", ancilla),
-        Gate("ry", ancilla, angle),
-        Gate("ry", ancilla, kept - angle, controls=holding(block, 0)),
-        *equilibrium,
-        # The blocks that hold no population are encoded as zero.
-        *(
-            Gate("ry", ancilla, math.pi - angle, controls=holding(block, k))
-            for k in range(problem.lattice.size, 2 ** len(block))
-        ),
-    ]
+    turns = [Gate("ry", ancilla, angle), Gate("ry", ancilla, kept - angle, controls=holding(block, 0))]
+    unused = range(problem.lattice.size, 2 ** len(block))  # these blocks hold no population, and are encoded as zero
+    zeros = [Gate("ry", ancilla, math.pi - angle, controls=holding(block, k)) for k in unused]
+    return [*inverse(equilibrium), Gate("z", ancilla), *turns, *equilibrium, *zeros]
 
 
 def _oracle(grid: Grid, factor: float) -> Operation:
@@ -76,9 +66,7 @@ def _oracle(grid: Grid, factor: float) -> Operation:
     count, side = problem.lattice.size, 2 ** len(grid.block)
 
     def matrices(nodes: Sequence[Array]) -> Array:
-        here, there = (
-            np.stack([of(i, nodes) for i in range(count)], axis=-1) for of in (grid.coefficient, grid.reached)
-        )
+        here, there = (np.stack([of(i, nodes) for i in range(count)], -1) for of in (grid.coefficient, grid.reached))
         root = np.sqrt(here)
         collision = problem.omega * np.eye(count) + (1 - problem.omega) * root[..., None] * root[..., None, :]
         whole = np.broadcast_to(np.roll(np.eye(2 * side), side, 0), (*root.shape[:-1], 2 * side, 2 * side)).copy()
@@ -237,9 +225,8 @@ class SmoothStep:
         used = np.diag(np.arange(side) < count) * 1.0
         found = np.multiply.outer(np.kron(damped, used) + np.kron(lost, np.eye(side) - used), constant)
         padded = np.pad(projectors, [(0, side - count)] * 2 + [(0, 0)] * (projectors.ndim - 2))
-        return found + np.einsum("ab,ij...->aibj...", kept - damped, padded).reshape(
-            2 * side, 2 * side, *padded.shape[2:]
-        )
+        varying = np.einsum("ab,ij...->aibj...", kept - damped, padded)
+        return found + varying.reshape(2 * side, 2 * side, *padded.shape[2:])
 
     def _roots(self, cosines: Array, sines: Array, one: Array) -> Array:
         """sqrt(a_i), from the cosine and the sine of half of each angle."""

@@ -17,7 +17,7 @@ import numpy as np
 from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.bounded import waves_state
-from qlbm_tn.quantum.gates import TABLE_LIMIT, Controls, Gate, Operation, Oracle, Register, Shift
+from qlbm_tn.quantum.gates import TABLE_LIMIT, Controls, Operation, Oracle, Register, Shift
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, split_scale
 from qlbm_tn.support.memory import require_memory
@@ -166,7 +166,8 @@ class Wiring:
             elif isinstance(operation, Shift) and (adder := self._shift(operation)):
                 new = [self._controlled(adder, operation.controls)]
             else:
-                new = [self._gate(gate) for gate in operation.elementary()]
+                gates = [(self._span([(g.qubits, g.matrix[None, :, :, None])]), g) for g in operation.elementary()]
+                new = [self._controlled(span, gate.controls) for span, gate in gates]
             if done := tuple((qubit, 0) for qubit in selected if last_use.get(qubit) == index):
                 new.append(self._span(_projector(done)))
             for span in new:
@@ -193,11 +194,8 @@ class Wiring:
         return _Span(first, merge_repeats(a @ b))
 
     def _widened(self, span: _Span, first: int, stop: int) -> MPO:
-        before, after = (
-            [np.eye(size)[None, :, :, None] for size in sizes]
-            for sizes in (self.sizes[first : span.first], self.sizes[span.stop : stop])
-        )
-        return MPO([*before, *span.mpo.cores, *after], span.mpo.exponent)
+        same = [np.eye(size)[None, :, :, None] for size in self.sizes[first:stop]]
+        return MPO([*same[: span.first - first], *span.mpo.cores, *same[span.stop - first :]], span.mpo.exponent)
 
     def _in_order(self, qubits: Iterable[int]) -> list[int]:
         return sorted(qubits, key=self._site_of.__getitem__)
@@ -215,9 +213,6 @@ class Wiring:
             else:
                 cores.append(np.einsum("ab,oi->aoib", np.eye(cores[-1].shape[-1]), np.eye(self.sizes[site])))
         return _Span(min(by_site), MPO(cores, exponent))
-
-    def _gate(self, gate: Gate) -> _Span:
-        return self._controlled(self._span([(gate.qubits, gate.matrix[None, :, :, None])]), gate.controls)
 
     def _controlled(self, span: _Span, controls: Controls) -> _Span:
         if not controls:
@@ -289,9 +284,7 @@ class DilatedSites:
         middle = [(*ancilla, *grid.block)] if ancillas == 1 else [grid.block, *((qubit,) for qubit in ancilla)]
         middle += [(qubit,) for qubit in reversed(counter)]
         layout = Layout(grid.problem.shape)
-        self.wiring = Wiring(
-            [site for bit in layout.sites for site in (middle if bit is None else [(grid.axes[bit[0]][-1 - bit[1]],)])]
-        )
+        self.wiring = Wiring([site for bit in layout.sites for site in ([grid.qubits_of(bit)] if bit else middle)])
         self._centre, self._stop = layout.centre, layout.centre + len(middle)
         self._counter_qubits = counter_qubits
         self._order = (*counter, *ancilla, *range(grid.qubits))

@@ -39,9 +39,8 @@ class Selection:
         except (TypeError, ValueError, IndexError):
             valid = False
         if not valid:
-            raise refusal(
-                "window", window, f"expected one slice for each axis, with no stride, inside the shape {shape}."
-            )
+            remedy = f"expected one slice for each axis, with no stride, inside the shape {shape}."
+            raise refusal("window", window, remedy)
         blocks = result.phi.block_sides(coarsen, "coarsen")
         cells = [range(nodes.start // side, -(-nodes.stop // side)) for nodes, side in zip(ranges, blocks, strict=True)]
         return Selection(tuple(blocks), tuple(cells), read("populations", populations, bool, "true or false"))
@@ -59,9 +58,8 @@ class Selection:
         """The middle of the first block, and the spacing. Both are physical if the case was."""
         axes = [*zip(self.cells, self.blocks, result.problem.spacing, strict=True)]
         shift = 0.5 * bool(result.problem.units)
-        return [(c.start * side + (side - 1) / 2 + shift) * dx for c, side, dx in axes], [
-            side * dx for _, side, dx in axes
-        ]
+        middles = [(cells.start * side + (side - 1) / 2 + shift) * dx for cells, side, dx in axes]
+        return middles, [side * dx for _, side, dx in axes]
 
 
 def _by_time(snapshots: Sequence[Snapshot]) -> dict[float, Snapshot]:

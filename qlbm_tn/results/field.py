@@ -233,9 +233,11 @@ class Field(Placed):
         Raises:
             InputError: for any other ``block``.
         """
-        coarse = self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)])
-        coarse.periodic = self.periodic
-        return coarse
+        return self._wrapping_alike(self._coarsened([side.bit_length() - 1 for side in self.block_sides(block)]))
+
+    def _wrapping_alike(self, derived: "Field") -> "Field":
+        derived.periodic = self.periodic
+        return derived
 
     def block_sides(self, block: int | Sequence[int], key: str = "block") -> list[int]:
         """Check the size of a block.
@@ -250,10 +252,8 @@ class Field(Placed):
         Raises:
             InputError: unless each is a power of two that fits the grid.
         """
-        sides = self._per_axis(key, block)
-        if any(
-            side & (side - 1) or side > length for side, length in zip(sides, Layout(self.shape).padded, strict=True)
-        ):
+        sides, padded = self._per_axis(key, block), Layout(self.shape).padded
+        if any(side & (side - 1) or side > length for side, length in zip(sides, padded, strict=True)):
             raise refusal(key, block, f"expected powers of two, up to the shape {self.shape}.")
         return sides
 
@@ -266,10 +266,8 @@ class Field(Placed):
         Returns:
             An array in which each pixel is the average of its block.
         """
-        counts = [1 << (count.bit_length() - 1) for count in self._per_axis("pixels", pixels)]
-        return self.coarsen(
-            [max(1, n // count) for n, count in zip(Layout(self.shape).padded, counts, strict=True)]
-        ).to_numpy()
+        counts = zip(Layout(self.shape).padded, self._per_axis("pixels", pixels), strict=True)
+        return self.coarsen([max(1, length >> (count.bit_length() - 1)) for length, count in counts]).to_numpy()
 
     def _per_axis(self, key: str, value: Any) -> list[int]:
         items = list(value) if np.ndim(value) else [value] * len(self.shape)
@@ -307,9 +305,8 @@ class Field(Placed):
             length = self.shape[axis]
             if self.periodic[axis] and len(nodes) == length > 2:
                 block = max(1, padded[axis] // 256)
-                profile = abs(
-                    self.coarsen([block if k == axis else n for k, n in enumerate(padded)]).to_numpy().ravel()
-                )
+                blocks = [block if k == axis else n for k, n in enumerate(padded)]
+                profile = abs(self.coarsen(blocks).to_numpy().ravel())
                 angles = 2 * np.pi * (np.arange(len(profile)) + 0.5) * block / length
                 cut = round((np.angle(profile @ np.exp(1j * angles)) / (2 * np.pi) + 0.5) * length) % length
                 emptier = profile[cut // block] < min(0.1 * profile.max(), 0.5 * max(profile[0], profile[-1]))
@@ -382,11 +379,8 @@ class Field(Placed):
         if other.shape != self.shape:
             raise InputError(f"cannot combine fields of the shapes {self.shape} and {other.shape}.")
         if isinstance(self, MpsField) and isinstance(other, MpsField):
-            total: Field = MpsField(self.masked_state() + other.masked_state(), self.layout)
-        else:
-            total = ArrayField(self.to_numpy() + other.to_numpy())
-        total.periodic = self.periodic
-        return total
+            return self._wrapping_alike(MpsField(self.masked_state() + other.masked_state(), self.layout))
+        return self._wrapping_alike(ArrayField(self.to_numpy() + other.to_numpy()))
 
     def __sub__(self, other: "Field") -> "Field":
         return self + -other if isinstance(other, Field) else NotImplemented
@@ -394,9 +388,8 @@ class Field(Placed):
     def __mul__(self, factor: float) -> "Field":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        scaled = self._scaled(read("the factor of a field", float(factor), Finite, "a finite number"))
-        scaled.periodic = self.periodic
-        return scaled
+        finite = read("the factor of a field", float(factor), Finite, "a finite number")
+        return self._wrapping_alike(self._scaled(finite))
 
     __rmul__ = __mul__
 

@@ -98,12 +98,9 @@ def _get_last_step(file: Any, problem: Problem, flux_bounds: Array) -> LastStep 
     known = ErrorSizes(*group["sizes"][()].tolist()), ReadingErrors(*group["errors"][()].tolist())
     if "lines" in group:
         return LastStep(*known, [*map(_get_mps, _numbered(group["lines"]))])
-    from qlbm_tn.bases.choice import (
-        axis_from_description,
-    )  # this needs SciPy, whose import takes longer than opening a file
+    from qlbm_tn.bases.choice import axes_from_descriptions  # SciPy takes longer to import than a file to open
 
-    pairs = zip(problem.shape, problem.boundary, _numbered(group["bases"]), strict=True)
-    axes = [axis_from_description(length, low.law.wraps, basis[()]) for length, (low, _), basis in pairs]
+    axes = axes_from_descriptions(problem, [basis[()] for basis in _numbered(group["bases"])])
     return LastStep(*known, StepTransport(axes, group["fields"][()], [one[()] for one in _numbered(group["leaving"])]))
 
 

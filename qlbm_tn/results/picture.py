@@ -1,7 +1,6 @@
 """What a plot of a result shows, as a few small arrays."""
 
 import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -34,25 +33,16 @@ def _window(length: int, support: slice) -> range:
 
 def _scenery(problem: Problem, windows: Sequence[range], streamlines: bool) -> Scenery:
     """At the middle of each pixel. Obstacles and the flow are only shown in a plane."""
-    faces = [
-        (axis, side, problem.boundary[axis][side].rule)
-        for axis, side in closed_faces(problem)
-        if axis < 2 and (windows[axis].start == 0, windows[axis].stop == problem.shape[axis])[side]
-    ]
+    shown = [(nodes.start == 0, nodes.stop == length) for nodes, length in zip(windows, problem.shape, strict=False)]
+    faces = [(k, side, problem.boundary[k][side].rule) for k, side in closed_faces(problem) if k < 2 and shown[k][side]]
     solid = flow = None
     if len(problem.shape) == 2:
         counts = [min(len(nodes), _PIXELS) for nodes in windows]
-        nodes = np.ix_(
-            *(
-                own.start + ((np.arange(n) + 0.5) * (len(own) / n)).astype(np.int64)
-                for own, n in zip(windows, counts, strict=True)
-            )
-        )
+        middles = [(np.arange(n) + 0.5) * (len(own) / n) for own, n in zip(windows, counts, strict=True)]
+        nodes = np.ix_(*(own.start + places.astype(np.int64) for own, places in zip(windows, middles, strict=True)))
         with contextlib.suppress(InputError):  # a saved result does not hold Python functions
             if problem.obstacle:
-                solid = functools.reduce(
-                    np.logical_or, (entry.positive(nodes) for entry in problem.obstacle), np.zeros(counts, bool)
-                )
+                solid = np.any([np.broadcast_to(entry.positive(nodes), counts) for entry in problem.obstacle], axis=0)
             if streamlines and min(counts) > 1:
                 flow = np.array([source.at(nodes) for source in problem.velocity])
     return Scenery(faces, solid, flow)
@@ -60,9 +50,7 @@ def _scenery(problem: Problem, windows: Sequence[range], streamlines: bool) -> S
 
 def view(snapshot: Snapshot, streamlines: bool = False) -> View:
     phi, shape = snapshot.phi, snapshot.problem.shape
-    windows = (
-        [_window(*pair) for pair in zip(shape, phi.support(), strict=True)] if phi.norm() else [*map(range, shape)]
-    )
+    windows = [*map(_window, shape, phi.support())] if phi.norm() else [*map(range, shape)]
     blocks = [1 << ((len(nodes) - 1) // _PIXELS).bit_length() for nodes in windows]
     cuts = [slice(nodes.start // block, -(-nodes.stop // block)) for nodes, block in zip(windows, blocks, strict=True)]
     size = " x ".join(f"2^{n.bit_length() - 1}" if n > 4096 and not n & (n - 1) else str(n) for n in shape)
@@ -70,24 +58,15 @@ def view(snapshot: Snapshot, streamlines: bool = False) -> View:
         blocks[2], cuts[2], size = Layout(shape).padded[2], slice(None), f"mean along z of {size}"
     kind = "error bound" if snapshot.certified else "error estimate"
     values = (phi.coarsen(blocks) if max(blocks) > 1 else phi)[tuple(cuts)]
-    shown = [
-        range(c.start * block, min(c.stop * block, n)) for c, block, n in zip(cuts[:2], blocks, shape, strict=False)
-    ]
+    shown = [range(c.start * k, min(c.stop * k, n)) for c, k, n in zip(cuts[:2], blocks, shape, strict=False)]
     units, relative = snapshot.problem.units, snapshot.settings.relative_to != "input"
     when = f"time {snapshot.step * units.dt:.6g}" if units else f"step {snapshot.step:,}"
-    bound = (
-        f"relative {kind} {snapshot.relative_error_bound:.2g}"
-        if relative and phi.norm()
-        else f"{kind} {snapshot.population_bound:.2g}"
-    )
+    bound = f"{kind} {snapshot.population_bound:.2g}"
+    if relative and phi.norm():
+        bound = f"relative {kind} {snapshot.relative_error_bound:.2g}"
     scenery = _scenery(snapshot.problem.frozen(snapshot.step), shown, streamlines)
-    return View(
-        f"{size} nodes, {when}, {bound}",
-        values.reshape(values.shape[:2]),
-        shown,
-        snapshot.problem.spacing if units else None,
-        scenery,
-    )
+    spacing = snapshot.problem.spacing if units else None
+    return View(f"{size} nodes, {when}, {bound}", values.reshape(values.shape[:2]), shown, spacing, scenery)
 
 
 def _thinned(count: int) -> Array:
@@ -106,32 +85,19 @@ def picture(last: Snapshot, history: History, probes: Probes | None = None, stre
             panels.append(Panel(name, probes.time[rows], {"": values[rows]}, bands={"": bounds[rows]}))
     elif probes and probes.places:
         names = [", ".join(f"{c:g}" for c in place) for place in probes.places]
-        panels.append(
-            Panel(f"{PHI} at the probes", probes.time[rows], dict(zip(names, probes.phi[rows].T, strict=True)))
-        )
-        moving = {
-            name: flux * cell / dt
-            for name, flux in zip(probes.face_names, probes.fluxes[rows].T, strict=True)
-            if abs(flux).max() > 1e-9 * abs(probes.fluxes).max()
-        }
-        panels += [
-            Panel("leaves in a unit of time" if units else "leaves in a step", probes.time[rows], moving)
-        ] * bool(moving)
+        series = dict(zip(names, probes.phi[rows].T, strict=True))
+        fluxes = zip(probes.face_names, probes.fluxes[rows].T, strict=True)
+        moving = {name: flux * cell / dt for name, flux in fluxes if abs(flux).max() > 1e-9 * abs(probes.fluxes).max()}
+        panels.append(Panel(f"{PHI} at the probes", probes.time[rows], series))
+        if moving:
+            panels.append(Panel("leaves in a unit of time" if units else "leaves in a step", probes.time[rows], moving))
     elif (formed := (bonds := np.maximum.reduceat(history.bond, starts)) > 0).sum() > _FEW_BONDS:
         panels.append(Panel("bond dimension", times[formed], {"": bonds[formed]}, floor=0.0))
     else:
         label, floor = f"integral of {PHI}" if units else "mass", 0.0 if history.mass.min() >= 0 else None
         panels.append(Panel(label, times, {"": history.mass[ends] * cell}, floor=floor))
     spent = np.maximum.reduceat(history.error_bound, starts) / epsilon
-    if last.settings.relative_to == "quantities":  # their bands say what epsilon holds
-        return Picture(view(last, streamlines), panels, "time" if units else "step")
-    panels.append(
-        Panel(
-            f"bound / epsilon ({last.settings.epsilon:g})",
-            times,
-            {"": spent},
-            floor=0.0,
-            limit=1.0 if spent.max() > 0.01 else None,
-        )
-    )
+    if last.settings.relative_to != "quantities":  # whose bands say what epsilon holds
+        label, limit = f"bound / epsilon ({last.settings.epsilon:g})", 1.0 if spent.max() > 0.01 else None
+        panels.append(Panel(label, times, {"": spent}, floor=0.0, limit=limit))
     return Picture(view(last, streamlines), panels, "time" if units else "step")

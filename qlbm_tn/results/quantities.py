@@ -142,10 +142,8 @@ class LastStep(NamedTuple):
             return balance.flux(patch, self.leaving, self.sizes, self.errors)
         assert patch.face is not None
         line, along = self.leaving[closed_faces(problem).index(patch.face)], 1 - patch.face[0]
-        layout = Layout((problem.shape[along],))
-        parts = (
-            share * readout.moment(line, layout, [nodes], np.zeros(1), [0]) for nodes, share in patch.region.runs(along)
-        )
+        layout, runs = Layout((problem.shape[along],)), patch.region.runs(along)
+        parts = (share * readout.moment(line, layout, [nodes], np.zeros(1), [0]) for nodes, share in runs)
         return sum(parts), balance.best(patch, self.sizes, self.errors)[1]
 
     def profile(self, problem: Problem, face: Side, parts: int, certified: bool) -> Profile:
@@ -156,9 +154,8 @@ class LastStep(NamedTuple):
             raise refusal("parts", parts, f"this face takes up to {most:,}.")
         cuts, whole = [k * length / count for k in range(count + 1)], Region.whole(problem.shape)
         patches = [Patch.on(problem.shape, face, whole.with_edges(along, *ends)) for ends in itertools.pairwise(cuts)]
-        found = np.array([self._flux(problem, balance, patch) for patch in patches]) * (
-            math.prod(problem.spacing) / dt * problem.capacity_unit
-        )
+        unit = math.prod(problem.spacing) / dt * problem.capacity_unit
+        found = np.array([self._flux(problem, balance, patch) for patch in patches]) * unit
         middles = (np.array(cuts[1:]) - length / count / 2) * problem.spacing[along] - 0.5 * (not problem.units)
         name = "xy"[face[0]] + "-+"[face[1]]
         return Profile((Quantity(value, bound, certified) for value, bound in found.tolist()), name, middles)
@@ -249,10 +246,8 @@ class Probes:
             columns |= {f"flux_{name.replace(' ', '_')}": flux, f"flux_{name.replace(' ', '_')}_bound": bound}
         for name, (values, bounds) in self.named.items():
             columns |= {f"{name}.value": values, f"{name}.bound": bounds}
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            [map(as_cell, columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
-        )
+        text, rows = io.StringIO(), zip(*(column.tolist() for column in columns.values()), strict=True)
+        csv.writer(text, lineterminator="\n").writerows([map(as_cell, columns), *rows])
         with replacing(path) as file:
             file.write(text.getvalue().encode())
 

@@ -239,10 +239,8 @@ class Result(Snapshot):
             shrinkage -= math.log(problem.omega) / 2
         if shrinkage > 600 or count > 10**15:
             raise InputError('measure takes up to 1e15 shots, of a flagged branch above 1e-260. Use encoding "tight".')
-        known = self.quantities[name]
-        value, bound = hadamard_test(
-            known.value, weight.norm * self.reference_norm * math.exp(shrinkage), count, random
-        )
+        known, scale = self.quantities[name], weight.norm * self.reference_norm * math.exp(shrinkage)
+        value, bound = hadamard_test(known.value, scale, count, random)
         return Quantity(value, bound + known.bound, False)
 
     @property
@@ -363,10 +361,8 @@ class Result(Snapshot):
         """
         if export_format(path) == "csv":
             if not (self.readings and self.settings.keeps_series):
-                raise InputError(
-                    f'cannot export to {os.fspath(path)}: the run had no "probes" and no "quantities". Set some, and '
-                    "run it again."
-                )
+                cause = 'the run had no "probes" and no "quantities". Set some, and run it again.'
+                raise InputError(f"cannot export to {os.fspath(path)}: {cause}")
             return self.readings.to_csv(path)
         return export(self._frames, self.method, path, Selection.read(self, **selection))
 

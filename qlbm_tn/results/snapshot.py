@@ -15,7 +15,7 @@ from qlbm_tn.loading.fields import load_field
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Lattice
 from qlbm_tn.problem.settings import Settings
-from qlbm_tn.problem.sources import mesh
+from qlbm_tn.problem.sources import all_nodes
 from qlbm_tn.results.field import ArrayField, Field, MpsField, draws
 from qlbm_tn.results.quantities import Quantity
 from qlbm_tn.scheme.flow import Flow, rescale
@@ -182,9 +182,8 @@ class Snapshot(Placed):
         return self.populations
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(shape={self.problem.shape}, step={self.step}, error_bound={self.error_bound:.3g})"
-        )
+        figures = f"shape={self.problem.shape}, step={self.step}, error_bound={self.error_bound:.3g}"
+        return f"{type(self).__name__}({figures})"
 
     @property
     def error_bound(self) -> float:
@@ -228,7 +227,7 @@ class Snapshot(Placed):
         if isinstance(phi, MpsField):
             total = load_field([capacity], self.layout, 1e-13).state.to_host().dot(phi.state.to_host())
         else:
-            total = (capacity.at(mesh([0] * len(phi.shape), phi.shape)) * phi.to_numpy()).sum()
+            total = (capacity.at(all_nodes(phi.shape)) * phi.to_numpy()).sum()
         return float(total) * self.problem.capacity_unit
 
     def population(self, direction: int) -> Field:

@@ -55,9 +55,7 @@ def _case(problem: Problem) -> Tree:
         timed = {"timed": True} if name.startswith("arrays/velocity") and takes_time(given, len(problem.shape)) else {}
         return {"function": str(getattr(given, "__name__", type(given).__name__)), **timed}
 
-    case = {
-        key: stored(f"arrays/{key}", given) if key != "solver" else given for key, given in problem.to_dict().items()
-    }
+    case = {key: stored(f"arrays/{key}", one) if key != "solver" else one for key, one in problem.to_dict().items()}
     return tree | {"case": _json(case)}
 
 
@@ -79,15 +77,16 @@ def _snapshot(snapshot: Snapshot) -> Tree:
     return tree | {"state": _mps(populations.state)}
 
 
+def _numbered(items: Iterable[Any]) -> Tree:
+    return {str(index): item for index, item in enumerate(items)}
+
+
 def _last_step(last: LastStep) -> Tree:
     tree, step = {"sizes": np.array(last.sizes), "errors": np.array(last.errors)}, last.leaving
     if not isinstance(step, StepTransport):
-        return tree | {"lines": {str(face): _mps(line) for face, line in enumerate(step)}}
-    return tree | {
-        "bases": {str(axis): basis.description for axis, basis in enumerate(step.axes)},
-        "fields": step.fields,
-        "leaving": {str(face): field for face, field in enumerate(step.leaving)},
-    }
+        return tree | {"lines": _numbered(map(_mps, step))}
+    bases, leaving = _numbered(basis.description for basis in step.axes), _numbered(step.leaving)
+    return tree | {"bases": bases, "fields": step.fields, "leaving": leaving}
 
 
 def _names_of(files: Iterable[Path], folder: Path) -> Iterator[str]:
@@ -123,7 +122,7 @@ def save(path: str | os.PathLike[str], final: Any) -> None:
     if isinstance(final.populations, MpsPopulations) and final.populations.fluid:
         tree["fluid"] = _mps(final.populations.fluid)
     if readings := final.readings:
-        named = {str(index): own for index, own in enumerate(readings.named.values())}
+        named = _numbered(readings.named.values())
         tree["readings"] = {name: getattr(readings, name) for name in SERIES} | {"named": named}
         tree |= {"last_step": _last_step(readings.last_step)} if readings.last_step else {}
     write_hdf5(path, tree)

@@ -6,7 +6,7 @@ These are estimates, and no bound rests on them.
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from qlbm_tn.loading.fields import held_values
 from qlbm_tn.problem.entries import solid_array
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
-from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, mesh, probes
+from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, all_nodes, probes
 from qlbm_tn.problem.velocity import THROUGH, across_face
 from qlbm_tn.support.floats import Array, namespace
 
@@ -40,7 +40,7 @@ class _Drift(NamedTuple):
 
 def flow_doubts(problem: Problem, seconds: float) -> Iterator[str]:
     """For a run that should take about ``seconds``."""
-    speed = max(max(-span.low, span.high) for span in problem.velocity_ranges)
+    speed = max(span.speed for span in problem.velocity_ranges)
     moments = [problem] if problem.steady else [problem.frozen(problem.steps * k // 3) for k in range(3)]
     walls: list[str] = []
     fastest = 0.0
@@ -76,9 +76,7 @@ def _remedy(problem: Problem, drift: _Drift) -> str:
     if problem.projected:
         return 'Set collision = "trt", with magic = 0.25, under which a projected flow keeps it level from the start.'
     if problem.steady and math.prod(problem.shape) <= SCAN_LIMIT:
-        return (
-            "Unless that is meant, set project_velocity = true, which turns the flow aside and keeps the field level."
-        )
+        return "Unless that is meant, set project_velocity = true, which turns the flow aside to keep the field level."
     return "Unless that is meant, write the velocity as the curl of a stream function that is constant on the walls."
 
 
@@ -110,8 +108,7 @@ def _drift_at_wall(problem: Problem, speed: float) -> _Drift:
 
 
 def _measured_drift(problem: Problem, moments: list[Problem], seconds: float) -> _Drift:
-    solid = solid_array(problem.obstacle, problem.shape)
-    nodes = mesh([0] * len(problem.shape), problem.shape)
+    solid, nodes = solid_array(problem.obstacle, problem.shape), all_nodes(problem.shape)
     flows = [np.array([source.at(nodes) * ~solid for source in moment.velocity]) for moment in moments]
     gains, flow = max(((_gains(problem, flow, solid), flow) for flow in flows), key=lambda one: abs(one[0]).max())
     if float(abs(gains).max()) * _lifetime(problem) <= _NOTABLE:
@@ -119,24 +116,19 @@ def _measured_drift(problem: Problem, moments: list[Problem], seconds: float) ->
     affordable = min(max(_LEAST_SECONDS, _TIME_SHARE * seconds), _MOST_SECONDS) / stepping_seconds(problem)
     steps = min(_lifetime(problem), math.ceil(affordable * problem.steps / (1 if problem.steady else 30)))
     size = _run_level_field(problem, steps)
-    words = (
-        _as_share(size)
-        + (steps < _lifetime(problem)) * f" in the first {_as_share(steps / problem.steps)} of the run alone"
-    )
+    when = f" in the first {_as_share(steps / problem.steps)} of the run alone" * (steps < _lifetime(problem))
     beside = np.any([np.roll(solid, move, axis) for axis in range(solid.ndim) for move in (-1, 1)], axis=0)
     at_obstacle = bool(abs(gains[beside]).max(initial=0.0) > THROUGH * abs(flow).max())
-    return _Drift(size, words, _kept_by_projection(problem, gains, flow), at_obstacle)
+    return _Drift(size, _as_share(size) + when, _kept_by_projection(problem, gains, flow), at_obstacle)
 
 
 def _gains(problem: Problem, flow: Array, solid: Array) -> Array:
     """Roughly what each node of a level field gains in a step, with the first term of what tau adds to each link."""
     memory, gains = (problem.magic or (problem.tau - 0.5) ** 2) - 0.25, np.zeros(problem.shape)
     for axis, pair in enumerate(problem.boundary):
-        ends = [(axis == other,) * 2 for other in range(solid.ndim)]
-        u, closed = (
-            np.moveaxis(np.pad(part, np.array(ends, int), "wrap" if pair[0].law.wraps else "edge"), axis, 0)
-            for part in (flow[axis], solid)
-        )
+        ends = np.array([(axis == other,) * 2 for other in range(solid.ndim)], int)
+        mode: Any = "wrap" if pair[0].law.wraps else "edge"
+        u, closed = (np.moveaxis(np.pad(part, ends, mode), axis, 0) for part in (flow[axis], solid))
         closed[0] |= pair[0].rule == "wall"
         closed[-1] |= pair[1].rule == "wall"
         means = (u[:-1] + u[1:]) / 2 * ~(closed[:-1] | closed[1:])
@@ -160,9 +152,7 @@ def _run_level_field(problem: Problem, steps: int) -> float:
     links = find_links(problem.scheme, cells, held_values(problem))
     entering = (1 - links.gains) * lattice.weights[links.directions]
     terms = [*FlowTerms(problem, 0, np).terms, KernelTerm(0, entering, None, np.arange(len(entering)))]
-    start = lattice.equilibrium(
-        [source.at(mesh([0] * lattice.dimensions, problem.shape)) for source in problem.frozen(0).velocity]
-    )
+    start = lattice.equilibrium([source.at(all_nodes(problem.shape)) for source in problem.frozen(0).velocity])
     with contextlib.closing(DenseGrid(get_backend("cpu"), problem, cells, links, terms, start)) as grid:
         for _ in range(steps):
             grid.step()

@@ -68,7 +68,7 @@ class Budget:
     ) -> None:
         epsilon = settings.epsilon
         require_certifiable(epsilon, steps, rounding_per_step, settings.dtype)
-        self._strict, self.max_bond, self._against_growth = settings.strict, settings.max_bond, against_growth
+        self._strict, self.max_bond, self._remedy = settings.strict, settings.max_bond, against_growth
         self.epsilon, self.steps = epsilon, steps
         self.step = -1
         self.bound = 0.0
@@ -187,14 +187,10 @@ class Budget:
         if self._capped_at is not None and not self.hopeless:
             return f"max_bond = {self.max_bond} is too small from step {self._capped_at} on. Raise max_bond or epsilon"
         if growth > math.log(10):
-            return (
-                f"the steps may magnify an error by a factor of 10^{growth / math.log(10):.1f}. {self._against_growth}"
-            )
+            return f"the steps may magnify an error by a factor of 10^{growth / math.log(10):.1f}. {self._remedy}"
         if self._loading > self.epsilon / 4:
-            return (
-                f"loading the initial field costs {self._loading:.2e}, because it is rough or its terms cancel. "
-                "Raise epsilon or write it more simply"
-            )
+            cause = "because it is rough or its terms cancel. Raise epsilon or write it more simply"
+            return f"loading the initial field costs {self._loading:.2e}, {cause}"
         return f"rounding and the error of the operator cost {self._overhead:.2e} a step. Raise epsilon"
 
 

@@ -100,10 +100,8 @@ class Outcome(NamedTuple):
         elif result.relative_error_bound > max(_NOTABLE_ERROR, settings.epsilon) and settings.relative_to == "input":
             warn(_shrunk(result), AccuracyWarning)
         if not result.certified:
-            warn(
-                f"the result is not certified, and its bound is only an estimate: {'; '.join(result.estimates)}.",
-                AccuracyWarning,
-            )
+            reasons = "; ".join(result.estimates)
+            warn(f"the result is not certified, and its bound is only an estimate: {reasons}.", AccuracyWarning)
         return result
 
     def _explain_miss(self) -> str:
@@ -215,7 +213,8 @@ class Recorder:
                 state = state._replace(snapshot=functools.partial(self._with_quantities, state.snapshot, reading))
         self._last = state
         if fresh:
-            ledger.observer.record(*state[:3], state.bound + ledger.read_out, state.mass, state.norm, state.snapshot)
+            row = state.dropped, state.bound + ledger.read_out, state.mass, state.norm
+            ledger.observer.record(state.step, state.bond, row, state.snapshot)
 
     def _with_quantities(self, formed: Callable[[], Snapshot], reading: Reading) -> Snapshot:
         snapshot = formed()

@@ -72,9 +72,8 @@ class InputNorms:
     @staticmethod
     def of(problem: Problem, initial: float, drives: Sequence[tuple[Drive, float]]) -> "InputNorms":
         """From the 2-norms of the initial field and of the field of each drive."""
-        later = math.hypot(
-            *(math.sqrt(len(one.during)) * one.peak * size * as_value(problem, one) for one, size in drives)
-        )
+        sizes = (math.sqrt(len(one.during)) * one.peak * size * as_value(problem, one) for one, size in drives)
+        later = math.hypot(*sizes)
         reference = math.hypot(initial, later)
         if not reference and any(one.may_move_mass for one, _ in drives):  # its size was only seen at some steps
             require_no_cancellation(math.inf, reference)
@@ -95,10 +94,8 @@ class InputNorms:
 
 def require_no_cancellation(loading_error: float, reference_norm: float) -> None:
     if loading_error > reference_norm:
-        raise InputError(
-            "initial or source cancels to within rounding, or lies inside obstacles, so no error is small beside "
-            "it. Write it more simply."
-        )
+        cause = "cancels to within rounding, or lies inside obstacles, so no error is small beside it"
+        raise InputError(f"initial or source {cause}. Write it more simply.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,9 +244,7 @@ class Inputs:
         """Of the fields as they were loaded into an MPS."""
         known = self.earlier_initial_norm
         initial, error = (self.field.state.norm(), self.field.error) if known is None else (known, 0.0)
-        norms = InputNorms.of(
-            self.problem, initial, [(drive, field.state.norm()) for drive, field in self.loaded_drives]
-        )
+        norms = InputNorms.of(self.problem, initial, [(one, field.state.norm()) for one, field in self.loaded_drives])
         error += sum(drive.peak * field.error * as_value(self.problem, drive) for drive, field in self.loaded_drives)
         if (sampled := self._sampled) and error > norms.reference:
             raise InputError(

@@ -48,9 +48,8 @@ def read_at_nodes(face: float, lines: Sequence[MPS]) -> LastStep | None:
 
 def nothing_left(problem: Problem) -> LastStep | None:
     """For a plane through whose faces no mass has gone."""
-    return read_at_nodes(
-        0.0, [box(Layout((problem.shape[1 - axis],)), [range(0)]) for axis, _ in closed_faces(problem)]
-    )
+    layouts = (Layout((problem.shape[1 - axis],)) for axis, _ in closed_faces(problem))
+    return read_at_nodes(0.0, [box(layout, [range(0)]) for layout in layouts])
 
 
 def read_field(inputs: Inputs, phi: MpsField, error: float) -> tuple[list[float], list[float]]:
@@ -110,9 +109,8 @@ class Readings:
         if (earlier := result.readings) and asked[0] == asked[1]:
             self._last_step, named = earlier.last_step, [own.T for own in earlier.named.values()]
             self._steps.extend(earlier.step.tolist())
-            self._rows.extend(
-                np.column_stack([earlier.phi, earlier.error_bound, earlier.fluxes, earlier.flux_bounds, *named]).ravel()
-            )
+            columns = [earlier.phi, earlier.error_bound, earlier.fluxes, earlier.flux_bounds, *named]
+            self._rows.extend(np.column_stack(columns).ravel())
 
     def series(self) -> Probes | None:
         if not self._steps:
@@ -121,9 +119,8 @@ class Readings:
         faces = self._faces.stop - self._faces.start
         phi, bound, fluxes, flux_bounds, rest = np.split(rows, np.cumsum([len(places), 1, faces, faces]), axis=1)
         named = {name: rest[:, 2 * k : 2 * k + 2].T for k, name in enumerate(self._targets.columns)}
-        return Probes(
-            self._problem, places, np.array(self._steps), phi, bound[:, 0], fluxes, flux_bounds, self._last_step, named
-        )
+        series = np.array(self._steps), phi, bound[:, 0], fluxes, flux_bounds
+        return Probes(self._problem, places, *series, self._last_step, named)
 
 
 class Ledger:

@@ -18,6 +18,7 @@ from qlbm_tn.support.display import current_activity
 from qlbm_tn.support.values import refusal
 
 SnapshotT = TypeVar("SnapshotT")
+Row = tuple[float, float, float, float]
 # A set-up that is quicker than this is not mentioned.
 _QUIET_SECONDS = 2.0
 
@@ -73,17 +74,8 @@ class Observer(Generic[SnapshotT]):
         """Whether the callback might ask for a snapshot. One that never does can say so."""
         return self._callback is not None and getattr(self._callback, "takes_snapshots", True)
 
-    def record(
-        self,
-        step: int,
-        bond: int,
-        dropped: float,
-        bound: float,
-        mass: float,
-        norm: float,
-        snapshot: Callable[[], SnapshotT],
-    ) -> None:
-        row = (dropped, bound, mass, norm)
+    def record(self, step: int, bond: int, row: Row, snapshot: Callable[[], SnapshotT]) -> None:
+        """``row`` holds the dropped norm, the bound, the mass and the norm."""
         self._counts.extend((step, bond))
         self._amounts.extend(row)
         if step in self._wanted:
@@ -158,9 +150,8 @@ class ProgressBar:
         """In a log file each line stays, so there it only names each activity once."""
         shown = ""
         while not self._under_way.wait(0.5):
-            if (seconds := time.monotonic() - self._began) > _QUIET_SECONDS and (
-                self._live or shown != current_activity()
-            ):
+            seconds = time.monotonic() - self._began
+            if seconds > _QUIET_SECONDS and (self._live or shown != current_activity()):
                 shown = current_activity()
                 self._stream.write(f"\r{f'{shown}: {seconds:.0f} s':60}" if self._live else f"{shown}\n")
                 self._stream.flush()
@@ -178,11 +169,8 @@ class ProgressBar:
             self._stop_ticking()
             options = {"unit": "step", "miniters": 1, "mininterval": 0.1 if self._live else 30.0, "file": self._stream}
             self._in_percent = progress.fraction is not None or progress.done is not None
-            options |= (
-                {"bar_format": "{l_bar}{bar}| {elapsed}<{remaining}{postfix}", "smoothing": 0.1}
-                if self._in_percent
-                else {}
-            )
+            if self._in_percent:
+                options |= {"bar_format": "{l_bar}{bar}| {elapsed}<{remaining}{postfix}", "smoothing": 0.1}
             total, initial = (100, 0) if self._in_percent else (progress.steps, progress.step)
             self._bar = tqdm(total=total, initial=initial, dynamic_ncols=self._live, **options)
         part = progress.done or progress.fraction or progress.step / (progress.steps or 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from qlbm_tn.loading.geometry import held_field, solid_pieces
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula, Source
-from qlbm_tn.scheme.flow import Balancing, Flow, balancing, cheapest, largest_ratio
+from qlbm_tn.scheme.flow import Balancing, Flow, as_component, balancing, cheapest, largest_ratio
 from qlbm_tn.scheme.streaming import streaming, transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
 from qlbm_tn.tensor import indicator
-from qlbm_tn.tensor.chain import MPS, unscaled
+from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import (
     Approximation,
     add,
@@ -62,18 +63,13 @@ def flow_modes(problem: Problem) -> list[Mode] | None:
     found, times = [], np.arange(problem.steps + 1)
     for time, parts in groups.items():
         velocity = [
-            source
-            if time is ONE and source.shape == shape
-            else Formula(source.key, shape, None, total(trees or [as_node(0)]))
-            for source, trees in zip(problem.velocity, parts, strict=True)
+            own if time is ONE and own.shape == shape else Formula(own.key, shape, None, total(trees or [as_node(0)]))
+            for own, trees in zip(problem.velocity, parts, strict=True)
         ]
         factors, errors = evaluate(time, [times] * (count + 1), relative=1e-12, most_balls=2**14)
         found.append(Mode(velocity, np.broadcast_to(factors, times.shape), float(errors.max())))
-    peaks = [float(np.abs(mode.factors).max()) for mode in found]
-    usable = all(
-        peak < 1e100 and mode.error <= 1e-11 * peak + NEGLIGIBLE for mode, peak in zip(found, peaks, strict=True)
-    )
-    return found if usable else None
+    peaks = ((float(np.abs(mode.factors).max()), mode.error) for mode in found)
+    return found if all(peak < 1e100 and error <= 1e-11 * peak + NEGLIGIBLE for peak, error in peaks) else None
 
 
 class StepFactors(NamedTuple):
@@ -95,7 +91,7 @@ class Dynamics:
 
     @functools.cached_property
     def _streaming(self) -> list[Multiplier]:
-        return multipliers([simplify(operator) for operator in self._moves])
+        return multipliers([simplify(move) for move in self._moves])
 
     @functools.cached_property
     def _first_balancing(self) -> Balancing | None:
@@ -110,9 +106,8 @@ class Dynamics:
             return collision._replace(factors=[*collision.factors, *self._streaming])
         collision_norm = 1 + 2 * float(np.linalg.norm(flow.high / flow.weights))
         factors = [*collision.factors, Multiplier(simplify(scaling.operator)), *self._streaming]
-        return StepFactors(
-            factors, collision.defect + collision_norm * scaling.error, collision.sampled + scaling.sampled
-        )
+        defect = collision.defect + collision_norm * scaling.error
+        return StepFactors(factors, defect, collision.sampled + scaling.sampled)
 
     @property
     def transport_varies(self) -> bool:
@@ -159,13 +154,9 @@ class Dynamics:
             drift = constant(layout.sizes(), layout.centre, np.zeros(lattice.size))
             for source, slopes in zip(mode.velocity, peak * lattice.slopes.T, strict=True):
                 field = load_coefficient(source, self._tolerance / (peak * len(modes)))
-                component = unscaled(field.state.to_host(), layout.centre)
-                if peak * field.size.largest >= lattice.speed_limit:
-                    component = indicator.without_padding(component, layout)
-                drift = drift + component.map_site(layout.centre, slopes[:, None])
-                error += np.abs(slopes) * (
-                    field.error.largest + (4 * UNIT_ROUNDOFF + mode.error / peak) * field.size.largest
-                )
+                drift = drift + as_component(field, peak, lattice).map_site(layout.centre, slopes[:, None])
+                doubt = field.error.largest + (4 * UNIT_ROUNDOFF + mode.error / peak) * field.size.largest
+                error += np.abs(slopes) * doubt
                 sampled.update([source.key] * (not field.proved))
             parts.append(dataclasses.replace(self.flow, equilibrium=merge_repeats(drift)).relaxing(problem))
         size = len(parts) * lattice.size
@@ -199,11 +190,9 @@ def load_drive(
         try:
             gained = indicator.masked(streaming(problem.scheme, faces=False) @ amounts, fluid, layout)
         except InputError:  # the product would not fit in memory
-            raise NotApplicableError(
-                "march",
-                "the curved edge of an obstacle with a value is too long for an MPS on this grid",
-                'Use a coarser grid or boxes, or method "dense" with enough max_memory.',
-            ) from None
+            reason = "the curved edge of an obstacle with a value is too long for an MPS on this grid"
+            remedy = 'Use a coarser grid or boxes, or method "dense" with enough max_memory.'
+            raise NotApplicableError("march", reason, remedy) from None
         return LoadedDrive(drive, LoadedField(*compress(gained, 0.0, term_norm(gained)), ()))
     if drive.place != "source" and isinstance(level := drive.entries[0], Formula) and level.tree.op == "number":
         state = constant(layout.sizes(), layout.centre, np.array([level.tree.value]))
@@ -250,21 +239,16 @@ class Injections:
             scales = 1 / self._flow.weights
             return [Approximation(state.map_site(layout.centre, np.diag(scales)), error * float(scales.max()))]
         if drive.place == "source":
-            spread = Approximation(
-                state.map_site(layout.centre, amounts[:, None]), error * float(np.linalg.norm(amounts))
-            )
-            return [self._dynamics.transported(spread, self._tolerance, time)]
+            spread = state.map_site(layout.centre, amounts[:, None]), error * float(np.linalg.norm(amounts))
+            return [self._dynamics.transported(Approximation(*spread), self._tolerance, time)]
         values, parts = widened(state.to_host(), Layout(drive.shape), layout), []
         for direction, nodes, _, shares, _ in self._problem.scheme.crossings():
             if (share := shares.get(drive.place)) and all(nodes):
                 part = indicator.masked(values, indicator.box(layout, nodes), layout)
                 part = part if self._fluid is None else indicator.masked(part, self._fluid, layout)
                 column = np.diag(amounts)[:, direction, None]
-                parts.append(
-                    Approximation(
-                        part.map_site(layout.centre, column) * share, error * abs(share) * float(column.sum())
-                    )
-                )
+                entering = part.map_site(layout.centre, column) * share
+                parts.append(Approximation(entering, error * abs(share) * float(column.sum())))
         return parts
 
     def _of_one(self, loaded: LoadedDrive, first: int) -> Iterator[Added]:
@@ -277,11 +261,8 @@ class Injections:
                 loaded = load_drive(self._problem, drive, self._fluid, self._accuracy, time)
             if adder is None or self._rebuilt(drive):
                 adder = Adder(*add(self._parts(loaded, time), 0.0))
-            yield Added(
-                [adder.scaled(factor, doubt)],
-                [(factor, loaded.field)] * (drive.place == "source"),
-                loaded.field.estimated,
-            )
+            sources = [(factor, loaded.field)] * (drive.place == "source")
+            yield Added([adder.scaled(factor, doubt)], sources, loaded.field.estimated)
 
     def steps(self, first: int) -> Iterator[Added]:
         """From the step that starts at ``first``, without end."""
@@ -290,11 +271,4 @@ class Injections:
         if not self._others:
             return constant
         each = zip(constant, *(self._of_one(one, first) for one in self._others), strict=False)
-        return (
-            Added(
-                [a for part in parts for a in part.adders],
-                [s for part in parts for s in part.sources],
-                tuple(k for part in parts for k in part.sampled),
-            )
-            for parts in each
-        )
+        return (Added(*(functools.reduce(operator.add, own) for own in zip(*parts, strict=True))) for parts in each)

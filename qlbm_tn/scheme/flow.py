@@ -14,6 +14,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Backend
 from qlbm_tn.expression.tree import Node, total
+from qlbm_tn.loading.bounded import BoundedField
 from qlbm_tn.loading.fields import load_coefficient
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Lattice, VaryingDiffusivity, omegas
@@ -43,14 +44,16 @@ class Rates(NamedTuple):
 def load_rates(diffusivity: VaryingDiffusivity, lattice: Lattice, tolerance: float) -> Rates:
     layout, same = Layout(diffusivity.field.shape), np.eye(lattice.size)
     fields = [load_coefficient(source, tolerance) for source in diffusivity.mixing]
-    parts = [
-        indicator.as_diagonal(
-            indicator.without_padding(unscaled(field.state.to_host(), layout.centre), layout), layout, matrix
-        )
-        for field, matrix in zip(fields, (same, same[lattice.opposite]), strict=False)
-    ]
+    states = [without_padding(unscaled(field.state.to_host(), layout.centre), layout) for field in fields]
+    parts = [*map(indicator.as_diagonal, states, [layout] * 2, (same, same[lattice.opposite]))]
     error = sum(field.error.largest + 8 * UNIT_ROUNDOFF for field in fields)
     return Rates(merge_repeats(sum(parts[1:], parts[0])), error, all(field.proved for field in fields))
+
+
+def as_component(field: BoundedField, peak: float, lattice: Lattice) -> MPS:
+    """Of a velocity that is ``peak`` times this field. It is cleared from the padding if it may be too fast there."""
+    state = unscaled(field.state.to_host(), field.layout.centre)
+    return without_padding(state, field.layout) if peak * field.size.largest >= lattice.speed_limit else state
 
 
 def coefficient_ranges(problem: Problem) -> tuple[Array, Array]:
@@ -103,10 +106,7 @@ class Flow:
             if steady[axis] is not None:
                 continue
             field = load_coefficient(source, tolerance)
-            component = unscaled(field.state.to_host(), layout.centre)
-            if field.size.largest >= lattice.speed_limit:  # it may be that large on the padding
-                component = without_padding(component, layout)
-            equilibrium = equilibrium + component.map_site(layout.centre, lattice.slopes[:, axis, None])
+            equilibrium += as_component(field, 1.0, lattice).map_site(layout.centre, lattice.slopes[:, axis, None])
             error += np.abs(lattice.slopes[:, axis]) * field.error.largest
             if not (field.proved and span.proved):
                 estimated.append(source.key)
@@ -226,10 +226,8 @@ def rescale(state: MPS, flow: Flow, power: float, tolerance: float, backend: Bac
     table *= weights[:, None]
     error = norm * float(np.max(weights * ([one.error for one in series] + flow.error * low ** (power - 1) / 2)))
 
-    centred = simplify(
-        flow.equilibrium + constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
-    )
-    centred = without_padding(centred, flow.layout)
+    middles = constant(flow.equilibrium.sizes, centre, -np.array([one.middle for one in series]))
+    centred = without_padding(simplify(flow.equilibrium + middles), flow.layout)
     variable = Multiplier(MPO.diagonal(centred.map_site(centre, np.diag([1 / s.half for s in series]))))
 
     def term(k: int) -> tuple[MPS, float]:
@@ -260,9 +258,7 @@ def ratio_less_one(problem: Problem, direction: int, fixed: dict[int, int]) -> t
     The source has the length 1 on those axes. It comes with the error that it inherits from the velocity.
     """
     lattice = problem.lattice
-    used = [
-        (int(move), part) for move, part in zip(lattice.directions[direction], problem.velocity, strict=True) if move
-    ]
+    used = [(int(e), part) for e, part in zip(lattice.directions[direction], problem.velocity, strict=True) if e]
     lengths = max((part.shape for _, part in used), key=len)
     shape, key = tuple(1 if axis in fixed else length for axis, length in enumerate(lengths)), used[0][1].key
     inverse_speed = round(1 / lattice.sound_speed_squared)
@@ -282,7 +278,7 @@ def ratio_less_one(problem: Problem, direction: int, fixed: dict[int, int]) -> t
         return np.asarray(2 * drift / (1 - drift))
 
     room = float(coefficient_ranges(problem)[0][lattice.opposite[direction]] / lattice.weights[direction])
-    speed = sum(max(-span.low, span.high) for span in problem.velocity_ranges)
+    speed = sum(span.speed for span in problem.velocity_ranges)
     inherited = 8 * UNIT_ROUNDOFF * speed + sum(part.error for _, part in used)
     return Function(key, shape, values), 2 * inverse_speed * inherited / room**2
 

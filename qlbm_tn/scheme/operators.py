@@ -216,9 +216,8 @@ class Operators:
         ]
         blocks = [block for kind in kinds for block in kind]
         gather = np.vstack([np.eye(count, 2 * count), np.repeat([0.0, 1.0], count)])
-        moves = local(self.layout, gather) @ streaming(
-            self._problem.scheme, np.tile(self._problem.lattice.directions, (2, 1))
-        )
+        twice = np.tile(self._problem.lattice.directions, (2, 1))
+        moves = local(self.layout, gather) @ streaming(self._problem.scheme, twice)
         error = float(np.dot([1, math.sqrt(count), math.sqrt(count), count], [*map(_largest_error, kinds)]))
         mpo = merge_repeats(moves) @ self._diagonals(blocks, 2 * count)
         return Operator(mpo, self.layout, error, all(block[3].proved for block in blocks))

@@ -6,7 +6,7 @@ A node pulls f_j from x - e_j. Where that lies beyond a face, the face's rule sa
 import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,9 +78,7 @@ def streaming(scheme: Scheme, directions: Sequence[Array] | Array | None = None,
     """
     layout, moves = Layout(scheme.shape), scheme.lattice.directions if directions is None else directions
     # An entry of the centre: its row, its column, its value, and for each axis a move or the nodes that it keeps.
-    entries: list[tuple[int, int, float, Sequence[int | range]]] = [
-        (block, block, 1.0, [*map(int, move)]) for block, move in enumerate(moves)
-    ]
+    entries: list[tuple[int, int, float, Sequence[Any]]] = [(k, k, 1.0, [*map(int, e)]) for k, e in enumerate(moves)]
     for direction, nodes, reflected, *_ in scheme.crossings() if faces else ():
         kept = [0 if len(part) == length else part for part, length in zip(nodes, scheme.shape, strict=True)]
         entries.append((direction, scheme.lattice.opposite[direction], reflected, kept))
@@ -118,8 +116,7 @@ def transport(scheme: Scheme, solids: Sequence[tuple[MPS, bool]] = ()) -> Transp
         masks.append(local(layout, np.eye(count)) + indicator.as_diagonal(solid, layout, -np.eye(count)))
         sorting.append(local(layout, before) + indicator.as_diagonal(solid, layout, change))
     back = streaming(scheme, faces=False)
-    back = back.with_core(
-        layout.centre, np.einsum("aoib,ij->aojb", back.cores[layout.centre], np.eye(count, 2 * count, count))
-    )
+    second_set = np.einsum("aoib,ij->aojb", back.cores[layout.centre], np.eye(count, 2 * count, count))
+    back = back.with_core(layout.centre, second_set)
     factors = [*masks, moves, *sorting, local(layout, kept.T) + back]
     return Transport([simplify(factor) for factor in factors], gain * (math.sqrt(2) if len(solids) == 1 else 2))

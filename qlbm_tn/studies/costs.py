@@ -183,20 +183,16 @@ class _Study:
         settings = problem.solver.updated({"epsilon": epsilon})
         self._problem, self._grid, self._epsilon = problem, Grid(problem, "resources"), settings.epsilon
         self._weight = None if quantity is None else weight_of(problem, settings, quantity, "quantity")
-        plain = dataclasses.replace(
-            settings, method="auto", encoding="tight", amplification="none", dtype="float64", grid_check=False
-        )
-        plain = dataclasses.replace(plain, snapshots=(), probes=(), strict=True)
+        plain = dataclasses.replace(settings, method="auto", encoding="tight", amplification="none", dtype="float64")
+        plain = dataclasses.replace(plain, snapshots=(), probes=(), strict=True, grid_check=False)
         self._inputs = Inputs(problem, dataclasses.replace(plain, epsilon=1e-4, relative_to="input", quantities={}))
         self._growth, self._notes = self._inputs.growth, list[str]()
         self._run: Result | None = None
         if quantity is not None:
             if simulate is False:
                 raise InputError("the cost of reading a quantity depends on its value, so simulate cannot be False.")
-            plain = dataclasses.replace(
-                plain, relative_to="quantities", quantities={quantity: plain.quantities[quantity]}
-            )
-            self._run = plan(problem, **dataclasses.asdict(plain)).run()
+            asked: dict[str, Any] = {"relative_to": "quantities", "quantities": {quantity: plain.quantities[quantity]}}
+            self._run = plan(problem, **dataclasses.asdict(plain) | asked).run()
         self._quantity = self._run and self._run.quantities[quantity or ""]
         if self._quantity and not self._quantity.value:
             raise InputError(f'the quantity "{quantity}" is zero, so it cannot be read to a relative error.')
@@ -219,10 +215,10 @@ class _Study:
         found = {"tight": self._marching("tight", tight)}
         linear = {"linear tight": self._linear("tight", tight, growth.log_step_norm)}
         encodings: dict[str, dict[str, float]] = {}
-        with self._noting(""):
+        with self._noting():
             gates = SmoothStep(self._grid, self._allowed).gates
             found["smooth"] = self._marching("smooth", BlockEncoding(gates, self._grid.qubits, 1))
-        with self._noting(""):
+        with self._noting():
             built, stated = paper_circuits.paper_encodings(self._grid), paper_circuits.stated(problem)
             for name, one in built.items():
                 encodings[name] = {"alpha": one.alpha, "ancillas": one.ancillas}
@@ -244,7 +240,7 @@ class _Study:
         return Resources(columns, encodings, tuple(dict.fromkeys(notes)), *ran)
 
     @contextlib.contextmanager
-    def _noting(self, preface: str) -> Iterator[None]:
+    def _noting(self, preface: str = "") -> Iterator[None]:
         try:
             yield
         except InputError as error:

@@ -73,10 +73,8 @@ def checks(device: str) -> Iterator[Check]:
     xp, hill = backend.xp, {"kind": "gaussian", "center": [9, 5], "sigma": 3}
     plain = Problem([32, 16], 0.8, 5, _VORTEX, hill)
     ball = {"kind": "sphere", "center": [20, 6], "radius": 2}
-    faces = {"x": [{"value": 1}, "outflow"], "y": "wall"}
-    walled = plain.replace(
-        shape=[30, 13], velocity=[0.1, 0], boundary=faces, obstacle=ball, source=hill, project_velocity=True
-    )
+    turned = {"boundary": {"x": [{"value": 1}, "outflow"], "y": "wall"}, "project_velocity": True}
+    walled = plain.replace(shape=[30, 13], velocity=[0.1, 0], obstacle=ball, source=hill, **turned)
 
     def gap(problem: Problem, method: str, epsilon: float = 1e-8, dtype: str = "float64") -> float:
         ours, theirs = simulate(problem, epsilon, method, device, dtype=dtype), simulate(problem, 1e-9, "march", "cpu")

@@ -1,5 +1,6 @@
 """Comparisons with the analytic hill: as the grid is refined, and in the twelve settings of the paper's figures."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Iterator
@@ -157,11 +158,8 @@ def settings(dimensions: int) -> list[Problem]:
     """The six Gauss hills of the paper's figure in one dimension, or in two."""
     length, sigma, durations = {1: (128, 15, (20, 40)), 2: (64, 5, (10, 30))}[dimensions]
     hill = {"kind": "gaussian", "center": [length / 2] * dimensions, "sigma": sigma, "amplitude": 0.3}
-    return [
-        Problem([length] * dimensions, tau, steps, [0.2] * dimensions, hill)
-        for tau in (0.8, 1.0, 1.3)
-        for steps in durations
-    ]
+    runs = itertools.product((0.8, 1.0, 1.3), durations)
+    return [Problem([length] * dimensions, tau, steps, [0.2] * dimensions, hill) for tau, steps in runs]
 
 
 def compare(problem: Problem, epsilon: float = 1e-10) -> Comparison:

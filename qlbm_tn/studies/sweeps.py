@@ -67,12 +67,8 @@ def _run_one(case: Mapping[str, Any], folder: Path) -> Row:
         return _failure(error)
     summary = result.summary() | {"status": status, "largest_bond": result.max_bond}
     found = {name + part: own[part[1:]] for name, own in result.summary()["quantities"].items() for part in PARTS}
-    return {name: summary[name] for name in OUTCOMES} | {
-        **found,
-        "method_used": result.method,
-        "device_used": result.device,
-        "message": message,
-    }
+    ran = {"method_used": result.method, "device_used": result.device, "message": message}
+    return {name: summary[name] for name in OUTCOMES} | found | ran
 
 
 def _failure(error: BaseException) -> Row:
@@ -120,10 +116,9 @@ def on_cluster(cases: Mapping[str, Any], folder: Path, cluster: Any) -> Iterator
     distributed = require_extra("distributed", "dask", "a sweep on a cluster")
     with contextlib.ExitStack() as stack:
         try:
-            given = isinstance(cluster, distributed.Client)
-            client = (
-                cluster if given else stack.enter_context(distributed.Client(cluster, timeout=10, set_as_default=False))
-            )
+            client = cluster
+            if not isinstance(cluster, distributed.Client):
+                client = stack.enter_context(distributed.Client(cluster, timeout=10, set_as_default=False))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"cluster = {cluster!r} cannot be reached: {error}") from None
         futures = {client.submit(_run_one, case, folder, pure=False): name for name, case in cases.items()}
@@ -179,14 +174,12 @@ def _varied(case: Mapping[str, Any], choice: Mapping[str, Any]) -> dict[str, Any
         table: Any = varied
         try:
             for part in path:
-                table = (
-                    table[int(part)] if isinstance(table, list) else table.setdefault(spelling(part, table) or part, {})
-                )
+                listed = isinstance(table, list)
+                table = table[int(part)] if listed else table.setdefault(spelling(part, table) or part, {})
             table[int(last) if isinstance(table, list) else spelling(last, table) or last] = value
         except (LookupError, ValueError, TypeError, AttributeError):
-            raise InputError(
-                f'the key "{key}" leads to nothing in the case. Write it as in "initial.0.sigma".'
-            ) from None
+            remedy = 'Write it as in "initial.0.sigma".'
+            raise InputError(f'the key "{key}" leads to nothing in the case. {remedy}') from None
     return varied
 
 
@@ -278,13 +271,9 @@ def sweep(
         require_not_input(out, files)
 
     def outcomes(pending: Iterable[str]) -> Iterator[tuple[str, Row]]:
-        runs = dict(zip(names, cases, strict=True))
-        runs = {name: runs[name] for name in pending}
-        return (
-            on_processes(runs, folder.resolve(), count)
-            if cluster is None
-            else on_cluster(runs, folder.resolve(), cluster)
-        )
+        every, place = dict(zip(names, cases, strict=True)), folder.resolve()
+        runs = {name: every[name] for name in pending}
+        return on_processes(runs, place, count) if cluster is None else on_cluster(runs, place, cluster)
 
     with contextlib.nullcontext() if out is None else reserved(Path(out)):
         header = [*choices[0], *_COLUMNS, *_quantity_columns(cases, choices[0])]

@@ -17,16 +17,7 @@ from qlbm_tn.support.values import spelling
 from qlbm_tn.writers.atomic import replacing
 
 _STATUSES = ("ok", "over budget", "failed")
-OUTCOMES = (
-    "status",
-    "seconds",
-    "largest_bond",
-    "error_bound",
-    "certified",
-    "log10_success_probability",
-    "mass",
-    "norm",
-)
+OUTCOMES = "status", "seconds", "largest_bond", "error_bound", "certified", "log10_success_probability", "mass", "norm"
 _NUMBERS = [name for name in OUTCOMES if name not in ("status", "certified")]
 # The ends of the names of a quantity's columns.
 PARTS = ".value", ".bound", ".grid_error"

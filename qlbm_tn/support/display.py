@@ -28,9 +28,8 @@ def as_html(title: str, rows: Rows, figure: Any = None) -> str:
     if figure is not None:
         figure.savefig(data := io.BytesIO(), format="png", dpi=80)
         picture = f'<img alt="The field" src="data:image/png;base64,{base64.b64encode(data.getvalue()).decode()}">'
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title)}</b><table>{lines}</table>{picture}</div>'
-    )
+    body = f"<b>{html.escape(title)}</b><table>{lines}</table>{picture}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 @contextlib.contextmanager

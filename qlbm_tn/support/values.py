@@ -63,6 +63,11 @@ def read(key: str, value: object, kind: Any, expected: str) -> Any:
         raise refusal(key, value, f"expected {expected}.") from None
 
 
+def read_flag(table: Mapping[str, Any], key: str) -> bool:
+    """One that is left out is false."""
+    return table.get(key) is not None and read(key, table[key], bool, "true or false")
+
+
 def read_count(key: str, value: object, least: int) -> int:
     """A whole number, which may also be written 1e6 or "2^20"."""
     number = _unquoted(plain(value))

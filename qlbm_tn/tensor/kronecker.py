@@ -98,14 +98,11 @@ def halves(array: Array, axis: int) -> tuple[Array, Array]:
 
 def image_norm(triangle: Array, array: Array, axis: int) -> float:
     """The norm of ``along`` for an upper triangular matrix, whose zeros are skipped a third at a time."""
-    cuts = (
-        [len(triangle) * part // 3 for part in range(4)]
-        if array.size * len(triangle) > _SHARED_FROM
-        else [0, len(triangle)]
-    )
+    parts = 3 if array.size * len(triangle) > _SHARED_FROM else 1
+    cuts = [len(triangle) * part // parts for part in range(parts + 1)]
     rows = array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
-    parts = (along(triangle[start:stop, start:], rows[:, start:], 1) for start, stop in itertools.pairwise(cuts))
-    return math.hypot(*map(frobenius, parts))
+    images = (along(triangle[start:stop, start:], rows[:, start:], 1) for start, stop in itertools.pairwise(cuts))
+    return math.hypot(*map(frobenius, images))
 
 
 def gmres(

@@ -48,10 +48,9 @@ def _states(ledger: Ledger) -> States:
     with blas.one_thread():
         reader, walled = march.Reader(ledger), ledger.readings.only_walls  # nothing crosses a wall, exactly
         for stage, snapshot in _snapshots(ledger, stages):
+            reading = None if walled else reader.read(snapshot.step, snapshot.state.to_host, snapshot.population_bound)
             yield Reached.of(snapshot, stage.bond, stage.dropped)._replace(
-                reading=None
-                if walled
-                else reader.read(snapshot.step, snapshot.state.to_host, snapshot.population_bound),
+                reading=reading,
                 rescue=functools.partial(_on_host, ledger, snapshot),
                 log10_probability=functools.partial(_log10_probability, ledger, stage),
             )

@@ -62,9 +62,8 @@ def amplify_amplitude(result: Result, rounds: int | None = None, *, simulate: bo
         raise refusal("result", result, "expected the Result of a run.")
     log10 = result.log10_success_probability
     if log10 < -600 or not result.reference_norm:
-        raise InputError(
-            "the flagged branch is zero, or below 1e-300. qlbm_tn.resources gives the rounds as a logarithm."
-        )
+        remedy = "qlbm_tn.resources gives the rounds as a logarithm."
+        raise InputError(f"the flagged branch is zero, or below 1e-300. {remedy}")
     count = math.floor(10 ** log10_best_rounds(log10)) if rounds is None else read_count("rounds", rounds, 0)
     whole = isinstance(result, DilatedResult) and "dilated" in result.tensors and result.steps == result.problem.steps
     if simulate is None:

@@ -72,17 +72,14 @@ def initial_blocks(inputs: Inputs) -> Approximation:
     """g(0), or psi(0) under the paper's encoding."""
     problem, centre, paper = inputs.problem, inputs.layout.centre, inputs.settings.encoding == "paper"
     tolerance = inputs.settings.epsilon / 50 * math.exp(-min(inputs.growth.log_rho * problem.steps, 60.0))
-    g, error = rescale(
-        inputs.start.state, inputs.flow, -0.5, tolerance if paper else inputs.epsilon_at_start / 50, inputs.backend
-    )
+    tolerance = tolerance if paper else inputs.epsilon_at_start / 50
+    g, error = rescale(inputs.start.state, inputs.flow, -0.5, tolerance, inputs.backend)
     if not paper:
         return Approximation(g, error + inputs.start.error)
     count, omega = problem.lattice.size, problem.omega
     phi = inputs.field.state * (math.sqrt(1 - omega) / (inputs.reference_norm or 1.0))
-    psi = g.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count)) + phi.map_site(
-        centre, np.eye(count + 1)[:, -1:]
-    )
-    compressed = compress(psi, 0.0)
+    populations = g.map_site(centre, math.sqrt(omega) * np.eye(count + 1, count))
+    compressed = compress(populations + phi.map_site(centre, np.eye(count + 1)[:, -1:]), 0.0)
     return Approximation(compressed.state, compressed.error + error + inputs.start.error)
 
 
@@ -164,9 +161,8 @@ def rescaled_branch(ledger: Ledger) -> Iterator[Stage]:
         capped = bool(settings.max_bond) and dropped > tolerance + rounding
         state = DeviceState.load(inputs.backend, state.to_mps() * step.alpha)
         dropped *= step.alpha
-        budget.charge(
-            dropped, step.alpha * (rounding + inherited) + state.norm * typical_rounding(len(factors)), capped
-        )
+        overhead = step.alpha * (rounding + inherited) + state.norm * typical_rounding(len(factors))
+        budget.charge(dropped, overhead, capped)
         yield stage()
 
 
@@ -198,12 +194,8 @@ def _route(inputs: Inputs, amplifier: Amplifier) -> str:
 
 def seconds(inputs: Inputs) -> float | None:
     amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
-    products = amplifier.degree * inputs.problem.steps
-    return (
-        TIMINGS.recurrence_site * products * len(inputs.layout.sites)
-        if _route(inputs, amplifier) == "recurrence"
-        else None
-    )
+    sites = amplifier.degree * inputs.problem.steps * len(inputs.layout.sites)
+    return TIMINGS.recurrence_site * sites if _route(inputs, amplifier) == "recurrence" else None
 
 
 def stages(ledger: Ledger) -> Iterator[Stage]:
@@ -255,9 +247,8 @@ def _by_recurrence(ledger: Ledger, amplifier: Amplifier, state: MPS, budget: Bud
 def _by_singular_values(ledger: Ledger, amplifier: Amplifier, start: MPS, budget: Budget) -> Iterator[Stage]:
     inputs = ledger.inputs
     layout, blocks = inputs.layout, inputs.problem.lattice.size + 1
-    apply, defect = (
-        _mode_by_mode(inputs.problem, amplifier) if inputs.problem.uniform_velocity else _dense(ledger, amplifier)
-    )
+    uniform = inputs.problem.uniform_velocity
+    apply, defect = _mode_by_mode(inputs.problem, amplifier) if uniform else _dense(ledger, amplifier)
     psi = np.empty(blocks * math.prod(layout.shape))
     psi[layout.site_order(blocks)] = start.to_numpy()
     psi = psi.reshape(blocks, *layout.shape)

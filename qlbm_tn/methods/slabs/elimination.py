@@ -149,10 +149,8 @@ class Elimination:
             if face.excess and not patch:
                 entering = xp.asarray(np.outer(np.r_[end, -face.outward * end], end))
                 driving[:, size:] -= model.keep * face.reflected * face.outward * entering
-        forcing, lags = (
-            xp.stack([driving + driven] * len(shifts)).astype(shifts.dtype),
-            math.expm1(-model.decay) - shifts,
-        )
+        forcing = xp.stack([driving + driven] * len(shifts)).astype(shifts.dtype)
+        lags = math.expm1(-model.decay) - shifts
         forcing[:, :size, :size] += xp.asarray(model.pair_weight * np.multiply.outer(lags, same))
         inverse = functools.partial(scipy.linalg.inv, check_finite=False) if xp is np else xp.linalg.inv
         system = like(kept + moved, shifts)

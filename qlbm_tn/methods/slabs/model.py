@@ -95,7 +95,7 @@ class Model:
     least: float  # no a_i is below this
     per_pair: float
     per_rest: float
-    sampled: tuple[str, ...]  # the components of the velocity whose expansion is not proved
+    caveats: tuple[str, ...]  # one for each field whose expansion is not proved
     pulses: tuple[Pulse, ...] = ()
     moving: tuple[MovingSource, ...] = ()
 
@@ -114,19 +114,13 @@ class Model:
             for source, own, pair in zip(problem.velocity, velocity, faces, strict=True)
             if not all(part.proved for part in (own, *(face.excess for face in pair if face.excess)))
         )
-        bandwidths = [
-            _bandwidth(source, axis) if problem.steady and not problem.medium else None
-            for axis, source in enumerate(problem.velocity)
-        ]
+        banded = problem.steady and not problem.medium
+        bandwidths = [_bandwidth(source, axis) if banded else None for axis, source in enumerate(problem.velocity)]
         least = float(coefficient_ranges(problem)[0][1:].min())
         sources = [one for one in drives if one.drive.place == "source"]
         pulses = [_pulse(drive, field, unit) for drive, field in sources if not drive.moving and field.state.norm()]
-        moving = [
-            MovingSource(of_any_size(entry, 1 / unit), drive.during)
-            for drive, _ in sources
-            if drive.moving
-            for entry in drive.entries
-        ]
+        unfixed = [drive for drive, _ in sources if drive.moving]
+        moving = [MovingSource(of_any_size(entry, 1 / unit), one.during) for one in unfixed for entry in one.entries]
         if any(one.expansion.error > 1 for one in moving):  # in units of all that enters
             raise NotApplicableError("leap", "a source is far larger outside its start and stop than between them")
         sampled += ("source",) * (not all(one.expansion.proved for one in moving))
@@ -135,7 +129,8 @@ class Model:
         collision = Collision.of(problem, math.exp(-problem.decay * driven), accuracy)
         terms = [term for rule in RULES for term in rule(problem, collision)]
         sampled += ("the medium",) * (not all(one.proved for one in _varying_coefficients(collision, terms)))
-        parts = collision, terms, velocity, faces, bandwidths, least, per_pair(problem), per_rest(problem), sampled
+        caveats = tuple(f"the series of {key} was only checked on samples" for key in sampled)
+        parts = collision, terms, velocity, faces, bandwidths, least, per_pair(problem), per_rest(problem), caveats
         return Model(problem, problem.decay * driven, *parts, tuple(pulses), tuple(moving))
 
     @functools.cached_property
@@ -160,13 +155,9 @@ class Model:
     @functools.cached_property
     def interfaces(self) -> list[list[int]]:
         """For each axis, the nodes before which a coefficient or the rule of a face jumps."""
-        patched = [
-            one
-            for terms, pair in zip(self.faces, self.problem.boundary, strict=True)
-            for term, face in zip(terms, pair, strict=False)
-            for one in (term.excess, term.profile)
-            if face.parts and one
-        ]
+        faces = zip(self.faces, self.problem.boundary, strict=True)
+        terms = [term for own, pair in faces for term, face in zip(own, pair, strict=False) if face.parts]
+        patched = [one for term in terms for one in (term.excess, term.profile) if one]
         varying = _varying_coefficients(self.collision, self.terms)
         return [interfaces([*varying, *patched], *pair) for pair in enumerate(self.problem.shape)]
 
@@ -176,9 +167,8 @@ class Model:
     @functools.cached_property
     def _lines_in_time(self) -> list[Line]:
         """Of all that enters."""
-        expansions = [one.expansion for one in self.moving] + [
-            face.profile for pair in self.faces for face in pair if face.profile
-        ]
+        expansions = [one.expansion for one in self.moving]
+        expansions += [face.profile for pair in self.faces for face in pair if face.profile]
         lines = [product.lines.get(len(self.faces)) for expansion in expansions for product in expansion.products]
         return [line for line in (*lines, *(pulse.line for pulse in self.pulses)) if line]
 
@@ -212,7 +202,7 @@ class Model:
         for product in self.velocity[axis].products:
             line = product.lines.get(axis)
             total += product.largest * (abs(line.at(nodes, 0.0 * nodes)) / line.largest if line else 1.0)
-        return np.minimum(np.maximum(total[:-1], total[1:]), max(-span.low, span.high))
+        return np.minimum(np.maximum(total[:-1], total[1:]), span.speed)
 
     def size(self, norms: list[float]) -> float:
         """A bound on |g|, from the norms of phi, each m and each j."""
@@ -250,12 +240,9 @@ def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
     if face.absorbed and face.absorbs:
         taken = of_any_size(face.absorbed, -1.0)
         excess = added(excess, taken) if excess else taken
-    injected = law.injected * problem.lattice.moving_weight * (face.value and face.value / unit)
-    profile = (
-        of_any_size(face.profile, law.injected * problem.lattice.moving_weight / unit)
-        if face.profile and face.injects
-        else None
-    )
+    weight = law.injected * problem.lattice.moving_weight
+    injected = weight * (face.value and face.value / unit)
+    profile = of_any_size(face.profile, weight / unit) if face.profile and face.injects else None
     of_sum, of_current = -law.absorbed / 2, outward * (law.reflected - law.copied + 1) / 2
     return FaceTerm(outward, of_sum, of_current, injected, law.reflected, excess, profile)
 

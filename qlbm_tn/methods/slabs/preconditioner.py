@@ -45,11 +45,8 @@ def _flow_terms(step: BasisStep, gains: Sequence[Array]) -> Iterator[tuple[int, 
         for scale, lines in velocity.products:
             factors = {k: basis.times(lines[k]).matrix for k, basis in enumerate(step.axes) if k in lines}
             carrying = scale * gain[:, len(gain) :]
-            yield (
-                axis,
-                factors | {axis: carrying @ factors[axis] if axis in factors else carrying},
-                lines.get(len(gains)),
-            )
+            factors[axis] = carrying @ factors[axis] if axis in factors else carrying
+            yield axis, factors, lines.get(len(gains))
 
 
 def _is_symmetric(matrix: Array, within: float) -> bool:
@@ -112,9 +109,8 @@ class Preconditioner:
 
     def _rotated_inverse(self, slab: Slab, dtype: str) -> LinearMap:
         xp, modes = self._xp, slab.modes
-        gaps = xp.asarray(
-            (modes.shifts.reshape(-1, *[1] * len(self._rates)) - self._decay - sum(self._rates)).astype(dtype)
-        )
+        shifts = modes.shifts.reshape(-1, *[1] * len(self._rates))
+        gaps = xp.asarray((shifts - self._decay - sum(self._rates)).astype(dtype))
         forth, back = xp.asarray(modes.forth), xp.asarray(modes.back)
         inverses = None if self._triangular else 1 / gaps
         divide = self._back_substitution(gaps) if inverses is None else lambda spectrum: spectrum * inverses
@@ -134,9 +130,7 @@ class Preconditioner:
         starts = [0, *(np.flatnonzero(~paired) + 1).tolist(), len(host)]
         inverses = []  # of each block: the factors on its own rows, and on each row's partner
         for start, stop in itertools.pairwise(starts):
-            across = (
-                np.array([[host[start, stop - 1]], [host[stop - 1, start]]]) if stop > start + 1 else np.zeros((1, 1))
-            )
+            across = np.array([[host[start, stop - 1]], [host[stop - 1, start]]]) * (stop > start + 1)
             ratios = xp.asarray(across.astype(real)) / gaps[start]
             own = 1 / (gaps[start] * (1 - ratios[0] * ratios[-1]))
             inverses.append((start, stop, own, own * ratios if stop > start + 1 else None))
@@ -162,7 +156,7 @@ class Preconditioner:
         return lambda path: self._rotate(inverse(self._rotate(path)), back=True)
 
     @functools.cached_property
-    def _rest_of_flow(self) -> list[tuple[dict[int, Array], Line | None]]:
+    def _rest(self) -> list[tuple[dict[int, Array], Line | None]]:
         """The products that the inverse leaves out, between rotated paths."""
 
         def rotated(place: int, matrix: Array) -> Array:
@@ -179,9 +173,7 @@ class Preconditioner:
         unit = np.zeros(0, dtype)
         exact = self._rotated_inverse(slab, "D")
         rough = self._rotated_inverse(slab, "F") if dtype == "f" else exact
-        rest = [
-            own | ({0: self._xp.asarray(slab.times(line).matrix)} if line else {}) for own, line in self._rest_of_flow
-        ]
+        rest = [own | {0: self._xp.asarray(slab.times(line).matrix)} if line else own for own, line in self._rest]
         rest = [{k: like(matrix, unit) for k, matrix in own.items()} for own in rest]
 
         def solve(load: Array, reduction: float, length: int) -> tuple[Array, int]:
@@ -193,9 +185,8 @@ class Preconditioner:
 
             if rest:
                 target = (load / size).astype(dtype).ravel()
-                load = np.float64(size) * gmres(operator, lambda one: one, target, reduction, length).reshape(
-                    load.shape
-                )
+                found = gmres(operator, lambda one: one, target, reduction, length)
+                load = np.float64(size) * found.reshape(load.shape)
             return self._rotate(exact(load), back=True), next(count)
 
         return solve
@@ -261,9 +252,7 @@ def _matrix(model: Model, axes: Sequence[Axis], mended: bool) -> tuple[Any, Arra
         areas, linked = volumes / lined(widths[axis]), lined(basis.wraps | (np.arange(basis.size) < basis.size - 1))
         carried, own = areas * linked * speeds(points[axis] + gaps[axis] / 2) / 2, tensor[..., axis, axis]
         mean = 2 / (1 / own + 1 / np.roll(own, -1, axis))
-        for piece in (
-            getattr(basis, "functions", ()) if mended else ()
-        ):  # the jump at an interface is a shortest wave as well
+        for piece in getattr(basis, "functions", ()) if mended else ():  # the jump at an interface is a shortest wave
             mean.swapaxes(0, axis)[piece.stop - 1] += model.problem.lattice.moving_weight
         conducted = np.maximum(areas * linked * mean / lined(gaps[axis]), _UPWIND * abs(carried))
         ahead = np.roll(numbers, -1, axis)
@@ -291,19 +280,15 @@ def _central_slopes(axes: Sequence[Axis], gaps: Sequence[Array], axis: int) -> A
     rises = np.roll(same, 1, axis=1) - same
     rises[-1] *= basis.wraps
     line = (rises + np.roll(rises, 1, axis=0)) / (gaps[axis] + np.roll(gaps[axis], 1))[:, None]
-    return functools.reduce(
-        sparse.kron, [sparse.csr_array(line) if k == axis else sparse.eye_array(own.size) for k, own in enumerate(axes)]
-    )
+    factors = [sparse.csr_array(line) if k == axis else sparse.eye_array(own.size) for k, own in enumerate(axes)]
+    return functools.reduce(sparse.kron, factors)
 
 
 def _factorise(matrix: Any) -> Callable[[Array], Array]:
     try:
-        solve: Callable[[Array], Array] = splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}
-        ).solve
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
     except RuntimeError:
         raise undetermined() from None
-    return solve
 
 
 def coarse_inverse(matrix: Any, axes: int, graded: bool = False) -> Callable[[Array], Array]:
@@ -319,8 +304,7 @@ def coarse_inverse(matrix: Any, axes: int, graded: bool = False) -> Callable[[Ar
         extra = sparse.csr_array((matrix.data[swept], (rows[swept], matrix.indices[swept])), shape=matrix.shape)
         matrix = matrix - extra - extra.T + sparse.diags_array((extra + extra.T).sum(axis=1))
     del rows, swept
-    solve: Callable[[Array], Array] = multigrid(matrix, axes).matvec
-    return solve
+    return multigrid(matrix, axes).matvec
 
 
 @functools.lru_cache(maxsize=3)
@@ -349,9 +333,8 @@ def coarse_solver(model: Model, axes: Sequence[Axis], slab: Slab, mended: bool =
     def solve(loads: Array) -> Array:
         duals = along_each(forth, to_host(loads)) * capacity
         duals = along(slab.modes.forth, duals, 0) if by_mode else duals
-        values = np.array([inverse(own.ravel()) for inverse, own in zip(inverses, duals, strict=True)]).reshape(
-            duals.shape
-        )
+        solved = [inverse(own.ravel()) for inverse, own in zip(inverses, duals, strict=True)]
+        values = np.reshape(solved, duals.shape)
         values = np.ascontiguousarray(along(slab.modes.back, values, 0).real) if by_mode else values
         return namespace(loads).asarray(along_each(back, values))
 

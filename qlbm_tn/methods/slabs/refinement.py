@@ -24,8 +24,9 @@ _AXIS_BYTES = 2400
 _PATHS = 8
 # Parts of a slab's allowance: what a new basis aims at, and what moving the state to it may cost.
 _SPACE_AIM, _FOR_MOVING = 0.08, 0.02
-# A basis gives way to one of less than this part of its size.
-_WORTH_COARSENING = 0.82
+# A basis gives way to one of less than this part of its size. Rounding comes from the finest functions, so where it
+# has the second number as its load, any smaller basis is worth having.
+_WORTH_COARSENING, _NOTABLE_ROUNDING = 0.82, 0.02
 # Knots are laid where the flow will carry the detail of the field within so many slabs.
 _SLABS_AHEAD = 2.0
 
@@ -71,9 +72,8 @@ class CarriedState:
         least = max(ABOVE_ROUNDING * (basis.noise + self._axes[axis].noise) * frobenius(lines), 1e-150)
         squares = leak.squares(lines) if leak else np.zeros(len(basis.breaks) - 1)
         columns = matrix @ lines
-        return Misfit(squares, basis.roughness(columns), np.linalg.norm(columns, axis=1)).over(
-            np.maximum(tolerances, least)
-        )
+        found = Misfit(squares, basis.roughness(columns), np.linalg.norm(columns, axis=1))
+        return found.over(np.maximum(tolerances, least))
 
     def _matrices(self, axes: Sequence[Axis]) -> dict[int, Array]:
         """For each axis that changes, from the old coefficients to the new."""
@@ -94,9 +94,8 @@ class CarriedState:
                 squares += [frobenius(along(xp.asarray(leak.factor(xp)), field, axis)) ** 2 for field in state]
             noise += 2 * axes[axis].noise + self._axes[axis].noise + allowance(axes[axis].size)
         lost = np.sqrt(squares) + noise * np.array([*map(frobenius, state)])
-        return along_each({axis + 1: matrix for axis, matrix in matrices.items()}, state), self._model.size(
-            lost.tolist()
-        )
+        moved = along_each({axis + 1: matrix for axis, matrix in matrices.items()}, state)
+        return moved, self._model.size(lost.tolist())
 
 
 def misfit_of(trial: Trial, axis: int, basis: Axis) -> Misfit:
@@ -120,13 +119,13 @@ class Refinement:
 
     def after_success(self, due: bool) -> list[Axis] | None:
         """Other bases, if one is close to failing or a much smaller one would do. When ``due``, all are looked at."""
-        proposed = {}
+        proposed, worth = {}, 1.0 if self._trial.load(ROUNDING) > _NOTABLE_ROUNDING else _WORTH_COARSENING
         for axis, (basis, load) in enumerate(zip(self._axes, self._trial.space_loads, strict=True)):
             pressing = load > 4 * self._aim
             if pressing or due or (not basis.complete and load < 2 * self._aim):
                 following = self._adapted_axis(axis, coarsen=True)
                 following = self._fit_to_state(axis, following) if following.size < basis.size else following
-                if pressing or following.size < _WORTH_COARSENING * basis.size:
+                if pressing or following.size < worth * basis.size:
                     proposed[axis] = following
         return self._fit_proposals(proposed) if proposed else None
 

@@ -177,13 +177,9 @@ class BasisGauges:
     def __init__(self, inputs: Inputs, model: Model) -> None:
         self._problem, self._targets, self._model = inputs.problem, inputs.targets, model
         self._weights = [GivenField(one, inputs.layout, 1.0) if one.state.norm() else None for one in inputs.weights]
-        self._balance, self._step = (
-            Balance(inputs.problem),
-            functools.lru_cache(maxsize=1)(lambda *axes: BasisStep(model, axes, np)),
-        )
-        self._projected = functools.lru_cache(maxsize=1)(
-            lambda *axes: [one and one.projected(axes) for one in self._weights]
-        )
+        latest, self._balance = functools.lru_cache(maxsize=1), Balance(inputs.problem)
+        self._step = latest(lambda *axes: BasisStep(model, axes, np))
+        self._projected = latest(lambda *axes: [one and one.projected(axes) for one in self._weights])
 
     def plain_sizes(self, error: float) -> ErrorSizes:
         """Of an error of which only the norm is known."""
@@ -307,9 +303,8 @@ class Reporter:
         off_equilibrium = self._model.off_equilibrium([0.0, *map(frobenius, excess[1:])])
         if off_equilibrium**2 > inputs.settings.epsilon / 100 * norms[0] * min(norms[0], 1.0) or not norms[0]:
             return None
-        size = (
-            math.log10(norms[0]) + math.log10(inputs.reference_norm) + log_level(inputs, position.time) / math.log(10)
-        )
+        size = math.log10(norms[0]) + math.log10(inputs.reference_norm)
+        size += log_level(inputs, position.time) / math.log(10)
         return lambda last: log10_success_probability(inputs, inputs.norms, last, size)
 
     def reading(self, previous: Position, stretch: Stretch, steps: int) -> Reading:
@@ -346,14 +341,5 @@ class Reporter:
         mass *= inputs.problem.capacity_unit
         mass, size = (level * inputs.reference_norm * amount for amount in (mass, frobenius(phi)))
         formed = functools.cache(lambda: self._as_state(position).snapshot())
-        return Reached(
-            position.time,
-            0,
-            0.0,
-            level * self._bound(position),
-            mass,
-            size,
-            formed,
-            formed,
-            self._probability(position),
-        )
+        row = position.time, 0, 0.0, level * self._bound(position), mass, size
+        return Reached(*row, formed, formed, self._probability(position))

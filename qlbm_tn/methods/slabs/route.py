@@ -19,7 +19,6 @@ from qlbm_tn.growth.magnification import (
     Magnification,
     Weighting,
     capacity_factor,
-    is_loosely_bounded,
     magnification,
 )
 from qlbm_tn.loading.fields import load_field
@@ -47,6 +46,8 @@ _AN_OCTAVE = 3
 _MOSTLY_MOVING = 3.0
 # The part of epsilon for the trajectory.
 _TRAJECTORY = 0.8
+# The history has an entry after each slab, and after so many single steps.
+_RECORDED_STEPS = 16
 # A trial for the growth of errors is held to this part of its field.
 _TRIAL_TOLERANCE = 0.1
 # The weights of a growth bound may take this long. Under a larger growth, slabs would give way to single steps.
@@ -89,14 +90,11 @@ def expected_seconds(model: Model, axes: Sequence[Axis], sizes: Sequence[float],
         finest = basis.length / basis.size if isinstance(basis, Waves) else float(np.diff(basis.breaks).min())
         finest = 1.0 if _has_inflow(model) else finest
         spread = math.sqrt(4 * finest**2 + 2 * problem.diffusivity * steps) - 2 * finest
-        sharpest, moving = min(sharpest, finest), moving + max(-span.low, span.high) * spread / problem.diffusivity / 4
+        sharpest, moving = min(sharpest, finest), moving + span.speed * spread / problem.diffusivity / 4
     growing = 2 + math.log2(steps + 1) / 6 + math.log2(1 + problem.diffusivity * steps / sharpest**2) / 2
     products, volume = 2 + sum(len(part.products) for part in model.velocity), math.prod(sizes)
-    each = (
-        TIMINGS.slab_fixed
-        + TIMINGS.slab_entry * volume
-        + TIMINGS.slab_product * (products * volume * sum(sizes) + max(sizes) ** 3)
-    )
+    each = TIMINGS.slab_fixed + TIMINGS.slab_entry * volume
+    each += TIMINGS.slab_product * (products * volume * sum(sizes) + max(sizes) ** 3)
     each += model.varies * (TIMINGS.slab_medium + TIMINGS.slab_medium_entry * volume)
     most, spans = steps / SHORTEST_SLAB, len(model.cuts) - 1 or 1
     iterating = TIMINGS.slab_iterating + TIMINGS.slab_iterating_entry * volume
@@ -152,7 +150,7 @@ class SlabLeap:
         problem, bounds, decay = self._inputs.problem, self._inputs.step_bounds, self._model.decay
         most = min(USEFUL_GROWTH, self._inputs.settings.epsilon / 1e-12)
         weighting = Weighting(weighted := min(most, _MOST_WEIGHTED), weighted / 3, _WEIGHTING_SECONDS)
-        grows = magnification(problem, bounds, most, weighting, self._trial if is_loosely_bounded(problem) else None)
+        grows = magnification(problem, bounds, most, weighting, self._trial)
         if grows.kind == "proved":
             return proved_stability(problem, decay, bounds), grows
         if grows.kind == "weighted":
@@ -190,7 +188,7 @@ class SlabLeap:
     def _states(self, ledger: Ledger) -> States:
         inputs, model, settings, steps = self._inputs, self._model, self._inputs.settings, self._inputs.problem.steps
         ledger.details["route"] = "slabs"
-        ledger.add_caveats(*(f"the series of {key} was only checked on samples" for key in model.sampled))
+        ledger.add_caveats(*model.caveats)
         stability, grows = self._growth()
         ledger.note_growth(grows)
         position = self._start(ledger, grows.factor)
@@ -207,12 +205,10 @@ class SlabLeap:
                 slab, at = stretch[:2]
                 if pending:
                     yield reporter.passing(position)
-                ledger.details |= {
-                    name: max(count, counts.get(name, 0)) if name == "modes" else count + counts.get(name, 0)
-                    for name, count in trajectory.counts.items()
-                }
+                for name, count in trajectory.counts.items():
+                    ledger.details[name] = (max if name == "modes" else sum)([count, counts.get(name, 0)])
                 previous, position = position, at(slab.length)
-                pending = slab.length > 1 or position.time % SHORTEST_SLAB == 0
+                pending = slab.length > 1 or position.time % _RECORDED_STEPS == 0
                 while wanted and wanted[-1] <= position.time:
                     pending = pending and wanted[-1] < position.time
                     step = wanted.pop()

@@ -35,7 +35,7 @@ _AGEING = 0.9
 # A slab is offered so many times its share of the linear budget, and of that for squares.
 _EAGER, _EAGER_SQUARES = 4, 10
 # The single steps in which the populations settle before the first slab, and the most by which a slab may grow.
-_FIRST_WAIT, _MOST_FACTOR = 24, 1024.0
+_FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 # Of the budget, for the errors that add in squares.
 _SQUARES_SHARE = 0.4
 
@@ -140,9 +140,8 @@ class Pace:
         if load < _AIM and length < 6 * start:
             factor *= (1 + length / start) ** _AGEING
         if terms[1] > _MOVING * terms[0]:
-            factor = min(
-                factor, max(_ITERATIONS / max(iterations, 1), 0.5) ** (0.5 if iterations > _ITERATIONS else 1.5)
-            )
+            power = 0.5 if iterations > _ITERATIONS else 1.5
+            factor = min(factor, max(_ITERATIONS / max(iterations, 1), 0.5) ** power)
         self.length, self._failed = int(length * (min(factor, 1.2) if self._failed else factor)), False
 
 

@@ -229,9 +229,8 @@ class SlabSolver:
         if model.couples_axes:
             return found + self._couple_axes(slab, driven)
         # That multiple holds the change of phi in time, which the settled matrices leave out.
-        lag = (
-            model.pair_weight * along(step.xp.asarray(slab.matrix), driven[0], 0) if settled and slab.size > 1 else 0.0
-        )
+        lags = settled and slab.size > 1
+        lag = model.pair_weight * along(step.xp.asarray(slab.matrix), driven[0], 0) if lags else 0.0
         self._add_pairs(slab, driven, "pair_of_load", [(m - lag, j) for m, j in loads])
         return driven
 

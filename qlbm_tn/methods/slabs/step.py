@@ -75,14 +75,8 @@ class BasisStep:
     def factors(self, coefficient: Expansion, slab: Slab) -> list[dict[int, Projected]]:
         """For each product, the multiplications along the axes of one field of a path. Axis 0 is time."""
         bases = [slab, *self.axes]
-        return [
-            {
-                place: bases[place].times(line)
-                for axis, line in product.lines.items()
-                for place in [(axis + 1) % len(bases)]
-            }
-            for product in coefficient.products
-        ]
+        places = [{(axis + 1) % len(bases): line for axis, line in one.lines.items()} for one in coefficient.products]
+        return [{place: bases[place].times(line) for place, line in own.items()} for own in places]
 
     def times(self, coefficient: Coefficient, field: Array, slab: Slab) -> Array:
         """The projection of a coefficient times one field of a path."""
@@ -91,11 +85,8 @@ class BasisStep:
         total, (few, stacks) = self.xp.zeros_like(field), self._stack_products(coefficient)
         for product, factors in zip(few.products, self.factors(few, slab), strict=True):
             matrices = {axis: self.placed(factor.matrix) for axis, factor in factors.items()}
-            exact = [
-                axis + 1
-                for axis, line in product.lines.items()
-                if axis < len(self.axes) and self.axes[axis].is_exact_for(line)
-            ]
+            lines = product.lines.items()
+            exact = [k + 1 for k, line in lines if k < len(self.axes) and self.axes[k].is_exact_for(line)]
             scales = [matrices.pop(k).diagonal().reshape(-1, *[1] * (field.ndim - 1 - k)) for k in exact]
             total += math.prod(scales, start=product.scale) * along_each(matrices, field)
         if stacks and field.any():
@@ -112,9 +103,7 @@ class BasisStep:
                 left = np.stack([one.scale * self.axes[0].times(one.lines[0]).matrix for one in many], axis=2)
                 right = np.hstack([self.axes[1].times(one.lines[1]).matrix.T for one in many])
                 stacks = self.xp.asarray(left.reshape(len(left), -1)), self.xp.asarray(right)
-                others = coefficient._replace(
-                    products=[one for one in coefficient.products if one.lines.keys() != {0, 1}]
-                )
+                others = coefficient._replace(products=[one for one in coefficient.products if {*one.lines} != {0, 1}])
             self._stacks[id(coefficient)] = coefficient, others, stacks
         return self._stacks[id(coefficient)][1:]
 
@@ -156,9 +145,8 @@ class BasisStep:
         """
         problem, found = self.model.problem, {}
         for axis, basis in enumerate(self.axes if self.damping else ()):
-            sweeping = (
-                self.model.speeds(axis, basis.breaks) * np.diff(basis.breaks) - _UNDAMPED_PECLET * problem.diffusivity
-            )
+            swept = self.model.speeds(axis, basis.breaks) * np.diff(basis.breaks)
+            sweeping = swept - _UNDAMPED_PECLET * problem.diffusivity
             if (leak := basis.differences.leak) and sweeping.max() > 0:
                 found[axis] = leak.gram(_DAMPING * np.maximum(sweeping, 0), slice(basis.size, 2 * basis.size))
         return found

@@ -37,9 +37,8 @@ MOST_INTERFACES, _JUMP = 32, 1e-9
 def expanded(source: Source) -> Expansion:
     if (found := expand(source)) is None:
         reason = f"{source.key} is too rough for {MOST_PRODUCTS} products of smooth functions of one coordinate"
-        raise NotApplicableError(
-            "leap", reason, 'Use method "dense".' if source.key[0] in "dc" else 'Use method "march".'
-        )
+        other = "dense" if source.key[0] in "dc" else "march"
+        raise NotApplicableError("leap", reason, f'Use method "{other}".')
     return found
 
 
@@ -84,12 +83,8 @@ def on_boxes(parts: Iterable[tuple[Sequence[range] | None, Expansion]], shape: S
     for box, expansion in own:
         for scale, lines in expansion.products:
             cut = {axis: nodes for axis, nodes in enumerate(box or ()) if len(nodes) < shape[axis]}
-            products.append(
-                Product(
-                    scale,
-                    lines | {axis: _restrict_line(lines.get(axis), nodes, shape[axis]) for axis, nodes in cut.items()},
-                )
-            )
+            cuts = {axis: _restrict_line(lines.get(axis), nodes, shape[axis]) for axis, nodes in cut.items()}
+            products.append(Product(scale, lines | cuts))
     return Expansion(products, max(one.error for _, one in own), all(one.proved for _, one in own))
 
 
@@ -125,9 +120,8 @@ def _difference(first: Expansion, second: Expansion) -> Expansion:
     both = added(first, scaled(second, -1.0))
     if any(product.lines for product in both.products):
         return both
-    return Expansion(
-        [Product(sum(product.scale for product in both.products), {})], both.error + UNIT_ROUNDOFF * both.largest
-    )
+    number = Product(sum(product.scale for product in both.products), {})
+    return Expansion([number], both.error + UNIT_ROUNDOFF * both.largest)
 
 
 class Collision(NamedTuple):
@@ -154,9 +148,7 @@ class Collision(NamedTuple):
         """Each coefficient may be off by a part ``accuracy`` of its size, which is then its error."""
         axes = range(len(problem.shape))
         if (medium := problem.medium) is None:
-            return Collision(
-                keep, keep * problem.even_omega, dict.fromkeys(zip(axes, axes, strict=True), keep * problem.omega)
-            )
+            return Collision(keep, keep * problem.even_omega, {(axis, axis): keep * problem.omega for axis in axes})
 
         coefficient = functools.partial(_coefficient, medium, accuracy)
 
@@ -171,14 +163,8 @@ class Collision(NamedTuple):
         if not medium.has_capacity:
             return Collision(keep, even, odd, lost)
         capacity = coefficient("capacity", lambda parts, _: parts["capacity"], 1.0)
-        return Collision(
-            keep,
-            even,
-            odd,
-            lost,
-            capacity,
-            coefficient("capacity", lambda parts, _: parts["capacity"] ** -1, 1.0),
-        )
+        response = coefficient("capacity", lambda parts, _: parts["capacity"] ** -1, 1.0)
+        return Collision(keep, even, odd, lost, capacity, response)
 
 
 def interfaces(expansions: Iterable[Expansion], axis: int, length: int) -> list[int]:

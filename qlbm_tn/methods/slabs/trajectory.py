@@ -13,7 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import Misfit, TooLargeError, adapt_axis, axis_from_description, fit_axis
+from qlbm_tn.bases.choice import (
+    Misfit,
+    TooLargeError,
+    adapt_axis,
+    axes_from_descriptions,
+    fit_axis,
+)
 from qlbm_tn.bases.given import GivenField
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods.slabs.model import Model
@@ -42,6 +48,8 @@ from qlbm_tn.tensor.kronecker import along, frobenius, slice_norms
 # Parts of a slab's allowance: the most for time and for space, and for what the solver leaves.
 _FOR_TIME, _FOR_SPACE, _FOR_SOLVING, _FOR_SOLVING_A_MEDIUM = 0.6, 0.5, 0.02, 0.05
 _MOST_REFINEMENTS = 40
+# Where splines have cells of one node, the populations ring for so many steps, and a slab would only fail.
+_RINGING = 24
 # Parts of the budget: for the initial field, and for a state that is taken over, whose truncation has left it rough.
 _START, _TAKING_OVER = 0.002, 0.03
 
@@ -107,6 +115,8 @@ class Trajectory:
         steps_left, guess = self._span.stop - self._time, None
         length = refinements = hardest = 0
         longest = 0.5 / max(self._account.stability.damped_log_growth, 1e-300)
+        sharp = any(not basis.complete and np.diff(basis.breaks).min() == 1 for basis in self._step.axes)
+        longest = 1 if sharp and self._time - self._span.start < _RINGING else longest
         while True:
             slab = Slab(self._time, self._pace.next_length(steps_left, self._shortest_slab(), longest))
             trial = self._try_slab(slab, guess if slab.length == length else None)
@@ -156,9 +166,8 @@ class Trajectory:
             state = trial.following
             if state is None:
                 state = along(xp.asarray(slab.after(steps)[None]), trial.path, 1)[:, 0]
-            return Position(
-                slab.start + steps, axes, state, account.after(before, slab, charge, trial.jump, steps), length
-            )
+            spent = account.after(before, slab, charge, trial.jump, steps)
+            return Position(slab.start + steps, axes, state, spent, length)
 
         self._time, _, self._state, account.spent, _ = at(slab.length)
         self.counts["slabs" if slab.length > 1 else "plain_steps"] += 1
@@ -203,11 +212,8 @@ def first_axes(model: Model, fields: Fields, budget: float, memory: Memory) -> l
         needs = [functools.partial(field.misfit, axis, tolerance) for field, tolerance in tolerances]
         axes.append(fit_axis(model.first_axis(axis, memory.limits), needs, memory.limits, coarsen=True))
     memory.require(axes)
-    while (
-        len(fields) == 1
-        and fields[0]
-        and (finer := _holding_currents(model, fields[0], axes, 5 * _START * budget, memory))
-    ):
+    initial = fields[0] if len(fields) == 1 else None
+    while initial and (finer := _holding_currents(model, initial, axes, 5 * _START * budget, memory)):
         axes = [finer.get(axis, basis) for axis, basis in enumerate(axes)]
         memory.require(axes)
     return axes
@@ -243,10 +249,8 @@ def first_position(model: Model, fields: Fields, axes: list[Axis], time: int = 0
 
 def keep_checkpoint(ledger: Ledger, position: Position, bound: float) -> None:
     """``bound`` is the error of the position. A finished run keeps nothing, as it has no budget left to go on with."""
-    arrays = {
-        "coefficients": to_host(position.state),
-        "account": np.array([*position.spent, min(position.slab_length, 2**62), bound], float),
-    }
+    account = np.array([*position.spent, min(position.slab_length, 2**62), bound], float)
+    arrays = {"coefficients": to_host(position.state), "account": account}
     arrays |= {f"basis_{axis}": basis.description for axis, basis in enumerate(position.axes)}
     ledger.checkpoint = arrays if position.time < ledger.inputs.problem.steps else {}
 
@@ -258,10 +262,7 @@ def restored_position(ledger: Ledger, factor: float) -> Position:
     ledger.inherit(inputs.reference_norm)
     arrays = earlier.checkpoint
     scale = earlier.reference_norm / inputs.reference_norm * math.exp(log_level_change(earlier, inputs.problem))
-    axes = [
-        axis_from_description(length, low.law.wraps, arrays[f"basis_{axis}"].astype(np.int64))
-        for axis, (length, (low, _)) in enumerate(zip(inputs.problem.shape, inputs.problem.boundary, strict=True))
-    ]
+    axes = axes_from_descriptions(inputs.problem, [arrays[f"basis_{k}"] for k in range(len(inputs.problem.shape))])
     state = arrays["coefficients"].reshape(-1, *(basis.size for basis in axes)) * scale
     linear, before, after = (arrays["account"][:3] * scale).tolist()
     growths = [(facts.estimated_growth, facts.weighted_growth) for facts in (earlier.facts, ledger.facts)]

@@ -24,7 +24,7 @@ from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep
 from qlbm_tn.methods.slabs.trajectory import Position
 from qlbm_tn.methods.steady import common
 from qlbm_tn.methods.steady.gains import Gains, is_sealed, steady_gains
-from qlbm_tn.problem.probing import closed_faces
+from qlbm_tn.problem.probing import closed_faces, held_faces
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.quantities.balance import Dissipation
 from qlbm_tn.results.field import MpsField
@@ -58,9 +58,7 @@ class BasisSolve:
         model = Model.of(problem, True, self._unit, inputs.loaded_drives, inputs.settings.epsilon / 10)
         self._memory = Memory(inputs.settings.max_memory, MOST_REACH, vectors_kept(model, steady=True), 1)
         # A corrector belongs to a path in time. Growth is bounded as finely as it would be for a run to the end.
-        self._model = dataclasses.replace(
-            model, problem=problem.until_settled(), bandwidths=[None] * len(problem.shape)
-        )
+        self._model = dataclasses.replace(model, problem=problem.until_settled(), bandwidths=[None] * len(model.faces))
         gains, factor = steady_gains(self._model, self._sealed), capacity_factor(problem)
         self.gains = Gains(factor * gains.linear, factor * gains.before, factor * gains.after, gains.caveat)
         self._slab = Standstill(self.gains.linear, 1e-3 / self.gains.linear * self._sealed)
@@ -73,22 +71,14 @@ class BasisSolve:
             self._require_balance()
 
     def route(self) -> Route:
-        return Route(
-            self._states,
-            TIMINGS.steady_bases + TIMINGS.steady_function * math.prod(2 * basis.size for basis in self._axes),
-        )
+        functions = math.prod(2 * basis.size for basis in self._axes)
+        return Route(self._states, TIMINGS.steady_bases + TIMINGS.steady_function * functions)
 
     def _first_axes(self) -> list[Axis]:
         problem, limits, axes = self._model.problem, self._memory.limits, []
-        for axis, (length, (low, _), edges) in enumerate(
-            zip(problem.shape, problem.boundary, self._edges(), strict=True)
-        ):
-            cuts = self._model.interfaces[axis]
-            basis = (
-                graded_axis(length, low.law.wraps, edges, limits, cuts)
-                if edges
-                else self._model.first_axis(axis, limits)
-            )
+        for axis, edges in enumerate(self._edges()):
+            length, wraps, cuts = problem.shape[axis], not self._model.faces[axis], self._model.interfaces[axis]
+            basis = graded_axis(length, wraps, edges, limits, cuts) if edges else self._model.first_axis(axis, limits)
             needs = [functools.partial(field.misfit, axis, _FIRST_FIT * field.size) for field, *_ in self._model.pulses]
             axes.append(fit_axis(basis, needs, limits))
         self._memory.require(axes)
@@ -101,28 +91,22 @@ class BasisSolve:
         """
         problem = self._model.problem
         edges: list[dict[int, float]] = [{} for _ in problem.shape]
-        speed = max(max(-span.low, span.high) for span in problem.velocity_ranges)
+        speed = max(span.speed for span in problem.velocity_ranges)
         for axis, side in closed_faces(problem) if speed else ():
             length, outward = problem.shape[axis], outward_range(problem, axis, side)[1]
-            depth = min(
-                problem.diffusivity / max(outward, 1e-300), math.sqrt(problem.diffusivity * max(problem.shape) / speed)
-            )
+            diffusivity = problem.diffusivity
+            depth = min(diffusivity / max(outward, 1e-300), math.sqrt(diffusivity * max(problem.shape) / speed))
             edges[axis] |= {side * length: _LAYER * depth} if depth < length / 8 else {}
-        faces = [
-            (axis, side) for axis, pair in enumerate(problem.boundary) for side in (0, 1) if pair[side].rule == "value"
-        ]
+        faces = held_faces(problem)
         for axis, side in faces:
             profile = self._model.faces[axis][side].profile
-            for other, line in (
-                item for product in (profile.products if profile else ()) for item in product.lines.items()
-            ):
+            for other, line in (item for one in (profile.products if profile else ()) for item in one.lines.items()):
                 if jumps := line.jumps() if len(line.breaks) <= line.breaks[-1] else []:
                     edges[other] |= dict.fromkeys(jumps, 1.0)
                     edges[axis][side * problem.shape[axis]] = 1.0
         for axis, cuts in enumerate(self._model.interfaces):
-            patched = [
-                (k, side) for k, side in closed_faces(problem) if k != axis and len(problem.boundary[k][side].parts) > 1
-            ]
+            others = [(k, side) for k, side in closed_faces(problem) if k != axis]
+            patched = [(k, side) for k, side in others if len(problem.boundary[k][side].parts) > 1]
             if patched or sum(map(bool, self._model.interfaces)) > 1:  # the edges of a patch or of a box
                 edges[axis] |= dict.fromkeys(cuts, 1.0)
             for other, side in patched if cuts else ():
@@ -153,34 +137,28 @@ class BasisSolve:
 
     def _measure(self, step: BasisStep, path: Array, error: float) -> Trial:
         allowed, inside = self._allowance(error), -step.increment(path, self._slab)
-        return Trial(
-            self._slab, allowed, path, [*Residual(step, self._slab, allowed, path, inside, Drain.of(step)).parts()]
-        )
+        parts = Residual(step, self._slab, allowed, path, inside, Drain.of(step)).parts()
+        return Trial(self._slab, allowed, path, [*parts])
 
     def _mean(self) -> float:
         """The coefficient of the constant function of norm 1, in a grid that keeps its mass."""
         inputs = self._inputs
-        return (
-            MpsField(inputs.field.state, inputs.layout).sum() / math.sqrt(math.prod(inputs.problem.shape)) / self._unit
-        )
+        mass = MpsField(inputs.field.state, inputs.layout).sum()
+        return mass / math.sqrt(math.prod(inputs.problem.shape)) / self._unit
 
     def _level(self, step: BasisStep) -> Array:
         """A level field of norm 1, as a path."""
-        return step.at_equilibrium(step.ones(self._slab)[0] / math.sqrt(math.prod(self._model.problem.shape)), 0)[
-            :, None
-        ]
+        phi = step.ones(self._slab)[0] / math.sqrt(math.prod(self._model.problem.shape))
+        return step.at_equilibrium(phi, 0)[:, None]
 
     def _solve_on_bases(self, step: BasisStep, path: Array, relative: float) -> tuple[Array, int]:
         """Until what is left would add that part of phi to the bound, or rounding stops it. Also counts iterations."""
         slab, solver, gains, least = self._slab, SlabSolver(step), self.gains, math.inf
         level, drain = self._level(step) if self._sealed else None, Drain.of(step)
         # GMRES makes that norm of the mass small which the bound charges.
-        weights = (
-            (gains.before + gains.after) * self._model.per_pair * drain.weights if drain else np.full(1, gains.linear)
-        )
-        weights = step.xp.asarray(
-            np.minimum(weights, gains.linear).reshape(-1, *[1] * (len(step.axes) - 1 - (drain.axis if drain else 0)))
-        )
+        drained = (gains.before + gains.after) * self._model.per_pair * drain.weights if drain else np.full(1, np.inf)
+        after = len(step.axes) - 1 - (drain.axis if drain else 0)
+        weights = step.xp.asarray(np.minimum(drained, gains.linear).reshape(-1, *[1] * after))
         for _ in range(_MOST_CYCLES):
             if level is not None:
                 path = path + (self._mean() - float((level[0] * path[0]).sum())) * level
@@ -243,11 +221,8 @@ class BasisSolve:
             path, count = self._solve_on_bases(step, path, aim)
             size = frobenius(path[0])
             trial = self._measure(step, path, epsilon * size or 1e-300)
-            if (
-                trial.load(TIME) + sum(trial.space_loads) > 1
-                and sum(trial.space_loads) < 0.8
-                and aim > _SOLVER_AIM * epsilon
-            ):
+            space = sum(trial.space_loads)
+            if trial.load(TIME) + space > 1 and space < 0.8 and aim > _SOLVER_AIM * epsilon:
                 path, more = self._solve_on_bases(step, path, _SOLVER_AIM * epsilon)
                 trial, count = self._measure(step, path, epsilon * size), count + more
             error, iterations = self._error(step, trial), iterations + count
@@ -273,10 +248,7 @@ class BasisSolve:
     def _states(self, ledger: Ledger) -> States:
         inputs, model, unit = self._inputs, self._model, self._unit
         ledger.details["route"] = "bases"
-        ledger.add_caveats(
-            *filter(None, [self.gains.caveat]),
-            *(f"the series of {key} was only checked on samples" for key in model.sampled),
-        )
+        ledger.add_caveats(*filter(None, [self.gains.caveat]), *model.caveats)
         with activity("solving for the steady state"):
             step, trial, error = self._refine_until_met(ledger, inputs.backend.xp)
         state, reading = trial.path[:, 0], self._reading(step, trial, error, ledger.readings.wants_profiles(1))

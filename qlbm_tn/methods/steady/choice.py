@@ -18,9 +18,7 @@ _FOR_QUANTITIES = 1e3
 
 
 def _on_bases(inputs: Inputs) -> BasisSolve:
-    lacking = inputs.scheme.beyond(METHODS["leap"].features - {Feature.D2Q9})
-    if lacking:
-        raise NotApplicableError("leap", f"it does not support {' or '.join(lacking)}", 'Use "dense".')
+    inputs.scheme.require_within(METHODS["leap"].features - {Feature.D2Q9}, "leap")
     try:
         with blas.one_thread(), activity("fitting the bases"):
             return BasisSolve(inputs)
@@ -45,13 +43,10 @@ def choose(inputs: Inputs) -> tuple[str, Route, str]:
     """The method, its route and the reason."""
     settings = inputs.settings
     if settings.method not in ("auto", "leap", "dense"):
-        raise NotApplicableError(
-            settings.method, "it does not support a steady state", 'Use "auto", "leap" or "dense".'
-        )
+        remedy = 'Use "auto", "leap" or "dense".'
+        raise NotApplicableError(settings.method, "it does not support a steady state", remedy)
     if settings.dtype != "float64" or settings.snapshots:
-        raise InputError(
-            "a steady state is solved in float64, and has no steps to keep. Leave dtype and snapshots out."
-        )
+        raise InputError("a steady state is solved in float64 and has no steps to keep. Leave dtype and snapshots out.")
     if settings.method == "leap":
         return "leap", _on_bases(inputs).route(), "it was asked for"
     if settings.method == "dense":

@@ -9,9 +9,7 @@ from qlbm_tn.run.ledger import Ledger, Reading
 
 # Inputs balance if their sum is below this part of the sum of their sizes.
 BALANCED = 1e-10
-ROUNDING_COSTS_MORE = (
-    "rounding, over the time for which the field stays in this grid, costs more than that. Raise epsilon"
-)
+ROUNDING_COSTS_MORE = "rounding, over the time that the field stays in this grid, costs more than that. Raise epsilon"
 # Quantities are read once the field is within this part of itself, and move the aim once it is this near to that.
 _READABLE, _NEAR = 0.1, 10.0
 

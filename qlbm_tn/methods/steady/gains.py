@@ -11,6 +11,7 @@ from qlbm_tn.growth.local_norms import contraction, outward_range, slowest_relax
 from qlbm_tn.loading.expansion import Line
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.steady.common import undetermined
+from qlbm_tn.problem.probing import held_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.tensor.mosaic import rule
@@ -31,9 +32,7 @@ class Gains(NamedTuple):
 
 def is_sealed(problem: Problem) -> bool:
     """Whether the grid keeps its mass. Raises ``InputError`` where nothing sets the level of the field."""
-    faces = [
-        (axis, side, law) for axis, pair in enumerate(problem.boundary) for side in (0, 1) for law in pair[side].laws
-    ]
+    faces = [(k, side, law) for k, pair in enumerate(problem.boundary) for side in (0, 1) for law in pair[side].laws]
     if problem.scheme.has(Feature.DECAY) or any(face.absorbs for pair in problem.boundary for face in pair):
         return False
     passive = [(law, outward_range(problem, axis, side)) for axis, side, law in faces if law.balanced or law.copied]
@@ -55,9 +54,7 @@ def _as_flux(model: Model, sealed: bool) -> float:
         for law, box in [(part.face.law, box) for face in pair for part in face.parts for box in part.boxes]:
             # The mass is first gathered in front of a patch, one axis after another, which makes its norm larger.
             gathering, norm = 0.0, 1.0
-            for nodes, width in (
-                own for other, own in enumerate(zip(box, problem.shape, strict=True)) if other != axis
-            ):
+            for nodes, width in ((box[other], n) for other, n in enumerate(problem.shape) if other != axis):
                 narrowing = math.sqrt(width / len(nodes))
                 gathering += norm * (width * model.per_pair + (1 + narrowing) * model.per_rest / 2) * (narrowing > 1)
                 norm *= narrowing
@@ -117,9 +114,7 @@ def _mean(line: Line) -> float:
 def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
     """A bound on v where the flow enters through that face, which holds a value, and sweeps along the axis."""
     problem = model.problem
-    span = model.problem.velocity_ranges[axis]
-    sign = 1 - 2 * side
-    length = model.problem.shape[axis]
+    span, sign, length = problem.velocity_ranges[axis], 1 - 2 * side, problem.shape[axis]
     velocity, (slowest, fastest) = model.velocity[axis], sorted((sign * span.low, sign * span.high))
     backwards = max(-slowest, 0.0) + problem.velocity[axis].error
     mean = sum(
@@ -145,7 +140,7 @@ def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
 
 def steady_gains(model: Model, sealed: bool) -> Gains:
     problem, kappa, as_flux = model.problem, contraction(model.problem), _as_flux(model, sealed)
-    held = [(axis, side) for axis, pair in enumerate(problem.boundary) for side in (0, 1) if pair[side].rule == "value"]
+    held = held_faces(problem)
     for share in _SHARES if kappa > 0 and not problem.scheme.copying_axes else ():
         energy = Energy.of(kappa, share, max(less_damped_growth(problem, share), 0.0), problem.decay)
         if (most := min([by_diffusion(energy, as_flux), *(by_flow(model, energy, *face) for face in held)])) < math.inf:

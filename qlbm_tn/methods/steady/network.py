@@ -49,12 +49,9 @@ class LinkNetwork:
 
     def __init__(self, problem: Problem, cells: Cells, links: Links, flow: FlowTerms) -> None:
         self._cells, self.lattice, self.links = cells, problem.lattice, links
-        self.places, fluid = np.flatnonzero(cells.fluid), cells.view(cells.fluid)
+        self.places = np.flatnonzero(cells.fluid)
         self.count, self.least_keep = len(self.places), float(np.exp(-problem.decay))
-        lines = {
-            term.line: np.broadcast_to(term.values, fluid.shape)[fluid] if np.ndim(term.values) else term.values
-            for term in flow.terms
-        }
+        lines = {term.line: self._listed(term.values) for term in flow.terms}
         self.velocity = [lines.pop(axis) for axis in range(self.lattice.dimensions)]
         self._read_rates(problem, (*lines.values(), 0.0)[:2])
 
@@ -64,30 +61,26 @@ class LinkNetwork:
         self.owners, self.origins = numbers[links.owners], (directions, numbers[origins])
         self._wraps = (directions == links.directions) & ~links.crossed.any(axis=(0, 1))
         self.upstream[links.directions, self.owners] = np.where(self._wraps, self.origins[1], self.owners)
-        a = self.equilibrium(self.owners)
-        ratios = (
-            a[links.directions, np.arange(len(origins))]
-            / a[self.lattice.opposite[links.directions], np.arange(len(origins))]
-        )
+        a, each = self.equilibrium(self.owners), np.arange(len(origins))
+        ratios = a[links.directions, each] / a[self.lattice.opposite[links.directions], each]
         self.gains = links.gains * np.where(links.balanced, ratios, 1.0)
         self.copies = (directions == links.directions) & ~self._wraps
         self._reflected = np.where(self.copies, ratios, self.gains)  # a copy is much like an open face
         self._find_parts()
+
+    def _listed(self, values: Any) -> Any:
+        """A field on the grid as one on the fluid nodes, or as one number."""
+        fluid = self._cells.view(self._cells.fluid)
+        return np.broadcast_to(values, fluid.shape)[fluid] if np.size(values) > 1 else np.asarray(values).item()
 
     def _read_rates(self, problem: Problem, mixing: tuple[Any, ...]) -> None:
         self.keep: Any = self.least_keep
         self.capacity: Any = 1.0
         self._scalar = not problem.medium or problem.medium.is_scalar
         if problem.medium and not self._scalar:
-            rates, fluid = node_rates(problem.medium), self._cells.view(self._cells.fluid)
-
-            def listed(values: Array) -> Any:
-                return np.broadcast_to(values, fluid.shape)[fluid] if values.size > 1 else values.item()
-
-            self.even = listed(rates.even)
-            self.keep = self.keep * listed(rates.kept)
-            self.capacity = listed(rates.capacity)
-            self.odd = {pair: listed(values) for pair, values in rates.odd.items()}
+            rates = node_rates(problem.medium)
+            self.even, kept, self.capacity = map(self._listed, (rates.even, rates.kept, rates.capacity))
+            self.keep, self.odd = self.keep * kept, {pair: self._listed(values) for pair, values in rates.odd.items()}
         else:
             self.even, self.odd = mixing[0] + mixing[1], {(0, 0): mixing[0] - mixing[1]}
         self.odd |= {(k, k): self.odd.get((k, k), self.odd[0, 0]) for k in range(self.lattice.size // 2)}
@@ -95,10 +88,8 @@ class LinkNetwork:
 
     def _find_parts(self) -> None:
         forward = self.upstream[1::2].T
-        graph = sparse.csr_array(
-            (np.ones(forward.size, bool), forward.ravel(), np.arange(self.count + 1) * forward.shape[1])
-        )
-        count, self.parts = connected_components(sparse.csr_array(graph, shape=(self.count,) * 2), directed=False)
+        parts = np.ones(forward.size, bool), forward.ravel(), np.arange(self.count + 1) * forward.shape[1]
+        count, self.parts = connected_components(sparse.csr_array(parts, shape=(self.count,) * 2), directed=False)
 
         def any_link(chosen: Array) -> Array:
             return np.bincount(self.parts[self.owners[chosen]], minlength=count) > 0
@@ -116,10 +107,8 @@ class LinkNetwork:
         return f"the pore at node {node}" if len(self.sealed) > 1 else "the grid"
 
     def equilibrium(self, nodes: Any) -> Array:
-        shape = (self.lattice.size, len(self.places[nodes]))
-        return np.broadcast_to(
-            self.lattice.equilibrium([at(part, nodes) for part in self.velocity]).reshape(shape[0], -1), shape
-        )
+        a = self.lattice.equilibrium([at(part, nodes) for part in self.velocity])
+        return np.broadcast_to(a.reshape(len(a), -1), (len(a), len(self.places[nodes])))
 
     def by_part(self, values: Array) -> Array:
         return np.bincount(self.parts, values, len(self.sealed))
@@ -142,9 +131,8 @@ class LinkNetwork:
         if not direction:
             moving = sum(map(self._emitted, range(1, self.lattice.size)))
             return 1 - self.decayed - self._swapped[0] - moving
-        a, opposite = (
-            self.lattice.coefficient(i, self.velocity) for i in (direction, self.lattice.opposite[direction])
-        )
+        pair = direction, self.lattice.opposite[direction]
+        a, opposite = (self.lattice.coefficient(i, self.velocity) for i in pair)
         return self.keep * a - self._swapped[direction] * opposite
 
     def _counted(self, direction: int) -> Any:

@@ -24,10 +24,10 @@ from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.quantities.balance import Balance, Dissipation, ErrorSizes, ReadingErrors, point_bound
 from qlbm_tn.quantities.face_fluxes import flux_gain
 from qlbm_tn.results.quantities import LastStep
-from qlbm_tn.results.snapshot import ArrayPopulations, compression_allowance
+from qlbm_tn.results.snapshot import ArrayPopulations
 from qlbm_tn.run.inputs import InputNorms, Inputs, gain
 from qlbm_tn.run.ledger import Ledger, Reached, Reading, States
-from qlbm_tn.scheme.flow import coefficient_ranges, coefficient_rounding
+from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.display import activity
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, norm, scale, to_host
 from qlbm_tn.support.memory import machine_memory
@@ -87,9 +87,8 @@ def gmres_length(inputs: Inputs, fluid: int) -> int:
 
 
 def seconds_on_nodes(inputs: Inputs) -> float:
-    return TIMINGS.steady_nodes + _fluid_nodes(inputs) * (
-        TIMINGS.steady_exact if _is_exact(inputs.problem) else TIMINGS.steady_iterated
-    )
+    each = TIMINGS.steady_exact if _is_exact(inputs.problem) else TIMINGS.steady_iterated
+    return TIMINGS.steady_nodes + _fluid_nodes(inputs) * each
 
 
 class NodeSolve:
@@ -111,15 +110,12 @@ class NodeSolve:
         switch = iter(lambda: (self._driven, None), None)
         terms = [term._replace(values=xp.asarray(term.values)) if np.ndim(term.values) else term for term in flow.terms]
         terms += [one.term(0, 1, self._exponent)._replace(changes=switch) for one in self._drives]
-        self._grid = DenseGrid(
-            backend, problem, cells, links, terms, np.zeros(problem.lattice.size), network.least_keep
-        )
+        zeros = np.zeros(problem.lattice.size)
+        self._grid = DenseGrid(backend, problem, cells, links, terms, zeros, network.least_keep)
         self._places, self._grounds = xp.asarray(network.places), xp.asarray(network.grounds)
         self._step_error = StepError(problem)
         self._rounding = self._step_error(flow.velocity_errors, flow.mixing_error)
-        self._low, high = coefficient_ranges(problem)
-        errors = coefficient_rounding(problem) + abs(problem.lattice.slopes) @ flow.velocity_errors
-        self._read_out = compression_allowance(problem.shape, self._low, high) + float((errors / self._low).max())
+        self._low, self._read_out = coefficient_ranges(problem)[0], self._step_error.of_read_out(flow.velocity_errors)
         slowest = min(slowest_relaxation(problem), 0.99)
         self._iterations, self._damped_steps = 0, min(max(round(2 / (1 - slowest)), _FEWEST_STEPS), _MOST_STEPS)
 
@@ -211,11 +207,8 @@ class NodeSolve:
         taking = (network.gains < 1) & ~network.links.balanced & ~network.copies
         directions, owners = network.links.directions[taking], network.owners[taking]
         taken, nodes = (1 - network.gains[taking]) * weights[directions], network.by_part(np.ones(network.count))
-        surface = (
-            np.bincount(network.parts[owners], taken / 2, len(nodes))
-            + weights[0] * network.sealed
-            + network.by_part(decayed + np.zeros(network.count))
-        )
+        surface = np.bincount(network.parts[owners], taken / 2, len(nodes)) + weights[0] * network.sealed
+        surface += network.by_part(decayed + np.zeros(network.count))
         for offset in _OFFSETS:
             levels = offset / max(contraction(self._problem), 0.05) * nodes / np.where(surface, surface, np.inf)
             levels = levels[network.parts]
@@ -227,10 +220,7 @@ class NodeSolve:
                 residual[0, network.grounds] += weights[0] * levels[network.grounds]
 
             def excess(_: Array, residual: Array) -> float:
-                return (
-                    max(max(row.max(), -row.min()) / weight for row, weight in zip(residual, weights, strict=True))
-                    / 0.05
-                )
+                return float((np.maximum(residual.max(axis=1), -residual.min(axis=1)) / weights).max()) / 0.05
 
             with activity("finding the residence times"):
                 times = self._solve(network.equilibrium(slice(None)) * levels, False, loads, excess)
