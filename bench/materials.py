@@ -51,13 +51,15 @@ def _row(result: qt.Result, **more: Any) -> str:
 
 
 def steady() -> None:
-    material_elements("smooth", 4)
+    material_elements("smooth", 4)  # so that neither side is timed while it imports
+    qt.simulate(qt.Problem.from_dict(_PLATE | {"diffusivity": "2 + sin(x + y)"} | _asking(0.1, out={"flux": "x+"})))
     for name, case in STEADY.items():
-        (result, megabytes), cells = run(case), 4
+        megabytes, cells = run(case)[1], 4
+        seconds, result = timed(lambda own=case: qt.simulate(qt.Problem.from_dict(own), device="cpu"))
         values = np.array([one.value for one in result.quantities.values()])
         while abs((found := timed(material_elements, name, cells))[1] / values - 1).max() > 1e-4 and cells < 150:
             cells = round(1.25 * cells)
-        row = {"MB": round(megabytes), "scikit-fem": found[0], "ratio": result.seconds / found[0]}
+        row = {"MB": round(megabytes), "scikit-fem": found[0], "ratio": seconds / found[0]}
         print(name, _row(result, **row), values, np.array(found[1]), flush=True)
 
 

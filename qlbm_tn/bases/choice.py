@@ -19,10 +19,10 @@ from qlbm_tn.support.floats import Array
 
 # The size of a cell may change by this much for each node of distance.
 _SIZE_SLOPE = 0.35
-_FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 32
+_FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 8
 _FEWEST_CELLS = 4
-# At an edge of the field, the size of a cell has to fall with this power of its error.
-_AT_A_PEAK = 0.8
+# An error at a face or an interface only falls with the root of the cell size. Knots are graded down to this part.
+_DEEPEST_END = 2.0**-10
 # Detail that would have to cross more of its own cells than this is held in place by a face, and does not drift.
 _CELLS_AHEAD = 20
 # The estimate from the highest derivative falls short for the shortest waves.
@@ -64,7 +64,7 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     if np.linalg.norm(errors) > target and own.any():
         worst = own > 0.7 * own.max()
         sharp = (np.sort(own)[-6:] ** 2).sum() > 0.8 * (own**2).sum() and len(own) > 12
-        quick = np.clip((target / own.max()) ** _AT_A_PEAK, _RATIO_AT_A_PEAK, 0.8)
+        quick = np.clip((target / own.max()) ** 0.3, _RATIO_AT_A_PEAK, 0.8)
         ratios[worst] = np.minimum(ratios[worst], quick if sharp else 0.85)
     return ratios
 
@@ -85,6 +85,11 @@ def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough:
     wanted = (wanted + _SIZE_SLOPE * np.maximum(np.maximum(back - ahead, ahead - forth), 0)).min(axis=1)
     # The size varies linearly between the middles, so the number of cells up to a place is a sum of logarithms.
     ends = [np.interp(0, [middles[-1] - length, middles[0]], wanted[[-1, 0]])] * 2 if wraps else wanted[[0, -1]]
+    at_ends = np.linalg.norm(np.r_[errors[:3], errors[3:][-3:]]) > max(0.8 * np.linalg.norm(errors), target)
+    for side in (0, -1) if at_ends and not wraps else ():
+        if (own := errors[[side, 1 + 3 * side]].max()) > errors.max() / 2:
+            ends[side] = min(ends[side], max(sizes[side] * max((target / own) ** 2, _DEEPEST_END), 0.8))
+            wanted = np.minimum(wanted, ends[side] + _SIZE_SLOPE * abs(middles + side * length))
     places, wanted = np.r_[0, middles, length], np.r_[ends[0], wanted, ends[1]]
     slopes = np.diff(wanted) / np.diff(places)
     slopes[abs(slopes) < 1e-12] = 1e-12

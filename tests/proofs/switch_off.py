@@ -82,7 +82,7 @@ TERMS = [
         ("[sizes.norm, gradient]", "[0.0, gradient]", NUMBERS, "point"),
         ("[sizes.norm, gradient]", "[sizes.norm, 0.0]", NUMBERS, "point"),
         (".min()) + sizes.change", ".min())", NUMBERS, "point"),
-        ("(1 if middle else 2)", "1", NUMBERS, "resistance"),
+        ("2 - np.array(centred)", "np.ones(len(sides))", NUMBERS, "resistance"),
         ("min(problem.extra_decay, 1.0)", "0.0", MEDIA, "largest_rate"),
     ]),
     ("quantities.balance", [
@@ -193,7 +193,7 @@ TERMS = [
         ("self._arithmetic + velocity + ", "self._arithmetic + ", CHARGES, "velocity and dense"),
         (" + 2 * mixing_error / self._root", "", CHARGES, "rates and dense"),
         ("face_gain * one.error * ", "face_gain * 0.0 * ", CHARGES, "source and dense"),
-        ("self._coefficient_rounding + slopes", "slopes", CHARGES, "vanishes and dense"),
+        ("self._rounding + self._slopes", "self._slopes", CHARGES, "vanishes and dense"),
     ]),
     ("run.budget", [("self.bound * exp(log_growth) + amount", "self.bound + amount", CHARGES, "plain and march")]),
     ("run.ledger", [("earlier.population_bound * scale", "0.0 * scale", CHARGES, "inherits and march")]),
