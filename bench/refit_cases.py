@@ -68,6 +68,9 @@ def march(random: Any, number: int) -> Case:
     case, settings = _stepped(random, number, 2 ** int(random.integers(9, 25)), round(_between(random, 30, 1000)))
     if number % 3 == 1:  # so short that setting up is all of it
         case, settings = _stepped(random, 0, 2 ** int(random.integers(6, 31)), 1)
+    if number % 10 == 2:  # so long that its steps are all of it
+        case, settings = _stepped(random, 0, 2 ** int(random.integers(9, 25)), round(_between(random, 5e3, 2e4)))
+        case["velocity"] = FLOWS["uniform"]
     if number % 10 == 5:
         case |= {"shape": [128] * 2, "steps": 2, "velocity": [0, 0], "initial": "1 + sin(x/9)"}
         case["obstacle"] = {"kind": "sphere", "center": [60, 50], "radius": _between(random, 5, 30)}

@@ -32,8 +32,8 @@ _LAST_TERM = 0.01
 _MOVING, _ITERATIONS = 0.02, 56
 # The time scale of an edge that diffuses grows with its age, and slabs follow it with this power.
 _AGEING = 0.9
-# A slab is offered so many times its share of the linear budget, and of that for squares.
-_EAGER, _EAGER_SQUARES = 4, 10
+# A slab is offered so many times its share of the linear budget, and of that for squares, but for a reserve.
+_EAGER, _EAGER_SQUARES, _RESERVE = 5, 12, 0.2
 # The single steps in which the populations settle before the first slab, and the most by which a slab may grow.
 _FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 # Of the budget, for the errors that add in squares.
@@ -206,9 +206,13 @@ class Allowance(NamedTuple):
         return min(in_full + (ways if self.stability.gains else []), key=self.load)
 
 
-def _eager(share: float, factor: float) -> float:
-    """That many times a small share, and never more than the whole."""
-    return factor * share / (1 + (factor - 1) * share)
+def _offered(whole: float, spent: float, least: float, share: float, eagerness: float) -> float:
+    """Most slabs leave most of their share of what is left, so they are offered more until only a reserve remains.
+
+    A run that has overspent goes on as if the ``least`` were left.
+    """
+    eager = ((1 - _RESERVE) * whole - spent) * eagerness / (1 + (eagerness - 1) * share)
+    return max(eager, whole - spent, least) * share
 
 
 class Account:
@@ -249,12 +253,9 @@ class Account:
         share = (slab.length / left + math.log1p(slab.length / age) / doublings) / 2
         growth, damped_growth = (min(factor, 1e30) for factor in self._growth_to_end(time))
         for_squares = _SQUARES_SHARE * self.budget * bool(self.stability.gains)
-        # Most slabs leave most of their allowance, so each is offered more of what is left than its share. A run that
-        # has overspent goes on at a tenth of the rate.
-        left_linear = (self.budget - for_squares) / growth - self.spent.linear
-        left_squares = (for_squares / damped_growth) ** 2 - self._squares(self.spent) ** 2
-        linear = max(left_linear * _eager(share, _EAGER), self.budget / growth / 10 * share)
-        squares = max(left_squares * _eager(share, _EAGER_SQUARES), (for_squares / damped_growth / 4) ** 2 * share)
+        of_sums, of_squares = (self.budget - for_squares) / growth, (for_squares / damped_growth) ** 2
+        linear = _offered(of_sums, self.spent.linear, self.budget / growth / 10, share, _EAGER)
+        squares = _offered(of_squares, self._squares(self.spent) ** 2, of_squares / 16, share, _EAGER_SQUARES)
         return Allowance(linear, math.sqrt(squares), slab.length, self.stability, self._steady, slab.peak)
 
     def after(self, spent: Spent, slab: Slab, charge: Charge, jump: float, steps: int) -> Spent:
