@@ -43,7 +43,7 @@ CONTACT: Row = {"shape": [2**20], "length": [0.2], "time": 2, "diffusivity": 0.6
 CONTACT |= {"material": [_METAL | {"diffusivity": 237, "capacity": 2.42e6}], "boundary": {"x": "wall"}}
 CONTACT |= {"initial": ["20", _METAL | {"amplitude": 60}]} | _asking(1e-3, contact={"at": [0.099999]})
 # By these times, each has at least half of the mass of its steady state.
-HALF_WAY = {"smooth": 0.07, "lens": 0.055, "plume": 1.8, "strip": 3.0}
+HALF_WAY = {"smooth": 0.07, "lens": 0.055, "plume": 1.8, "strip": 3.6}
 
 
 def _row(result: qt.Result, **more: Any) -> str:

@@ -21,7 +21,7 @@ from qlbm_tn.support.floats import Array
 _SIZE_SLOPE = 0.35
 _FINEST_RATIO, _COARSEST_RATIO, _RATIO_AT_A_PEAK = 1 / 3, 2.5, 1 / 8
 _FEWEST_CELLS = 4
-# An error at a face or an interface only falls with the root of the cell size. Knots are graded down to this part.
+# At an interface, the error only falls with the root of the cell size, so knots are graded down to this part of it.
 _DEEPEST_END = 2.0**-10
 # Detail that would have to cross more of its own cells than this is held in place by a face, and does not drift.
 _CELLS_AHEAD = 20
@@ -69,10 +69,13 @@ def _ratios(sizes: Array, errors: Array, target: float, wraps: bool) -> Array:
     return ratios
 
 
-def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None, drift: Drift) -> Array:
+def moved_knots(
+    breaks: Array, wraps: bool, errors: Array, target: float, rough: Array | None, drift: Drift, cut: bool = False
+) -> Array:
     """Breaks for which the errors should have the norm ``target``.
 
     A cell grows only as far as ``rough``, a second estimate of the errors, also allows. Without that, none grows.
+    An axis that is ``cut`` from a longer one has interfaces at its ends.
     """
     length, sizes = int(breaks[-1]), np.diff(breaks)
     most = 1.0 if rough is None else np.maximum(_evening(_ROUGH_MARGIN * rough, target, wraps), 1.0)
@@ -86,7 +89,7 @@ def moved_knots(breaks: Array, wraps: bool, errors: Array, target: float, rough:
     # The size varies linearly between the middles, so the number of cells up to a place is a sum of logarithms.
     ends = [np.interp(0, [middles[-1] - length, middles[0]], wanted[[-1, 0]])] * 2 if wraps else wanted[[0, -1]]
     at_ends = np.linalg.norm(np.r_[errors[:3], errors[3:][-3:]]) > max(0.8 * np.linalg.norm(errors), target)
-    for side in (0, -1) if at_ends and not wraps else ():
+    for side in (0, -1) if cut and at_ends else ():
         if (own := errors[[side, 1 + 3 * side]].max()) > errors.max() / 2:
             ends[side] = min(ends[side], max(sizes[side] * max((target / own) ** 2, _DEEPEST_END), 0.8))
             wanted = np.minimum(wanted, ends[side] + _SIZE_SLOPE * abs(middles + side * length))
@@ -225,7 +228,9 @@ def _next_reach(misfit: Misfit, target: float) -> int:
     return reach + math.ceil(min(max(more, reach / 8 + 1), reach + 4))
 
 
-def adapt_axis(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coarsen: bool = False) -> Axis:
+def adapt_axis(
+    axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, coarsen: bool = False, cut: bool = False
+) -> Axis:
     """A basis whose error should be ``target``. With ``coarsen`` it may be coarser in places."""
     length, wraps = axis.length, axis.wraps
     if isinstance(axis, Waves):
@@ -240,10 +245,10 @@ def adapt_axis(axis: Axis, misfit: Misfit, target: float, limits: BasisLimits, c
         for piece, cells, own in zip(axis.pieces, axis.own_cells, axis.functions, strict=True):
             part = Misfit(misfit.squares[cells], misfit.rough[cells], misfit.sizes[own], misfit.drift)
             aim = target * math.sqrt(len(part.squares) / len(misfit.squares))
-            pieces.append(adapt_axis(piece, part, aim, limits, coarsen) if coarsen or part.error > aim else piece)
+            pieces.append(adapt_axis(piece, part, aim, limits, coarsen, True) if coarsen or part.error > aim else piece)
         return _join_pieces(pieces, wraps)
     rough = np.sqrt(misfit.rough) if coarsen else None
-    breaks = moved_knots(axis.breaks, wraps, np.sqrt(misfit.squares), target, rough, misfit.drift)
+    breaks = moved_knots(axis.breaks, wraps, np.sqrt(misfit.squares), target, rough, misfit.drift, cut)
     return _build_axis(length, wraps, breaks, limits)
 
 

@@ -29,9 +29,9 @@ _MARGIN = 2.0
 # run, if that takes no longer than this.
 _STAND_IN_SECONDS = 60.0
 _MOST_ATTEMPTS = 4
-# The relative bound of a point or a flux is up to some 200 times that of the field. The first budget is that much
+# The relative bound of a point or a flux is up to some 100 times that of the field. The first budget is that much
 # tighter if epsilon is to hold for them, and otherwise enough for their bounds to be within about ten epsilons.
-_TIGHTER_FOR_POINTS = {"quantities": 200.0, "result": 30.0}
+_TIGHTER_FOR_POINTS = {"quantities": 100.0, "result": 10.0}
 
 
 class Referee:

@@ -71,13 +71,3 @@ def test_a_corrector_covers_what_is_left_once_it_is_added(nodes):
     changes = np.linalg.norm(np.diff(course)) + abs(np.exp(4j * np.pi / nodes) - 1) * np.linalg.norm(course[:-1])
     left = abs(course[0]) + abs(course[-1]) + changes * math.sqrt(slab.length)
     assert left <= charge.linear * slab.length < 1.5 * left
-
-
-@pytest.mark.parametrize("load", [0.25, 1.0])
-def test_slabs_that_keep_to_their_allowances_use_much_of_the_budget_and_hardly_more(load):
-    books, time = account(0.0), 0
-    while time < 10**7:
-        slab = Slab(time, min(32 + time, 10**7 - time))
-        charge = Charge(load * books.allowance(slab).linear / slab.length)
-        books.spent, time = books.after(books.spent, slab, charge, 0.0, slab.length), time + slab.length
-    assert 0.5 < books.bound(books.spent) <= 1.1

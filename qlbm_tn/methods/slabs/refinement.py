@@ -105,10 +105,13 @@ def misfit_of(trial: Trial, axis: int, basis: Axis) -> Misfit:
 
 
 class Refinement:
-    """The bases that a ``trial`` from ``state`` asks for, where the state is to go on from the step ``time``."""
+    """The bases that a ``trial`` from ``state`` asks for, where the state is to go on from the step ``time``.
 
-    def __init__(self, step: BasisStep, memory: Memory, trial: Trial, state: Array, time: int) -> None:
-        self._model, self._axes, self._memory, self._trial = step.model, step.axes, memory, trial
+    The ``fronts`` of a field that began with edges get their knots laid ahead of them.
+    """
+
+    def __init__(self, step: BasisStep, memory: Memory, trial: Trial, state: Array, time: int, fronts: bool) -> None:
+        self._model, self._axes, self._memory, self._trial, self._fronts = step.model, step.axes, memory, trial, fronts
         self._state, self._time, self.carried = state, time, CarriedState(state, step.axes, step.model)
         self._aim = max(_SPACE_AIM, trial.load(ROUNDING) / 2) / len(step.axes)  # for the load of one axis
 
@@ -140,7 +143,7 @@ class Refinement:
             return self._model.first_axis(axis, limits) if coarsen else basis
         rough = basis.roughness(sketched(self._state[0], axis)) * (self._aim / self._tolerances(axis, basis)) ** 2
         slab, speeds = self._trial.slab, self._model.problem.velocity_ranges[axis]
-        steps = _SLABS_AHEAD * slab.length * (2 * slab.length < slab.start)
+        steps = _SLABS_AHEAD * slab.length * (self._fronts and 2 * slab.length < slab.start)
         drift = steps * min(speeds.low, 0.0), steps * max(speeds.high, 0.0)
         misfit = misfit_of(self._trial, axis, basis)._replace(rough=rough, drift=drift)
         return adapt_axis(basis, misfit, self._aim, limits, coarsen)

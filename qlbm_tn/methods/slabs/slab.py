@@ -32,8 +32,6 @@ _LAST_TERM = 0.01
 _MOVING, _ITERATIONS = 0.02, 56
 # The time scale of an edge that diffuses grows with its age, and slabs follow it with this power.
 _AGEING = 0.9
-# A slab is offered so many times its share of the linear budget, and of that for squares, but for a reserve.
-_EAGER, _EAGER_SQUARES, _RESERVE = 5, 12, 0.2
 # The single steps in which the populations settle before the first slab, and the most by which a slab may grow.
 _FIRST_WAIT, _MOST_FACTOR = 8, 1024.0
 # Of the budget, for the errors that add in squares.
@@ -127,17 +125,19 @@ class Pace:
             self._wait *= 2
             self._single_steps = self._wait
 
-    def succeed(self, start: int, length: int, load: float, terms: Array, iterations: int) -> None:
+    def succeed(self, start: int, length: int, load: float, terms: Array, iterations: int, diffusing: bool) -> None:
         """``terms`` are the norms of the path's coefficients, each over what the slab was allowed."""
         if length == 1:
             self._single_steps = max(self._single_steps - 1, 0)
             return
         factor = min((_AIM / max(load, 1e-30)) ** (1 / (STAGES - 1)), 4.0)
+        if load < _AIM / 10 and length < 4 * start and not diffusing:  # a front that the flow carries still widens
+            factor *= (1 + length / start) ** 0.75
         # A small error is partly that of the solver, as is all that of a level path. The path itself then says more.
         if load < _AIM / 4 or terms[1:].max() < _LAST_TERM:
             safe = (_LAST_TERM / np.maximum(terms[1:], 1e-30)) ** (1 / np.arange(1, STAGES))
             factor = max(factor, min(float(safe.max()), _MOST_FACTOR))
-        if load < _AIM and length < 6 * start:
+        if load < _AIM and length < 6 * start and diffusing:
             factor *= (1 + length / start) ** _AGEING
         if terms[1] > _MOVING * terms[0]:
             power = 0.5 if iterations > _ITERATIONS else 1.5
@@ -206,15 +206,6 @@ class Allowance(NamedTuple):
         return min(in_full + (ways if self.stability.gains else []), key=self.load)
 
 
-def _offered(whole: float, spent: float, least: float, share: float, eagerness: float) -> float:
-    """Most slabs leave most of their share of what is left, so they are offered more until only a reserve remains.
-
-    A run that has overspent goes on as if the ``least`` were left.
-    """
-    eager = ((1 - _RESERVE) * whole - spent) * eagerness / (1 + (eagerness - 1) * share)
-    return max(eager, whole - spent, least) * share
-
-
 class Account:
     """The errors of one run, which may add up to ``budget`` at its last step. ``cuts`` are those of its ``Model``."""
 
@@ -253,10 +244,11 @@ class Account:
         share = (slab.length / left + math.log1p(slab.length / age) / doublings) / 2
         growth, damped_growth = (min(factor, 1e30) for factor in self._growth_to_end(time))
         for_squares = _SQUARES_SHARE * self.budget * bool(self.stability.gains)
-        of_sums, of_squares = (self.budget - for_squares) / growth, (for_squares / damped_growth) ** 2
-        linear = _offered(of_sums, self.spent.linear, self.budget / growth / 10, share, _EAGER)
-        squares = _offered(of_squares, self._squares(self.spent) ** 2, of_squares / 16, share, _EAGER_SQUARES)
-        return Allowance(linear, math.sqrt(squares), slab.length, self.stability, self._steady, slab.peak)
+        # A run that has overspent goes on at a tenth of the rate.
+        linear = max((self.budget - for_squares) / growth - self.spent.linear, self.budget / growth / 10)
+        whole = (for_squares / damped_growth) ** 2
+        squares = math.sqrt(max(whole - self._squares(self.spent) ** 2, whole / 16) * share)
+        return Allowance(linear * share, squares, slab.length, self.stability, self._steady, slab.peak)
 
     def after(self, spent: Spent, slab: Slab, charge: Charge, jump: float, steps: int) -> Spent:
         """What is spent ``steps`` into a slab that starts with ``spent`` and a ``jump``."""

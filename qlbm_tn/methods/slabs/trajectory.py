@@ -50,6 +50,8 @@ _FOR_TIME, _FOR_SPACE, _FOR_SOLVING, _FOR_SOLVING_A_MEDIUM = 0.6, 0.5, 0.02, 0.0
 _MOST_REFINEMENTS = 40
 # Where splines have cells of one node, the populations ring for so many steps, and a slab would only fail.
 _RINGING = 24
+# Diffusion sets the pace while the flow has carried an edge less than the root of so many times D t.
+_DIFFUSING = 20.0
 # Parts of the budget: for the initial field, and for a state that is taken over, whose truncation has left it rough.
 _START, _TAKING_OVER = 0.002, 0.03
 
@@ -83,7 +85,7 @@ class Trajectory:
     def __init__(self, model: Model, memory: Memory, account: Account, start: Position, xp: Any) -> None:
         self._model, self._memory, self._account, self._xp = model, memory, account, xp
         self._time, self._state, self._pace = start.time, xp.asarray(start.state), Pace(start.slab_length)
-        self._review_at, self._iterations = 0, 0
+        self._review_at, self._iterations, self._has_edges = 0, 0, False
         self.counts = {"modes": 0, "slabs": 0, "plain_steps": 0, "repeated": 0, "bases": 0, "iterations": 0}
         self._use_bases(start.axes)
 
@@ -100,7 +102,7 @@ class Trajectory:
             stretch = self._book_slab(trial)
             yield stretch
             if self._time == self._span.start:  # after a jump the field has edges again, as at the start
-                self._pace, self._review_at = Pace(), 0
+                self._pace, self._review_at, self._has_edges = Pace(), 0, False
             elif self._time < self._model.problem.steps:
                 self._review_bases(trial)
 
@@ -115,8 +117,8 @@ class Trajectory:
         steps_left, guess = self._span.stop - self._time, None
         length = refinements = hardest = 0
         longest = 0.5 / max(self._account.stability.damped_log_growth, 1e-300)
-        sharp = any(not basis.complete and np.diff(basis.breaks).min() == 1 for basis in self._step.axes)
-        longest = 1 if sharp and self._time - self._span.start < _RINGING else longest
+        self._has_edges |= any(not one.complete and np.diff(one.breaks).min() == 1 for one in self._step.axes)
+        longest = 1 if self._has_edges and self._time - self._span.start < _RINGING else longest
         while True:
             slab = Slab(self._time, self._pace.next_length(steps_left, self._shortest_slab(), longest))
             trial = self._try_slab(slab, guess if slab.length == length else None)
@@ -125,7 +127,7 @@ class Trajectory:
                 self._pace.fail(slab.length, min(1e30, trial.load(TIME)), self._shortest_slab())
             elif sum(trial.space_loads) > max(_FOR_SPACE, 2 * floor) and refinements < _MOST_REFINEMENTS:
                 refinements += 1
-                refinement = Refinement(self._step, self._memory, trial, self._state, self._time)
+                refinement = Refinement(self._step, self._memory, trial, self._state, self._time, self._has_edges)
                 axes = refinement.after_failure(coarsen=refinements == 1)
                 guess = refinement.carried.moved_path(trial.path, axes)
                 self._move_state(refinement.carried, axes)
@@ -159,7 +161,10 @@ class Trajectory:
         load = trial.load(TIME) / max(trial.load(ROUNDING) / _FOR_TIME, 1.0)
         # In a medium, the preconditioner knows the whole flow, so a longer slab takes hardly more iterations.
         iterations = 0 if self._model.varies else trial.iterations
-        self._pace.succeed(slab.start - self._span.start, slab.length, load, terms, iterations)
+        age, problem = slab.start - self._span.start, self._model.problem
+        speed = max(span.speed for span in problem.velocity_ranges)
+        diffusing = self._has_edges and speed**2 * age < _DIFFUSING * problem.diffusivity
+        self._pace.succeed(age, slab.length, load, terms, iterations, diffusing)
         charge, before, length = added(part.charge for part in trial.parts), account.spent, self._pace.length
 
         def at(steps: int) -> Position:
@@ -178,7 +183,7 @@ class Trajectory:
             return
         if due := self._time >= self._review_at:
             self._review_at = 2 * self._time - self._span.start
-        refinement = Refinement(self._step, self._memory, trial, self._state, self._time)
+        refinement = Refinement(self._step, self._memory, trial, self._state, self._time, self._has_edges)
         with contextlib.suppress(TooLargeError):  # the present bases may still do
             if axes := refinement.after_success(due):
                 self._move_state(refinement.carried, axes)

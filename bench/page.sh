@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Every benchmark behind docs/performance.md, one after another. Each writes a text file into bench-results.
+#   bench/page.sh FOLDER        # FOLDER holds the qlbm_tn of an earlier release, to compare the leap with
+set -uo pipefail
+earlier=$(realpath "${1:?name the folder of an earlier release}")
+cd "$(dirname "$0")/.." && mkdir -p bench-results
+
+while read -r name script arguments; do
+    # shellcheck disable=SC2086
+    python "bench/$script" $arguments >"bench-results/$name.txt" 2>&1 </dev/null || echo "$name failed"
+    echo "$name done after $SECONDS s"
+done <<LIST
+large waiting.py leap $earlier
+materials materials.py
+mixer waiting.py mixer rough short
+quantities quantities.py
+steady steady.py
+suite suite.py --only small-bonds large-bonds aer sizes budgets whole-march proportion matmul
+circuits circuits.py fourier brickwork
+dense dense.py
+footprint footprint.py
+leap leap.py
+files files.py
+gates gates.py
+plans refit.py
+sizes large.py --only sizes
+layout layout.py
+batch batch_host.py
+obstacles obstacles.py
+quantum quantum.py
+LIST
