@@ -36,8 +36,7 @@ def test_detail_that_a_fast_flow_passes_through_stays_where_it_is():
 
 @pytest.mark.parametrize("side", [0, -1])
 def test_knots_reach_far_down_towards_an_interface_in_one_round_and_with_few_cells(side):
-    plain, sizes = (
-        np.diff(moved_knots(EVEN, False, errors_at(side), 1e-4, None, (0, 0), cut)) for cut in (False, True)
-    )
+    errors = errors_at(side)
+    plain, sizes = (np.diff(moved_knots(EVEN, False, errors, 1e-4, None, (0, 0), cut)) for cut in (False, True))
     assert plain[side] > LENGTH / 64 / 10  # at an inlet, cells that are finer than they need be would stall the solver
     assert sizes[side] < LENGTH / 64 / 500 and sizes[-1 - side] > LENGTH / 128 and len(sizes) < 64 + 40
