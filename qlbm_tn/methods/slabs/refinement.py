@@ -24,9 +24,9 @@ _AXIS_BYTES = 2400
 _PATHS = 8
 # Parts of a slab's allowance: what a new basis aims at, and what moving the state to it may cost.
 _SPACE_AIM, _FOR_MOVING = 0.08, 0.02
-# A basis gives way to one of less than this part of its size. Rounding comes from the finest functions, so where it
-# has the second number as its load, any smaller basis is worth having.
-_WORTH_COARSENING, _NOTABLE_ROUNDING = 0.82, 0.02
+# A basis gives way to one of less than this part of its size. Rounding comes from the finest functions, so any
+# smaller basis is worth having where that has a notable load, which is so many times the load of the basis.
+_WORTH_COARSENING, _NOTABLE_ROUNDING, _MOSTLY_ROUNDING = 0.82, 0.02, 50.0
 # Knots are laid where the flow will carry the detail of the field within so many slabs.
 _SLABS_AHEAD = 2.0
 
@@ -122,13 +122,13 @@ class Refinement:
 
     def after_success(self, due: bool) -> list[Axis] | None:
         """Other bases, if one is close to failing or a much smaller one would do. When ``due``, all are looked at."""
-        proposed, worth = {}, 1.0 if self._trial.load(ROUNDING) > _NOTABLE_ROUNDING else _WORTH_COARSENING
+        proposed, rounding = {}, self._trial.load(ROUNDING)
         for axis, (basis, load) in enumerate(zip(self._axes, self._trial.space_loads, strict=True)):
-            pressing = load > 4 * self._aim
+            pressing, idle = load > 4 * self._aim, rounding > max(_NOTABLE_ROUNDING, _MOSTLY_ROUNDING * load)
             if pressing or due or (not basis.complete and load < 2 * self._aim):
                 following = self._adapted_axis(axis, coarsen=True)
                 following = self._fit_to_state(axis, following) if following.size < basis.size else following
-                if pressing or following.size < worth * basis.size:
+                if pressing or following.size < (1.0 if idle else _WORTH_COARSENING) * basis.size:
                     proposed[axis] = following
         return self._fit_proposals(proposed) if proposed else None
 
