@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Every benchmark behind docs/performance.md, one after another. Each writes a text file into bench-results.
+# Most benchmarks behind docs/performance.md, one after another. Each writes a text file into bench-results.
 #   bench/page.sh FOLDER        # FOLDER holds the qlbm_tn of an earlier release, to compare the leap with
 set -uo pipefail
 earlier=$(realpath "${1:?name the folder of an earlier release}")

@@ -505,8 +505,9 @@ class Problem(Placed):
         Returns:
             A steady problem, which keeps the ranges of the velocity over the whole run.
         """
-        velocity = tuple(part.at_time(self.shape, step) for part in self.velocity)
-        return self if self.steady else varied(self, velocity=velocity)
+        if self.steady:
+            return self
+        return varied(self, velocity=tuple(part.at_time(self.shape, step) for part in self.velocity))
 
     def __repr__(self) -> str:
         beyond = "".join(f", {key}: {len(getattr(self, key))}" for key in FIELD_KEYS[1:] if getattr(self, key))

@@ -48,10 +48,15 @@ def toffolis(name: str, controls: int) -> int:
 
 
 def count(operations: Iterable[Operation]) -> Counts:
-    own = list(operations)
-    gates = [*_elementary(one for one in own if not isinstance(one, Oracle))]
-    calls = sum(isinstance(one, Oracle) for one in own)
-    return Counts(len(gates), sum(toffolis(gate.name, len(gate.controls)) for gate in gates), calls)
+    gates = threefold = calls = 0
+    for operation in operations:
+        if isinstance(operation, Oracle):
+            calls += 1
+            continue
+        for gate in operation.elementary():
+            gates += 1
+            threefold += toffolis(gate.name, len(gate.controls))
+    return Counts(gates, threefold, calls)
 
 
 def relocation(counter: Register, ancilla: Register) -> list[Operation]:
