@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -141,6 +142,26 @@ def share(tolerance: float, dropped: float, cuts_left: int) -> float:
     if dropped >= tolerance:
         return 0.0
     return math.sqrt((tolerance - dropped) * (tolerance + dropped) / cuts_left)
+
+
+def cores_in(values: Array, shapes: Sequence[Sequence[int]]) -> list[Array]:
+    """Views of the cores that lie end to end in ``values``."""
+    ends = [0, *itertools.accumulate(map(math.prod, shapes))]
+    return [values[ends[k] : ends[k + 1]].reshape(shape) for k, shape in enumerate(shapes)]
+
+
+def outer_products(tensor: Array, least: float) -> Iterator[list[Array]]:
+    """Terms that add up to ``tensor``, by one SVD inside another, leaving out those of a norm below ``least``.
+
+    Each is one vector for each axis. The last has the size of the term, and the others have norm 1.
+    """
+    if tensor.ndim == 1:
+        yield [tensor]
+        return
+    left, sizes, right = svd(tensor.reshape(len(tensor), -1))
+    for k in np.flatnonzero(sizes > least):
+        for rest in outer_products(sizes[k] * right[k].reshape(tensor.shape[1:]), least):
+            yield [left[:, k], *rest]
 
 
 def move_centre(cores: list[Array], here: int, there: int) -> float:

@@ -42,12 +42,8 @@ class ArrayChain:
             return 0.0, allowance(4)
         rounding = self.move_centre(min(max(self.centre, first), last))
         if last == first + 1:  # one matrix is smaller than the two products
-            gate = xp.asarray(
-                (operator.cores[0].reshape(4, -1) @ operator.cores[1].reshape(-1, 4))
-                .reshape([2] * 4)
-                .transpose(0, 2, 1, 3)
-                .reshape(4, 4)
-            )
+            joined = (operator.cores[0].reshape(4, -1) @ operator.cores[1].reshape(-1, 4)).reshape([2] * 4)
+            gate = xp.asarray(joined.swapaxes(1, 2).reshape(4, 4))
             left, right = len(cores[first]), cores[last].shape[2]
             pair = cores[first].reshape(2 * left, -1) @ cores[last].reshape(-1, 2 * right)
             cores[first] = (gate @ pair.reshape(left, 4, right)).reshape(left, 2, -1)
@@ -74,13 +70,8 @@ class ArrayChain:
             joined = xp.tensordot(xp.tensordot(cores[site], carry, 1), xp.asarray(core), ((1, 2), (2, 3)))
             left, right, channels, _ = joined.shape  # (a, r, k, out)
             matrix = joined.transpose(0, 2, 3, 1).reshape(left * channels, 2 * right)
-            rounding += (
-                FACTORISATION
-                * allowance(sum(matrix.shape))
-                * 2
-                * math.sqrt(channels)
-                * max(float(xp.linalg.norm(matrix)), 1.0)
-            )
+            size = 2 * math.sqrt(channels) * max(float(xp.linalg.norm(matrix)), 1.0)
+            rounding += FACTORISATION * allowance(sum(matrix.shape)) * size
             if site == operator.first:
                 cores[site] = matrix.reshape(left, 2, right)
             else:

@@ -5,7 +5,7 @@ keeps the matrices of a wide operator near the size of the result. Going right i
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,15 +21,11 @@ _WIDE, MOST_HEAD = 512, 2**25
 
 
 def sweep(
-    operator: Sequence[Array],
-    left_norms: Array,
-    state: Sequence[Array],
-    tolerance: float,
-    max_bond: int | None,
+    operator: Sequence[Array], left_norms: Array, state: Sequence[Array], tolerance: float, max_bond: int | None
 ) -> Sweep:
     """See ``CpuBackend.sweep``. The new state is a list of cores."""
     cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, _FIRST_PASS_SHARE * tolerance)
-    second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond, split_quickly)
+    second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond, quickly=True)
     norm, exponent = math.frexp(float(np.linalg.norm(cores[-1])))
     cores[-1] = scale(cores[-1], -exponent)
     bond = max(core.shape[2] for core in cores)
@@ -98,16 +94,13 @@ def _zip_leftwards(
 
 
 def truncate_rightwards(
-    cores: list[Array],
-    tolerance: float,
-    max_bond: int | None,
-    split: Callable[..., tuple[Array, Array, float]] = split_svd,
+    cores: list[Array], tolerance: float, max_bond: int | None, quickly: bool = False
 ) -> tuple[float, float]:
     """Truncate right-orthonormal ``cores`` in place, leaving them left-orthonormal.
 
     Returns the dropped norm and the rounding allowance.
     """
-    xp = namespace(cores[0])
+    xp, split = namespace(cores[0]), split_quickly if quickly else split_svd
     weight = float(xp.linalg.norm(cores[0]))
     dropped = rounding = 0.0
     for site in range(len(cores) - 1):

@@ -190,20 +190,18 @@ def first_axis(length: int, wraps: bool, limits: BasisLimits, interfaces: Sequen
 
 
 def graded_axis(
-    length: int,
-    wraps: bool,
-    edges: Mapping[int, float],
-    limits: BasisLimits,
-    interfaces: Sequence[int] = (),
-    cells: int = _FIRST_CELLS,
+    length: int, wraps: bool, edges: Mapping[int, float], limits: BasisLimits, interfaces: Sequence[int] = ()
 ) -> Axis:
     """Splines whose cells shrink towards each of these ``edges``, down to the size that it has."""
-    if interfaces:
-        pieces = []
-        for start, own in _spans(length, interfaces):
-            shifted = {edge - start: size for edge, size in edges.items()}
-            pieces.append(graded_axis(own, False, shifted, limits, (), max(cells * own // length, 4)))
-        return _join_pieces(pieces, wraps)
+    pieces = []
+    for start, own in _spans(length, interfaces):
+        shifted, closed = {edge - start: size for edge, size in edges.items()}, wraps and not interfaces
+        breaks = _graded_breaks(own, closed, shifted, max(_FIRST_CELLS * own // length, 4))
+        pieces.append(_build_axis(own, closed, breaks, limits))
+    return _join_pieces(pieces, wraps) if interfaces else pieces[0]
+
+
+def _graded_breaks(length: int, wraps: bool, edges: Mapping[int, float], cells: int) -> Array:
     laps = np.arange(-wraps, 1 + wraps) * length
     marks, least, breaks = np.add.outer([*edges], laps), np.array([*edges.values()])[:, None], [0]
     while (place := breaks[-1]) < length:
@@ -211,7 +209,7 @@ def graded_axis(
         size = int(min(np.maximum(_GRADING * gaps, least).min(), length / cells))
         grain = 1 << max(size.bit_length() - 4, 0)
         breaks.append(min((place + max(size, 1)) // grain * grain, length))
-    return _build_axis(length, wraps, np.array(breaks), limits)
+    return np.array(breaks)
 
 
 def _next_reach(misfit: Misfit, target: float) -> int:

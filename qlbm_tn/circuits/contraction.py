@@ -19,6 +19,13 @@ _MOST_SIZE, _MOST_COST = 2**26, 1e12
 _TOO_DEEP = "is out of reach: the circuit is too wide for an MPS, and too deep to contract."
 
 
+def _tensor(values: Array, legs: Sequence[str]) -> Any:
+    """quimb is imported on first use, because that takes seconds."""
+    import quimb.tensor as qtn
+
+    return qtn.Tensor(values, legs).squeeze()
+
+
 def _planned(tensors: Sequence[Any], trees: dict[Any, Any]) -> tuple[Any, Any]:
     """The simplified network, and its tree if that is within reach. ``trees`` remembers them."""
     import cotengra
@@ -42,10 +49,9 @@ def _value(tensors: Sequence[Any], trees: dict[Any, Any], refusal: str) -> compl
 
 def overlap_of(bra: tuple[MPS, Sequence[int]], ket: tuple[MPS, Sequence[int]]) -> complex:
     """Of two states, each with the qubit at each of its sites."""
-    import quimb.tensor as qtn
 
     tensors = [
-        qtn.Tensor(core.conj() if side == "bra" else core, (f"{side}{k}", f"q{qubit}", f"{side}{k + 1}")).squeeze()
+        _tensor(core.conj() if side == "bra" else core, (f"{side}{k}", f"q{qubit}", f"{side}{k + 1}"))
         for side, (state, qubits) in (("bra", bra), ("ket", ket))
         for k, (core, qubit) in enumerate(zip(state.to_host().cores, qubits, strict=True))
     ]
@@ -62,24 +68,22 @@ class GateNetwork:
 
     def _ket(self, gates: Sequence[Unitary], wires: Sequence[int], side: str) -> tuple[list[Any], dict[int, str]]:
         """Tensors, and the last leg of each wire. The side "bra" is conjugated."""
-        import quimb.tensor as qtn
 
         names = (f"{side}{k}" for k in itertools.count())
         legs = {wire: next(names) for wire in wires}
-        tensors = [qtn.Tensor(np.eye(2, dtype=complex)[0], [leg]) for leg in legs.values()]
+        tensors = [_tensor(np.eye(2, dtype=complex)[0], [leg]) for leg in legs.values()]
         for gate in fans(gates):
             bond = next(names)
             for wire, core in sorted(cores_of(gate, range(self._count))[0].items()):
                 own = bond, next(names), legs[wire], next(names)
                 legs[wire], bond = own[1], own[3]
-                tensors.append(qtn.Tensor(core.conj() if side == "bra" else core, own).squeeze())
+                tensors.append(_tensor(core.conj() if side == "bra" else core, own))
         return tensors, legs
 
     def _closed(self, values: Sequence[int]) -> list[Any]:
-        import quimb.tensor as qtn
 
         tensors, legs = self._ket(self._gates, range(self._count), "ket")
-        return tensors + [qtn.Tensor(np.eye(2)[values[wire]], [leg]) for wire, leg in legs.items()]
+        return tensors + [_tensor(np.eye(2)[values[wire]], [leg]) for wire, leg in legs.items()]
 
     def rounding(self) -> float | None:
         """An estimate of the error of any value. None if an amplitude is out of reach."""
@@ -92,7 +96,6 @@ class GateNetwork:
 
     def expectation(self, matrices: Mapping[int, Array]) -> complex:
         """Only the gates in the past of these wires count."""
-        import quimb.tensor as qtn
 
         cone, gates = set(matrices), []
         for gate in reversed(self._gates):
@@ -102,5 +105,5 @@ class GateNetwork:
         if not cone:
             return 1.0
         (kets, inner), (bras, outer) = (self._ket(gates[::-1], sorted(cone), side) for side in ("ket", "bra"))
-        middle = [qtn.Tensor(matrices.get(wire, np.eye(2)), [outer[wire], inner[wire]]) for wire in sorted(cone)]
+        middle = [_tensor(matrices.get(wire, np.eye(2)), [outer[wire], inner[wire]]) for wire in sorted(cone)]
         return _value([*kets, *middle, *bras], self._trees, f"this expectation value {_TOO_DEEP}")

@@ -3,14 +3,14 @@
 import collections
 import contextlib
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from qlbm_tn.backends import blas
 from qlbm_tn.backends.placement import Placement
-from qlbm_tn.circuits.evolution import Branch, TruncationLimits, branches, compiled
+from qlbm_tn.circuits.evolution import Branch, TruncationLimits, Watch, branches, compiled
 from qlbm_tn.circuits.fusion import Fuser
 from qlbm_tn.circuits.program import Instruction, Program, Unitary
 from qlbm_tn.problem.settings import Settings
@@ -91,20 +91,14 @@ class Engine:
         return Branch(sites, Placement(self.settings.device)), Fuser(sites), 0
 
     def finished(
-        self,
-        program: Program,
-        shots: int,
-        random: np.random.Generator,
-        share: float = 1.0,
-        watch: Callable[[int], None] | None = None,
+        self, program: Program, shots: int, random: np.random.Generator, share: float = 1.0, watch: Watch | None = None
     ) -> Generator[tuple[Branch, int], None, None]:
         """The branches that these shots take. They drop no more than a ``share`` of the budget."""
         start, fuser, done = self._start(program)
         tolerance, start.position = _DROPPED * share * self.settings.epsilon, 0
         if self._remembers:  # so that later programs have something left to spend
-            tolerance = (
-                start.spent + max(tolerance - start.spent, 0.0) * (1 - done / (len(program.instructions) + 1)) / 2
-            )
+            new = 1 - done / (len(program.instructions) + 1)
+            tolerance = start.spent + max(tolerance - start.spent, 0.0) * new / 2
         limits = TruncationLimits(tolerance, self.settings.max_bond, watch)
         with blas.one_thread(), start.backend.guarded():
             operators = compiled(program.instructions[done:], fuser, tolerance - start.spent)

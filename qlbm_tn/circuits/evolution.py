@@ -81,6 +81,7 @@ class Drawn(NamedTuple):
 Item: TypeAlias = SpanOperator | Measure | Skip | Drawn
 # Gives a branch, or a copy of it, an outcome.
 Settle: TypeAlias = Callable[["Branch"], None]
+Watch: TypeAlias = Callable[[int], None]
 # From this bond on, the memory is checked.
 _MENTIONED = 256
 # The share of the tolerance that fusing gates may spend.
@@ -140,7 +141,7 @@ class TruncationLimits(NamedTuple):
 
     tolerance: float
     max_bond: int | None
-    watch: Callable[[int], None] | None = None
+    watch: Watch | None = None
 
 
 class Branch:

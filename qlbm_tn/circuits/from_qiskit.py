@@ -4,24 +4,14 @@ An operation is known by its class, as a user may give a sub-circuit any name.
 """
 
 import cmath
+import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import (
-    AnnotatedOperation,
-    Barrier,
-    BoxOp,
-    Clbit,
-    ControlledGate,
-    ControlModifier,
-    Delay,
-    ForLoopOp,
-    IfElseOp,
-    InverseModifier,
-    library,
-)
+from qiskit import circuit as operations
+from qiskit.circuit import AnnotatedOperation, Delay, ForLoopOp, library
 from qiskit.circuit.classical import expr
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, Operator, Pauli
@@ -35,30 +25,19 @@ from qlbm_tn.support.values import refusal
 _Place = tuple[str, tuple[int, ...] | None]
 Controls = tuple[tuple[int, int], ...]
 
-_IDLE = Barrier, Delay, library.IGate
+_IDLE = operations.Barrier, Delay, library.IGate
 # The definition of an evolution only approximates it, and that of a matrix is far longer.
 _WITHOUT_ARRAY = library.PauliEvolutionGate, AnnotatedOperation
 _AS_MATRIX = library.UnitaryGate, library.HamiltonianGate, *_WITHOUT_ARRAY
 _MANY_CONTROLS = library.MCXGate, library.MCPhaseGate
-_NOISE = frozenset(
-    {"kraus", "superop", "quantum_channel", "qerror_loc", "roerror", "quantum_error", "pauli_lindblad_error"}
-)
+_NOISE = ("kraus", "superop", "quantum_channel", "qerror_loc", "roerror", "quantum_error", "pauli_lindblad_error")
 # A gate on more qubits than the first is taken by its definition, if it has one. None may have more than the second.
 _SMALL, _MOST_QUBITS = 3, 10
 _MOST_INSTRUCTIONS = 2**24
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    "BIT_AND": operator.and_,
-    "BIT_OR": operator.or_,
-    "BIT_XOR": operator.xor,
-    "LOGIC_AND": lambda a, b: bool(a and b),
-    "LOGIC_OR": lambda a, b: bool(a or b),
-    "EQUAL": operator.eq,
-    "NOT_EQUAL": operator.ne,
-    "LESS": operator.lt,
-    "LESS_EQUAL": operator.le,
-    "GREATER": operator.gt,
-    "GREATER_EQUAL": operator.ge,
-}
+_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {"EQUAL": operator.eq, "NOT_EQUAL": operator.ne}
+_OPERATORS |= {"LESS": operator.lt, "LESS_EQUAL": operator.le, "GREATER": operator.gt, "GREATER_EQUAL": operator.ge}
+_OPERATORS |= {"BIT_AND": operator.and_, "BIT_OR": operator.or_, "BIT_XOR": operator.xor}
+_OPERATORS |= {"LOGIC_AND": lambda a, b: bool(a and b), "LOGIC_OR": lambda a, b: bool(a or b)}
 
 
 def _case(instructions: Sequence[Mapping[str, Any]]) -> tuple[Unitary | Measure | Kraus, ...]:
@@ -93,17 +72,12 @@ class Noise:
         self.basis_gates, self.used = list(model.basis_gates), False
         self.of_delays = bool(getattr(model, "_custom_noise_passes", None))  # Aer gives those no public name
         for error in model.to_dict()["errors"]:
-            places = [
-                (name, qubits and tuple(qubits))
-                for name in error["operations"]
-                for qubits in error.get("gate_qubits", [None])
-            ]
+            groups = [qubits and tuple(qubits) for qubits in error.get("gate_qubits", [None])]
+            places = itertools.product(error["operations"], groups)
             chances = error["probabilities"]
             if error["type"] == "qerror":
-                channel = Channel(
-                    (), tuple((np.array(chances) / sum(chances)).tolist()), tuple(map(_case, error["instructions"]))
-                )
-                self._channels |= dict.fromkeys(places, channel)
+                shares, cases = (np.array(chances) / sum(chances)).tolist(), map(_case, error["instructions"])
+                self._channels |= dict.fromkeys(places, Channel((), tuple(shares), tuple(cases)))
             elif len(chances) == 2:
                 self._misread |= dict.fromkeys(places, (float(chances[0][1]), float(chances[1][0])))
             else:
@@ -132,7 +106,7 @@ def _value(node: Any, bits: dict[Any, int]) -> Callable[[int], Any]:
     if isinstance(node, expr.Var) and not node.standalone:
         return _value(node.var, bits)
     if not isinstance(node, expr.Expr):
-        places = [bits[bit] for bit in ([node] if isinstance(node, Clbit) else node)]
+        places = [bits[bit] for bit in ([node] if isinstance(node, operations.Clbit) else node)]
         return lambda record: sum((record >> place & 1) << k for k, place in enumerate(places))
     if isinstance(node, expr.Binary) and node.op.name in _OPERATORS:
         left, right = _value(node.left, bits), _value(node.right, bits)
@@ -147,18 +121,13 @@ def _value(node: Any, bits: dict[Any, int]) -> Callable[[int], Any]:
         if width is None:
             return lambda record: bool(inner(record)) != flips
         return lambda record: (int(inner(record)) ^ -flips) % 2**width
-    raise InputError(
-        f"the circuit has a condition with {getattr(node, 'op', type(node).__name__)}, which is not supported."
-    )
+    name = getattr(node, "op", type(node).__name__)
+    raise InputError(f"the circuit has a condition with {name}, which is not supported.")
 
 
 def is_from_aer(operation: Any, name: str) -> bool:
     """Aer is optional, so its classes cannot be imported to compare with."""
     return bool(operation.name == name and type(operation).__module__.startswith("qiskit_aer."))
-
-
-def _is_noise(operation: Any) -> bool:
-    return operation.name in _NOISE and (is_from_aer(operation, operation.name) or operation.definition is None)
 
 
 def _too_long() -> InputError:
@@ -199,10 +168,8 @@ class _Reader:
             repeats = standard or (item.name in ("mcphase", "mcx") and isinstance(item.operation, _MANY_CONTROLS))
             key = (item.name, len(own), *item.params) if repeats else None
             if key and (known := self._known.get(key)):
-                count = len(known[0])
-                self.instructions.append(
-                    Unitary((*controls, *zip(own, known[0], strict=False)), tuple(own[count:]), known[1])
-                )
+                values, matrix = known
+                self._gate((*controls, *zip(own, values, strict=False)), own[len(values) :], matrix)
             elif not isinstance(operation := item.operation, _IDLE):
                 before = len(self.instructions)
                 self._operation(operation, own, [bits[bit] for bit in item.clbits], controls, bits, sure)
@@ -218,9 +185,7 @@ class _Reader:
         noise, operation, name = self._noise, item.operation, item.label or item.name
         assert noise is not None
         if isinstance(operation, Delay) and noise.of_delays:
-            raise InputError(
-                "noise_model relaxes the qubits during a delay, which is not supported. Remove the delays."
-            )
+            raise InputError("noise_model relaxes the qubits during a delay, which is not supported. Remove delays.")
         if isinstance(operation, library.Measure):
             self.instructions += noise.measurement(qubits[0], clbits[0], name)
             return True
@@ -233,16 +198,15 @@ class _Reader:
         self.instructions.append(channel)
         return True
 
+    def _gate(self, controls: Controls, targets: Sequence[int], matrix: bytes) -> None:
+        self.instructions.append(Unitary(controls, tuple(targets), matrix))
+
     def _turn(self, angle: float, qubits: Sequence[int], controls: Controls, sure: bool) -> None:
         if angle and controls:
             (qubit, value), phases = controls[-1], [1, cmath.exp(1j * angle)]
-            self.instructions.append(
-                Unitary(controls[:-1], (qubit,), packed(np.diag(phases if value else phases[::-1])))
-            )
+            self._gate(controls[:-1], [qubit], packed(np.diag(phases if value else phases[::-1])))
         elif angle and not sure:
-            self.instructions.append(
-                Unitary((), (qubits[0] if qubits else 0,), packed(cmath.exp(1j * angle) * np.eye(2)))
-            )
+            self._gate((), qubits[:1] or [0], packed(cmath.exp(1j * angle) * np.eye(2)))
         else:
             self.phase += angle
 
@@ -251,25 +215,19 @@ class _Reader:
     ) -> None:
         if isinstance(operation, library.Measure | library.Reset) and not controls:
             self.instructions.append(Measure(qubits[0], clbits[0] if clbits else None))
-        elif isinstance(operation, IfElseOp):
+        elif isinstance(operation, operations.IfElseOp):
             self._branches(operation, qubits, clbits, bits)
         elif isinstance(operation, ForLoopOp):
             indices, parameter, body = operation.params
             if len(indices[: _MOST_INSTRUCTIONS + 1]) * max(_written_out(body), 1) > _MOST_INSTRUCTIONS:
                 raise _too_long()
             for index in indices:
-                self.circuit(
-                    body.assign_parameters({parameter: index}) if parameter in body.parameters else body,
-                    qubits,
-                    clbits,
-                    sure=sure,
-                )
-        elif isinstance(operation, BoxOp):
+                turn = body.assign_parameters({parameter: index}) if parameter in body.parameters else body
+                self.circuit(turn, qubits, clbits, sure=sure)
+        elif isinstance(operation, operations.BoxOp):
             self.circuit(operation.blocks[0], qubits, clbits, sure=sure)
-        elif _is_noise(operation):
-            raise InputError(
-                f'the circuit has the noise channel "{operation.name}" among its gates. Put it in a noise_model.'
-            )
+        elif (name := operation.name) in _NOISE and (is_from_aer(operation, name) or operation.definition is None):
+            raise InputError(f'the circuit has the noise channel "{name}" among its gates. Put it in a noise_model.')
         elif isinstance(operation, library.PermutationGate):
             self.circuit(synth_permutation_basic(operation.pattern), qubits, clbits, controls, sure)
         elif isinstance(operation, library.GlobalPhaseGate):
@@ -293,7 +251,7 @@ class _Reader:
             if not defect < 1e-6:
                 raise InputError(f'the gate "{name}" on the qubits {qubits} is not unitary, or holds NaN or infinity.')
             self.slack += defect * (defect > 1e-15)
-            self.instructions.append(Unitary(controls, tuple(qubits), packed(matrix)))
+            self._gate(controls, qubits, packed(matrix))
             return
         one_term = isinstance(operation, library.PauliEvolutionGate) and len(operation.operator) == 1
         definition = _definition(operation) if one_term or not isinstance(operation, _AS_MATRIX) else None
@@ -306,10 +264,8 @@ class _Reader:
 
     def _branches(self, operation: Any, qubits: list[int], clbits: list[int], bits: dict[Any, int]) -> None:
         given, (taken, other) = operation.condition, operation.params
-        subject, wanted = (
-            (_value(given[0], bits), given[1]) if isinstance(given, tuple) else (_value(given, bits), True)
-        )
-        start = len(self.instructions)
+        node, wanted = given if isinstance(given, tuple) else (given, True)
+        subject, start = _value(node, bits), len(self.instructions)
         self.circuit(taken, qubits, clbits, sure=False)
         if other is not None:
             middle = len(self.instructions)
@@ -325,7 +281,7 @@ def _definition(operation: Any) -> Any:
 
 def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
     """What it controls, the number of its controls, and their values."""
-    if isinstance(operation, ControlledGate):
+    if isinstance(operation, operations.ControlledGate):
         base, count = operation.base_gate, operation.num_ctrl_qubits
         if isinstance(base, library.UGate) and len(operation.params) == 4:
             # The fourth angle of "cu" is a phase that its base gate does not have.
@@ -339,9 +295,9 @@ def _without_controls(operation: Any) -> tuple[Any, int, int] | None:
     if isinstance(operation, AnnotatedOperation) and operation.modifiers:
         *inner, last = operation.modifiers
         base = AnnotatedOperation(operation.base_op, inner) if inner else operation.base_op
-        if isinstance(last, ControlModifier):
+        if isinstance(last, operations.ControlModifier):
             return base, last.num_ctrl_qubits, last.ctrl_state
-        if isinstance(last, InverseModifier) and not inner:
+        if isinstance(last, operations.InverseModifier) and not inner:
             return base.inverse(), 0, 0
     return None
 
@@ -360,8 +316,7 @@ def from_qiskit(circuit: Any, noise: Noise | None = None) -> Program:
         bits, registers = circuit.num_qubits, {}
         reader.instructions += [one for qubit in range(bits) for one in noise.measurement(qubit, qubit)]
     if noise and not noise.used:
-        warn(
-            "noise_model has no error for any gate of the circuit. Transpile it to the model's basis_gates.",
-            AccuracyWarning,
-        )
-    return finished(reader.instructions, circuit.num_qubits, bits, registers, reader.phase, reader.slack)
+        remedy = "Transpile it to the model's basis_gates."
+        warn(f"noise_model has no error for any gate of the circuit. {remedy}", AccuracyWarning)
+    program = finished(reader.instructions, circuit.num_qubits, bits, registers)
+    return program._replace(phase=reader.phase, slack=reader.slack)

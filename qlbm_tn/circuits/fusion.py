@@ -203,9 +203,8 @@ def fans(gates: Sequence[Unitary]) -> Iterator[Unitary | Fan]:
         controls = set(gate.controls)
         if index < len(gates) and len((following := gates[index]).targets) == 1:
             shared = {*gate.controls, (gate.targets[0], 1)} & {*following.controls, (following.targets[0], 1)}
-            if _rerooted(following, controls) is None and None not in (
-                _rerooted(one, shared) for one in (gate, following)
-            ):
+            sharing = None not in (_rerooted(gate, shared), _rerooted(following, shared))
+            if sharing and _rerooted(following, controls) is None:
                 controls = shared
         members: dict[int, bytes] = {}
         index -= 1
@@ -261,9 +260,8 @@ class Fuser:
         yield from self._narrow(loose)
 
     def _narrow(self, gates: Sequence[Unitary]) -> Iterator[SpanOperator]:
-        for paired, runs in itertools.groupby(
-            _runs(gates, 2), lambda run: sum(len(gate.qubits) > 1 for gate in run) > 1
-        ):
+        groups = itertools.groupby(_runs(gates, 2), lambda run: sum(len(gate.qubits) > 1 for gate in run) > 1)
+        for paired, runs in groups:
             if paired:
                 yield from (spanning(*self._cores(run)) for run in runs)
             else:

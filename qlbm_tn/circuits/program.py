@@ -63,7 +63,7 @@ class Skip(NamedTuple):
 
 Instruction: TypeAlias = Unitary | Measure | Skip | Channel
 
-X, SWAP = packed(np.eye(2)[::-1]), packed(np.eye(4)[[0, 2, 1, 3]])
+SWAP = packed(np.eye(4)[[0, 2, 1, 3]])
 
 
 class Program(NamedTuple):
@@ -117,14 +117,7 @@ class Program(NamedTuple):
         """It holds no array of a device, so ``where_held`` need not search its instructions."""
 
 
-def finished(
-    instructions: list[Instruction],
-    qubits: int,
-    bits: int,
-    registers: dict[str, list[int]],
-    phase: float = 0.0,
-    slack: float = 0.0,
-) -> Program:
+def finished(instructions: list[Instruction], qubits: int, bits: int, registers: dict[str, list[int]]) -> Program:
     """With the swaps turned into names, and the measurements that nothing follows into a readout."""
     renamed: list[Instruction] = []
     wires, covered = list(range(qubits)), 0
@@ -163,7 +156,7 @@ def finished(
         kept.append(one)
     readout = {bit: one.qubit for bit, one in last.items()}
     misread = tuple((bit, one.misread) for bit, one in last.items() if any(one.misread))
-    return Program(renamed + kept[::-1], wires, bits, readout, registers, phase, slack, misread)
+    return Program(renamed + kept[::-1], wires, bits, readout, registers, misread=misread)
 
 
 @functools.lru_cache(maxsize=4096)

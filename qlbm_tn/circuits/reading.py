@@ -3,11 +3,13 @@
 import contextlib
 import io
 import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qlbm_tn.circuits.program import Instruction, Program, Unitary, finished, packed
 from qlbm_tn.errors import InputError, MissingExtraError, require_extra
 from qlbm_tn.quantum.circuit import Circuit
+from qlbm_tn.quantum.gates import Operation
 from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import refusal
 
@@ -21,9 +23,8 @@ def _from_text(text: str) -> Any:
     text = text.removeprefix("\N{ZERO WIDTH NO-BREAK SPACE}")
     bare = _COMMENT.sub("", text).strip()
     if ";" not in bare:
-        raise refusal(
-            "circuit", text, "expected OpenQASM, whose statements end in semicolons. For a file, pass its text."
-        )
+        expected = "expected OpenQASM, whose statements end in semicolons. For a file, pass its text."
+        raise refusal("circuit", text, expected)
     if any(len(size) > 9 or int(size) > 100 * MOST_QUBITS for size in _REGISTER.findall(bare)):
         raise InputError(f"the circuit declares a huge register, and up to {MOST_QUBITS:,} qubits are simulated.")
     second = re.match(r"OPENQASM\s+2", bare) or (not bare.startswith("OPENQASM") and "qelib1.inc" in bare)
@@ -41,27 +42,23 @@ def _from_text(text: str) -> Any:
     except Exception as error:  # the parsers fail in many ways
         token = getattr(next(iter(getattr(error.__cause__, "args", ())), None), "offendingToken", None)
         cause = str(error) or (f'line {token.line}: "{token.text}" is not expected there' if token else said.getvalue())
-        raise InputError(
-            f"the circuit is not OpenQASM {2 if second else 3} that can be read: {cause.strip()[:300]}"
-        ) from None
+        version = 2 if second else 3
+        raise InputError(f"the circuit is not OpenQASM {version} that can be read: {cause.strip()[:300]}") from None
 
 
 def _from_own(circuit: Circuit) -> Program:
     """Its qubits get the numbers that they have in its exports."""
     order = [qubit for register in circuit.registers.values() for qubit in register]
     number = {qubit: k for k, qubit in enumerate(reversed(order))}
-    parts: list[list[Instruction]] = [
-        [
-            Unitary(
-                tuple((number[k], value) for k, value in gate.controls), (number[gate.target],), packed(gate.matrix)
-            )
-            for operation in operations
-            for gate in operation.elementary()
-        ]
-        for operations in (circuit.preparation, circuit.step)
-    ]
-    require_memory(100 * len(parts[1]) * circuit.steps, f"a circuit of {circuit.steps:,} steps", 'Use method "march".')
-    return finished(parts[0] + parts[1] * circuit.steps, circuit.qubits, 0, {})
+
+    def numbered(operations: Sequence[Operation]) -> Iterator[Instruction]:
+        for gate in (gate for operation in operations for gate in operation.elementary()):
+            controls = tuple((number[qubit], value) for qubit, value in gate.controls)
+            yield Unitary(controls, (number[gate.target],), packed(gate.matrix))
+
+    preparation, step = [*numbered(circuit.preparation)], [*numbered(circuit.step)]
+    require_memory(100 * len(step) * circuit.steps, f"a circuit of {circuit.steps:,} steps", 'Use method "march".')
+    return finished(preparation + step * circuit.steps, circuit.qubits, 0, {})
 
 
 def read_circuit(circuit: Any, noise_model: Any = None) -> Program:

@@ -12,7 +12,7 @@ from qlbm_tn.circuits import evolution
 from qlbm_tn.circuits.contraction import MOST_GATES, GateNetwork, overlap_of
 from qlbm_tn.circuits.engine import Engine, bound_of, counted, drawn, with_readout
 from qlbm_tn.circuits.evolution import Branch, TooWideError
-from qlbm_tn.circuits.program import Channel, Program, Unitary
+from qlbm_tn.circuits.program import Program, Unitary
 from qlbm_tn.circuits.reading import read_circuit
 from qlbm_tn.errors import AccuracyWarning, warn
 from qlbm_tn.problem.settings import Settings
@@ -22,6 +22,7 @@ from qlbm_tn.support.memory import require_memory
 from qlbm_tn.support.values import refusal
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
+from qlbm_tn.tensor.readout import rows_through
 
 PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 # Qiskit's letters for the projectors on their eigenstates.
@@ -63,9 +64,8 @@ def read_observable(observable: Any, qubits: int) -> list[Term]:
 
 def _carried(environment: Array, core: Array, matrix: Array | None = None) -> Array:
     ket = (environment @ core.reshape(len(core), -1)).reshape(core.shape)
-    return core.reshape(-1, core.shape[2]).conj().T @ (ket if matrix is None else matrix @ ket).reshape(
-        -1, core.shape[2]
-    )
+    ket = ket if matrix is None else matrix @ ket
+    return core.reshape(-1, core.shape[2]).conj().T @ ket.reshape(-1, core.shape[2])
 
 
 def expectations(state: MPS, sites: Sequence[int], terms: Sequence[Term]) -> list[complex]:
@@ -139,14 +139,10 @@ class CircuitRun(Placed):
 
     def _evolved(self) -> Branch:
         """An unlikely outcome magnifies the error, so the same draws may be taken again with a tighter budget."""
-        share, epsilon = 1.0, self._engine.settings.epsilon
-        plain = not any(
-            isinstance(one, Channel) or any(getattr(one, "misread", ())) for one in self._program.instructions
-        )
+        share, epsilon, program = 1.0, self._engine.settings.epsilon, self._program
+        plain = not (program.noisy or any(any(getattr(one, "misread", ())) for one in program.instructions))
         for _ in range(3):
-            ((branch, _),) = self._engine.finished(
-                self._program, 1, np.random.default_rng(self._seed), share, self._watch
-            )
+            ((branch, _),) = self._engine.finished(program, 1, np.random.default_rng(self._seed), share, self._watch)
             if self._bound(branch) > epsilon and plain and len(self._program.wires) <= evolution.MOST_QUBITS:
                 branch.bound = min(branch.bound, evolution.conditional_error(self._program, branch.draws, branch.spent))
             if self._bound(branch) <= epsilon or branch.capped or not branch.draws or self._program.noisy:
@@ -202,13 +198,10 @@ class CircuitRun(Placed):
         if len(digits) != len(wires) or set(digits) - {"0", "1"}:
             raise refusal("bits", bits, f"expected a string of {len(wires)} zeros and ones, with the qubit 0 last.")
         if self._network:
-            return self._network.amplitude([int(digits[k]) for k in np.argsort(wires)]) * cmath.exp(
-                1j * self._program.phase
-            )
-        state, row = self.state.to_host(), np.ones(1)
-        for core, qubit in zip(state.cores, self.qubits, strict=True):
-            row = row @ core[:, int(digits[qubit])]
-        return complex(row.item() * 2.0**state.exponent)
+            value = self._network.amplitude([int(digits[k]) for k in np.argsort(wires)])
+            return value * cmath.exp(1j * self._program.phase)
+        state, values = self.state.to_host(), np.array([[int(digits[qubit]) for qubit in self.qubits]])
+        return complex(rows_through(state.cores, values).item() * 2.0**state.exponent)
 
     def overlap(self, other: "CircuitRun") -> complex:
         """The inner product <self|other>, within the sum of the two error bounds and their product.
@@ -255,10 +248,8 @@ class CircuitRun(Placed):
         """
         terms, wires = read_observable(observable, len(self._program.wires)), self._program.wires
         if self._program.noisy:
-            warn(
-                "under noise this is the value in one trajectory. Average it over seeds, or use counts.",
-                AccuracyWarning,
-            )
+            remedy = "Average it over seeds, or use counts."
+            warn(f"under noise this is the value in one trajectory. {remedy}", AccuracyWarning)
         if self._network:
             values = [self._network.expectation({wires[k]: matrix for k, matrix in own.items()}) for _, own in terms]
         else:

@@ -10,12 +10,14 @@ import qlbm_tn as qt
 from qlbm_tn.errors import InputError
 
 
+def is_example(case: Path) -> bool:
+    return str(case) in qt.example_names() and not case.is_file()
+
+
 def read_case(case: Path) -> "qt.Problem":
     """A file, or else the example of that name."""
 
-    return (
-        qt.example(str(case)) if str(case) in qt.example_names() and not case.is_file() else qt.Problem.from_file(case)
-    )
+    return qt.example(str(case)) if is_example(case) else qt.Problem.from_file(case)
 
 
 def check_outputs(inputs: Iterable[Path], outputs: Mapping[str, Path | None]) -> None:

@@ -8,11 +8,8 @@ from typing import Any
 
 import click
 
+from qlbm_tn.cli import quantum, run, saved, studies
 from qlbm_tn.cli.common import say
-from qlbm_tn.cli.quantum import amplification, circuit, resources, run_circuit
-from qlbm_tn.cli.run import resume, run
-from qlbm_tn.cli.saved import export, info, plot
-from qlbm_tn.cli.studies import converge, doctor, examples, paper, sweep
 from qlbm_tn.errors import BudgetError, BudgetWarning, Error, InputError
 from qlbm_tn.version import __version__
 
@@ -37,26 +34,12 @@ class _Commands(click.Group):
             ctx.exit(1)
 
 
-@click.group(
-    cls=_Commands,
-    commands=[
-        run,
-        resume,
-        info,
-        plot,
-        export,
-        examples,
-        paper,
-        converge,
-        resources,
-        circuit,
-        run_circuit,
-        amplification,
-        doctor,
-        sweep,
-    ],
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+_COMMANDS = [run.run, run.resume, saved.info, saved.plot, saved.export]
+_COMMANDS += [studies.examples, studies.paper, studies.converge, studies.doctor, studies.sweep]
+_COMMANDS += [quantum.resources, quantum.circuit, quantum.run_circuit, quantum.amplification]
+
+
+@click.group(cls=_Commands, commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="qlbm-tn")
 def command() -> None:
     """Quantum lattice Boltzmann advection-diffusion on tensor networks, with an error bound on every answer."""

@@ -3,6 +3,7 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,27 +20,19 @@ _SHOWN, _MOST_BYTES = 16, 2**28
 @click.option("--quantity", metavar="NAME", help="Include reading this quantity of the case to epsilon.")
 @click.option("--plot", type=Path, metavar="FILE.png", help="Draw the cost against the size of the grid.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def resources(
-    case: Path,
-    epsilon: float | None,
-    simulate: bool | None,
-    encodings: bool,
-    quantity: str | None,
-    plot: Path | None,
-    as_json: bool,
-) -> None:
+def resources(case: Path, encodings: bool, plot: Path | None, as_json: bool, **asked: Any) -> None:
     """What CASE would cost on a quantum computer, by time marching and as a linear system."""
     from qlbm_tn.studies import costs
 
     problem = read_case(case)
     check_outputs(problem.files, {"--plot": plot})
-    report = costs.resources(problem, epsilon, simulate=simulate, quantity=quantity)
+    report = costs.resources(problem, **asked)
     click.echo(json.dumps(report.to_dict()) if as_json else str(report))
     if plot:
         from qlbm_tn.studies.figures import cost_figure
         from qlbm_tn.writers.figures import save_figure
 
-        reports = {max(problem.shape): report, **costs.on_other_grids(problem, epsilon, simulate, quantity)}
+        reports = {max(problem.shape): report, **costs.on_other_grids(problem, **asked)}
         save_figure(cost_figure(reports), plot)
         click.echo(f"wrote {plot}", err=True)
     if encodings and report.encodings and not as_json:
@@ -91,9 +84,8 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
             click.echo(f"{'steps':>6}  {'encoding':10}{'probability':>13}{'degree':>10}{'error':>10}{'bound':>10}")
         runs.append(one)
         probability = power(one.log10_probability) if math.isfinite(one.log10_probability) else "0"
-        click.echo(
-            f"{one.steps:6}  {one.name:10}{probability:>13}{one.degree:10,}{one.error:10.1e}{one.error_bound:10.1e}"
-        )
+        errors = f"{one.error:10.1e}{one.error_bound:10.1e}"
+        click.echo(f"{one.steps:6}  {one.name:10}{probability:>13}{one.degree:10,}{errors}")
     if plot:
         save_figure(amplification_figure(runs), plot)
         click.echo(f"wrote {plot}", err=True)
@@ -121,20 +113,12 @@ def run_circuit(
     program = with_readout(read_circuit(decode(file, read_bytes(file, _MOST_BYTES, "circuit"))))
     values, bound, bond, where = engine.shots(program, read_count("shots", shots, 0), seed)
     counts = counted(values, program)
-    summary = {
-        "qubits": len(program.wires),
-        "device": where,
-        "max_bond": bond,
-        "error_bound": bound,
-        "epsilon": epsilon,
-        "shots": len(values),
-    }
+    summary = {"qubits": len(program.wires), "device": where, "max_bond": bond, "error_bound": bound}
+    summary |= {"epsilon": epsilon, "shots": len(values)}
     if as_json:
         click.echo(json.dumps(summary | {"counts": counts}))
         return
-    rows = [
-        f"{name.replace('_', ' '):13}{f'{value:.3g}' if isinstance(value, float) else value}"
-        for name, value in summary.items()
-    ]
+    texts = {name: f"{value:.3g}" if isinstance(value, float) else value for name, value in summary.items()}
+    rows = [f"{name.replace('_', ' '):13}{text}" for name, text in texts.items()]
     rows += [f"{key}  {count}" for key, count in sorted(counts.items(), key=lambda pair: -pair[1])[:_SHOWN]]
     click.echo("\n".join(rows + [f"and {len(counts) - _SHOWN:,} more, which --json lists"] * (len(counts) > _SHOWN)))

@@ -106,9 +106,8 @@ def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -
         if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
             options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
         method = problem.solver.updated({"method": options["method"]}).method
-        kept = (
-            outputs.checkpoint or (outputs.scratch if method == "auto" or METHODS[method].resumable else None) or True
-        )
+        resumable = method == "auto" or METHODS[method].resumable
+        kept = outputs.checkpoint or (outputs.scratch if resumable else None) or True
         options["probes"] = [place.split(",") for place in probes] or None
         _carry_out(functools.partial(qt.plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
 
@@ -151,10 +150,8 @@ def _carry_out(planned: Callable[..., "qt.Plan"], outputs: _Outputs, paint: Any,
         except DeviceMemoryError as error:
             if error.result is None:
                 raise
-            path = _rescue(error.result)
-            raise Error(
-                f"{error} Step {error.result.step} is safe. To go on: {outputs.resuming(path)} --device cpu"
-            ) from None
+            command = f"{outputs.resuming(_rescue(error.result))} --device cpu"
+            raise Error(f"{error} Step {error.result.step} is safe. To go on: {command}") from None
         except MemoryError:
             remedy = 'Use method "march"' if chosen.method == "dense" else "Raise --epsilon, or set --max-bond"
             raise Error(f'method "{chosen.method}" ran out of memory. {remedy}.') from None

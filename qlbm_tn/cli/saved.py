@@ -22,9 +22,7 @@ def info(file: Path, as_json: bool) -> None:
 
 @click.command()
 @click.argument("file", type=Path)
-@click.option(
-    "--out", type=Path, metavar="FILE.png", help="A picture, or FILE.gif for the snapshots.  [default: FILE.png]"
-)
+@click.option("--out", type=Path, metavar="FILE", help="A picture, or a .gif of the snapshots.  [default: FILE.png]")
 @click.option("--streamlines", is_flag=True, help="Draw the flow too.")
 def plot(file: Path, out: Path | None, streamlines: bool) -> None:
     """Draw the result in FILE."""
@@ -41,9 +39,7 @@ def plot(file: Path, out: Path | None, streamlines: bool) -> None:
 
 @click.command()
 @click.argument("file", type=Path)
-@click.option(
-    "--out", type=Path, metavar="FILE.pvd", help=".pvd, .vti, .npy, .nc, or .csv for series.  [default: FILE.pvd]"
-)
+@click.option("--out", type=Path, metavar="FILE", help=".pvd, .vti, .npy, .nc, or .csv for series. [default: FILE.pvd]")
 @click.option("--window", metavar="X0:X1,Y0:Y1", help="The nodes to export. An end may be left out.")
 @click.option("--coarsen", default="1", metavar="N", help="Average blocks of N nodes an axis, or of NX,NY,NZ.")
 @click.option("--populations", is_flag=True, help="Also export each population.")

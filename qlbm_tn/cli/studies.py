@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 import qlbm_tn as qt
-from qlbm_tn.cli.common import check_outputs, read_case, say
+from qlbm_tn.cli.common import check_outputs, is_example, read_case, say
 from qlbm_tn.errors import DeviceError, Error, InputError
 
 
@@ -83,9 +83,7 @@ def _read_values(text: str) -> tuple[str, list[Any]]:
 
 @click.command()
 @click.argument("case", type=Path)
-@click.option(
-    "--over", multiple=True, required=True, metavar="KEY=A,B,...", help="A key and its values. Repeat it for more."
-)
+@click.option("--over", multiple=True, required=True, metavar="KEY=A,B,...", help="A key and its values. Repeatable.")
 @click.option("--out", type=Path, default="sweep.csv", show_default=True, help="The table. Its finished runs are kept.")
 @click.option("--plot", type=Path, metavar="FILE.png", help="The picture.  [default: beside the table]")
 @click.option("--workers", type=int, default=1, show_default=True, help="Local processes. More disturb the timings.")
@@ -95,7 +93,7 @@ def sweep(case: Path, over: tuple[str, ...], out: Path, plot: Path | None, worke
     from qlbm_tn.problem.gallery import example_path
     from qlbm_tn.studies import sweeps
 
-    source = example_path(str(case)) if str(case) in qt.example_names() and not case.is_file() else case
+    source = example_path(str(case)) if is_example(case) else case
     keys, plot = dict(map(_read_values, over)), plot or out.with_suffix(".png")
     if len(keys) < len(over):
         raise InputError("--over names a key twice. Give all its values at once.")

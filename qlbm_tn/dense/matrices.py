@@ -59,9 +59,8 @@ class StepMatrices:
         """What a collision keeps of the excess over equilibrium."""
         same, fluid = np.eye(self._lattice.size), self._cells.view(self._cells.fluid)
         pairs = zip((same, same[self._lattice.opposite]), mixing_terms(self._problem, np)[0], strict=False)
-        parts = [
-            sparse.kron(m, sparse.diags_array(np.broadcast_to(one.values, fluid.shape)[fluid])) for m, one in pairs
-        ]
+        lines = ((m, np.broadcast_to(one.values, fluid.shape)[fluid]) for m, one in pairs)
+        parts = [sparse.kron(m, sparse.diags_array(line)) for m, line in lines]
         return sum(parts[1:], parts[0]).tocsr()
 
     @functools.cached_property

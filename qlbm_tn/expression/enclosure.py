@@ -92,7 +92,7 @@ def _evaluate(node: Node, coordinates: Sequence[Any], blur: float = 0.0) -> Any:
         case "pow" if (power := node.args[1].whole_number()) is not None and abs(power) < 2**31:
             base = (_evaluate if power >= 0 else _reciprocal)(node.args[0], coordinates, blur)
             return _whole_power(base, abs(power))
-        case "sign" | "floor":  # a jump that a blurred number could reach is left for ``points.value_at`` to settle
+        case "sign" | "floor":  # a jump that a blurred number could reach is left for ``value_at`` to settle
             return operation(node.op, [_evaluate(node.args[0], coordinates, 2 * BLUR)])
     return operation(node.op, [_evaluate(arg, coordinates, blur) for arg in node.args])
 

@@ -1,7 +1,7 @@
 """An expression in interval arithmetic on arrays: at many nodes, or over many boxes of nodes, at once.
 
 Each operation rounds its interval outwards, so the true value lies inside. NaN says that nothing is known, which is
-also the answer next to a pole. ``points.value_at`` can then decide.
+also the answer next to a pole. ``enclosure.value_at`` can then decide.
 """
 
 import functools
@@ -15,7 +15,7 @@ from qlbm_tn.expression.tree import BLUR, FUNCTIONS, MOST_BLUR, Node
 
 # The error of NumPy's elementary functions, in units of the spacing of floats at 1.
 _FUNCTION_ULPS = 4
-# ``points.value_at`` defines what lies on a jump. Here a node is only placed where that is clear by these factors.
+# ``enclosure.value_at`` defines what lies on a jump. Here a node is only placed where that is clear by these factors.
 _CLEARLY_ON, _CLEARLY_OFF = 0.5, 64.0
 _AT_EDGES = ("sign", "floor", "tan", "log")
 
@@ -79,9 +79,7 @@ class _Walk:
             value = self._dtype(node.value) if node.op == "number" else 4 * np.arctan(self._dtype(1))
             low, high = (value, value) if node.op == "number" else self._outwards(value, value)
             return Interval(low, high, BLUR * abs(value) * node.blurred, high - low)
-        edges = [
-            node.op in _AT_EDGES or (node.op, place) in (("div", 1), ("pow", 0)) for place in range(len(node.args))
-        ]
+        edges = [node.op in _AT_EDGES or (node.op, k) in (("div", 1), ("pow", 0)) for k in range(len(node.args))]
         if node.op == "pow" and (node.args[1].whole_number() or -1) > 0:
             edges[0] = False
         args = [self._walk(arg, near_edge or edge) for arg, edge in zip(node.args, edges, strict=True)]
@@ -140,9 +138,8 @@ class _Walk:
                 low = combine(a.low, b.low)
                 return low, low if a.low is a.high and b.low is b.high else combine(a.high, b.high), int(op == "add")
             case "mul":
-                return *_corners(np.multiply, a, b), int(
-                    not any(abs(arg.value) == 1 and arg.op == "number" for arg in node.args)
-                )
+                by_one = any(abs(arg.value) == 1 and arg.op == "number" for arg in node.args)
+                return *_corners(np.multiply, a, b), int(not by_one)
             case "div":
                 low, high = _known_where(_off_zero(b), *_corners(np.divide, a, b))
                 if a.low is a.high and b.low is b.high and node.args[0].integral and node.args[1].integral:
@@ -153,9 +150,7 @@ class _Walk:
             case "sin" | "cos":
                 return *self._wave(op, a), _FUNCTION_ULPS
             case "tan":
-                sine, cosine = (
-                    Interval(*self._outwards(*self._wave(name, a), _FUNCTION_ULPS)) for name in ("sin", "cos")
-                )
+                sine, cosine = (Interval(*self._outwards(*self._wave(f, a), _FUNCTION_ULPS)) for f in ("sin", "cos"))
                 return *_known_where(_off_zero(cosine._replace(blur=a.blur)), *_corners(np.divide, sine, cosine)), 1
             case "sign" | "floor":
                 return *self._jump(op, a), 0

@@ -243,10 +243,8 @@ def summands(tree: Node) -> list[Node]:
     if tree.op in ("neg", "mul", "div") and sum(bool(arg.axes) for arg in tree.args) == 1:
         place = next(place for place, arg in enumerate(tree.args) if arg.axes)
         if (tree.op, place) != ("div", 1):
-            return [
-                Node(tree.op, (*tree.args[:place], term, *tree.args[place + 1 :]))
-                for term in summands(tree.args[place])
-            ]
+            before, after = tree.args[:place], tree.args[place + 1 :]
+            return [Node(tree.op, (*before, term, *after)) for term in summands(tree.args[place])]
     return [tree]
 
 

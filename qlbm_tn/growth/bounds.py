@@ -16,15 +16,8 @@ from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.evaluation import largest_size, largest_step
 from qlbm_tn.expression.series import Series, closed_form
 from qlbm_tn.expression.tree import separate
-from qlbm_tn.growth.local_norms import (
-    contraction,
-    from_nodes,
-    link_changes,
-    meshes,
-    outward_range,
-    representatives,
-    slowest_relaxation,
-)
+from qlbm_tn.growth import local_norms
+from qlbm_tn.growth.local_norms import contraction, link_changes, outward_range, slowest_relaxation
 from qlbm_tn.problem.probing import held_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import QUICK_SCAN, SCAN_LIMIT, Formula, Samples, Source, probes
@@ -97,16 +90,13 @@ def _step_bounds(problem: Problem, kappa: float) -> StepBounds:
 
 def _steady_growth(problem: Problem, kappa: float) -> Growth:
     sources = problem.velocity
-    if (
-        kappa > 0
-        and not problem.scheme.copying_axes
-        and all(_never_gains(problem, moves) for moves in problem.lattice.directions)
-    ):
+    damps = kappa > 0 and not problem.scheme.copying_axes
+    if damps and all(_never_gains(problem, moves) for moves in problem.lattice.directions):
         return Growth(0.0, 0.0)
-    nodes = math.prod(representatives(problem))
+    nodes = math.prod(local_norms.representatives(problem))
     # Over very many steps, the rounding of a scan would be all the growth that it finds.
     if nodes <= QUICK_SCAN and problem.steps < _MANY_STEPS:
-        return Growth(*from_nodes(problem, kappa, meshes(problem)))
+        return Growth(*local_norms.from_nodes(problem, kappa, local_norms.meshes(problem)))
     if problem.periodic and (waves := _waves(sources)):
         changes, divergence = _differences(problem, waves)
         norm, rho = _from_bounds(problem, kappa, changes, divergence, _rho_of_waves(problem, waves))
@@ -115,7 +105,7 @@ def _steady_growth(problem: Problem, kappa: float) -> Growth:
     if smooth and smooth.log_step_norm * max(problem.steps, 1) < _NEGLIGIBLE:
         return smooth
     if nodes <= SCAN_LIMIT or any(isinstance(source, Samples) for source in sources):
-        found.append(Growth(*from_nodes(problem, kappa, meshes(problem))))
+        found.append(Growth(*local_norms.from_nodes(problem, kappa, local_norms.meshes(problem))))
     elif problem.periodic and not problem.lattice.diagonal_weight:
         along = problem.lattice.directions[1::2]
         steps = [0.0 if _never_gains(problem, along[k]) else _step_bound(source, k) for k, source in enumerate(sources)]
@@ -140,15 +130,19 @@ def _smooth_growth(problem: Problem, kappa: float) -> Growth | None:
 
 
 def _growth_from_samples(problem: Problem, kappa: float, times: Sequence[int]) -> Growth:
-    norm, rho = np.mean([from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0).tolist()
+    norm, rho = np.mean(
+        [local_norms.from_nodes(problem, kappa, [probes(problem.shape)], time) for time in times], axis=0
+    ).tolist()
     return Growth(norm, rho, proved=False)
 
 
 def _growth_by_step(problem: Problem, kappa: float) -> tuple[Array, Array] | None:
     """The two logarithms for each step, if they can be proved one by one."""
     steps = problem.steps
-    if steps * max(math.prod(representatives(problem)), _VISIT) <= SCAN_LIMIT // 2:
-        norms, rhos = np.array([from_nodes(problem, kappa, meshes(problem), step) for step in range(steps)]).T
+    if steps * max(math.prod(local_norms.representatives(problem)), _VISIT) <= SCAN_LIMIT // 2:
+        norms, rhos = np.array(
+            [local_norms.from_nodes(problem, kappa, local_norms.meshes(problem), step) for step in range(steps)]
+        ).T
         return norms, rhos
     modes = dynamics.flow_modes(problem) if problem.periodic else None
     series = [waves for mode in modes or () if (waves := _waves(mode.velocity))]

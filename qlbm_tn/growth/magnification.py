@@ -187,26 +187,21 @@ def is_proved_within(problem: Problem, bounds: StepBounds, most: float) -> bool:
 
 
 def magnification(
-    problem: Problem,
-    bounds: StepBounds,
-    most: float,
-    weighting: Weighting,
-    trial: Callable[[], float],
-    always: bool = False,
+    problem: Problem, bounds: StepBounds, most: float, weighting: Weighting, trial: Callable[[], float] | None
 ) -> Magnification:
     """The first of the three answers that is of use to a run that can bear a growth of ``most``.
 
-    ``trial`` guesses the growth. Unless that is ``always`` wanted, a plain proof that is tight stands however large it
-    is. Raises ``InputError`` for a scheme that is found to be unstable.
+    ``trial`` guesses the growth, but a plain proof that is tight then stands however large it is. Without one, the
+    guess is the ``piling_limit``. Raises ``InputError`` for a scheme that is found to be unstable.
     """
     plain = Magnification("proved", bounds.log_norms, capacity_factor(problem))
     if is_proved_within(problem, bounds, most):
         return plain
     if weighted := _weighted_proof(problem, weighting):
         return weighted
-    if not (always or is_loosely_bounded(problem)):
+    if trial and not is_loosely_bounded(problem):
         return plain
-    factor = max(MARGIN * require_stable(problem), trial()) * plain.factor
+    factor = max(MARGIN * require_stable(problem), trial() if trial else piling_limit(problem)) * plain.factor
     digits, known = bounds.growth.log_step_norm * problem.steps / math.log(10), "no growth factor could be proved"
     if bounds.growth.proved:
         size = f"10^{digits:.0f}" if digits > 3 else f"{10**digits:.3g}"

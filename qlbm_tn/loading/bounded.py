@@ -63,13 +63,8 @@ class BoundedField:
     proved: bool = True
 
     def __add__(self, other: "BoundedField") -> "BoundedField":
-        return BoundedField(
-            self.state + other.state,
-            self.layout,
-            self.size.plus(other.size),
-            self.error.plus(other.error),
-            self.proved and other.proved,
-        )
+        size, error = self.size.plus(other.size), self.error.plus(other.error)
+        return BoundedField(self.state + other.state, self.layout, size, error, self.proved and other.proved)
 
     def __mul__(self, other: "BoundedField") -> "BoundedField":
         error = self.error.pointwise(other.size.plus(other.error)).plus(self.size.pointwise(other.error))
@@ -144,10 +139,8 @@ def waves_state(coefficients: Array, periods: Sequence[int], layout: Layout) -> 
         arm, lookup = _axis_basis(parts, bits)
         arms.append(arm)
         centre = np.tensordot(centre, [lookup[part] for part in parts], (1, 0))
-    size = float(np.linalg.norm(coefficients, axis=0).sum())
-    return MPS(layout.assemble(arms, np.moveaxis(centre.real, 0, -1))), 2 * UNIT_ROUNDOFF * (
-        4 + sum(layout.bits)
-    ) * size
+    rounding = 2 * UNIT_ROUNDOFF * (4 + sum(layout.bits)) * float(np.linalg.norm(coefficients, axis=0).sum())
+    return MPS(layout.assemble(arms, np.moveaxis(centre.real, 0, -1))), rounding
 
 
 def _axis_basis(parts: Sequence[tuple[int, int]], bits: int) -> tuple[Arm, dict[tuple[int, int], Array]]:
@@ -223,9 +216,7 @@ def taylor_blocks(tree: Node, length: int, tolerance: float | None, most: int = 
             errors = [block.error for block in blocks]
             allowed = max(tolerance / 2, UNIT_ROUNDOFF * max(block.floor for block in blocks))
         # A single node cannot be halved, so its error stands.
-        errors = [
-            error * (block.piece.size > 1 or error == math.inf) for block, error in zip(blocks, errors, strict=True)
-        ]
+        errors = [size * (one.piece.size > 1 or size == math.inf) for one, size in zip(blocks, errors, strict=True)]
         if max(errors) <= max(allowed, NEGLIGIBLE):
             return blocks
         # Until the bulk of the function is found its size is unknown, so only the worst blocks are halved.

@@ -11,14 +11,14 @@ import itertools
 import math
 import operator
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from qlbm_tn.backends.linalg import svd
+from qlbm_tn.backends.linalg import outer_products
 from qlbm_tn.expression.enclosure import MOST_TERMS, exact, magnitude, span, taylor_along, value_at
 from qlbm_tn.expression.evaluation import peak, whole_grid
 from qlbm_tn.expression.tree import Node, as_node, separate
@@ -335,7 +335,10 @@ def _interpolated(source: Source) -> Expansion | None:
         sizes = abs(tensor).max(axis=tuple({*range(tensor.ndim)} - {axis}))
         tensor = tensor.take(range(1 + np.flatnonzero(sizes >= min(least / 4 * size, sizes.max()))[-1]), axis)
     kept = tuple(map(slice, tensor.shape))
-    for scale, vectors in _outer_products(tensor, least * float(np.linalg.norm(tensor))):
+    for *vectors, last in outer_products(tensor, least * float(np.linalg.norm(tensor))):
+        if not (scale := float(np.linalg.norm(last))):
+            continue
+        vectors.append(last / scale)
         if len(products) == MOST_PRODUCTS:
             return None
         rest[kept] -= scale * math.prod(np.ix_(*vectors))
@@ -351,15 +354,3 @@ def _interpolated(source: Source) -> Expansion | None:
         products.append(Product(scale, lines))
     error = found.error + float(abs(rest).sum(axis=tuple(found.series)).max()) + 8 * UNIT_ROUNDOFF * size
     return Expansion(products, error + sum(product.doubt(rounded=False) for product in products), found.proved)
-
-
-def _outer_products(tensor: Array, least: float) -> Iterator[tuple[float, list[Array]]]:
-    """Terms that add up to ``tensor``, by one SVD inside another, leaving out those of a norm below ``least``."""
-    if tensor.ndim == 1:
-        if (size := float(np.linalg.norm(tensor))) > least:
-            yield size, [tensor / size]
-        return
-    left, values, right = svd(tensor.reshape(len(tensor), -1))
-    for rank in np.flatnonzero(values > least):
-        for scale, others in _outer_products(values[rank] * right[rank].reshape(tensor.shape[1:]), least):
-            yield scale, [left[:, rank], *others]

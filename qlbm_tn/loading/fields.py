@@ -111,11 +111,8 @@ def _routes(source: Source, tolerance: float, *, pointwise: bool) -> Iterator[li
     if isinstance(source, Formula) and not (pointwise and math.prod(source.shape) <= QUICK_SCAN):
         if built := _separated(source, tolerance if pointwise else None):
             yield built
-        if (
-            not source.scannable
-            and not (pointwise and built)
-            and (terms := _term_by_term(source, tolerance, pointwise=pointwise))
-        ):
+        wanted = not source.scannable and not (pointwise and built)
+        if wanted and (terms := _term_by_term(source, tolerance, pointwise=pointwise)):
             yield (built := terms)
     if source.scannable or not built:
         yield [sampled_field(source, tolerance, pointwise=pointwise)]
@@ -182,9 +179,7 @@ def _separated(source: Formula, tolerance: float | None) -> list[BoundedField] |
         scaled = product.scaled(float(constant))
         doubt = product.size.scaled(magnitude(constant - float(constant)))
         parts.append(dataclasses.replace(scaled, error=scaled.error.plus(doubt)))
-    if source.scannable and not all(field.proved for field in parts):
-        return None
-    return parts
+    return None if source.scannable and not all(field.proved for field in parts) else parts
 
 
 _binary_size = functools.lru_cache(maxsize=64)(binary_size)

@@ -40,9 +40,8 @@ def _nodes_where(entry: Source, holds: Callable[[Sequence[Array]], Array]) -> Ar
     found, origin = [np.zeros((0, len(sides)), dtype=np.int64)], np.array([nodes.start for nodes in window])
     for tile in tiles(sides) if all(sides) else ():
         held = holds([axis + start for axis, start in zip(tile, origin, strict=True)])
-        found.append(
-            np.argwhere(np.broadcast_to(held, [axis.size for axis in tile])) + origin + [axis.flat[0] for axis in tile]
-        )
+        corner = origin + [axis.flat[0] for axis in tile]
+        found.append(np.argwhere(np.broadcast_to(held, [axis.size for axis in tile])) + corner)
     nodes = np.concatenate(found)
     require_memory(200 * len(nodes), entry.key, "Use boxes, or a smaller shape.")
     return nodes
@@ -96,10 +95,8 @@ def _pieces(nodes: Array, layout: Layout) -> Iterator[MPS]:
 
 def solid_pieces(problem: Problem, layout: Layout) -> list[tuple[MPS, bool]]:
     """Sets of nodes that cover the obstacles, each with whether it is held at a value. Those that are come first."""
-    groups = {
-        held: [entry for entry in problem.obstacle if ("value" in entry.extras) == held] for held in (True, False)
-    }
-    return [(piece, held) for held, entries in groups.items() for piece in _solids(entries, layout, narrow=True)]
+    groups = [(held, [one for one in problem.obstacle if ("value" in one.extras) == held]) for held in (True, False)]
+    return [(piece, held) for held, entries in groups for piece in _solids(entries, layout, narrow=True)]
 
 
 def held_field(problem: Problem, layout: Layout) -> MPS | None:

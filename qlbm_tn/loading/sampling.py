@@ -119,9 +119,8 @@ def locate_formula(source: Formula, tolerance: float, *, relative: bool) -> Supp
         over = intervals.over_boxes(source.tree, [*origins.T], [*lasts.T])
         at = intervals.at_nodes(source.tree, [*middles.T])
         with np.errstate(over="ignore", invalid="ignore"):
-            known = max(
-                known, *(float(np.nan_to_num(least).max(initial=0.0)) for least in (over.least * roots, at.least))
-            )
+            least = np.nan_to_num(np.append(over.least * roots, at.least))
+            known = max(known, float(least.max(initial=0.0)))
             most = over.most * roots
             negligible = (most <= share * (known if relative else 1.0)) | (over.most <= NEGLIGIBLE)
         outside, origins = math.hypot(outside, norm(most[negligible])), origins[~negligible]
@@ -199,9 +198,8 @@ def _compress(
     if not all(sides) or (region and origin not in region.blocks[shape]):
         return Approximation(MPS(np.zeros((1, size, 1)) for size in layout.sizes()), 0.0)
     if isinstance(source, Samples):
-        return from_vector(
-            layout.to_vector(namespace(source.given).asarray(source.given)[None]), layout.sizes(), tolerance
-        )
+        values = namespace(source.given).asarray(source.given)
+        return from_vector(layout.to_vector(values[None]), layout.sizes(), tolerance)
     if math.prod(shape) <= TILE:
         values, evaluation = tile_values(source, mesh(origin, sides), tolerance)
         state, error = from_vector(layout.to_vector(values[None]), layout.sizes(), tolerance)
@@ -223,13 +221,8 @@ def is_rough(source: Source) -> bool:
     """Whether it is a large array on the host, of which an even sample has full rank. Its MPS would be no smaller."""
     if not isinstance(source, Samples) or source.given.size < _LEAST_ROUGH or on_device(source.given):
         return False
-    side = math.isqrt(source.given.size)
-    rows = (
-        source.given.reshape(len(source.given), -1)
-        if source.given.ndim > 1
-        else source.given[: side**2].reshape(side, side)
-    )
+    values, side = source.given, math.isqrt(source.given.size)
+    rows = values.reshape(len(values), -1) if values.ndim > 1 else values[: side**2].reshape(side, side)
     sample = rows[:: -(-len(rows) // _SAMPLED), :: -(-rows.shape[1] // _SAMPLED)].astype(float)
-    return min(sample.shape) >= _SAMPLED // 4 and np.linalg.matrix_rank(split_scale(sample)[0], rtol=1e-6) > 0.8 * min(
-        sample.shape
-    )
+    full = min(sample.shape)
+    return full >= _SAMPLED // 4 and np.linalg.matrix_rank(split_scale(sample)[0], rtol=1e-6) > 0.8 * full

@@ -14,18 +14,9 @@ from qlbm_tn.dense.cells import Cells, Links, find_links
 from qlbm_tn.dense.grid import DenseGrid, stepping_seconds
 from qlbm_tn.dense.terms import MOST_MODES, DriveArrays, FlowTerms
 from qlbm_tn.errors import Error, NotApplicableError
+from qlbm_tn.growth import magnification as growth
 from qlbm_tn.growth.local_norms import representatives
-from qlbm_tn.growth.magnification import (
-    USEFUL_GROWTH as USEFUL_GROWTH,
-    Magnification,
-    Weighting,
-    capacity_factor as capacity_factor,
-    growth_watch,
-    is_loosely_bounded as is_loosely_bounded,
-    is_proved_within,
-    magnification,
-    piling_limit,
-)
+from qlbm_tn.growth.magnification import Magnification, Weighting, growth_watch, is_proved_within, magnification
 from qlbm_tn.loading.fields import NORM_RANGE, held_values, require_in_range, summed, velocity_at
 from qlbm_tn.problem.probing import Patch, closed_faces
 from qlbm_tn.problem.problem import Problem
@@ -219,11 +210,10 @@ class DenseRun:
         ledger, inputs = self._ledger, self._ledger.inputs
         problem, rounding = inputs.problem, self._rounding()
         most = inputs.settings.epsilon / (4 * rounding * (problem.steps + 4) * self._likely_size())
-        most = max(most, piling_limit(problem))  # a proof is never given up for a larger estimate
+        most = max(most, growth.piling_limit(problem))  # a proof is never given up for a larger estimate
         if not is_proved_within(problem, inputs.step_bounds, most):
             require_certifiable(inputs.settings.epsilon, problem.steps, rounding)
-        weighting = Weighting(most, most / 10, math.inf)
-        grows = magnification(problem, inputs.step_bounds, most, weighting, lambda: piling_limit(problem), True)
+        grows = magnification(problem, inputs.step_bounds, most, Weighting(most, most / 10, math.inf), None)
         ledger.note_growth(grows)
         self._budget = ledger.budget = Budget(inputs.settings, problem.steps, grows.log_growth, rounding * grows.factor)
         return grows
@@ -232,10 +222,8 @@ class DenseRun:
         ledger, inputs, budget = self._ledger, self._ledger.inputs, self._budget
         with contextlib.closing(self._grid):
             ((mass, squares, weighted),) = self._grid.sums().tolist()
-            self._size_of_g, self._read_out = (
-                math.sqrt(weighted),
-                self._step_error.of_read_out(self._flow.velocity_errors),
-            )
+            self._size_of_g = math.sqrt(weighted)
+            self._read_out = self._step_error.of_read_out(self._flow.velocity_errors)
             error = (4 * self._rounding() * self._size_of_g * self._unit + self._loading_error) * self._grows.factor
             if inputs.earlier:
                 budget.resume(inputs.first_step, ledger.inherit(self._norms.reference) + error)
@@ -266,10 +254,8 @@ class DenseRun:
                 read[step] = self._gauges().read(self._grid.buffer)
         self._grid_step, sums = steps[-1], self._grid.sums().tolist()
         read = dict(zip(read, to_host(self._xp.stack(list(read.values()))), strict=True)) if read else {}
-        rounding, self._read_out = (
-            self._rounding() * self._grows.factor,
-            self._step_error.of_read_out(self._flow.velocity_errors),
-        )
+        rounding = self._rounding() * self._grows.factor
+        self._read_out = self._step_error.of_read_out(self._flow.velocity_errors)
         added = sum(
             own * (rounding * one.largest + self._step_error.face_gain * one.error * self._grows.factor)
             for one, own in zip(self._drives, self._gains, strict=True)

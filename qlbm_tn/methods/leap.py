@@ -22,12 +22,9 @@ _MOST_LOG_FALL = 1.0
 
 def prepare(inputs: Inputs) -> Route:
     """Raises ``InputError``, with the reason, where no route applies."""
-    if inputs.settings.epsilon < (floor := 8 * march.rounding_per_step(inputs)):
-        raise UncertifiableError(
-            f"epsilon = {inputs.settings.epsilon:g} is below what float64 can certify: a leap on this grid is allowed "
-            f"{floor:.1e} for rounding. Use a larger epsilon.",
-            floor,
-        )
+    if (epsilon := inputs.settings.epsilon) < (floor := 8 * march.rounding_per_step(inputs)):
+        cause = f"a leap on this grid is allowed {floor:.1e} for rounding. Use a larger epsilon."
+        raise UncertifiableError(f"epsilon = {epsilon:g} is below what float64 can certify: {cause}", floor)
     beyond = inputs.scheme.beyond(_OF_UNIFORM_ROUTES)
     if not inputs.reference_norm:
         route = Route(_zeros, 0.0)

@@ -11,13 +11,7 @@ import numpy as np
 from qlbm_tn.backends import get_backend
 from qlbm_tn.dense.grid import stepping_seconds
 from qlbm_tn.errors import DeviceMemoryError, NotApplicableError, PerformanceWarning, warn
-from qlbm_tn.growth.magnification import (
-    USEFUL_GROWTH,
-    Weighting,
-    growth_watch,
-    magnification,
-    marched_growth,
-)
+from qlbm_tn.growth.magnification import USEFUL_GROWTH, Weighting, growth_watch, magnification, marched_growth
 from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.quantities.face_fluxes import FaceFluxes, Sources, flux_gain

@@ -7,10 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from qlbm_tn.errors import InputError, NotApplicableError
-from qlbm_tn.growth.magnification import (
-    USEFUL_GROWTH,
-    is_proved_within,
-)
+from qlbm_tn.growth.magnification import USEFUL_GROWTH, is_proved_within
 from qlbm_tn.problem.methods import BRIEF, METHODS, Method, named
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.results.result import Result

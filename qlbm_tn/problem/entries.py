@@ -25,16 +25,7 @@ from qlbm_tn.problem.outside import READING_KEYS, Setting, file_name, gridded, l
 from qlbm_tn.problem.sources import Carried, Formula, Function, Samples, Source, tiles
 from qlbm_tn.readers.fields import is_labelled
 from qlbm_tn.support.floats import Array, is_array
-from qlbm_tn.support.values import (
-    Finite,
-    Positive,
-    read,
-    read_choice,
-    read_count,
-    read_point,
-    read_table,
-    refusal,
-)
+from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_count, read_point, read_table, refusal
 
 # The nodes of a sphere of a larger radius are near its volume. An amount that is off by a larger share draws a warning.
 _SMALL_RADIUS, _NOTABLE_SHARE = 8, 0.1

@@ -11,18 +11,9 @@ import numpy as np
 
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.methods import METHODS
+from qlbm_tn.support import values
 from qlbm_tn.support.floats import ROUNDOFFS
-from qlbm_tn.support.values import (
-    Finite,
-    Positive,
-    plain,
-    read,
-    read_choice,
-    read_count,
-    read_point,
-    read_table,
-    refusal,
-)
+from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_count, read_point, read_table, refusal
 
 MOST_QUANTITIES = 1000
 KINDS = ("at", "mean", "integral", "flux")
@@ -50,7 +41,7 @@ def _read_quantity(key: str, given: object) -> dict[str, Any]:
     table = read_table(key, given, (*KINDS, "between"))
     if len(kinds := [kind for kind in KINDS if kind in table]) != 1:
         raise refusal(key, given, f"expected exactly one of the keys {', '.join(KINDS)}.")
-    kind, value = kinds[0], plain(table[kinds[0]])
+    kind, value = kinds[0], values.plain(table[kinds[0]])
     if "between" in table and kind != "flux":
         raise InputError(f'{key} has "between", which is for a flux. For the field in a box, use "mean".')
     if kind == "at":
@@ -74,7 +65,7 @@ def read_box(key: str, table: object) -> dict[str, list[float]]:
     """The two ends on some of the axes."""
     box = {}
     for axis, given in read_table(key, table, list("xyz")).items():
-        if not isinstance(ends := plain(given), list | tuple) or len(ends) != 2:
+        if not isinstance(ends := values.plain(given), list | tuple) or len(ends) != 2:
             raise refusal(f"{key}.{axis}", given, "expected its two ends, such as [1.5, 2.5].")
         box[axis] = read_point(f"{key}.{axis}", ends, 2)
         if not box[axis][0] < box[axis][1]:

@@ -13,21 +13,10 @@ from qlbm_tn.expression.intervals import plain_rounding
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.expression.series import closed_form
 from qlbm_tn.expression.tree import Node, as_node
+from qlbm_tn.problem import sources
 from qlbm_tn.problem.outside import Setting, gridded
 from qlbm_tn.problem.scheme import Lattice
-from qlbm_tn.problem.sources import (
-    QUICK_SCAN,
-    Formula,
-    Frames,
-    Function,
-    Samples,
-    Source,
-    has_frames,
-    probes,
-    standing_for,
-    takes_time,
-    tiles,
-)
+from qlbm_tn.problem.sources import Formula, Frames, Function, Samples, Source
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array, is_array
 from qlbm_tn.support.values import Finite, read, refusal
 
@@ -141,19 +130,19 @@ def _component(function: Callable[..., Any], axis: int, count: int) -> Callable[
             raise InputError(f"velocity is a function that returned {len(parts)} component(s): expected {count}.")
         return parts[axis]
 
-    return standing_for(function, component, count)
+    return sources.standing_for(function, component, count)
 
 
 def _source(key: str, part: Any, shape: tuple[int, ...], steps: int) -> Source:
     if isinstance(part, str):
         tree = parse(key, part, shape, timed=True)
         return Component(key, (*shape, steps + 1) if len(shape) in tree.axes else shape, part, tree)
-    if has_frames(part):
+    if sources.has_frames(part):
         return Frames(key, shape, steps, part)
     if is_array(part) and part.ndim:
         return Samples(key, shape, part)
     if callable(part):
-        return Function(key, (*shape, steps + 1) if takes_time(part, len(shape)) else shape, part)
+        return Function(key, (*shape, steps + 1) if sources.takes_time(part, len(shape)) else shape, part)
     number = read(key, part, Finite, "a finite number, an expression, a table with a path, an array or a function")
     return Component(key, shape, number, as_node(number))
 
@@ -164,7 +153,7 @@ def rough_speed(source: Source) -> float:
         return max(-source.low, source.high)
     if isinstance(source, Component) and source.rounding > MOST_ERROR and math.prod(source.varying) > 1:
         source = Formula(source.key, source.shape, source.given, source.tree)
-    return float(np.abs(source.measured(probes(source.shape), 1e-6).values).max())
+    return float(np.abs(source.measured(sources.probes(source.shape), 1e-6).values).max())
 
 
 def _refuse_speed(source: Source, lattice: Lattice, value: float, node: Iterable[int]) -> InputError:
@@ -207,9 +196,9 @@ def survey(source: Source, lattice: Lattice) -> Range:
         if abs(fastest := source.values[(frame, *node)]) >= lattice.speed_limit:
             raise _refuse_speed(source, lattice, fastest, [*node, source.times[frame]])
         return Range(source.low, source.high, proved=True)
-    if isinstance(source, Formula) and math.prod(source.varying) <= QUICK_SCAN:
+    if isinstance(source, Formula) and math.prod(source.varying) <= sources.QUICK_SCAN:
         return _scan(source, lattice, source.varying)
-    seen = _extremes(source, lattice, [probes(shape)])
+    seen = _extremes(source, lattice, [sources.probes(shape)])
     proof = _prove(source, lattice, [node for _, node in seen]) if isinstance(source, Formula) else None
     if proof is not None:
         return proof
@@ -217,7 +206,7 @@ def survey(source: Source, lattice: Lattice) -> Range:
 
 
 def _scan(source: Source, lattice: Lattice, shape: tuple[int, ...]) -> Range:
-    (below, _), (above, _) = _extremes(source, lattice, tiles(shape))
+    (below, _), (above, _) = _extremes(source, lattice, sources.tiles(shape))
     if -below == above and isinstance(source, Formula) and math.prod(source.varying) > 1 and not _constant(source):
         return Range(above - MOST_ERROR, above + MOST_ERROR, proved=True)  # it varies by less than float64 shows
     return Range(-below, above, proved=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -12,13 +13,7 @@ from qlbm_tn.errors import InputError, MissingExtraError
 from qlbm_tn.readers import labelled, vtkfiles
 from qlbm_tn.readers.wanted import Gridded, Wanted, axis_named, together
 
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    "logical",
-    "sparse",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_MATLAB_NUMBERS = re.compile(r"double|single|logical|sparse|u?int(8|16|32|64)")
 _CF_KEYS = ("scale_factor", "add_offset", "missing_value", "_FillValue", "valid_range", "valid_min", "valid_max")
 
 
@@ -114,9 +109,8 @@ def read_matlab(path: Path, wanted: Wanted, in_hdf5: bool) -> Gridded:
         return values.toarray() if hasattr(values, "toarray") else values
 
     try:
-        shapes = {
-            name: shape for name, shape, kind in scipy.io.whosmat(path, appendmat=False) if kind in _MATLAB_NUMBERS
-        }
+        listed = scipy.io.whosmat(path, appendmat=False)
+        shapes = {name: shape for name, shape, kind in listed if _MATLAB_NUMBERS.fullmatch(kind)}
         arrays = [wanted.plain(shapes[name], float, functools.partial(loaded, name)) for name in wanted.chosen(shapes)]
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(error) from None

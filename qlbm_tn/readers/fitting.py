@@ -29,27 +29,21 @@ def solid_of(values: Array, wanted: Wanted, dark: Array | None = None) -> Array:
             '"missing", they are the obstacle.'
         )
     labels, usual = np.unique(values), values > 0 if dark is None else dark
-    middle = (float(labels[0]) + float(labels[-1])) / 2
+    middle, has_labels = (float(labels[0]) + float(labels[-1])) / 2, f"{wanted.name} has the labels {_listed(labels)}"
     if isinstance(wanted.solid, str):
         below = values < middle if len(labels) > 1 else ~usual if dark is None else dark
         return below if wanted.solid == "dark" else ~below
     if wanted.solid is not None:
         if not (solid := np.isin(values, wanted.solid)).any():
-            raise InputError(
-                f"{wanted.name} has the labels {_listed(labels)}, and none of solid = {list(wanted.solid)}."
-            )
+            raise InputError(f"{has_labels}, and none of solid = {list(wanted.solid)}.")
         return solid
     if len(labels) == 2 and (dark is not None or usual.all()):
         return values > middle if dark is None else values < middle
     if 2 < len(labels) <= _FEW_LABELS and (labels == np.round(labels * 1.0)).all():
         if usual.all() or (dark is not None and not usual.any()):
             usual = values > labels[0] if dark is None else values == labels[0]
-        taken = np.unique(values[usual])
-        message = (
-            f"{wanted.name} has the labels {_listed(labels)}. Of those, {_listed(taken) or 'none'} count as solid. "
-            "Say which are with solid = [...]."
-        )
-        warn(message, AccuracyWarning)
+        taken = _listed(np.unique(values[usual])) or "none"
+        warn(f"{has_labels}. Of those, {taken} count as solid. Say which are with solid = [...].", AccuracyWarning)
     elif len(labels) > 1 and usual.all():
         raise InputError(
             f"{wanted.name} would be solid everywhere: its values go from {labels[0]:g} to {labels[-1]:g}. Set "

@@ -35,9 +35,8 @@ def read(path: Path, wanted: Wanted) -> Gridded:
     grey, labels = (array.reshape(1, *wanted.trimmed(array.shape)) for array in (grey, labels))
     middle = (pixels.white + (pixels.white > 1)) / 2
     if wanted.solid is not None or wanted.role == "obstacle":
-        return Gridded(
-            solid_of(grey if isinstance(wanted.solid, str | None) else labels, wanted, grey < middle), (), True
-        )
+        values = grey if isinstance(wanted.solid, str | None) else labels
+        return Gridded(solid_of(values, wanted, grey < middle), masked=True)
     pure = ((grey == 0) | (grey == pixels.white)).all() and grey.dtype.kind != "f"
     if pure or pixels.drawn:
         return Gridded(grey < middle)

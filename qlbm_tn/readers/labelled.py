@@ -29,6 +29,7 @@ _NAMES = (
     r"(z[cfgltw]?|nz|depth[tuvw]?|bottom_top)(_\w+|\d+)?|s_rho|s_w",
     r"(\w+_)?time(_\w+|\d+)?|t|step",
 )
+_RAW = {"mask_and_scale": False, "decode_times": False}
 # What NetCDF leaves in a float that was never written, rounded down.
 _UNWRITTEN = 9.9e36
 # Metres in a degree of latitude, and the part by which a map may be stretched without a warning.
@@ -100,19 +101,17 @@ def _xarray(wanted: Wanted) -> Any:
 def read_netcdf(path: Path, wanted: Wanted, version: int) -> Gridded:
     if version == 5:
         raise InputError(f"{path} is in the format CDF-5. Convert it with nccopy -k nc4.")
-    with _xarray(wanted).open_dataset(path, engine="scipy", mask_and_scale=False, decode_times=False) as data:
+    with _xarray(wanted).open_dataset(path, engine="scipy", **_RAW) as data:
         return from_xarray(data, wanted)
 
 
 def read_netcdf4(path: Path, wanted: Wanted, labels: Mapping[str, Sequence[str]]) -> Gridded:
     """``labels`` has the path of each array to read, and HDF5's own labels of its axes."""
     require_extra("h5netcdf", "files", f"reading {wanted.name}")
-    parts, options = [], {"engine": "h5netcdf", "phony_dims": "sort", "mask_and_scale": False, "decode_times": False}
+    parts, options = [], {"engine": "h5netcdf", "phony_dims": "sort", "driver_kwds": {"locking": False}, **_RAW}
     for name, axes in labels.items():
         place = PurePosixPath(name)
-        with _xarray(wanted).open_dataset(
-            path, group=str(place.parent), driver_kwds={"locking": False}, **options
-        ) as data:
+        with _xarray(wanted).open_dataset(path, group=str(place.parent), **options) as data:
             array = data[place.name]
             named = {old: new for old, new in zip(array.dims, axes, strict=True) if new and old not in array.coords}
             parts.append(_from_array(array.rename(named), _for_dataset(data, wanted)))
@@ -183,11 +182,8 @@ def _grid_axes(array: Any, wanted: Wanted) -> list[Any]:
         order.insert(named[name] or 0, name)
     fitting = [order for order in orders if wanted.fits(tuple(array.sizes[name] for name in order))]
     if len(fitting) == 2 and fitting[0] != fitting[1] and not plain:
-        message = (
-            f"{wanted.name} does not say which of its axes is x. They are taken as axes = {json.dumps(fitting[0])}. "
-            "Set that key to settle it, or name them x, y and z."
-        )
-        warn(message, AccuracyWarning)
+        taken = f"They are taken as axes = {json.dumps(fitting[0])}. Set that key to settle it, or name them x, y and z"
+        warn(f"{wanted.name} does not say which of its axes is x. {taken}.", AccuracyWarning)
     return first + (orders if plain else fitting or orders)[0]
 
 
@@ -212,11 +208,8 @@ def _warn_of_distortion(places: Sequence[Any], units: Sequence[str], wanted: Wan
         )
         warn(message, AccuracyWarning)
     elif bend > 2 * _MOST_DISTORTION:
-        message = (
-            f"{wanted.name} is in degrees, and is taken as flat. At its edges, distances to the east are {bend:.0%} "
-            "off. Use a narrower range of latitudes, or project it first."
-        )
-        warn(message, AccuracyWarning)
+        flat = f"{wanted.name} is in degrees, and is taken as flat. At its edges, distances to the east are"
+        warn(f"{flat} {bend:.0%} off. Use a narrower range of latitudes, or project it first.", AccuracyWarning)
 
 
 def _from_array(array: Any, wanted: Wanted) -> Gridded:

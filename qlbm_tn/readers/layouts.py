@@ -64,9 +64,8 @@ def arranged(table: Table, wanted: Wanted) -> Gridded:
         if not _has_a_row_for_each_node(table.numbers, wanted):
             raise
         if any(table.header) or width != count + wanted.count:
-            names = ", ".join(
-                f'"{name}"' for name in [*"xyz"[:count], *(["phi"] if wanted.count == 1 else "uvw"[:count])]
-            )
+            values = ["phi"] if wanted.count == 1 else "uvw"[:count]
+            names = ", ".join(f'"{name}"' for name in [*"xyz"[:count], *values])
             advice = f"Name its columns in their order, as in columns = [{names}], or list those to use."
             raise MisreadError(f"it seems to have a row for each node. {advice}", math.inf) from None
         return _by_node(table, range(count), range(count, width), wanted)
@@ -189,9 +188,8 @@ def _as_matrix(table: Table, wanted: Wanted) -> Gridded:
             raise MisreadError(table.note + _misfit(numbers.shape, wanted), len(numbers))
     places = [rows, columns if rows is not None else None][:: -1 if turned else 1]
     wanted.admit(shape)
-    return Gridded(
-        form.reshape(1, *shape), [line for line, n in zip(places, form.shape, strict=True) if n > 1 or count > 1]
-    )
+    lines = [line for line, n in zip(places, form.shape, strict=True) if n > 1 or count > 1]
+    return Gridded(form.reshape(1, *shape), lines)
 
 
 def _misfit(found: tuple[int, ...], wanted: Wanted) -> str:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qlbm_tn.backends.linalg import outer_products
 from qlbm_tn.support.floats import Array
 
 # A fit stops at this part of the field, or at that many frequencies an axis, or that many products.
@@ -98,21 +99,10 @@ def _along_each(matrices: Sequence[Array], values: Array) -> Array:
     return values
 
 
-def _products(core: Array, least: float) -> Iterator[list[Array]]:
-    """One vector for each axis. The last has the size of the product."""
-    if core.ndim == 1:
-        yield [core]
-        return
-    left, sizes, right = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)
-    for k in np.flatnonzero(sizes > least):
-        for rest in _products(sizes[k] * right[k].reshape(core.shape[1:]), least):
-            yield [left[:, k], *rest]
-
-
 def _factors(core: Array, noise: float) -> list[Array]:
     """For each axis, a matrix with a column for each product that stands out from this much noise on an entry."""
     least = max(_FINEST / 10 * float(np.linalg.norm(core)), noise * sum(np.sqrt(core.shape)))
-    products = sorted(_products(core, least), key=lambda vectors: -np.linalg.norm(vectors[-1]))[:_MOST_PRODUCTS]
+    products = sorted(outer_products(core, least), key=lambda vectors: -np.linalg.norm(vectors[-1]))[:_MOST_PRODUCTS]
     return [np.reshape([vectors[k] for vectors in products], (-1, size)).T for k, size in enumerate(core.shape)]
 
 
@@ -133,10 +123,9 @@ def _fit(
     samples: SampledGrid, sides: Sequence[Side], zeros: Sequence[Sequence[int]]
 ) -> tuple[list[_Waves], list[Array]]:
     waves = [_Waves(side, max(_highest(side, samples, axis), len(zeros[axis]) // 2)) for axis, side in enumerate(sides)]
-    weights = [
-        own.orthonormal(own.at(places), ends) for own, places, ends in zip(waves, samples.places, zeros, strict=True)
-    ]
-    bases = [own.at(places) @ one for own, places, one in zip(waves, samples.places, weights, strict=True)]
+    sampled = [*map(_Waves.at, waves, samples.places)]
+    weights = [*map(_Waves.orthonormal, waves, sampled, zeros)]
+    bases = [*map(np.matmul, sampled, weights)]
     core = _along_each([basis.T for basis in bases], samples.values)
     left = np.linalg.norm(samples.values - _along_each(bases, core))
     factors = _factors(core, left / np.sqrt(max(samples.values.size - core.size, 1)))

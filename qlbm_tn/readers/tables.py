@@ -32,10 +32,8 @@ _CLEAN = str.maketrans({"\N{MINUS SIGN}": "-"})
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 # What a spreadsheet writes for an error, in any language, and for a number that is too wide for its column.
 _ERROR = r"#(N/[ABD]|NV|[¡¿]?[^\W\d_a-z]{3,}(/0)?[!?]|#{2,}(?=[,;\t]))"
-_ERROR_CELL, _COMMENT = (
-    re.compile(rf"{_ERROR}|#{{3,}}"),
-    re.compile(rf"\s*(?!{_ERROR}(\s*([,;|]|$)|\t|\s+[-+.#\d]))[#%]"),
-)
+_ERROR_CELL = re.compile(rf"{_ERROR}|#{{3,}}")
+_COMMENT = re.compile(rf"\s*(?!{_ERROR}(\s*([,;|]|$)|\t|\s+[-+.#\d]))[#%]")
 
 Built = TypeVar("Built")
 Lines = list[tuple[int, str]]
@@ -54,10 +52,7 @@ def read_curve(path: Path, names: Sequence[str]) -> tuple[str, Array] | None:
     """
 
     def columns(rows: Rows, wanted: Wanted) -> tuple[str, Array] | None:
-        numbers = _Numbers(wanted)
-        for number, cells in rows:
-            numbers.add(number, cells)
-        if not numbers.rows:
+        if not (numbers := _Numbers(rows, wanted)).rows:
             raise MisreadError("it holds no numbers.", 0)
         word = re.split(r"[^a-z]", "".join(numbers.header[:1]).lower())[0] or "t" * (len(names) == 1)
         if (name := "t" if word == "time" else word) not in names or len(numbers.rows[0]) != 2:
@@ -142,12 +137,9 @@ def _split(lines: Lines, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     for number, line in lines:
         mark = ["#"] * bool(_COMMENT.match(line))
         text = line.lstrip().lstrip("#% ") if mark else line
+        reader = csv.reader([text], delimiter=delimiter, skipinitialspace=True)
         try:
-            cells = (
-                text.split()
-                if delimiter == " "
-                else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-            )
+            cells = text.split() if delimiter == " " else next(reader)
         except csv.Error as error:
             if not mark:
                 raise MisreadError(f"line {number} cannot be read ({error}).", 0) from None
@@ -160,9 +152,9 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 class _Numbers:
-    """The rows of a table so far, and the line before them, which may be its header."""
+    """The rows of a table, and the line before them, which may be its header."""
 
-    def __init__(self, wanted: Wanted) -> None:
+    def __init__(self, rows: Rows, wanted: Wanted) -> None:
         self._wanted, self._most = wanted, _most_numbers(wanted)
         self.rows: list[Array] = []
         self.header: list[str] = []
@@ -170,6 +162,8 @@ class _Numbers:
         self.doubts: dict[int, str] = {}
         self._marks: set[str] = set()
         self.grouped: list[bool] = []
+        for number, cells in rows:
+            self._add(number, cells)
 
     def _filled(self, given: list[str]) -> list[str]:
         """Without the label of the row if that is text, and with NaN for a gap where there may be some."""
@@ -198,7 +192,7 @@ class _Numbers:
             raise MisreadError(f"line {number}, column {column + 1} holds {faults[column]!r}, not a number.", 1)
         self.header = self.header if self._by_node else cells
 
-    def add(self, number: int, given: list[str]) -> None:
+    def _add(self, number: int, given: list[str]) -> None:
         rows = self.rows
         if given[:1] == ["#"]:
             self.header = self.header if rows or self.note else _trimmed(given[1:])
@@ -230,17 +224,12 @@ class _Numbers:
         if "," in joined:
             self.grouped += [bool(_GROUPED.fullmatch(cell)) for cell in cells if "," in cell]
         if len(self._marks) == 2:
-            raise MisreadError(
-                f"by line {number} it has both points and commas in its numbers. Use one.", len(self.rows)
-            )
+            raise MisreadError(f"by line {number} it has both points and commas. Use one.", len(self.rows))
         return np.array(joined.replace(",", ".").lower().replace("d", "e").split(), dtype=float)
 
 
 def _read(rows: Rows, wanted: Wanted) -> Gridded:
-    found = _Numbers(wanted)
-    for number, cells in rows:
-        found.add(number, cells)
-    if not found.rows:
+    if not (found := _Numbers(rows, wanted)).rows:
         raise MisreadError(f"{found.note}0 rows of numbers do not fit shape {wanted.shape}.", 0)
     numbers = np.array(found.rows)
     header = found.header * (len(found.header) == numbers.shape[1])

@@ -96,14 +96,12 @@ class Wanted:
     def admit(self, shape: Shape, dtype: Any = float, copies: int = 1, described: str = "") -> None:
         """Refuse values of this type on a grid of this shape, unless they can be used."""
         if np.dtype(dtype).kind not in "biuf":
-            raise InputError(
-                f"{self.name} holds values of type {dtype}: expected real numbers. Objects are never unpickled."
-            )
+            expected = "expected real numbers. Objects are never unpickled."
+            raise InputError(f"{self.name} holds values of type {dtype}: {expected}")
         if not self.fits(shape):
             advice = " Transpose it." * (shape[::-1] == self.shape)
-            advice = advice or " To stretch it over the grid, set resample = true." * (
-                len(shape) == len(self.shape) and not self.resample
-            )
+            stretches = len(shape) == len(self.shape) and not self.resample
+            advice = advice or " To stretch it over the grid, set resample = true." * stretches
             found = described or f"has shape {shape}"
             raise InputError(f"{self.name} {found}: expected shape {self.shape}, indexed [x, y, z].{advice}")
         size = 24 * copies * max(math.prod(shape), 0 if self.resample == "smooth" else math.prod(self.shape))
@@ -128,9 +126,7 @@ class Wanted:
         exact = [form for form in forms if form[1] == self.shape]
         end, grid = (exact or forms)[0]
         if not exact and self.resample and count > 1 and len(forms) == 3:
-            raise InputError(
-                f"{self.name} has shape {shape}: its components may be first or last. Give a file for each."
-            )
+            raise InputError(f"{self.name} has shape {shape}: components may be first or last. Give a file for each.")
         self.admit(grid, dtype, 1 if end is None else count, f"has shape {shape}")
         return read().reshape(1, *grid) if end is None else np.moveaxis(read(), end, 0)
 
@@ -146,11 +142,8 @@ class Wanted:
             return list(names)
         if self.role == "velocity" or self.solid == "missing":
             axes = range(self.count) if self.axis is None else [self.axis]
-            for spelt in [
-                *([row[axis] for axis in axes] for row in _VELOCITIES),
-                ["velocity"],
-                ["u"] * (not self.axis),
-            ]:
+            components = [[row[axis] for axis in axes] for row in _VELOCITIES]
+            for spelt in [*components, ["velocity"], ["u"] * (not self.axis)]:
                 if spelt and None not in (found := [_matching(names, name) for name in spelt]):
                     return [str(name) for name in found]
         if self.role != "velocity" and [name for name in names if not _BESIDE_PHI.fullmatch(name)] == ["phi"]:

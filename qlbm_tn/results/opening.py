@@ -188,6 +188,5 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"{name} is cut off or damaged ({error}). Copy it again, or repeat the run.") from error
     if version is None:
         raise InputError(f"{name} is not a qlbm-tn result: it is an HDF5 file that another program wrote.")
-    raise InputError(
-        f"{name} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade qlbm-tn."
-    )
+    readable = f"this release reads up to {FORMAT_VERSION}"
+    raise InputError(f"{name} has format version {version}, and {readable}. Upgrade qlbm-tn.")

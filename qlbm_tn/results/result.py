@@ -305,14 +305,10 @@ class Result(Snapshot):
         parts = "value", "bound", "certified", "grid_error"
         asked = {name: {part: getattr(one, part) for part in parts} for name, one in self.quantities.items()}
         values = {"quantities": asked} | {name: getattr(self, name) for name in (*names.split(), "grid_error")}
-        values |= {
-            "shape": list(self.problem.shape),
-            **self.problem.regime._asdict(),
-            "units": self.problem.units and units_table(self.problem.spacing, self.problem.units.dt),
-            "steady": self.problem.steady_state,
-            "epsilon": self.settings.epsilon,
-            "relative_to": self.settings.relative_to,
-        }
+        problem, units = self.problem, self.problem.units
+        values |= {"shape": list(problem.shape), **problem.regime._asdict()}
+        values |= {"units": units and units_table(problem.spacing, units.dt), "steady": problem.steady_state}
+        values |= {"epsilon": self.settings.epsilon, "relative_to": self.settings.relative_to}
         values |= {"norm": self.phi.norm(), "estimates": list(self.estimates), "details": self.details}
         return _finite(values)
 

@@ -40,13 +40,9 @@ def rounding_floor(steps: int, rounding_per_step: float) -> float:
 
 
 def require_certifiable(epsilon: float, steps: int, rounding_per_step: float, dtype: str = "float64") -> None:
-    floor = rounding_floor(steps, rounding_per_step)
-    if epsilon < floor:
-        raise UncertifiableError(
-            f"epsilon = {epsilon:g} is below what {dtype} can certify: rounding is allowed {floor:.1e} over "
-            f"{steps} steps on this grid. Use a larger epsilon or fewer steps.",
-            floor,
-        )
+    if epsilon < (floor := rounding_floor(steps, rounding_per_step)):
+        cause = f"rounding is allowed {floor:.1e} over {steps} steps on this grid. Use a larger epsilon or fewer steps."
+        raise UncertifiableError(f"epsilon = {epsilon:g} is below what {dtype} can certify: {cause}", floor)
 
 
 class Budget:

@@ -30,6 +30,7 @@ from qlbm_tn.run.ledger import Ledger, Reached, Reading, Route, nothing_left, re
 from qlbm_tn.support.values import Finite, read
 from qlbm_tn.writers.atomic import require_writable
 
+GivesUp = Callable[[int, float], bool]
 # A result is worth a warning if its field may be wrong by this part of itself, and by more than epsilon.
 _NOTABLE_ERROR = 0.01
 _KINDS = {"input": "error bound", "result": "relative error bound", "quantities": "largest relative bound"}
@@ -285,11 +286,7 @@ def blas_threads(runs: Iterable[Inputs]) -> AbstractContextManager[None]:
 
 
 def drive(
-    ledger: Ledger,
-    route: Route,
-    recorder: Recorder,
-    checkpoints: Checkpoints | None = None,
-    gives_up: Callable[[int, float], bool] | None = None,
+    ledger: Ledger, route: Route, recorder: Recorder, checkpoints: Checkpoints | None, gives_up: GivesUp | None
 ) -> Outcome:
     """Take ``route`` to its end, or until ``gives_up`` says so, given a step and the method's own seconds so far."""
     inputs, saver = ledger.inputs, CheckpointSaver(checkpoints) if checkpoints else None

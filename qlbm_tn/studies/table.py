@@ -56,9 +56,8 @@ def read_rows(path: Path, header: Sequence[str]) -> dict[str, Row]:
         return {}
 
     def foreign(cause: str) -> InputError:
-        return InputError(
-            f"{path} exists, and is not the table of a sweep over these keys: {cause}. Choose another path."
-        )
+        remedy = "Choose another path."
+        return InputError(f"{path} exists, and is not the table of a sweep over these keys: {cause}. {remedy}")
 
     text = decode(path, read_bytes(path, 2**28, "table"))
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
@@ -94,9 +93,8 @@ def reserved(path: Path) -> Iterator[None]:
 
     The lock is on a file beside it, and ends with the process. Where files cannot be locked, nothing is refused.
     """
-    lock = path.resolve().with_name(
-        f".qlbm-tn-{hashlib.sha256(os.fsencode(path.resolve().name)).hexdigest()[:12]}.lock"
-    )
+    digest = hashlib.sha256(os.fsencode(path.resolve().name)).hexdigest()[:12]
+    lock = path.resolve().with_name(f".qlbm-tn-{digest}.lock")
     with lock.open("ab") as file:
         try:
             import fcntl

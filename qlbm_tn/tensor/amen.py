@@ -19,10 +19,10 @@ import numpy as np
 
 from qlbm_tn.backends.linalg import qr, split_svd, triangle
 from qlbm_tn.support.floats import FACTORISATION, Array, allowance, namespace, scale, times_power_of_two, to_host
-from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.chain import MPO, MPS, Chain
 from qlbm_tn.tensor.compress import compress
 from qlbm_tn.tensor.gauge import gauge
-from qlbm_tn.tensor.kronecker import gmres
+from qlbm_tn.tensor.kronecker import frobenius, gmres
 
 _DIRECT = 256
 # At a bit of time, GMRES needs about as many iterations as there are blocks of time, and a restart loses them.
@@ -193,9 +193,7 @@ def _truncated(operator: LocalOperator, x: Array, tolerance: float, max_bond: in
     basis, rest, _ = split_svd(x.reshape(-1, x.shape[2]), tolerance / 2, max_bond)
 
     def harmless(rank: int) -> bool:
-        return (
-            float(namespace(x).linalg.norm(operator(x - (basis[:, :rank] @ rest[:rank]).reshape(x.shape)))) <= tolerance
-        )
+        return frobenius(operator(x - (basis[:, :rank] @ rest[:rank]).reshape(x.shape))) <= tolerance
 
     rank = bisect.bisect_left(range(len(rest)), True, lo=1, key=harmless)
     return basis[:, :rank], rest[:rank]
@@ -251,9 +249,8 @@ class _Sweeper:
                 break
             basis, rest = _truncated(local, x, tolerance, max_bond)
             x, kept = (basis @ rest).reshape(x.shape), kept + len(rest)
-            sketch, extra = (
-                _residual(side, self._by_z[site + 1], core, x, target) for side in (self._by_z[site], left)
-            )
+            ahead = self._by_z[site + 1]
+            sketch, extra = (_residual(side, ahead, core, x, target) for side in (self._by_z[site], left))
             wider = qr(xp.concatenate([basis, extra.reshape(len(basis), -1)], axis=1))[0]
             self._x[site + 1] = xp.tensordot(wider.conj().T @ x.reshape(len(basis), -1), self._x[site + 1], 1)
             self._move_on(site, wider.reshape(*x.shape[:2], -1), sketch)
@@ -290,12 +287,7 @@ def true_residual(operator: MPO, state: MPS, target: MPS) -> float:
 
 
 def amen(
-    operator: MPO,
-    target: MPS,
-    guess: MPS,
-    tolerance: float,
-    operator_norm: float,
-    max_bond: int | None = None,
+    operator: MPO, target: MPS, guess: MPS, tolerance: float, operator_norm: float, max_bond: int | None = None
 ) -> Solved:
     """Aim at the absolute residual ``tolerance``, where ``guess`` lives. A stalled solve returns its best state.
 
@@ -304,16 +296,15 @@ def amen(
     xp, start, target = namespace(guess.cores[0]), guess.left_orthonormal(), target.left_orthonormal()
     kind = np.result_type(*(core.dtype for chain in (operator, target, start) for core in chain.cores))
 
-    def plain(chain: MPS | MPO, exponent: int) -> list[Array]:
+    def plain(chain: Chain, exponent: int) -> list[Array]:
         cores = [xp.asarray(core, dtype=kind) for core in chain.cores]
         return [*cores[:-1], scale(cores[-1], exponent)]
 
     # The target is brought to a norm near 1, and the operator to one near 1.
     unit = math.frexp(operator_norm)[1]
     shift = target.exponent - unit
-    sweeper = _Sweeper(
-        plain(operator, operator.exponent - unit), plain(target, 0), plain(start, start.exponent - shift)
-    )
+    exponents = operator.exponent - unit, 0, start.exponent - shift
+    sweeper = _Sweeper(*map(plain, (operator, target, start), exponents))
     aim = times_power_of_two(tolerance, -target.exponent)
     cut, best, record, idle = aim / (2 * math.sqrt(len(start))), None, (math.inf, 0), 0
     for sweeps in itertools.count(1):

@@ -329,11 +329,9 @@ class MPO(Chain):
             return NotImplemented
         self.require_input(tuple(core.shape[1] for core in other.cores))
         pairs = list(zip(self.cores, other.cores, strict=True))
-        require_memory(
-            sum(16 * a.size * b.size // a.shape[2] ** 2 for a, b in pairs),
-            f"the exact product of {self!r} and {other!r}",
-            "Use qlbm_tn.march, which compresses as it multiplies.",
-        )
+        size = sum(16 * a.size * b.size // a.shape[2] ** 2 for a, b in pairs)
+        advice = "Use qlbm_tn.march, which compresses as it multiplies."
+        require_memory(size, f"the exact product of {self!r} and {other!r}", advice)
         cores = []
         for mine, theirs in pairs:
             joined = other.xp.einsum("aoib,ci...d->aco...bd", other.xp.asarray(mine), theirs)

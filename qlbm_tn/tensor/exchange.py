@@ -21,10 +21,8 @@ def to_quimb(cores: Sequence[Array], exponent: int) -> Any:
         arrays[-1] = scale(arrays[-1], exponent)
     arrays[0] = arrays[0][0]
     arrays[-1] = arrays[-1][..., 0]
-    if cores[0].ndim == 3:
-        network = qtn.MatrixProductState(arrays, shape="lpr")
-    else:
-        network = qtn.MatrixProductOperator(arrays, shape="ludr")
+    kind, legs = (qtn.MatrixProductState, "lpr") if cores[0].ndim == 3 else (qtn.MatrixProductOperator, "ludr")
+    network = kind(arrays, shape=legs)
     if not folded:
         network.exponent = exponent * math.log10(2)
     return network
@@ -38,9 +36,7 @@ def from_quimb(network: Any, *, operator: bool) -> tuple[list[Array], int]:
         ours = "MPO" if operator else "MPS"
         raise InputError(f"expected an {ours} or quimb's {expected.__name__}, got {type(network).__name__}.")
     if network.cyclic or network.num_tensors != network.L:
-        raise InputError(
-            "the quimb network must be an open chain with one tensor a site: contract or compress it first."
-        )
+        raise InputError("the quimb network must be an open chain with one tensor a site. Contract or compress it.")
     tensors = [network[site] for site in range(network.L)]
     shared = [[index for index in a.inds if index in b.inds] for a, b in itertools.pairwise(tensors)]
     cores = []

@@ -16,7 +16,7 @@ from that chain is at least what it drops from the product.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,14 +53,6 @@ class Gauged(NamedTuple):
         return log10_frobenius(self.operator.cores) - columns / 2 < math.log10(self.left_norms[-1] / _LOOSE)
 
 
-class _Tracker(Protocol):
-    def advance(self, site: int, core: Array) -> Array:
-        """Take in one more site. Returns a norm bound for each channel on its right."""
-
-    def rescale(self, factors: Array) -> None:
-        """Follow a scaling of those channels."""
-
-
 class _SchurTest:
     """|O_k|^2 is at most its largest absolute row sum times its largest absolute column sum.
 
@@ -72,6 +64,7 @@ class _SchurTest:
         self._sums = [np.ones((1, 1)), np.ones((1, 1))]
 
     def advance(self, site: int, core: Array) -> Array:
+        """Take in one more site. Returns a norm bound for each channel on its right."""
         size = np.abs(core)
         for side, summed in enumerate((size.sum(axis=2), size.sum(axis=1))):
             patterns: dict[bytes, Array] = {}
@@ -119,7 +112,7 @@ class Scaled(NamedTuple):
 
 def scale_channels(originals: Sequence[Array], state: Sequence[Array] | None = None) -> Scaled:
     """As ``gauge``, for cores whose last bond may be open."""
-    tracker: _Tracker = _SchurTest() if state is None else _OnState(state)
+    tracker = _SchurTest() if state is None else _OnState(state)
     cores, left_norms, exponent = [], [1.0], 0
     undo = bounds = powers = np.ones(1)
     for site, original in enumerate(originals):

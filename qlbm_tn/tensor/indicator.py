@@ -48,12 +48,17 @@ def interval(nodes: range, bits: int) -> Arm:
     return closed_arm(np.eye(4)[3] * (nodes.start < nodes.stop), cores, np.ones(4))
 
 
-def adder_core() -> Array:
-    """(carry out, out, in, carry in): one bit of adding 1."""
-    core = np.zeros((2, 2, 2, 2))
-    for carry, bit in np.ndindex(2, 2):
-        core[carry & bit, carry ^ bit, bit, carry] = 1.0
-    return core
+def _adder() -> Array:
+    """(carry out, out, in, addend, carry in)."""
+    table = np.zeros((2, 2, 2, 2, 2))
+    for digits in np.ndindex(2, 2, 2):
+        table[(*divmod(sum(digits), 2), *digits)] = 1.0
+    return table
+
+
+def adder_core(addend: int = 0) -> Array:
+    """(carry out, out, in, carry in): one bit of a sum. With the addend 0, a carry into the finest bit adds 1."""
+    return _adder()[:, :, :, addend]
 
 
 def box(layout: Layout, ranges: Sequence[range]) -> MPS:
@@ -97,19 +102,10 @@ def points(layout: Layout, nodes: Array) -> MPS:
     return MPS(cores[::-1])
 
 
-def _adder() -> Array:
-    """(carry out, out, in, addend, carry in)."""
-    table = np.zeros((2, 2, 2, 2, 2))
-    for digits in np.ndindex(2, 2, 2):
-        table[(*divmod(sum(digits), 2), *digits)] = 1.0
-    return table
-
-
 def shift(layout: Layout, offsets: Sequence[int]) -> MPO:
     """Move a scalar field from x to x + offsets."""
-    adder = _adder()
     arms = [
-        closed_arm(np.ones(2), [adder[:, :, :, (offset >> bit) & 1] for bit in reversed(range(bits))], np.eye(2)[0])
+        closed_arm(np.ones(2), [adder_core(offset >> bit & 1) for bit in reversed(range(bits))], np.eye(2)[0])
         for offset, bits in zip(offsets, layout.bits, strict=True)
     ]
     return MPO(layout.assemble(arms, np.ones((1,) * (len(arms) + 2))))

@@ -14,7 +14,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -247,15 +247,19 @@ def _singly(terms: int) -> int:
     return max(16, terms * terms // 8)
 
 
+def aligned_blocks(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """The start and the size of each of the fewest blocks, as in ``Piece``, that make up these nodes."""
+    while start < stop:
+        yield start, (size := min(start & -start or stop << 1, 1 << (stop - start).bit_length() - 1))
+        start += size
+
+
 class Mosaic:
     """The cells between ``breaks``, cut into blocks whose size is a power of two that divides their start."""
 
     def __init__(self, breaks: Array, terms: int) -> None:
-        edges = [0]
-        for start, stop in itertools.pairwise(breaks.tolist()):
-            while start < stop:
-                start += min(start & -start or stop << 1, 1 << (stop - start).bit_length() - 1)
-                edges.append(start)
+        cells = itertools.pairwise(breaks.tolist())
+        edges = [0, *(start + size for cell in cells for start, size in aligned_blocks(*cell))]
         self.terms, self.starts, self.sizes = terms, np.array(edges[:-1]), np.diff(edges)
         self.rule: Rule = rule(np.array(edges), terms, _singly(terms))
         self.blocks = np.searchsorted(self.starts, self.rule.anchors)  # of each coordinate
@@ -267,9 +271,8 @@ def _restricted(size: int, terms: int, places: Callable[[Array, int], Array]) ->
     if len(offsets) == size:
         return np.stack([np.eye(size)[places(inner, part).astype(int)] for part in (0, 1)])
     own = gram(size, terms, offsets) * np.sqrt(weights)[:, None] / size
-    return np.stack(
-        [gram(size, terms, places(inner, part)) * np.sqrt(inner_weights)[:, None] @ own.T for part in (0, 1)]
-    )
+    roots = np.sqrt(inner_weights)[:, None]
+    return np.stack([gram(size, terms, places(inner, part)) * roots @ own.T for part in (0, 1)])
 
 
 @functools.cache
@@ -338,9 +341,8 @@ class PiecewiseHalving:
             else:
                 combs, coarse = _combs(size, self._mosaic.terms).swapaxes(0, 1), starts >> 1
                 count = len(starts) * combs.shape[2]
-                pairs = combs.reshape(-1, combs.shape[2]) @ columns[first : first + count].reshape(
-                    len(starts), -1, width
-                )
+                blocks = columns[first : first + count].reshape(len(starts), -1, width)
+                pairs = combs.reshape(-1, combs.shape[2]) @ blocks
             rows.append(pairs.reshape(-1, 2 * width))
             halved.setdefault(max(size // 2, 1), []).append(coarse)
             first += count

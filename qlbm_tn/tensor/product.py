@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
 from qlbm_tn.tensor.gauge import Cut, Gauged, cut, gauge
 
+Factor: TypeAlias = "Multiplier | Adder"
 # A tolerance above this, in the units of a handle, drops as much as can be dropped.
 _LARGEST_LIMIT = 1e6
 # A cut whose stand-ins overstate more than this would widen the bonds by more than its sweep gains.
@@ -38,12 +39,10 @@ class DeviceState(NamedTuple):
 
     @staticmethod
     def load(backend: Backend, state: MPS) -> "DeviceState":
-        canonical = state.left_orthonormal()
-        if not math.isfinite(mantissa := norm(canonical.cores[-1])):
+        state = state.left_orthonormal()
+        if not math.isfinite(mantissa := norm(state.cores[-1])):
             raise InputError("the state holds NaN or infinity: every entry must be finite.")
-        return DeviceState(
-            backend, backend.load_state(canonical.cores), canonical.exponent, mantissa, canonical.max_bond
-        )
+        return DeviceState(backend, backend.load_state(state.cores), state.exponent, mantissa, state.max_bond)
 
     @property
     def norm(self) -> float:
@@ -105,7 +104,7 @@ class Repeated(NamedTuple):
 class Task(NamedTuple):
     """Factors to apply, which share ``tolerance``. The errors add, so all but the first must have norm 1."""
 
-    factors: Sequence["Multiplier | Adder"]
+    factors: Sequence[Factor]
     state: DeviceState
     tolerance: float
     max_bond: int | None
@@ -120,7 +119,7 @@ def can_repeat(task: Task) -> bool:
     return plain and state.backend.fused and state.seen is not None and state.centre is None and state.mantissa > 0
 
 
-def _following(first: "Multiplier", others: Sequence["Multiplier | Adder"]) -> list["Multiplier"]:
+def _following(first: "Multiplier", others: Sequence[Factor]) -> list["Multiplier"]:
     """The leading ``others`` that can follow ``first`` without the host seeing the state."""
     found, shrinking = [], first.exponent
     for factor in others:
@@ -132,11 +131,7 @@ def _following(first: "Multiplier", others: Sequence["Multiplier | Adder"]) -> l
 
 
 def apply_in_turn(
-    factors: Sequence["Multiplier | Adder"],
-    state: DeviceState,
-    tolerance: float,
-    max_bond: int | None,
-    probe: Probe | None = None,
+    factors: Sequence[Factor], state: DeviceState, tolerance: float, max_bond: int | None, probe: Probe | None = None
 ) -> Multiplied:
     """See ``Task``."""
     if state.backend.fused:
@@ -176,7 +171,7 @@ def repeat_all(tasks: Sequence[Task], repeats: Sequence[Repeat | None]) -> list[
     return done
 
 
-def _ready(factor: "Multiplier | Adder", state: DeviceState) -> Multiplied:
+def _ready(factor: Factor, state: DeviceState) -> Multiplied:
     """The state with its centre at the last site, and what that adds to the error of its product with ``factor``."""
     state, rounding = state.centred(None)
     return Multiplied(state, 0.0, rounding and rounding * factor.norm_bound)
@@ -197,9 +192,7 @@ def _swept(before: DeviceState, done: Sweep, exponent: int, rounded: float) -> M
 class _Call:
     """It takes from ``factors`` as many as a device can apply in one call."""
 
-    def __init__(
-        self, task: Task, factors: list["Multiplier | Adder"], state: DeviceState, repeat: Repeat | None
-    ) -> None:
+    def __init__(self, task: Task, factors: list[Factor], state: DeviceState, repeat: Repeat | None) -> None:
         first = factors.pop(0)
         self._adder = first if isinstance(first, Adder) else None
         if isinstance(first, Adder):
@@ -226,12 +219,9 @@ class _Call:
 
     def product(self, sweeps: Sweeps) -> Multiplied:
         backend, exponents = self._state.backend, self._exponents
-        dropped, rounding = (
-            sum(map(times_power_of_two, column, exponents)) for column in zip(*sweeps.errors, strict=True)
-        )
-        state = DeviceState(
-            backend, sweeps.state, exponents[-1] + sweeps.exponent, sweeps.norm, sweeps.bond, sweeps.seen
-        )
+        dropped, rounding = (sum(map(times_power_of_two, own, exponents)) for own in zip(*sweeps.errors, strict=True))
+        exponent = exponents[-1] + sweeps.exponent
+        state = DeviceState(backend, sweeps.state, exponent, sweeps.norm, sweeps.bond, sweeps.seen)
         product = Multiplied(state, dropped, rounding if self._state.mantissa else 0.0)
         return self._adder.charged(product) if self._adder else product
 
@@ -327,10 +317,8 @@ class Adder:
     def scaled(self, factor: float, doubt: float = 0.0) -> "Adder":
         """Times a factor that is known to within ``doubt``."""
         new, (mantissa, exponent) = copy.copy(self), math.frexp(factor)
-        last = len(self._state) - 1
-        new._state = MPS(
-            self._state.with_core(last, self._state.cores[last] * mantissa).cores, self._state.exponent + exponent
-        )
+        *others, last = self._state.cores
+        new._state = MPS([*others, last * mantissa], self._state.exponent + exponent)
         new._error = (abs(factor) + doubt) * self._error + (doubt + UNIT_ROUNDOFF * abs(factor)) * self._size
         return new
 

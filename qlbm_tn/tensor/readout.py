@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,30 @@ from qlbm_tn.tensor.chain import MPO, MPS
 from qlbm_tn.tensor.compress import add, compress, merge_repeats
 from qlbm_tn.tensor.indicator import box, masked, shift
 from qlbm_tn.tensor.layout import Layout
-from qlbm_tn.tensor.mosaic import Piece, piecewise_arm
+from qlbm_tn.tensor.mosaic import Piece, aligned_blocks, piecewise_arm
 
 _CHUNK = 2**15
 
 
-def _advance(rows: Array, core: Array, digits: Array) -> Array:
-    """Each row times the slice of ``core`` that its digit picks."""
-    every = (rows @ core.reshape(len(core), -1)).reshape(len(rows), *core.shape[1:])
-    return every[np.arange(len(rows)), digits]
+def rows_through(cores: Sequence[Array], digits: Array) -> Array:
+    """For each row of ``digits``, the product of the slices that it picks from the first cores of a chain."""
+    rows = np.ones((len(digits), 1))
+    for core, column in zip(cores, digits.T, strict=True):
+        every = (rows @ core.reshape(len(core), -1)).reshape(len(rows), *core.shape[1:])
+        rows = every[np.arange(len(rows)), column]
+    return rows
+
+
+def without_sites(state: MPS, slices: Mapping[int, Array]) -> MPS:
+    """Each of these sites gives way to a matrix between its two bonds, such as a slice of its core."""
+    cores, pending = [], state.xp.ones((1, 1))
+    for site, core in enumerate(state.cores):
+        if site in slices:
+            pending = pending @ slices[site]
+        else:
+            cores.append(state.xp.tensordot(pending, core, 1))
+            pending = state.xp.eye(core.shape[2])
+    return MPS([*cores[:-1], cores[-1] @ pending], state.exponent)
 
 
 def values_at(state: MPS, layout: Layout, nodes: Array) -> Array:
@@ -32,10 +47,7 @@ def values_at(state: MPS, layout: Layout, nodes: Array) -> Array:
     values = np.empty(len(nodes))
     for start in range(0, len(nodes), _CHUNK):
         digits = layout.digits(nodes[start : start + _CHUNK])
-        rows = np.ones((len(digits), 1))
-        for core, column in zip(state.cores, digits.T, strict=True):
-            rows = _advance(rows, core, column)
-        values[start : start + _CHUNK] = rows[:, 0]
+        values[start : start + _CHUNK] = rows_through(state.cores, digits)[:, 0]
     return scale(values, state.exponent)
 
 
@@ -78,17 +90,9 @@ def window(state: MPS, layout: Layout, ranges: Sequence[range]) -> Array:
 
 def coarsen(state: MPS, layout: Layout, levels: Sequence[int]) -> tuple[MPS, Layout]:
     """The averages over blocks of ``2**levels`` nodes, as a field on the grid of blocks."""
-    cores: list[Array] = []
-    pending = state.xp.ones((1, 1))
-    for site, core in zip(layout.sites, state.cores, strict=True):
-        if site and site[1] < levels[site[0]]:
-            pending = pending @ core.mean(axis=1)
-        else:
-            cores.append(state.xp.tensordot(pending, core, 1))
-            pending = state.xp.eye(core.shape[2])
-    cores[-1] = cores[-1] @ pending
+    fine = [k for k, site in enumerate(layout.sites) if site and site[1] < levels[site[0]]]
     coarse = Layout(tuple(-(-length >> level) for length, level in zip(layout.shape, levels, strict=True)))
-    averages, whole = MPS(cores, state.exponent), [*map(range, coarse.shape)]
+    averages, whole = without_sites(state, {k: state.cores[k].mean(axis=1) for k in fine}), [*map(range, coarse.shape)]
     for axis, (length, level) in enumerate(zip(layout.shape, levels, strict=True)):
         if held := length % 2**level:  # the last block has fewer nodes
             last = box(coarse, [nodes[-1:] if other == axis else nodes for other, nodes in enumerate(whole)])
@@ -98,16 +102,9 @@ def coarsen(state: MPS, layout: Layout, levels: Sequence[int]) -> tuple[MPS, Lay
 
 def line_of_plane(state: MPS, layout: Layout, axis: int, node: int) -> MPS:
     """A state on two axes at one coordinate of ``axis``, as a state on the other axis alone."""
-    cores: list[Array] = []
-    pending = np.ones((1, 1))
-    for site, core in zip(layout.sites, state.cores, strict=True):
-        if site and site[0] == axis:
-            pending = pending @ core[:, node >> site[1] & 1]
-        else:
-            cores.append(np.tensordot(pending, core, 1))
-            pending = np.eye(core.shape[2])
-    cores[-1] = cores[-1] @ pending
-    return layout.coarse_first(MPS(cores, state.exponent), 1 - axis)
+    bits = {k: site[1] for k, site in enumerate(layout.sites) if site and site[0] == axis}
+    line = without_sites(state, {k: state.cores[k][:, node >> bit & 1] for k, bit in bits.items()})
+    return layout.coarse_first(line, 1 - axis)
 
 
 def rolled(state: MPS, layout: Layout, cuts: Sequence[int]) -> MPS:
@@ -148,13 +145,11 @@ def moment(state: MPS, layout: Layout, ranges: Sequence[range], origin: Array, p
     """The sum over a window of the field times the product of (x - origin)**power over the axes."""
     arms = []
     for nodes, bits, zero, power in zip(ranges, layout.bits, origin, powers, strict=True):
-        pieces, start = [], nodes.start
-        while start < nodes.stop:
-            size = min(start & -start or 2**bits, 1 << (len(range(start, nodes.stop)).bit_length() - 1))
+        pieces = []
+        for start, size in aligned_blocks(nodes.start, nodes.stop):
             offset = start + (size - 1) / 2 - zero
             terms = [math.comb(power, k) * offset ** (power - k) * (size / 2) ** k for k in range(power + 1)]
             pieces.append(Piece(start, size, np.array(terms)))
-            start += size
         arms.append(piecewise_arm(pieces, bits)[0])
     return float(MPS(layout.assemble(arms, np.ones((1,) * (len(arms) + 1)))).dot(state))
 

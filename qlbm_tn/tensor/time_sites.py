@@ -5,7 +5,6 @@
 Row 0 is h(0). Rows 1 to T are h(t) - B h(t - 1) = 0, and rows T + 1 to 2T copy h(T). Any further rows hold zero.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from qlbm_tn.backends.linalg import triangle
-from qlbm_tn.support.floats import Array, namespace, scale
+from qlbm_tn.support.floats import Array, scale
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import MPO, MPS, Chain
 from qlbm_tn.tensor.compress import merge_repeats, simplify
 from qlbm_tn.tensor.layout import beside
+from qlbm_tn.tensor.readout import rows_through, without_sites
 
 _CHUNK = 512
 
@@ -74,17 +74,8 @@ class TimeSites:
 
     def at(self, history: MPS, time: int) -> MPS:
         """One time of a state in space and time."""
-        stop = self.place + self.bits
-        slices = (
-            core[:, digit] for core, digit in zip(history.cores[self.place : stop], self._digits(time), strict=True)
-        )
-        bridge = functools.reduce(lambda a, b: a @ b, slices)
-        cores = [*history.cores[: self.place], *history.cores[stop:]]
-        if self.place:
-            cores[self.place - 1] = cores[self.place - 1] @ bridge
-        else:
-            cores[0] = namespace(bridge).tensordot(bridge, cores[0], 1)
-        return MPS(cores, history.exponent)
+        digits = enumerate(self._digits(time), self.place)
+        return without_sites(history, {site: history.cores[site][:, digit] for site, digit in digits})
 
     def masked(self, history: MPS, start: int, stop: int) -> MPS:
         """``history`` with all other times set to zero."""
@@ -118,16 +109,12 @@ class TimeSites:
     def series(self, state: MPS, digits: Array, times: Array) -> Array:
         """The values, indexed [time, point], where the sites of space hold the rows of ``digits``."""
         state = state.to_host()
-        left = right = np.ones((len(digits), 1))
-        for site in range(self.place):
-            left = np.einsum("pa,apb->pb", left, state.cores[site][:, digits[:, site]])
-        for site in reversed(range(self.place, digits.shape[1])):
-            right = np.einsum("apb,pb->pa", state.cores[site + self.bits][:, digits[:, site]], right)
+        left = rows_through(state.cores[: self.place], digits[:, : self.place])
+        right = rows_through(state.mirrored().cores[: digits.shape[1] - self.place], digits[:, self.place :][:, ::-1])
         values = np.empty((len(times), len(digits)))
         for start in range(0, len(times), _CHUNK):
-            values[start : start + _CHUNK] = (self._through(state, left, times[start : start + _CHUNK]) * right).sum(
-                axis=2
-            )
+            rows = self._through(state, left, times[start : start + _CHUNK])
+            values[start : start + _CHUNK] = (rows * right).sum(axis=2)
         return scale(values, state.exponent)
 
 

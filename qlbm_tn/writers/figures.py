@@ -14,19 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-picture_format = functools.partial(
-    require_ending, endings=("png", "pdf", "svg", "jpg", "jpeg"), doing="write the picture"
-)
+_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg")
+picture_format = functools.partial(require_ending, endings=_PICTURES, doing="write the picture")
 require_gif = functools.partial(require_ending, endings=["gif"], doing="write the animation")
 BLUE, ORANGE = "#0072b2", "#d55e00"
 PHI = "\N{GREEK SMALL LETTER PHI}"
 # How a face is drawn, by its rule. Any other is orange.
-_FACES: dict[str, tuple[str, Any]] = {
-    "wall": ("black", "-"),
-    "open": ("grey", ":"),
-    "zero-gradient": ("grey", ":"),
-    "outflow": ("grey", ":"),
-}
+_FACES = {"wall": ("black", "-")} | dict.fromkeys(("open", "zero-gradient", "outflow"), ("grey", ":"))
 _MOST_LABELS = 8
 _FRAME_MILLISECONDS = 100
 
@@ -92,10 +86,8 @@ def draw_field(axes: Any, shown: View, limits: tuple[float, float] | None = None
     if solid is not None:
         axes.imshow(np.where(solid.T[..., None], [0.75, 0.75, 0.75, 1.0], 0.0), interpolation="nearest", **placed)
     if flow is not None and flow.any():
-        middles = [
-            np.linspace(a, b, 2 * n + 1)[1::2]
-            for a, b, n in zip((left, bottom), (right, top), flow.shape[1:], strict=True)
-        ]
+        sides = zip((left, bottom), (right, top), flow.shape[1:], strict=True)
+        middles = [np.linspace(low, high, 2 * count + 1)[1::2] for low, high, count in sides]
         parts = (np.ma.array(part.T, mask=False if solid is None else solid.T) for part in flow / abs(flow).max())
         axes.streamplot(*middles, *parts, color="white", linewidth=0.5, density=0.7, arrowsize=0.6)
     axes.set(xlabel=label, ylabel=other, xlim=(left, right), ylim=(bottom, top))
@@ -114,9 +106,7 @@ def _explain(figure: "Figure", scenery: Scenery) -> None:
     styles = {f"{rule} ({', '.join(own)})": (*_FACES.get(rule, (ORANGE, "-")), 3) for rule, own in places.items()}
     styles |= {"obstacle": ("0.75", "-", 8)} if scenery.solid is not None else {}
     if styles:
-        lines = [
-            Line2D([], [], color=colour, linestyle=style, linewidth=width) for colour, style, width in styles.values()
-        ]
+        lines = [Line2D([], [], color=colour, ls=style, lw=width) for colour, style, width in styles.values()]
         figure.legend(lines, styles, loc="lower left", ncols=len(styles), fontsize="small", frameon=False)
 
 

@@ -18,6 +18,7 @@ from qlbm_tn.backends.cpu.dense import ThreadedKernel
 from qlbm_tn.backends.cpu.pairing import Pairing
 from qlbm_tn.backends.cpu.qubit_chain import CpuChain
 from qlbm_tn.backends.cpu.stages import Stages, one_arm
+from qlbm_tn.backends.linalg import cores_in
 from qlbm_tn.support.floats import Array, to_host
 
 # The product of an operator bond and a state bond that the sweep for small bonds stops short of.
@@ -130,9 +131,7 @@ class CpuBackend:
         return PackedState(data, _bonds(cores), _sizes(cores), max(map(len, cores)), len(cores) - 1)
 
     def cores(self, state: PackedState) -> list[Array]:
-        shapes = np.stack([state.bonds[:-1], state.sizes, state.bonds[1:]], axis=1)
-        pieces = np.split(state.data, np.cumsum(shapes.prod(axis=1))[:-1])
-        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        return cores_in(state.data, np.column_stack([state.bonds[:-1], state.sizes, state.bonds[1:]]).tolist())
 
     def sweep(self, operator: PackedOperator, state: PackedState, tolerance: float, max_bond: int | None) -> Sweep:
         """Multiply and compress, dropping at most ``tolerance`` in 2-norm unless ``max_bond`` binds."""
@@ -183,9 +182,8 @@ class CpuBackend:
         self.patience = 0.0  # only a march observes, and that is worth compiling for
         kernel = native.load("observe", "observe", "iDIIiiDDi")
         weights = np.array(weights, np.float64)
-        total, norm = self._scratch.run(
-            kernel, len(state.sizes), *map(_address, state[:3]), state.centre, site, _address(weights)
-        ).tolist()
+        arguments = len(state.sizes), *map(_address, state[:3]), state.centre, site, _address(weights)
+        total, norm = self._scratch.run(kernel, *arguments).tolist()
         return total, norm
 
     def qubit_chain(self, cores: Sequence[Array], centre: int) -> QubitChain:

@@ -5,36 +5,13 @@ is not zero, and no other block of it is cleared, multiplied or reflected. A shi
 one row, so on one side of the direction site its triangular factor is three small ones.
 """
 
+from qlbm_tn.backends.cpu import strips
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
 from qlbm_tn.backends.cpu.reflectors import merge
-from qlbm_tn.backends.cpu.simd import Pointer, at, read
-from qlbm_tn.backends.cpu.stages import (
-    COUNT,
-    ENTRIES,
-    FAR,
-    FAR_CHANNELS,
-    IN,
-    NEAR,
-    NEAR_CHANNELS,
-    OUT,
-    SITE,
-    VALUES,
-)
-from qlbm_tn.backends.cpu.strips import (
-    WIDTH,
-    Rooms,
-    add,
-    advance,
-    cross,
-    entry,
-    meet,
-    owns,
-    stride_of,
-    transpose,
-    wait_for,
-    whole,
-)
+from qlbm_tn.backends.cpu.simd import Ptr, at, read
+from qlbm_tn.backends.cpu.stages import COUNT, ENTRIES, FAR, FAR_CHANNELS, IN, NEAR, NEAR_CHANNELS, OUT, SITE, VALUES
+from qlbm_tn.backends.cpu.strips import WIDTH, Rooms, add, entry, owns, stride_of, whole
 from qlbm_tn.backends.cpu.vectors import Operands, clear
 
 # A strip of a tile, and the reflectors that act on it, then fit in the first cache.
@@ -45,7 +22,7 @@ ROWS, MASK, GROUPS = range(3)
 
 @helper("v(DiiiiiiDI)")
 def _pack(
-    core: Pointer, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Pointer, seat: Pointer
+    core: Ptr, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Ptr, seat: Ptr
 ) -> None:
     """As a matrix [near, (size, far)]."""
     for t in range(size):
@@ -60,14 +37,7 @@ def _pack(
 
 @helper("i(IiIIiiiI)")
 def _arrange(
-    entries: Pointer,
-    count: int,
-    counts: Pointer,
-    masks: Pointer,
-    blocks: int,
-    out: int,
-    near_side: int,
-    groups: Pointer,
+    entries: Ptr, count: int, counts: Ptr, masks: Ptr, blocks: int, out: int, near_side: int, groups: Ptr
 ) -> int:
     """``groups[block, out]`` receives a mask, a first row, and the end of the rows that share that mask.
 
@@ -102,14 +72,7 @@ def _arrange(
 
 @helper("i(OIibDIIR)")
 def absorb(
-    operands: Operands,
-    stage: Pointer,
-    side: int,
-    outwards: bool,
-    carry: Pointer,
-    counts: Pointer,
-    masks: Pointer,
-    rooms: Rooms,
+    operands: Operands, stage: Ptr, side: int, outwards: bool, carry: Ptr, counts: Ptr, masks: Ptr, rooms: Rooms
 ) -> int:
     """``joined[(block, out, row), (k', far)]`` from ``carry[(k, near), (block, row)]`` and a site. Gives its height."""
     result, _, _, _, core, _, _, groups, work, seat = rooms
@@ -145,14 +108,16 @@ def absorb(
                     for j in range(own, wide, stride):
                         product = at(work, j * rows)
                         if not ready:
-                            cross(factor, channels * span, at(core, (t * wide + j) * near), product, rows, near, lower)
+                            strips.cross(
+                                factor, channels * span, at(core, (t * wide + j) * near), product, rows, near, lower
+                            )
                         add(values[number], product, entry(result, height, first, column + j), rows * WIDTH)
                     ready = True
     return height
 
 
 @helper("i(Iii)")
-def _reach(groups: Pointer, group_count: int, mask: int) -> int:
+def _reach(groups: Ptr, group_count: int, mask: int) -> int:
     """The channels that rows with this mask can come to touch."""
     for _ in range(group_count):
         before = mask
@@ -164,9 +129,7 @@ def _reach(groups: Pointer, group_count: int, mask: int) -> int:
 
 
 @inlined
-def factorise(
-    rooms: Rooms, height: int, group_count: int, counts: Pointer, channels: int, bond: int, floor: float
-) -> None:
+def factorise(rooms: Rooms, height: int, group_count: int, counts: Ptr, channels: int, bond: int, floor: float) -> None:
     """The triangular factor of ``joined``, as ``merge`` describes it. The threads take its tiles in turn."""
     joined, triangle, groups, seat, masks = rooms.joined, rooms.matrix, rooms.groups, rooms.seat, at(counts, channels)
     side = channels * whole(bond)
@@ -174,8 +137,8 @@ def factorise(
         counts[k] = masks[k] = 0
     for j in range(seat[MEMBER] * WIDTH, side, stride_of(seat)):
         clear(at(triangle, j * side), side * WIDTH)
-    advance(seat, 0)
-    meet(seat)
+    strips.advance(seat, 0)
+    strips.meet(seat)
     row = group = number = earlier = 0
     while group < group_count:
         mask, end = groups[3 * group], groups[3 * group + 2]
@@ -188,24 +151,17 @@ def factorise(
             if number & (seat[MEMBERS] - 1) == seat[MEMBER]:
                 tile, follows = at(joined, row * WIDTH), seat[MEMBERS] > 1 and reach & earlier != 0
                 if number > 2 and seat[MEMBERS] > 1:  # all but the tile just before this one must be finished
-                    wait_for(seat, PROGRESS, start - 2 * side)
+                    strips.wait_for(seat, PROGRESS, start - 2 * side)
                 merge(rooms, tile, height, rows, mask, counts, channels, bond, floor, start, follows)
-                advance(seat, start + side)
+                strips.advance(seat, start + side)
             row, number, earlier = row + rows, number + 1, reach
         group = 0
-    meet(seat)
+    strips.meet(seat)
 
 
 @helper("v(RiIiDIIb)")
 def weigh(
-    rooms: Rooms,
-    height: int,
-    stage: Pointer,
-    bond: int,
-    factor: Pointer,
-    counts: Pointer,
-    masks: Pointer,
-    triangular: bool,
+    rooms: Rooms, height: int, stage: Ptr, bond: int, factor: Ptr, counts: Ptr, masks: Ptr, triangular: bool
 ) -> None:
     """Add ``joined @ factor`` to ``matrix``, skipping unused strips. A factor is ``triangular``, or one block."""
     joined, matrix, _, _, _, _, own, groups, work, seat = rooms
@@ -217,14 +173,14 @@ def weigh(
         for k in range(channels):
             if not groups[3 * s] >> k & 1:
                 continue
-            transpose(entry(joined, height, first, k * span), height, flipped, span, rows, bond)
+            strips.transpose(entry(joined, height, first, k * span), height, flipped, span, rows, bond)
             column = 0
             for block in range(channels if triangular else 1):
                 for j in range(0, counts[block], WIDTH):
                     if masks[block] >> k & 1 and owns(seat, column):
                         top = j if triangular and k == block else 0
                         strip = entry(factor, channels * span, k * span + top, block * span + j)
-                        cross(at(flipped, top * WIDTH), span, strip, product, rows, bond - top, False)
+                        strips.cross(at(flipped, top * WIDTH), span, strip, product, rows, bond - top, False)
                         add(1.0, product, entry(matrix, height, first, column), rows * WIDTH)
                     column += WIDTH
 
@@ -243,5 +199,5 @@ def project(rooms: Rooms, height: int, out: int, kept: int, channels: int, bond:
             if groups[3 * s] >> k & 1:
                 for j in range(own, kept, stride):
                     block, strip = entry(joined, height, first, k * span), entry(basis, height, first, j)
-                    cross(block, height, strip, work, bond, rows, False)
+                    strips.cross(block, height, strip, work, bond, rows, False)
                     add(1.0, work, entry(carry, channels * span, k * span, j), bond * WIDTH)

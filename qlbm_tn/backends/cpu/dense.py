@@ -30,12 +30,8 @@ class ThreadedKernel:
 
     def __init__(self, step: DenseStep) -> None:
         cells, blocks = len(step.fluid), -(-len(step.fluid) // BLOCK)
-        constants = (
-            len(step.weights) // 2,
-            step.slopes.shape[1],
-            int(step.transposed),
-            int(step.buffer_size > _CACHED_VALUES),
-        )
+        large = step.buffer_size > _CACHED_VALUES
+        constants = len(step.weights) // 2, step.slopes.shape[1], int(step.transposed), int(large)
         self._kernel = native.load("dense_compiled", "dense_step", "DDiDiiiIBDiDiIDIIIDD", *constants)
         self.buffers = _aligned_zeros(step.buffer_size), _aligned_zeros(step.buffer_size)
         threads = max(1, min(allowed_threads(), cells // _CELLS_PER_THREAD))

@@ -6,35 +6,17 @@ See ``DenseStep``.
 from collections.abc import Callable
 
 from qlbm_tn.backends.base import LINES, OPPOSITE_LINE, OWN_LINE, SOURCE_LINE
+from qlbm_tn.backends.cpu import simd
 from qlbm_tn.backends.cpu.dense import BLOCK
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import (
-    LANES,
-    Pointer,
-    at,
-    fence,
-    fma,
-    lane_sum,
-    load,
-    load_flags,
-    minus,
-    plus,
-    prefetch,
-    splat,
-    stack_strip,
-    store,
-    store_past_caches,
-    times,
-)
+from qlbm_tn.backends.cpu.simd import LANES, Ptr, at, fma, load, minus, plus, splat, store, times
 
 # After the lines, a block's local space holds what every direction of a cell needs.
 _SHARED, _CARRIED, _OWN, _OPPOSITE = (BLOCK * row for row in range(LINES, LINES + 4))
 
 
 @helper("D(iDiDiIDi)")
-def _line(
-    line: int, local: Pointer, count: int, fields: Pointer, stride: int, lines: Pointer, factors: Pointer, size: int
-) -> Pointer:
+def _line(line: int, local: Ptr, count: int, fields: Ptr, stride: int, lines: Ptr, factors: Ptr, size: int) -> Ptr:
     """Where its values on a block are. A sum of fields is formed in ``local``, which otherwise holds the constant."""
     found, fresh = at(local, line * BLOCK), True
     for field in range(count):
@@ -53,31 +35,31 @@ def dense_step(pairs: int, axes: int, transposed: int, large: int) -> Callable[.
 
     As constants, these let the compiler unroll its loops.
     """
-    put = store_past_caches if large else store
+    put = simd.store_past_caches if large else store
 
     def step(
-        old: Pointer,
-        new: Pointer,
+        old: Ptr,
+        new: Ptr,
         linked: int,
-        sums: Pointer,
+        sums: Ptr,
         first: int,
         last: int,
         stride: int,
-        offsets: Pointer,
-        fluid: Pointer,
-        numbers: Pointer,
+        offsets: Ptr,
+        fluid: Ptr,
+        numbers: Ptr,
         count: int,
-        fields: Pointer,
+        fields: Ptr,
         cells: int,
-        lines: Pointer,
-        factors: Pointer,
-        link_starts: Pointer,
-        targets: Pointer,
-        origins: Pointer,
-        gains: Pointer,
-        amounts: Pointer,
+        lines: Ptr,
+        factors: Ptr,
+        link_starts: Ptr,
+        targets: Ptr,
+        origins: Ptr,
+        gains: Ptr,
+        amounts: Ptr,
     ) -> int:
-        local, table = stack_strip(), at(numbers, 1 + LINES)  # the table has a row of 5 for each direction
+        local, table = simd.stack_strip(), at(numbers, 1 + LINES)  # the table has a row of 5 for each direction
         for line in range(LINES):
             for k in range(0, min(BLOCK, last - first), LANES):
                 store(local, line * BLOCK + k, splat(numbers[1 + line]))
@@ -96,12 +78,12 @@ def dense_step(pairs: int, axes: int, transposed: int, large: int) -> Callable[.
 
             # Each direction gains ``shared`` times its weight, and ``carried`` times its drift.
             for k in range(0, size, LANES):
-                inside, own, opposite = load_flags(fluid, start + k), load(owns, k), load(opposites, k)
+                inside, own, opposite = simd.load_flags(fluid, start + k), load(owns, k), load(opposites, k)
                 even, odd = minus(one, plus(own, opposite)), minus(one, minus(own, opposite))
                 phi = rest = load(here, k)
                 if large:
-                    prefetch(here, k + BLOCK)
-                    prefetch(sources, k + BLOCK)
+                    simd.prefetch(here, k + BLOCK)
+                    simd.prefetch(sources, k + BLOCK)
                 size_of_g, relaxed = times(rest, times(rest, splat(table[1]))), times(times(even, rest_weight), rest)
                 for pair in range(pairs):
                     i = 2 * pair + 1
@@ -130,17 +112,17 @@ def dense_step(pairs: int, axes: int, transposed: int, large: int) -> Callable[.
                 along, slope, across = (ux, uy, uz)[axis], splat(table[5 * i + 2 + axis]), splat(table[5 * i + 3])
                 for k in range(0, size, LANES):
                     if large:
-                        prefetch(forths, k + BLOCK)
-                        prefetch(backs, k + BLOCK)
-                        prefetch(along, k + BLOCK)
+                        simd.prefetch(forths, k + BLOCK)
+                        simd.prefetch(backs, k + BLOCK)
+                        simd.prefetch(along, k + BLOCK)
                     drift = times(slope, load(along, k))
                     drift = times(fma(across, load(uy, k), drift) if pair >= axes else drift, load(local, _CARRIED + k))
                     forth, back, gained = load(forths, k), load(backs, k), times(weight, load(local, _SHARED + k))
                     own, opposite = load(local, _OWN + k), load(local, _OPPOSITE + k)
                     put(there, i * stride + k, fma(own, forth, fma(opposite, back, plus(gained, drift))))
                     put(there, (i + 1) * stride + k, fma(own, back, fma(opposite, forth, minus(gained, drift))))
-        fence()
-        sums[0], sums[1], sums[2] = lane_sum(mass), lane_sum(squares), lane_sum(weighted)
+        simd.fence()
+        sums[0], sums[1], sums[2] = simd.lane_sum(mass), simd.lane_sum(squares), simd.lane_sum(weighted)
         return 0
 
     return step

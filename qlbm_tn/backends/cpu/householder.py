@@ -7,28 +7,10 @@ have a row of zeros after their last.
 import math
 from typing import Any
 
+from qlbm_tn.backends.cpu import simd
 from qlbm_tn.backends.cpu.jit import helper
-from qlbm_tn.backends.cpu.simd import (
-    LANES,
-    Pointer,
-    at,
-    by_length,
-    fma,
-    from_lane,
-    keep_larger,
-    keep_rolled,
-    lane_sum,
-    largest_column,
-    load,
-    plus,
-    prefetch,
-    read,
-    run_of,
-    splat,
-    store,
-    times,
-)
-from qlbm_tn.backends.cpu.small_matrices import combine, dot, padded, run_length
+from qlbm_tn.backends.cpu.simd import LANES, Ptr, at, fma, keep_rolled, load, plus, read, splat, store, times
+from qlbm_tn.backends.cpu.small_matrices import combine, dot, padded
 from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear, reflector
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
@@ -40,14 +22,14 @@ _TRUSTED = 0.5
 _FIRST, _SCALE, _SECOND_SCALE, _CROSS, _HEAD = range(5)
 
 
-@by_length
-def _update_run(registers: int) -> Any:
-    load, store, splat, fma, plus = run_of(registers)
+@simd.by_length
+def _update(registers: int) -> Any:
+    load, store, splat, fma, plus = simd.run_of(registers)
 
-    @helper("v(DDiiD)")
-    def columns(top: Pointer, column: Pointer, width: int, count: int, sums: Pointer) -> None:
+    @helper("v(iDDiiD)")
+    def columns(j: int, top: Ptr, column: Ptr, width: int, count: int, sums: Ptr) -> None:
         """Add ``column`` times ``sums`` below the top row. ``sums`` becomes the next column times those rows."""
-        along = load(sums, 0)
+        top, along = at(top, j), load(sums, j)
         s = t = splat(0.0)
         for half in range(count >> 1):
             keep_rolled()
@@ -56,13 +38,13 @@ def _update_run(registers: int) -> Any:
             store(top, i, a)
             store(top, k, b)
             s, t = fma(splat(column[i + 1]), a, s), fma(splat(column[k + 1]), b, t)
-        store(sums, 0, plus(s, t))
+        store(sums, j, plus(s, t))
 
     return columns
 
 
 @helper("dd(DiiiidD)")
-def _step(top: Pointer, width: int, c: int, count: int, stop: int, floor: float, sums: Pointer) -> tuple[float, float]:
+def _step(top: Ptr, width: int, c: int, count: int, stop: int, floor: float, sums: Ptr) -> tuple[float, float]:
     """Reflect columns ``c`` to ``stop``, whose products with column c are in ``sums``. Returns v[0] and -2 / |v|^2.
 
     The rest of v stays in column c, and ``sums`` is left ready for the next step.
@@ -72,19 +54,16 @@ def _step(top: Pointer, width: int, c: int, count: int, stop: int, floor: float,
     first = c + 1 & -LANES
     for j in range(first, stop, LANES):
         keep_rolled()
-        along = from_lane(times(splat(scale), fma(splat(-diagonal), load(top, j), load(sums, j))), c + 1 - j)
+        along = simd.from_lane(times(splat(scale), fma(splat(-diagonal), load(top, j), load(sums, j))), c + 1 - j)
         store(sums, j, along)
         store(top, j, fma(splat(head - diagonal), along, load(top, j)))
     top[c] = diagonal
-    while first < stop:
-        length = run_length(stop - first)
-        _update_run(length, (at(top, first), at(top, c), width, count, at(sums, first)))
-        first += length
+    _update(first, stop, (top, at(top, c), width, count, sums))
     return head - diagonal, scale
 
 
 @helper("v(DiiiidD)")
-def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, floor: float, work: Pointer) -> None:
+def _four_steps(top: Ptr, width: int, place: int, count: int, span: int, floor: float, work: Ptr) -> None:
     """The steps are found within the first register, and then applied together to the rest."""
     scales, v = at(work, LANES), at(work, 2 * LANES)  # v[row, step]
     combine(at(top, place), width, top, width, count, work, LANES)
@@ -107,7 +86,7 @@ def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, flo
         s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero
         for i in range(count):
             a, b = load(top, i * width + j), load(top, i * width + k)
-            prefetch(top, i * width + j + 2 * LANES)
+            simd.prefetch(top, i * width + j + 2 * LANES)
             f0, f1, f2, f3 = splat(v[4 * i]), splat(v[4 * i + 1]), splat(v[4 * i + 2]), splat(v[4 * i + 3])
             s0, s1, s2, s3 = fma(f0, a, s0), fma(f1, a, s1), fma(f2, a, s2), fma(f3, a, s3)
             t0, t1, t2, t3 = fma(f0, b, t0), fma(f1, b, t1), fma(f2, b, t2), fma(f3, b, t3)
@@ -127,7 +106,7 @@ def _four_steps(top: Pointer, width: int, place: int, count: int, span: int, flo
 
 @helper("v(DiiiiIdD)")
 def triangulate(
-    matrix: Pointer, width: int, rows: int, channels: int, bond: int, ends: Pointer, floor: float, work: Pointer
+    matrix: Ptr, width: int, rows: int, channels: int, bond: int, ends: Ptr, floor: float, work: Ptr
 ) -> None:
     """Turn the first rows of ``matrix`` into its triangular factor. Q is never formed.
 
@@ -154,44 +133,39 @@ def triangulate(
     for j in range(0, kept, LANES):
         for i in range(j, kept):
             keep_rolled()
-            store(matrix, i * width + j, from_lane(load(matrix, i * width + j), i - j))
+            store(matrix, i * width + j, simd.from_lane(load(matrix, i * width + j), i - j))
 
 
-@by_length
-def _first_run(registers: int) -> Any:
-    load, store, splat, fma, plus = run_of(registers)
+@simd.by_length
+def _prepare(registers: int) -> Any:
+    load, store, splat, fma, plus = simd.run_of(registers)
 
-    @helper("v(DiiDdDD)")
-    def first(top: Pointer, stride: int, rows: int, v: Pointer, scale: float, along: Pointer, squares: Pointer) -> None:
+    @helper("v(iDiiDdDD)")
+    def first(j: int, top: Ptr, stride: int, rows: int, v: Ptr, scale: float, along: Ptr, squares: Ptr) -> None:
+        """I + scale v v^T would add v times ``along``. The top row that it would give is taken from the ``squares``."""
+        top = at(top, j)
         s = t = zero = splat(0.0)
         for i in range(0, rows, 2):
             keep_rolled()
             s, t = fma(splat(v[i]), load(top, i * stride), s), fma(splat(v[i + 1]), load(top, (i + 1) * stride), t)
         s = fma(splat(scale), plus(s, t), zero)
         t = fma(splat(v[0]), s, load(top, 0))
-        store(along, 0, s)
-        store(squares, 0, fma(fma(splat(-1.0), t, zero), t, load(squares, 0)))
+        store(along, j, s)
+        store(squares, j, fma(fma(splat(-1.0), t, zero), t, load(squares, j)))
 
     return first
 
 
-@by_length
-def _both_run(registers: int) -> Any:
-    load, store, splat, fma, plus = run_of(registers)
+@simd.by_length
+def _reflect(registers: int) -> Any:
+    load, store, splat, fma, plus = simd.run_of(registers)
 
-    @helper("v(DiiDDddDD)")
+    @helper("v(iDiiDDddDD)")
     def both(
-        top: Pointer,
-        stride: int,
-        rows: int,
-        v: Pointer,
-        u: Pointer,
-        scale: float,
-        cross: float,
-        along: Pointer,
-        squares: Pointer,
+        j: int, top: Ptr, stride: int, rows: int, v: Ptr, u: Ptr, scale: float, cross: float, along: Ptr, squares: Ptr
     ) -> None:
-        one, t = load(along, 0), splat(0.0)
+        """Take the prepared step, and then I + scale u u^T. ``squares`` receives those below the first two rows."""
+        top, one, t = at(top, j), load(along, j), splat(0.0)
         s = fma(splat(cross), one, t)
         for i in range(0, rows, 2):
             keep_rolled()
@@ -204,57 +178,24 @@ def _both_run(registers: int) -> Any:
             t = fma(splat(u[i]), two, fma(splat(v[i]), one, load(top, i * stride)))
             store(top, i * stride, t)
             s = fma(t, t, s)
-        store(squares, 0, s)
+        store(squares, j, s)
 
     return both
 
 
-@helper("v(DiiiDdDD)")
-def _prepare(
-    top: Pointer, stride: int, rows: int, width: int, v: Pointer, scale: float, along: Pointer, squares: Pointer
-) -> None:
-    """I + scale v v^T would add v times ``along``. The top row that this would give is taken from the ``squares``."""
-    j = 0
-    while j < width:
-        length = run_length(width - j)
-        _first_run(length, (at(top, j), stride, rows, v, scale, at(along, j), at(squares, j)))
-        j += length
-
-
-@helper("v(DiiiDDddDD)")
-def _reflect(
-    top: Pointer,
-    stride: int,
-    rows: int,
-    width: int,
-    v: Pointer,
-    u: Pointer,
-    scale: float,
-    cross: float,
-    along: Pointer,
-    squares: Pointer,
-) -> None:
-    """Take the prepared step, and then I + scale u u^T. ``squares`` receives those below the first two rows."""
-    j = 0
-    while j < width:
-        length = run_length(width - j)
-        _both_run(length, (at(top, j), stride, rows, v, u, scale, cross, at(along, j), at(squares, j)))
-        j += length
-
-
 @helper("id(Di)")
-def _survey(squares: Pointer, width: int) -> tuple[int, float]:
+def _survey(squares: Ptr, width: int) -> tuple[int, float]:
     """The column with the largest square, and the sum of all."""
     best = total = splat(0.0)
     for j in range(0, width, LANES):
         keep_rolled()
-        best, total = keep_larger(load(squares, j), j, best), plus(total, load(squares, j))
-    return largest_column(best), lane_sum(total)
+        best, total = simd.keep_larger(load(squares, j), j, best), plus(total, load(squares, j))
+    return simd.largest_column(best), simd.lane_sum(total)
 
 
 @helper("idd(DiiidiDD)")
 def split(
-    matrix: Pointer, stride: int, n: int, width: int, limit: float, cap: int, basis: Pointer, work: Pointer
+    matrix: Ptr, stride: int, n: int, width: int, limit: float, cap: int, basis: Ptr, work: Ptr
 ) -> tuple[int, float, float]:
     """An orthonormal ``basis`` of at most ``cap`` <= n vectors, which leaves a residual of ``matrix`` within ``limit``.
 
@@ -280,7 +221,7 @@ def split(
             v[i] = read(top, i * stride + pivot)
         diagonal, kept[_SCALE] = reflector(squares[pivot], top[pivot], LEAST_SQUARE)
         v[0] = top[pivot] - diagonal
-        _prepare(top, stride, rows, width, v, kept[_SCALE], along, squares)
+        _prepare(0, width, (top, stride, rows, v, kept[_SCALE], along, squares))
         pivot, _ = _survey(squares, width)
         u[0] = square = cross = 0.0
         for i in range(1, rows + 1):
@@ -291,7 +232,7 @@ def split(
         steps = 2 if rank + 1 < cap and square > _TRUSTED * squares[pivot] > 0 else 1
         u[1] -= diagonal
         kept[_FIRST], kept[_SECOND_SCALE], kept[_CROSS] = rank, scale * (steps - 1), cross - diagonal * v[1]
-        _reflect(top, stride, rows, width, v, u, kept[_SECOND_SCALE], kept[_CROSS], along, squares)
+        _reflect(0, width, (top, stride, rows, v, u, kept[_SECOND_SCALE], kept[_CROSS], along, squares))
         for j in range(0, width * (2 - steps), LANES):
             store(squares, j, fma(load(top, stride + j), load(top, stride + j), load(squares, j)))
         pivot, total = _survey(squares, width)
@@ -308,6 +249,6 @@ def split(
         kept = at(kept, -(_HEAD + 2 * n + 2))
         start, v, u = int(kept[_FIRST]), at(kept, _HEAD), at(kept, _HEAD + n + 1)
         top, span = at(basis, start * wide + (start & -LANES)), wide - (start & -LANES)
-        _prepare(top, wide, n - start, span, u, kept[_SECOND_SCALE], along, squares)
-        _reflect(top, wide, n - start, span, u, v, kept[_SCALE], kept[_CROSS], along, squares)
+        _prepare(0, span, (top, wide, n - start, u, kept[_SECOND_SCALE], along, squares))
+        _reflect(0, span, (top, wide, n - start, u, v, kept[_SCALE], kept[_CROSS], along, squares))
     return rank, math.sqrt(total), weight

@@ -31,17 +31,10 @@ _owners: list[object] = []
 
 
 @functools.cache
-def warn_of_cache(cause: str) -> None:
+def _warn_of_cache(cause: str) -> None:
     """Once for each cause. The run goes on."""
-    message = (
-        f"compiled kernels cannot be kept ({cause}), so every process will compile them again. Set NUMBA_CACHE_DIR to "
-        "a folder that can be written."
-    )
-    warn(message, PerformanceWarning)
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir()) / "qlbm-tn"
+    message = f"compiled kernels cannot be kept ({cause}), so every process will compile them again."
+    warn(f"{message} Set NUMBA_CACHE_DIR to a folder that can be written.", PerformanceWarning)
 
 
 @functools.cache
@@ -69,7 +62,8 @@ def _path(name: str) -> Path:
     key = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor(), lanes())).encode())
     for source in (*sorted(_HERE.glob("*.py")), _HERE.parents[1] / "support" / "floats.py"):
         key.update(source.read_bytes())
-    return cache_folder() / f"{name}-{key.hexdigest()[:32]}.o"
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir(), "qlbm-tn")
+    return folder / f"{name}-{key.hexdigest()[:32]}.o"
 
 
 @functools.cache
@@ -93,7 +87,7 @@ def _write(path: Path, code: bytes) -> None:
         temporary.write_bytes(hashlib.sha256(code).digest() + code)
         temporary.replace(path)
     except OSError as error:
-        warn_of_cache(f"{path.parent}: {error.strerror}")
+        _warn_of_cache(f"{path.parent}: {error.strerror}")
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink(missing_ok=True)

@@ -2,21 +2,13 @@
 
 import math
 
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, store
+from qlbm_tn.backends.cpu.simd import LANES, Ptr, at, load, store
 from qlbm_tn.backends.cpu.small_matrices import combine, dot, identity, multiply, pad_rows, padded, transpose
 from qlbm_tn.backends.cpu.vectors import clear
 
 
 def observe(
-    sites: int,
-    data: Pointer,
-    bonds: Pointer,
-    sizes: Pointer,
-    centre: int,
-    marked: int,
-    weights: Pointer,
-    space: Pointer,
-    capacity: int,
+    sites: int, data: Ptr, bonds: Ptr, sizes: Ptr, centre: int, marked: int, weights: Ptr, space: Ptr, capacity: int
 ) -> int:
     """See ``Backend.observe``. The cores right of ``centre`` are right-orthonormal.
 

@@ -7,12 +7,12 @@ import math
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.qubit_chain import ROOM
-from qlbm_tn.backends.cpu.simd import Pointer, at
+from qlbm_tn.backends.cpu.simd import Ptr, at
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
 
 @helper("d(Zi)")
-def _square(vector: Pointer, length: int) -> float:
+def _square(vector: Ptr, length: int) -> float:
     total = 0.0
     for k in range(length):
         total += vector[k].real ** 2 + vector[k].imag ** 2
@@ -20,7 +20,7 @@ def _square(vector: Pointer, length: int) -> float:
 
 
 @helper("z(ZZi)")
-def _remove(unit: Pointer, vector: Pointer, length: int) -> complex:
+def _remove(unit: Ptr, vector: Ptr, length: int) -> complex:
     """Take the part along ``unit`` out of ``vector``, and return its coefficient."""
     along = 0j
     for k in range(length):
@@ -31,9 +31,7 @@ def _remove(unit: Pointer, vector: Pointer, length: int) -> complex:
 
 
 @helper("idd(ZiidZZ)")
-def _split(
-    vectors: Pointer, count: int, length: int, limit: float, basis: Pointer, parts: Pointer
-) -> tuple[int, float, float]:
+def _split(vectors: Ptr, count: int, length: int, limit: float, basis: Ptr, parts: Ptr) -> tuple[int, float, float]:
     """``vectors[j] = sum of parts[k, j] basis[k]``, but for a residual that is left in them.
 
     Returns the rank, the norm of that residual, and the norm of the vectors.
@@ -66,7 +64,7 @@ def _split(
 
 
 @helper("v(ZiiZiiZ)")
-def _product(core: Pointer, left: int, right: int, gate: Pointer, near: int, far: int, out: Pointer) -> None:
+def _product(core: Ptr, left: int, right: int, gate: Ptr, near: int, far: int, out: Ptr) -> None:
     """``out[(a, k), out, (b, k')]``."""
     for k in range(2 * left * near * right * far):
         out[k] = 0j
@@ -80,9 +78,7 @@ def _product(core: Pointer, left: int, right: int, gate: Pointer, near: int, far
 
 
 @helper("v(ZiiZiiiZ)")
-def _multiply(
-    a: Pointer, rows: int, inner: int, b: Pointer, columns: int, down: int, across: int, out: Pointer
-) -> None:
+def _multiply(a: Ptr, rows: int, inner: int, b: Ptr, columns: int, down: int, across: int, out: Ptr) -> None:
     """``out = a @ b``, where b has these strides."""
     for i in range(rows):
         for j in range(columns):
@@ -93,22 +89,22 @@ def _multiply(
 
 
 @helper("v(ZiiZ)")
-def _transpose(matrix: Pointer, rows: int, columns: int, out: Pointer) -> None:
+def _transpose(matrix: Ptr, rows: int, columns: int, out: Ptr) -> None:
     for i in range(rows):
         for j in range(columns):
             out[j * rows + i] = matrix[i * columns + j]
 
 
 def qubit_sweep(
-    cores: Pointer,
-    bonds: Pointer,
-    space: Pointer,
-    errors: Pointer,
+    cores: Ptr,
+    bonds: Ptr,
+    space: Ptr,
+    errors: Ptr,
     centre: int,
     first: int,
     count: int,
-    gates: Pointer,
-    channels: Pointer,
+    gates: Ptr,
+    channels: Ptr,
     tolerance: float,
     widest: int,
 ) -> int:
@@ -144,11 +140,8 @@ def qubit_sweep(
             _transpose(vectors, 1, 2 * left * rank, core)
             break
         rank, residual, weight = _split(vectors, left * near, 2 * rank, 0.0, core, parts)
-        rounding += (
-            2
-            * math.sqrt(near)
-            * (residual + UNIT_ROUNDOFF * (6 + 2 * math.sqrt(left * near + right * far)) * max(weight, 1.0))
-        )
+        summing = UNIT_ROUNDOFF * (6 + 2 * math.sqrt(left * near + right * far)) * max(weight, 1.0)
+        rounding += 2 * math.sqrt(near) * (residual + summing)
         right, bonds[site] = left, rank
 
     dropped, largest = 0.0, 1

@@ -8,7 +8,7 @@ import math
 
 from qlbm_tn.backends.cpu.jit import helper
 from qlbm_tn.backends.cpu.pairing import MEMBER, MEMBERS, PROGRESS
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, fma, lane_sum, load, plus, prefetch, read, splat, store
+from qlbm_tn.backends.cpu.simd import LANES, Ptr, at, fma, lane_sum, load, plus, prefetch, read, splat, store
 from qlbm_tn.backends.cpu.strips import WIDTH, Rooms, add, advance, dot, entry, meet, owns, stride_of, wait_for, whole
 from qlbm_tn.backends.cpu.vectors import LEAST_SQUARE, clear
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
@@ -19,7 +19,7 @@ _GOOD_PIVOT = 0.1
 
 
 @helper("v(DDiD)")
-def _gather(head: Pointer, body: Pointer, rows: int, out: Pointer) -> None:
+def _gather(head: Ptr, body: Ptr, rows: int, out: Ptr) -> None:
     """One column, padded with zeros."""
     clear(at(out, whole(rows + 4) - WIDTH), WIDTH)
     for i in range(4):
@@ -29,7 +29,7 @@ def _gather(head: Pointer, body: Pointer, rows: int, out: Pointer) -> None:
 
 
 @helper("v(DDiiid)")
-def _step(v: Pointer, y: Pointer, length: int, step: int, columns: int, floor: float) -> None:
+def _step(v: Ptr, y: Ptr, length: int, step: int, columns: int, floor: float) -> None:
     """Turn column ``step`` of v into its reflector, and reflect the later columns, less their row ``step``.
 
     A column whose square is within ``floor`` is rounding noise, and gives the identity.
@@ -54,7 +54,7 @@ def _step(v: Pointer, y: Pointer, length: int, step: int, columns: int, floor: f
 
 
 @helper("v(DDiDD)")
-def _apply(head: Pointer, body: Pointer, rows: int, v: Pointer, y: Pointer) -> None:
+def _apply(head: Ptr, body: Ptr, rows: int, v: Ptr, y: Ptr) -> None:
     """``strip += V @ (Y.T @ strip)``."""
     length = whole(rows + 4)
     s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
@@ -77,11 +77,11 @@ def _apply(head: Pointer, body: Pointer, rows: int, v: Pointer, y: Pointer) -> N
 @helper("v(RDiiiIiidib)")
 def merge(
     rooms: Rooms,
-    tile: Pointer,
+    tile: Ptr,
     height: int,
     rows: int,
     mask: int,
-    counts: Pointer,
+    counts: Ptr,
     channels: int,
     bond: int,
     floor: float,
@@ -143,7 +143,7 @@ def merge(
 
 
 @helper("v(DiD)")
-def _squares(strip: Pointer, rows: int, out: Pointer) -> None:
+def _squares(strip: Ptr, rows: int, out: Ptr) -> None:
     """Of each column. The row after the last must be zero."""
     s0 = s1 = t0 = t1 = splat(0.0)
     for i in range(0, rows * WIDTH, 2 * WIDTH):
@@ -154,24 +154,15 @@ def _squares(strip: Pointer, rows: int, out: Pointer) -> None:
     store(out, LANES, t0)
 
 
-@helper("i(DiiiDidDDDI)")
+@helper("i(RDiiiidDD)")
 def _pivoted_block(
-    top: Pointer,
-    height: int,
-    rows: int,
-    width: int,
-    squares: Pointer,
-    most: int,
-    floor: float,
-    v: Pointer,
-    y: Pointer,
-    shared: Pointer,
-    seat: Pointer,
+    rooms: Rooms, top: Ptr, height: int, rows: int, width: int, most: int, floor: float, v: Ptr, y: Ptr
 ) -> int:
     """Up to ``most`` steps on the largest columns. Returns how many were worth taking.
 
     A column has a cache line in every row, so its owner gathers it, and the partner copies it from ``shared``.
     """
+    squares, shared, seat = rooms.work, at(rooms.core, width), rooms.seat
     length, others, staged = whole(rows + 4), 0.0, shared if seat[MEMBERS] > 1 else v
     for candidate in range(_CANDIDATES + 1):
         pivot, others = 0, -1.0
@@ -181,9 +172,8 @@ def _pivoted_block(
         if candidate < _CANDIDATES:
             squares[pivot] = -1.0
             if owns(seat, pivot & -WIDTH):
-                _gather(
-                    entry(top, height, 0, pivot), entry(top, height, 4, pivot), rows, at(staged, candidate * length)
-                )
+                head, body = entry(top, height, 0, pivot), entry(top, height, 4, pivot)
+                _gather(head, body, rows, at(staged, candidate * length))
     meet(seat)
     for i in range(0, _CANDIDATES * length * (seat[MEMBERS] - 1), LANES):
         store(v, i, load(staged, i))
@@ -213,9 +203,7 @@ def split_room(n: int, width: int, cap: int) -> int:
 
 
 @helper("v(DiiiDiDDI)")
-def _expand(
-    basis: Pointer, height: int, n: int, rank: int, firsts: Pointer, blocks: int, v: Pointer, y: Pointer, seat: Pointer
-) -> None:
+def _expand(basis: Ptr, height: int, n: int, rank: int, firsts: Ptr, blocks: int, v: Ptr, y: Ptr, seat: Ptr) -> None:
     """The first ``rank`` columns of Q. Block b begins at step ``firsts[b]``. v and y point past the last block."""
     for j in range(seat[MEMBER] * WIDTH, rank, stride_of(seat)):
         clear(at(basis, j * height), WIDTH * height)
@@ -233,7 +221,7 @@ def _expand(
 
 
 @helper("d(DDiI)")
-def _gathered(shared: Pointer, squares: Pointer, width: int, seat: Pointer) -> float:
+def _gathered(shared: Ptr, squares: Ptr, width: int, seat: Ptr) -> float:
     """A copy of both threads' squares, and their sum."""
     meet(seat)
     total = splat(0.0)
@@ -262,9 +250,7 @@ def split(rooms: Rooms, height: int, n: int, width: int, limit: float, cap: int)
     firsts[0] = rank = blocks = 0
     while rank < cap and (rank == 0 or total > target):
         rows, top = max(n - rank - 4, 0), at(matrix, rank * WIDTH)
-        steps = _pivoted_block(
-            top, height, rows, width, squares, min(cap - rank, 4), floor, v, y, at(shared, width), seat
-        )
+        steps = _pivoted_block(rooms, top, height, rows, width, min(cap - rank, 4), floor, v, y)
         rank, blocks = rank + steps, blocks + 1
         for j in range(own, width, stride):
             _apply(at(top, j * height), at(top, j * height + 4 * WIDTH), rows, v, y)

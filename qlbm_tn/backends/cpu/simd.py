@@ -7,7 +7,7 @@ registers the processor has.
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numba
@@ -18,7 +18,7 @@ from numba.extending import intrinsic, models, register_model
 from qlbm_tn.backends.cpu import native
 from qlbm_tn.backends.cpu.jit import inlined, types_of
 
-Pointer: TypeAlias = Any
+Ptr: TypeAlias = Any  # a bare pointer. A function's letters say to what.
 
 LANES = native.lanes()
 _STRIP_REGISTERS = 1280
@@ -72,9 +72,13 @@ def in_every_lane(builder: Any, value: Any) -> Any:
     return _shuffle(builder, one, one, [0] * LANES)
 
 
+def _call(builder: Any, name: str, result: Any, arguments: Sequence[Any]) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
 def fused(builder: Any, *vectors: Any) -> Any:
-    kind = ir.FunctionType(REGISTER, [REGISTER] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), vectors)
+    return _call(builder, f"llvm.fmuladd.v{LANES}f64", REGISTER, vectors)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -90,21 +94,15 @@ def at(builder: Any, pointer: Any, offset: Any) -> Any:
 @_operation("I(P)")
 def integers(builder: Any, pointer: Any) -> Any:
     """The same address, as that of integers."""
-    kind = ir.IntType(64).as_pointer()
-    return builder.bitcast(pointer, kind)
+    return builder.bitcast(pointer, ir.IntType(64).as_pointer())
 
 
 @_operation("V(Pii)")
 def load_some(builder: Any, pointer: Any, offset: Any, count: Any) -> Any:
     """The first ``count`` lanes, and zeros. No memory beyond those is touched."""
-    mask, address = (
-        builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, count)),
-        _address(builder, pointer, offset),
-    )
-    arguments = [address, ir.IntType(32)(8), mask, ir.Constant(REGISTER, None)]
-    kind = ir.FunctionType(REGISTER, [argument.type for argument in arguments])
-    name = f"llvm.masked.load.v{LANES}f64.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+    mask = builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, count))
+    arguments = [_address(builder, pointer, offset), ir.IntType(32)(8), mask, ir.Constant(REGISTER, None)]
+    return _call(builder, f"llvm.masked.load.v{LANES}f64.p0", REGISTER, arguments)
 
 
 @_operation("V(Pi)")
@@ -144,8 +142,7 @@ def received(builder: Any, pointer: Any, offset: Any) -> Any:
 def give_way(builder: Any) -> None:
     """Let another thread have this core, on a system that has the call."""
     if os.name == "posix":
-        kind = ir.FunctionType(ir.IntType(32), [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        _call(builder, "sched_yield", ir.IntType(32), [])
 
 
 @_operation("V(Pi)")
@@ -166,9 +163,7 @@ def stack_strip(builder: Any) -> Any:
 def prefetch(builder: Any, pointer: Any, offset: Any) -> None:
     """Start loading a cache line. The processor does not foresee a walk down the rows of a large matrix."""
     address, word = builder.bitcast(builder.gep(pointer, [offset]), cgutils.voidptr_t), ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-    call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(call, [address, word(0), word(2), word(1)])
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, word(0), word(2), word(1)])
 
 
 @_operation("d(Pi)")
@@ -214,9 +209,8 @@ def minus(builder: Any, a: Any, b: Any) -> Any:
 @_operation("V(Vi)")
 def from_lane(builder: Any, vector: Any, first: Any) -> Any:
     """With zeros in the lanes before ``first``."""
-    return builder.select(
-        builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, first)), ir.Constant(REGISTER, None), vector
-    )
+    before = builder.icmp_signed("<", _NUMBERS, in_every_lane(builder, first))
+    return builder.select(before, ir.Constant(REGISTER, None), vector)
 
 
 @_operation("d(V)")
@@ -253,10 +247,8 @@ def transpose_tile(builder: Any, source: Any, source_stride: Any, target: Any, t
     rows = [builder.load(row(source, source_stride, number), align=8, typ=REGISTER) for number in range(LANES)]
     for step in (1 << bit for bit in range(LANES.bit_length() - 1)):
         picks = [(lane & ~step) + (LANES if lane & step else 0) for lane in range(LANES)]
-        rows = [
-            _shuffle(builder, rows[k & ~step], rows[k | step], [pick + (k & step) for pick in picks])
-            for k in range(LANES)
-        ]
+        pairs = [(rows[k & ~step], rows[k | step], [pick + (k & step) for pick in picks]) for k in range(LANES)]
+        rows = [_shuffle(builder, *pair) for pair in pairs]
     for number, vector in enumerate(rows):
         builder.store(vector, row(target, target_stride, number), align=8)
 
@@ -277,21 +269,22 @@ def run_of(count: int) -> Run:
     operation = functools.partial(_operation, vector=numba.types.UniTuple(VECTOR, count))
 
     def each(builder: Any, emit: Callable[..., Any], *runs: Any) -> Any:
-        return cgutils.pack_array(
-            builder, [emit(*(builder.extract_value(run, j) for run in runs)) for j in range(count)]
-        )
+        registers = [emit(*(builder.extract_value(run, j) for run in runs)) for j in range(count)]
+        return cgutils.pack_array(builder, registers)
 
     def places(builder: Any, pointer: Any, offset: Any) -> list[Any]:
         return [_address(builder, builder.gep(pointer, [offset]), offset.type(j * LANES)) for j in range(count)]
+
+    def load_run(builder: Any, pointer: Any, offset: Any) -> Any:
+        registers = [builder.load(place, align=8, typ=REGISTER) for place in places(builder, pointer, offset)]
+        return cgutils.pack_array(builder, registers)
 
     def store_run(builder: Any, pointer: Any, offset: Any, run: Any) -> None:
         for j, place in enumerate(places(builder, pointer, offset)):
             builder.store(builder.extract_value(run, j), place, align=8)
 
     return Run(
-        operation("V(Pi)")(
-            lambda b, p, k: cgutils.pack_array(b, [b.load(q, align=8, typ=REGISTER) for q in places(b, p, k)])
-        ),
+        operation("V(Pi)")(load_run),
         operation("v(PiV)")(store_run),
         operation("V(d)")(lambda builder, value: cgutils.pack_array(builder, [in_every_lane(builder, value)] * count)),
         operation("V(VVV)")(lambda builder, a, b, c: each(builder, functools.partial(fused, builder), a, b, c)),
@@ -300,16 +293,22 @@ def run_of(count: int) -> Run:
 
 
 def by_length(loop: Callable[[int], Any]) -> Any:
-    """Compile ``loop(registers)`` for runs of one to three. The result takes the length of a run and its arguments."""
+    """Compile ``loop(registers)`` for runs of one to three. The result takes it across the columns up to ``stop``.
+
+    A loop gets the first column of its run, and then the ``arguments``. A run of one never follows one of three.
+    """
     one, two, three = map(loop, (1, 2, 3))
 
     @inlined
-    def call(length: int, arguments: Any) -> None:
-        if length == LANES:
-            one(*arguments)
-        elif length == 2 * LANES:
-            two(*arguments)
-        else:
-            three(*arguments)
+    def across(column: int, stop: int, arguments: Any) -> None:
+        while column < stop:
+            length = 2 * LANES if stop - column == 4 * LANES else min(stop - column, 3 * LANES)
+            if length == LANES:
+                one(column, *arguments)
+            elif length == 2 * LANES:
+                two(column, *arguments)
+            else:
+                three(column, *arguments)
+            column += length
 
-    return call
+    return across

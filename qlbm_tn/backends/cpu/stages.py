@@ -128,6 +128,5 @@ class Stages:
 
 def one_arm(cores: Sequence[Array], left_norms: Array) -> TwoArms:
     """With the last site as the centre, which stands for itself."""
-    return TwoArms(
-        OperatorArm(cores, left_norms), cores[-1], OperatorArm([np.zeros((1, 1, cores[-1].shape[2], 1))], np.ones(1))
-    )
+    nothing = OperatorArm([np.zeros((1, 1, cores[-1].shape[2], 1))], np.ones(1))
+    return TwoArms(OperatorArm(cores, left_norms), cores[-1], nothing)

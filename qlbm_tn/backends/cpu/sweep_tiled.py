@@ -5,23 +5,13 @@ A triangular factor has a block of rows for each channel. It is kept transposed,
 
 import math
 
+from qlbm_tn.backends.cpu import stages
 from qlbm_tn.backends.cpu.blocks import GROUPS, MASK, ROWS, absorb, factorise, project, weigh
 from qlbm_tn.backends.cpu.jit import helper, inlined
 from qlbm_tn.backends.cpu.pairing import ALONE, CANCELLED, MEMBER, MEMBERS
 from qlbm_tn.backends.cpu.reflectors import split, split_room
-from qlbm_tn.backends.cpu.simd import Pointer, at, integers, read, received
-from qlbm_tn.backends.cpu.stages import (
-    CENTRE,
-    FAR,
-    FAR_CHANNELS,
-    IN,
-    MOST_GROUPS,
-    NEAR,
-    NEAR_CHANNELS,
-    OUT,
-    SITES,
-    VALUES,
-)
+from qlbm_tn.backends.cpu.simd import Ptr, at, integers, read, received
+from qlbm_tn.backends.cpu.stages import FAR, FAR_CHANNELS, IN, NEAR, NEAR_CHANNELS, OUT, VALUES
 from qlbm_tn.backends.cpu.strips import WIDTH, Rooms, dot, entry, identity, meet, stride_of, transpose, whole
 from qlbm_tn.backends.cpu.vectors import Operands, arm_of, charge, clear, conclude, find_cores, limit_of, stage_of
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
@@ -33,12 +23,12 @@ ROOMS = 5
 
 
 @helper("iiii(IIi)")
-def needs(table: Pointer, bonds: Pointer, side: int) -> tuple[int, int, int, int]:
+def needs(table: Ptr, bonds: Ptr, side: int) -> tuple[int, int, int, int]:
     """For one arm: the length of a room, of its stack, of its new cores, and of the counts and masks of its factors."""
     first, last = arm_of(table, side)
     room, stacked, head, channels, kept = WIDTH * WIDTH, 0, 0, 1, 1
     for number in range(first, last + 2 - side):  # the left arm's space also serves the centre
-        stage = stage_of(table, number if number <= last else table[SITES] + 1)
+        stage = stage_of(table, number if number <= last else table[stages.SITES] + 1)
         far, near, out = bonds[stage[FAR]], bonds[stage[NEAR]], stage[OUT]
         own = stage[FAR_CHANNELS] * whole(far)
         following = stage[NEAR_CHANNELS] * whole(near)
@@ -57,13 +47,13 @@ def needs(table: Pointer, bonds: Pointer, side: int) -> tuple[int, int, int, int
 
 
 @helper("R(DiIDI)")
-def _rooms(space: Pointer, room: int, own: Pointer, work: Pointer, seat: Pointer) -> Rooms:
+def _rooms(space: Ptr, room: int, own: Ptr, work: Ptr, seat: Ptr) -> Rooms:
     carry, core, stack = at(space, 3 * room), at(space, 4 * room), at(space, ROOMS * room)
     return Rooms(space, at(space, room), at(space, 2 * room), carry, core, stack, own, at(own, GROUPS), work, seat)
 
 
 @inlined
-def _outwards(operands: Operands, side: int, counts: Pointer, rooms: Rooms) -> tuple[float, Pointer, Pointer]:
+def _outwards(operands: Operands, side: int, counts: Ptr, rooms: Rooms) -> tuple[float, Ptr, Ptr]:
     """Stack the factors of one arm. Returns the rounding allowance, and the last factor with its counts."""
     table, values, _, _, bonds = operands
     matrix, squares, factor, seat = rooms.matrix, rooms.basis, rooms.stack, rooms.seat
@@ -77,10 +67,8 @@ def _outwards(operands: Operands, side: int, counts: Pointer, rooms: Rooms) -> t
     for number in range(last, first - 1, -1):
         stage = stage_of(table, number)
         far, near, sources, channels = bonds[stage[FAR]], bonds[stage[NEAR]], stage[NEAR_CHANNELS], stage[FAR_CHANNELS]
-        height, width = (
-            absorb(operands, stage, side, True, factor, counts, at(counts, sources), rooms),
-            channels * whole(far),
-        )
+        height = absorb(operands, stage, side, True, factor, counts, at(counts, sources), rooms)
+        width = channels * whole(far)
         counts, factor = at(counts, 2 * sources), at(factor, (sources * whole(near)) ** 2)
         floor = (UNIT_ROUNDOFF * carried) ** 2 / (width * height)
         factorise(rooms, height, sources * stage[OUT], counts, channels, far, floor)
@@ -101,7 +89,7 @@ def _outwards(operands: Operands, side: int, counts: Pointer, rooms: Rooms) -> t
 
 @helper("iii(OIiDIbR)")
 def advance(
-    operands: Operands, stage: Pointer, side: int, factor: Pointer, counts: Pointer, triangular: bool, rooms: Rooms
+    operands: Operands, stage: Ptr, side: int, factor: Ptr, counts: Ptr, triangular: bool, rooms: Rooms
 ) -> tuple[int, int, int]:
     """The arm's carry times one site, and that times ``factor``. Returns the height, the rank and the width of that."""
     channels, mask, seat = stage[NEAR_CHANNELS], at(rooms.own, MASK), rooms.seat
@@ -119,9 +107,7 @@ def advance(
 
 
 @helper("v(DiIiibDI)")
-def emit(
-    matrix: Pointer, height: int, own: Pointer, size: int, columns: int, flip: bool, out: Pointer, seat: Pointer
-) -> None:
+def emit(matrix: Ptr, height: int, own: Ptr, size: int, columns: int, flip: bool, out: Ptr, seat: Ptr) -> None:
     """``matrix`` as a core [row, value, column], or if ``flip`` as [column, value, row]."""
     rows = own[ROWS]
     row_step, value_step, column_step = (1, rows, size * rows) if flip else (size * columns, columns, 1)
@@ -135,14 +121,7 @@ def emit(
 
 @inlined
 def sweep_arm(
-    operands: Operands,
-    side: int,
-    tolerance: float,
-    max_bond: int,
-    new_bonds: Pointer,
-    out: Pointer,
-    counts: Pointer,
-    rooms: Rooms,
+    operands: Operands, side: int, tolerance: float, max_bond: int, new_bonds: Ptr, out: Ptr, counts: Ptr, rooms: Rooms
 ) -> tuple[float, float, int]:
     """Write its new cores, and leave its carry. Returns the dropped square, the allowance and the cores' length."""
     table, bonds, own, seat = operands.table, operands.bonds, rooms.own, rooms.seat
@@ -171,23 +150,23 @@ def sweep_arm(
 
 
 def sweep_tiled(
-    table: Pointer,
-    values: Pointer,
-    data: Pointer,
-    bonds: Pointer,
+    table: Ptr,
+    values: Ptr,
+    data: Ptr,
+    bonds: Ptr,
     tolerance: float,
     max_bond: int,
-    new_bonds: Pointer,
+    new_bonds: Ptr,
     apart: int,
-    seat: Pointer,
-    out: Pointer,
+    seat: Ptr,
+    out: Ptr,
     capacity: int,
 ) -> int:
     """As ``sweep_compiled.sweep``. Two threads may call it together, each with its own ``seat``.
 
     They then share the work of every site or, if ``apart``, take one arm each and share only the centre.
     """
-    sites, member = table[SITES], seat[MEMBER]
+    sites, member = table[stages.SITES], seat[MEMBER]
     room, stacked, head, lists = needs(table, bonds, 0)
     right_room, right_stacked, right_head, right_lists = needs(table, bonds, 1)
     # The new cores, those of the right arm, the two arms' figures and lists, the two arms, and the two threads.
@@ -196,7 +175,7 @@ def sweep_tiled(
     left = figures + 2 * WIDTH + lists + right_lists
     right = left + ROOMS * room + stacked
     threads = right + ROOMS * right_room + right_stacked
-    owned = whole(sites + GROUPS + 3 * table[MOST_GROUPS]) + WIDTH
+    owned = whole(sites + GROUPS + 3 * table[stages.MOST_GROUPS]) + WIDTH
     each = owned + 2 * max(room, right_room)
     if capacity < threads + 2 * each:
         return -(threads + 2 * each)
@@ -221,7 +200,8 @@ def sweep_tiled(
             out[figures + 3 * side], out[figures + 3 * side + 1], out[figures + 3 * side + 2] = found
     meet(seat)
 
-    stage, rooms, centre = stage_of(table, sites + 1), _rooms(at(out, left), room, own, work, seat), table[CENTRE]
+    stage, centre = stage_of(table, sites + 1), table[stages.CENTRE]
+    rooms = _rooms(at(out, left), room, own, work, seat)
     own[ROWS], kept, end = new_bonds[centre], at(new_bonds, centre + 1), 4 + int(out[figures + 2])
     factor, matrix = _rooms(at(out, right), right_room, own, work, seat).carry, rooms.matrix
     height, _, width = advance(operands, stage, 0, factor, kept, False, rooms)

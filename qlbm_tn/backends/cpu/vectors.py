@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from qlbm_tn.backends.cpu.jit import bundle, helper
-from qlbm_tn.backends.cpu.simd import LANES, Pointer, at, load, read, splat, store
+from qlbm_tn.backends.cpu.simd import LANES, Ptr, at, load, read, splat, store
 from qlbm_tn.backends.cpu.stages import CENTRE, HEAD, IN, OUT, SITES, STAGE
 from qlbm_tn.support.floats import UNIT_ROUNDOFF
 
@@ -16,26 +16,26 @@ LEAST_SQUARE = 1e-290
 class Operands(NamedTuple):
     """The two arrays of an operator's ``stages``. Then a state's cores, the place of each, and its bonds."""
 
-    table: Pointer
-    values: Pointer
-    data: Pointer
-    offsets: Pointer
-    bonds: Pointer
+    table: Ptr
+    values: Ptr
+    data: Ptr
+    offsets: Ptr
+    bonds: Ptr
 
 
 @helper("I(Ii)")
-def stage_of(table: Pointer, number: int) -> Pointer:
+def stage_of(table: Ptr, number: int) -> Ptr:
     return at(table, HEAD + STAGE * number)
 
 
 @helper("ii(Ii)")
-def arm_of(table: Pointer, side: int) -> tuple[int, int]:
+def arm_of(table: Ptr, side: int) -> tuple[int, int]:
     """The first stage of the left arm, which is side 0, or of the right one. Then the stage of its stand-in."""
     return (table[CENTRE] + 1, table[SITES]) if side else (0, table[CENTRE])
 
 
 @helper("d(Iiddi)")
-def limit_of(table: Pointer, side: int, tolerance: float, dropped: float, left: int) -> float:
+def limit_of(table: Ptr, side: int, tolerance: float, dropped: float, left: int) -> float:
     """What the next bond of an arm may drop, when the arm has ``dropped`` this square and has so many bonds ``left``.
 
     Every bond has an equal share. A lone arm passes on what its bonds save. Two arms do not: it would all go to their
@@ -48,7 +48,7 @@ def limit_of(table: Pointer, side: int, tolerance: float, dropped: float, left: 
 
 
 @helper("v(III)")
-def find_cores(table: Pointer, bonds: Pointer, offsets: Pointer) -> None:
+def find_cores(table: Ptr, bonds: Ptr, offsets: Ptr) -> None:
     """Where the core of each site begins."""
     offset = 0
     for site in range(table[SITES]):
@@ -73,15 +73,13 @@ def reflector(square: float, head: float, floor: float) -> tuple[float, float]:
 
 
 @helper("v(Di)")
-def clear(out: Pointer, length: int) -> None:
+def clear(out: Ptr, length: int) -> None:
     for j in range(0, length, LANES):
         store(out, j, splat(0.0))
 
 
 @helper("i(IIDiDdd)")
-def conclude(
-    table: Pointer, bonds: Pointer, space: Pointer, first: int, beyond: Pointer, dropped: float, rounding: float
-) -> int:
+def conclude(table: Ptr, bonds: Ptr, space: Ptr, first: int, beyond: Ptr, dropped: float, rounding: float) -> int:
     """Scale the centre, which begins at ``first``, to a norm in [1/2, 1), and fill in the four figures of a sweep.
 
     The cores of the right arm end at ``beyond``, from its far end on, and are put in order. Returns the end of all.

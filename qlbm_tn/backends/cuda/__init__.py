@@ -99,9 +99,8 @@ class CudaBackend:
         state, exponent, reached, errors = request.state, 0, request.state.reached, []
         for index, (operator, tolerance) in enumerate(zip(request.operators, request.tolerances, strict=True), 1):
             probe = request.probe if index == len(request.operators) else None
-            (done,) = self.sweep_all(
-                [Request([operator], state, [math.ldexp(tolerance, -exponent)], request.max_bond, probe)]
-            )
+            limit = math.ldexp(tolerance, -exponent)
+            (done,) = self.sweep_all([Request([operator], state, [limit], request.max_bond, probe)])
             errors.append([math.ldexp(error, exponent) for error in done.errors[0]])
             state, exponent, reached = done.state, exponent + done.exponent, np.maximum(reached, done.state.reached)
         return done._replace(state=state._replace(reached=reached), exponent=exponent, errors=errors)

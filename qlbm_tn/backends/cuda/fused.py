@@ -41,13 +41,9 @@ class _Pack:
             self.places[operator] = len(described)
             described += [values, norms, *operator.channels.tolist(), *operator.outs.tolist(), *operator.ins.tolist()]
             values, norms = values + sum(core.size for core in operator.cores), norms + len(operator.left_norms)
-        self.arrays = (
-            xp.asarray(np.array(described, np.int64)),
-            xp.asarray(
-                np.concatenate([core.ravel() for operator in operators for core in operator.cores]).astype(dtype)
-            ),
-            xp.asarray(np.concatenate([operator.left_norms for operator in operators])),
-        )
+        entries = np.concatenate([core.ravel() for operator in operators for core in operator.cores]).astype(dtype)
+        bounds = np.concatenate([operator.left_norms for operator in operators])
+        self.arrays = [*map(xp.asarray, (np.array(described, np.int64), entries, bounds))]
 
 
 class Fused:
@@ -57,9 +53,8 @@ class Fused:
 
     def takes(self, request: Request) -> bool:
         state, operators = request.state, request.operators
-        simple = (
-            all(one.real and one.largest_site <= _LARGEST_SITE for one in operators) and state.data.dtype.kind == "f"
-        )
+        real = state.data.dtype.kind == "f" and all(one.real for one in operators)
+        simple = real and all(one.largest_site <= _LARGEST_SITE for one in operators)
         width = max(one.widest for one in operators) * (int(state.reached.max()) + 4)
         return simple and len(state.sizes) <= MOST_SITES and width <= MOST_WIDTH and _work(request) <= MOST_WORK
 
@@ -104,17 +99,12 @@ class Fused:
             work += 3 * room + 2 * cores_room + channels**2 * int(caps @ caps)
             report += _REPORT_HEAD + 2 * (sites + 1 + len(factors)) + _ROW * steps
         starts = np.cumsum([len(records), *map(len, records)])[:-1]
-        tables = (
-            xp.asarray(np.concatenate([starts, *records]).astype(np.int64)),
-            xp.asarray(np.array(numbers, np.float64)),
-        )
+        tables = map(xp.asarray, (np.concatenate([starts, *records]).astype(np.int64), np.array(numbers, np.float64)))
         outs, reports = xp.empty(out, self._dtype), xp.zeros(report)
         arguments = *tables, *pack.arrays, states, outs, xp.empty(work, self._dtype), reports
         self._kernels.launch("sweep", "sweep", len(requests), *arguments, dtype=self._dtype)
         read = reports.get()
-        return [
-            _attempt(request, outs, out, read[report:]) for request, (out, report) in zip(requests, places, strict=True)
-        ]
+        return [_attempt(one, outs, out, read[report:]) for one, (out, report) in zip(requests, places, strict=True)]
 
 
 def _attempt(request: Request, outs: Array, offsets: Sequence[int], report: Array) -> Attempt:

@@ -14,7 +14,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Request, Sweeps
 from qlbm_tn.backends.cuda.loader import Attempt, CudaOperator, Kernels, State, blocks_for
-from qlbm_tn.backends.linalg import SOLVER_FAILURES
+from qlbm_tn.backends.linalg import SOLVER_FAILURES, cores_in
 from qlbm_tn.support.floats import ROUNDOFFS, Array
 
 # A factorisation whose check is off by more than this many units of roundoff, for each site, has failed.
@@ -29,11 +29,6 @@ Shape = tuple[int, ...]
 
 def _ends(shapes: Sequence[Shape]) -> list[int]:
     return [0, *itertools.accumulate(map(math.prod, shapes))]
-
-
-def _cores(values: Array, shapes: Sequence[Shape]) -> list[Array]:
-    ends = _ends(shapes)
-    return [values[ends[k] : ends[k + 1]].reshape(shape) for k, shape in enumerate(shapes)]
 
 
 def _table(padded: Sequence[Shape], cut: Sequence[Shape]) -> Array:
@@ -111,7 +106,7 @@ class _Pass:
                 ledger[site + 1, _TOLERANCE : _NOISE + 1] = tolerance**2, last - site, noise
                 self._capped[site] = left < allowed
         self._ledger, self.values = xp.asarray(ledger), xp.empty(_ends(self.shapes)[-1], self._dtype)
-        new, carry = _cores(self.values, self.shapes), xp.ones((1, 1), self._dtype)
+        new, carry = cores_in(self.values, self.shapes), xp.ones((1, 1), self._dtype)
         for site in range(last):
             joined = self._joined(site, carry, False)
             self._settle(site, joined @ factors[site].T, new[site])
@@ -162,7 +157,7 @@ class Sweeper:
 
     def observed(self, values: Array, shapes: Sequence[Shape], site: int, weights: Array) -> list[Array]:
         """See ``Backend.observe``. The cores lie end to end in ``values``, and each result is an array of one."""
-        xp, cores, widest = self.xp, _cores(values, shapes), max(shape[0] for shape in shapes)
+        xp, cores, widest = self.xp, cores_in(values, shapes), max(shape[0] for shape in shapes)
         marking, table, sums = xp.asarray(weights.astype(values.dtype)), _table(shapes, shapes), xp.empty(2 * widest)
         self.launch("sum_cores", 1, values, xp.asarray(table), marking, sums, len(cores), site, widest)
         gram = xp.ones((1, 1), values.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import Sweeps
 from qlbm_tn.backends.devices import current
+from qlbm_tn.backends.linalg import cores_in
 from qlbm_tn.errors import DeviceError
 from qlbm_tn.support.floats import Array
 
@@ -31,12 +32,12 @@ class State(NamedTuple):
     reached: Array  # the widest that each bond was during the step that made this state
 
     @staticmethod
-    def of(xp: Any, cores: Sequence[Array], reached: Array | None = None) -> "State":
+    def of(xp: Any, cores: Sequence[Array]) -> "State":
         flat = [core.ravel() for core in cores]
         on_host = all(isinstance(core, np.ndarray) for core in flat)
         data = xp.asarray(np.concatenate(flat)) if on_host else xp.concatenate([xp.asarray(core) for core in flat])
         bonds = np.array([1, *(core.shape[2] for core in cores)])
-        return State(data, 0, bonds, np.array([core.shape[1] for core in cores]), bonds if reached is None else reached)
+        return State(data, 0, bonds, np.array([core.shape[1] for core in cores]), bonds)
 
     @property
     def values(self) -> Array:
@@ -44,14 +45,8 @@ class State(NamedTuple):
 
     def cores(self, dtype: Any = None) -> list[Array]:
         """Views of one array, which has 64-bit parts unless ``dtype`` says otherwise."""
-        values, start, cores = self.values, 0, []
-        values = values.astype(dtype or np.result_type(values.dtype, np.float64), copy=False)
-        for left, size, right in zip(
-            self.bonds[:-1].tolist(), self.sizes.tolist(), self.bonds[1:].tolist(), strict=True
-        ):
-            cores.append(values[start : start + left * size * right].reshape(left, size, right))
-            start += left * size * right
-        return cores
+        values = self.values.astype(dtype or np.result_type(self.data.dtype, np.float64), copy=False)
+        return cores_in(values, np.column_stack([self.bonds[:-1], self.sizes, self.bonds[1:]]).tolist())
 
 
 class CudaOperator:

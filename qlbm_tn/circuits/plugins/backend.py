@@ -55,15 +55,10 @@ def _read_with_saves(circuit: Any, noise_model: Any) -> tuple[Program, dict[str,
             rest.append(item)
             continue
         saves[item.label] = program = read_circuit(rest)
-        if (
-            noise_model is not None
-            or program.readout
-            or not program.deterministic
-            or getattr(item.operation, "_subtype", "single") != "single"
-        ):
-            raise InputError(
-                f"{_SAVE} is only supported before any measurement, without noise, and for all shots at once."
-            )
+        each_shot = getattr(item.operation, "_subtype", "single") != "single"
+        if noise_model is not None or program.readout or not program.deterministic or each_shot:
+            when = "before any measurement, without noise, and for all shots at once"
+            raise InputError(f"{_SAVE} is only supported {when}.")
     return read_circuit(rest), saves
 
 
@@ -73,10 +68,8 @@ def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, A
             raise InputError(f'unknown option "{name}". {suggestion(name, RUN_OPTIONS)}')
     given = circuits if isinstance(circuits, Sequence) and not isinstance(circuits, str) else [circuits]
     programs = [_read_with_saves(circuit, options["noise_model"]) for circuit in given]
-    shots = read_count("shots", options["shots"], 1)
-    first_seed = (
-        None if options["seed_simulator"] is None else read_count("seed_simulator", options["seed_simulator"], 0)
-    )
+    shots, first_seed = read_count("shots", options["shots"], 1), options["seed_simulator"]
+    first_seed = None if first_seed is None else read_count("seed_simulator", first_seed, 0)
     results: list[dict[str, Any]] = []
     for index, (circuit, (program, saves)) in enumerate(zip(given, programs, strict=True)):
         began, seed = time.perf_counter(), None if first_seed is None else first_seed + index
@@ -86,35 +79,14 @@ def run_job(backend: Any, engine: Engine, circuits: Any, options: Mapping[str, A
         data: dict[str, Any] = {"counts": collections.Counter(map(hex, values))} if program.bits else {}
         data |= {"memory": [*map(hex, values)]} if options["memory"] else {}
         data |= {label: Statevector(run.statevector()) for label, run in saved.items()}
-        header = {
-            "name": getattr(circuit, "name", f"circuit-{index}"),
-            "memory_slots": program.bits,
-            "n_qubits": len(program.wires),
-        }
-        header |= {
-            "creg_sizes": [[name, len(bits)] for name, bits in program.registers.items()],
-            "metadata": getattr(circuit, "metadata", {}),
-        }
-        metadata = {"error_bound": bound, "max_bond": bond, "device": device}
-        results.append(
-            {
-                "shots": shots,
-                "success": True,
-                "status": "DONE",
-                "seed_simulator": seed,
-                "data": data,
-                "header": header,
-                "metadata": metadata,
-                "time_taken": time.perf_counter() - began,
-            }
-        )
-    whole = {
-        "backend_name": backend.name,
-        "backend_version": __version__,
-        "job_id": str(uuid.uuid4()),
-        "success": True,
-        "status": "COMPLETED",
-    }
+        header = {"name": getattr(circuit, "name", f"circuit-{index}"), "metadata": getattr(circuit, "metadata", {})}
+        header |= {"memory_slots": program.bits, "n_qubits": len(program.wires)}
+        header["creg_sizes"] = [[name, len(bits)] for name, bits in program.registers.items()]
+        result = {"shots": shots, "success": True, "status": "DONE", "seed_simulator": seed, "data": data}
+        result["metadata"] = {"error_bound": bound, "max_bond": bond, "device": device}
+        results.append(result | {"header": header, "time_taken": time.perf_counter() - began})
+    whole = {"backend_name": backend.name, "backend_version": __version__, "job_id": str(uuid.uuid4())}
+    whole |= {"success": True, "status": "COMPLETED"}
     whole["metadata"] = {"error_bound": max((one["metadata"]["error_bound"] for one in results), default=0.0)}
     return FinishedJob(backend, Result.from_dict(whole | {"results": results}))
 
@@ -124,14 +96,9 @@ def gate_target() -> Any:
     target = Target(num_qubits=None)
     for name, gate in library.get_standard_gate_name_mapping().items():
         target.add_instruction(gate, name=name)
-    wide = {
-        "mcx": library.MCXGate,
-        "mcphase": library.MCPhaseGate,
-        "unitary": library.UnitaryGate,
-        "mcmt": library.MCMTGate,
-    }
-    others = {"if_else": IfElseOp, "for_loop": ForLoopOp, "box": BoxOp, _SAVE: Instruction}
-    for name, kind in (wide | others).items():
+    controlled = {"mcx": library.MCXGate, "mcphase": library.MCPhaseGate, "mcmt": library.MCMTGate}
+    flow = {"if_else": IfElseOp, "for_loop": ForLoopOp, "box": BoxOp}
+    for name, kind in (controlled | flow | {"unitary": library.UnitaryGate, _SAVE: Instruction}).items():
         target.add_instruction(kind, name=name)
     return target
 
@@ -158,9 +125,8 @@ class QiskitBackend(BackendV2):  # type: ignore[misc]
         strict: bool = True,
         noise_model: Any = None,
     ) -> None:
-        super().__init__(
-            name="qlbm_tn", description="Matrix product states with an error bound", backend_version=__version__
-        )
+        description = "Matrix product states with an error bound"
+        super().__init__(name="qlbm_tn", description=description, backend_version=__version__)
         self._settings, self._target = circuit_settings(epsilon, max_bond, device, strict), gate_target()
         self.set_options(noise_model=noise_model)
 

@@ -20,15 +20,16 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub  # noqa: E402
 
 def _job(each: Callable[..., Any], pubs: list[Any]) -> Any:
     """Every circuit is read first, so that a bad one is refused before any work."""
-    programs = [
-        {place: read_circuit(circuit) for place, circuit in np.ndenumerate(pub.parameter_values.bind_all(pub.circuit))}
-        for pub in pubs
-    ]
-    job = primitives.PrimitiveJob(
-        on_callers_device(lambda: primitives.PrimitiveResult([*map(each, pubs, programs)], {"version": 2}))
-    )
+    bound = (np.ndenumerate(pub.parameter_values.bind_all(pub.circuit)) for pub in pubs)
+    programs = [{place: read_circuit(circuit) for place, circuit in circuits} for circuits in bound]
+    work = on_callers_device(lambda: primitives.PrimitiveResult([*map(each, pubs, programs)], {"version": 2}))
+    job = primitives.PrimitiveJob(work)
     job._submit()
     return job
+
+
+def _metadata(pub: Any, runs: Iterable[Any]) -> dict[str, Any]:
+    return {"circuit_metadata": pub.circuit.metadata, "error_bound": max((r.error_bound for r in runs), default=0.0)}
 
 
 def _bit_array(values: list[int], bits: list[int], pub: Any) -> Any:
@@ -88,11 +89,7 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
                 register.name: _bit_array(values, [pub.circuit.find_bit(bit).index for bit in register], pub)
                 for register in pub.circuit.cregs
             }
-            metadata = {
-                "shots": pub.shots,
-                "circuit_metadata": pub.circuit.metadata,
-                "error_bound": max((run.error_bound for run in runs), default=0.0),
-            }
+            metadata = {"shots": pub.shots} | _metadata(pub, runs)
             return primitives.SamplerPubResult(primitives.DataBin(**data, shape=pub.shape), metadata)
 
         return _job(sampled, [SamplerPub.coerce(pub, self.default_shots if shots is None else shots) for pub in pubs])
@@ -147,19 +144,11 @@ class QiskitEstimator(primitives.BaseEstimatorV2):  # type: ignore[misc]
         runs = np.empty(pub.parameter_values.shape, object)
         for place, program in programs.items():
             if not program.deterministic:
-                raise InputError(
-                    "the estimator needs a circuit without measurements or resets in mid-circuit. Use the sampler."
-                )
+                raise InputError("the estimator takes no measurements or resets in mid-circuit. Use the sampler.")
             runs[place] = CircuitRun(program, self._engine, 0)
         paired = np.broadcast_arrays(runs, np.asarray(pub.observables))
         pairs = list(zip(*(array.ravel() for array in paired), strict=True))
         values = np.reshape([np.real(run.expectation(observable)) for run, observable in pairs], pub.shape)
-        metadata = {
-            "target_precision": pub.precision,
-            "circuit_metadata": pub.circuit.metadata,
-            "error_bound": max((run.error_bound for run in runs.flat), default=0.0),
-        }
-        metadata["expectation_bound"] = np.reshape(
-            [run.expectation_bound(observable) for run, observable in pairs], pub.shape
-        )
+        bounds = np.reshape([run.expectation_bound(observable) for run, observable in pairs], pub.shape)
+        metadata = {"target_precision": pub.precision} | _metadata(pub, runs.flat) | {"expectation_bound": bounds}
         return primitives.PubResult(primitives.DataBin(evs=values, stds=np.zeros(pub.shape), shape=pub.shape), metadata)

@@ -26,9 +26,8 @@ class Drain:
     def __init__(self, step: BasisStep, axis: int, sides: list[int]) -> None:
         self._step, self.axis, basis = step, axis, step.axes[axis]
         points = rule(basis.breaks, basis.terms)
-        self._reaches = 2.0 * np.min(
-            [(basis.breaks[1:], basis.length - basis.breaks[:-1])[side] for side in sides], axis=0
-        )
+        distances = basis.breaks[1:], basis.length - basis.breaks[:-1]
+        self._reaches = 2.0 * np.min([distances[side] for side in sides], axis=0)
         self._factor = triangle(basis.weighted(points) * self._reaches[basis.cells(points.anchors), None])
         # The flux of each function alone, and what the rounding of the factor could hide of it.
         self.weights = np.linalg.norm(self._factor, axis=0)
@@ -53,9 +52,8 @@ class Drain:
         basis = self._step.axes[axis]
         errors = basis.differences.rounding
         if axis != self.axis:  # a matrix errs alike on every line, and its products err independently
-            sizes = sum(
-                slice_norms(self._along_drain(stack, one), axis + 1) for one in (self._factor, np.diag(self.weights))
-            )
+            matrices = self._factor, np.diag(self.weights)
+            sizes = sum(slice_norms(self._along_drain(stack, one), axis + 1) for one in matrices)
             sizes = sizes + self._doubt * slice_norms(stack, axis + 1)
         else:
             sizes, by_cell = slice_norms(stack, axis + 1), basis.differences.cell_rounding
@@ -185,14 +183,8 @@ class Residual:
         if not (differences.leak and differences.flux):
             return
         assert differences.mean is not None and differences.flux_rounding is not None
-        mass, current, flux = (
-            image_norm(step.placed(leak.factor(step.xp)), stack, place)
-            for leak, stack in (
-                (differences.leak, of_sums),
-                (differences.leak, of_currents),
-                (differences.flux, of_sums),
-            )
-        )
+        pairs = (differences.leak, of_sums), (differences.leak, of_currents), (differences.flux, of_sums)
+        mass, current, flux = (image_norm(step.placed(leak.factor(step.xp)), stack, place) for leak, stack in pairs)
         mean = frobenius(along(step.placed(differences.mean), of_sums, place))
         flux += _rounding_of(differences.flux_rounding, of_sums, place)
         linear, spread = Charge(mass), added([Charge(mean), self._as_flux(mass, flux)])
@@ -220,10 +212,8 @@ class Residual:
         take it straight out again through a face that ``drains``, as one that holds a value does.
         """
         problem = self._model.problem
-        reach = min(
-            problem.shape[axis],
-            math.ceil(2 * math.sqrt(problem.diffusivity * min(problem.steps, self._allowed.stability.halving))),
-        )
+        remembered = min(problem.steps, self._allowed.stability.halving)
+        reach = min(problem.shape[axis], math.ceil(2 * math.sqrt(problem.diffusivity * remembered)))
         own = Charge(before=size / math.sqrt(self._model.least))
         spread = [Charge(size / math.sqrt(reach)), self._as_flux(size, size * math.sqrt(reach / 3)), own]
         whole = self._with_drain(own._replace(linear=size), size if drains else None)

@@ -13,27 +13,14 @@ from qlbm_tn.bases.given import GivenField
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.parser import parse
 from qlbm_tn.growth.bounds import Stability, estimated_stability, proved_stability, weighted_stability
-from qlbm_tn.growth.magnification import (
-    MARGIN,
-    USEFUL_GROWTH,
-    Magnification,
-    Weighting,
-    capacity_factor,
-    magnification,
-)
+from qlbm_tn.growth.magnification import MARGIN, USEFUL_GROWTH, Magnification, Weighting, capacity_factor, magnification
 from qlbm_tn.loading.fields import load_field
+from qlbm_tn.methods.slabs import trajectory
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.refinement import Memory, vectors_kept
 from qlbm_tn.methods.slabs.reporter import Reporter
 from qlbm_tn.methods.slabs.slab import SHORTEST_SLAB, Account
-from qlbm_tn.methods.slabs.trajectory import (
-    Position,
-    Trajectory,
-    fields_of,
-    first_axes,
-    first_position,
-    restored_position,
-)
+from qlbm_tn.methods.slabs.trajectory import Position, Trajectory, first_axes, first_position
 from qlbm_tn.problem.sources import Formula
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger, Route, States, formed_state, log_level
@@ -113,7 +100,9 @@ class SlabLeap:
         if inputs.earlier and not inputs.earlier.checkpoint:
             if self._level < 1e-100:
                 raise NotApplicableError("leap", "the field has all but decayed")
-            self._fields, self._forming_error = fields_of(inputs.earlier, inputs.reference_norm * self._level)
+            self._fields, self._forming_error = trajectory.fields_of(
+                inputs.earlier, inputs.reference_norm * self._level
+            )
         else:
             given = inputs.field.state.norm() and not inputs.earlier
             self._fields = [GivenField(inputs.field, inputs.layout, inputs.reference_norm) if given else None]
@@ -139,7 +128,7 @@ class SlabLeap:
         if not inputs.earlier:
             return first_position(self._model, self._fields, self._axes)
         if inputs.earlier.checkpoint:
-            return restored_position(ledger, factor)
+            return trajectory.restored_position(ledger, factor)
         spent = ledger.inherit(inputs.reference_norm) / self._level + self._forming_error
         position = first_position(self._model, self._fields, self._axes, inputs.first_step, spent)
         if position.spent.linear * factor > _TRAJECTORY / 2 * inputs.epsilon_at_start:
@@ -194,18 +183,18 @@ class SlabLeap:
         position = self._start(ledger, grows.factor)
         budget = _TRAJECTORY * settings.epsilon / grows.factor
         account = Account(stability, budget, model.cuts, model.steady, position.spent)
-        trajectory = Trajectory(model, self._memory, account, position, inputs.backend.xp)
+        course = Trajectory(model, self._memory, account, position, inputs.backend.xp)
         wanted, kept = [step for step in reversed(inputs.stops) if step > position.time], {*settings.snapshots, steps}
         reporter, counts = Reporter(ledger, model, account, grows), inputs.earlier.details if inputs.earlier else {}
         pending = inputs.earlier is not None
         if not pending:
             yield formed_state(ledger, 0, *inputs.start)
         try:
-            for stretch in trajectory.stretches():
+            for stretch in course.stretches():
                 slab, at = stretch[:2]
                 if pending:
                     yield reporter.passing(position)
-                for name, count in trajectory.counts.items():
+                for name, count in course.counts.items():
                     ledger.details[name] = (max if name == "modes" else sum)([count, counts.get(name, 0)])
                 previous, position = position, at(slab.length)
                 pending = slab.length > 1 or position.time % _RECORDED_STEPS == 0

@@ -145,12 +145,6 @@ class Pace:
         self.length, self._failed = int(length * (min(factor, 1.2) if self._failed else factor)), False
 
 
-def steps_for_a_slab(sizes: Sequence[int], iterations: int) -> int:
-    """The single steps that take as long as a slab with so many iterations. Work is counted in a step's fixed cost."""
-    work, setting_up = 4e-7 * math.prod(sizes) * sum(sizes), 3e-6 * sum(size**3 for size in sizes)
-    return int((12 + iterations / 3 + work * (40 + 5 * iterations) + setting_up) / (1 + work))
-
-
 class Charge(NamedTuple):
     """The root mean square over a slab of the norms of three residuals in g.
 
@@ -258,11 +252,8 @@ class Account:
             return plain
         # Each window of ``halving`` steps halves all that came before it, so their errors add up to twice that of one.
         window = stability.halving
-        old = (
-            self.bound(spent)
-            * 0.5 ** min(steps // window, 2000.0)
-            * exp(max(stability.damped_log_growth, 0.0) * window)
-        )
+        halvings = min(steps // window, 2000.0)
+        old = self.bound(spent) * 0.5**halvings * exp(max(stability.damped_log_growth, 0.0) * window)
         new = 2 * self.bound(self._grown(Spent(), charge.times(slab.peak), window, window))
         return min(plain, Spent(old + new), key=self.bound)
 

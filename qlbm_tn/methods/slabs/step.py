@@ -124,10 +124,8 @@ class BasisStep:
             for own in [bases[axis]]
         )
         stacked = self.axes[0].size if self._stack_products(coefficient)[1] else 1  # the terms of one sum
-        error = (
-            coefficient.evaluation_error + noise + allowance(stacked * len(coefficient.products)) * coefficient.largest
-        )
-        yield LeftOut(ROUNDING, error * frobenius(field), None)
+        adding = allowance(stacked * len(coefficient.products)) * coefficient.largest
+        yield LeftOut(ROUNDING, (coefficient.evaluation_error + noise + adding) * frobenius(field), None)
 
     def at_equilibrium(self, phi: Array, time: int) -> Array:
         currents = [self.times(part, phi[None], Slab(time, 1))[0] for part in self.model.velocity]

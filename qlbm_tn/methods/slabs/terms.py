@@ -44,9 +44,8 @@ def expanded(source: Source) -> Expansion:
 
 def scaled(expansion: Expansion, factor: float) -> Expansion:
     products = [product._replace(scale=product.scale * factor) for product in expansion.products]
-    return Expansion(
-        products, abs(factor) * (expansion.error + 4 * UNIT_ROUNDOFF * expansion.largest), expansion.proved
-    )
+    error = abs(factor) * (expansion.error + 4 * UNIT_ROUNDOFF * expansion.largest)
+    return Expansion(products, error, expansion.proved)
 
 
 def of_any_size(source: Source, factor: float, accuracy: float = 0.0) -> Expansion:

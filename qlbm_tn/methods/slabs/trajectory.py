@@ -13,29 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.bases.axis import Axis
-from qlbm_tn.bases.choice import (
-    Misfit,
-    TooLargeError,
-    adapt_axis,
-    axes_from_descriptions,
-    fit_axis,
-)
+from qlbm_tn.bases.choice import Misfit, TooLargeError, adapt_axis, axes_from_descriptions, fit_axis
 from qlbm_tn.bases.given import GivenField
 from qlbm_tn.loading.fields import LoadedField
 from qlbm_tn.methods.slabs.model import Model
 from qlbm_tn.methods.slabs.refinement import CarriedState, Memory, Refinement
 from qlbm_tn.methods.slabs.residual import Part, Residual, Trial
-from qlbm_tn.methods.slabs.slab import (
-    SHORTEST_SLAB,
-    Account,
-    Allowance,
-    Charge,
-    Pace,
-    Slab,
-    Spent,
-    added,
-    steps_for_a_slab,
-)
+from qlbm_tn.methods.slabs.slab import SHORTEST_SLAB, Account, Allowance, Charge, Pace, Slab, Spent, added
 from qlbm_tn.methods.slabs.solver import SlabSolver
 from qlbm_tn.methods.slabs.step import ROUNDING, TIME, BasisStep
 from qlbm_tn.problem.drives import drives
@@ -111,7 +95,10 @@ class Trajectory:
         return self._account.span(self._time)
 
     def _shortest_slab(self) -> int:
-        return max(SHORTEST_SLAB, steps_for_a_slab([basis.size for basis in self._step.axes], self._iterations))
+        """The single steps that take as long as a slab like the last. Work is counted in a step's fixed cost."""
+        sizes, iterations = [basis.size for basis in self._step.axes], self._iterations
+        work, setting_up = 4e-7 * math.prod(sizes) * sum(sizes), 3e-6 * sum(size**3 for size in sizes)
+        return max(SHORTEST_SLAB, int((12 + iterations / 3 + work * (40 + 5 * iterations) + setting_up) / (1 + work)))
 
     def _find_slab(self) -> Trial:
         steps_left, guess = self._span.stop - self._time, None
@@ -149,10 +136,8 @@ class Trajectory:
             following, jump = None, model.size([*map(frobenius, gap)])
         parts = list(Residual(step, slab, allowed, path, inside).parts())
         if slab.length > 1:  # the polynomials are evaluated at both ends
-            ends = (
-                2 * slab.noise * model.size([frobenius(field[0]) + slab.size * frobenius(field[1:]) for field in path])
-            )
-            parts.append(Part(ROUNDING, Charge(ends / allowed.remembered)))
+            ends = model.size([frobenius(field[0]) + slab.size * frobenius(field[1:]) for field in path])
+            parts.append(Part(ROUNDING, Charge(2 * slab.noise * ends / allowed.remembered)))
         return Trial(slab, allowed, path, parts, following, jump, iterations)
 
     def _book_slab(self, trial: Trial) -> Stretch:

@@ -182,11 +182,9 @@ class BasisSolve:
         uneven = sum(plain.load(cause) for cause in range(ROUNDING, len(step.axes) + 1)) + 0.1
         missed = abs(float((level[0] * trial.path[0]).sum()) - self._mean()) + 2 * noise * size
         missed += self._inputs.loading_error * self._inputs.reference_norm / self._unit
-        return (
-            (error + missed) / math.sqrt(1 - min(uneven, 0.99) ** 2) + error * uneven
-            if uneven < 1 or self.gains.caveat
-            else math.inf
-        )
+        if not (uneven < 1 or self.gains.caveat):
+            return math.inf
+        return (error + missed) / math.sqrt(1 - min(uneven, 0.99) ** 2) + error * uneven
 
     def _finer_axes(self, step: BasisStep, trial: Trial) -> list[Axis]:
         aim, axes = max(_SPACE_AIM, trial.load(ROUNDING) / 4) / len(step.axes), list(step.axes)

@@ -101,9 +101,8 @@ def by_diffusion(energy: Energy, as_flux: float) -> float:
     if as_flux == math.inf:
         return most
     slope = (base * energy.kept + as_flux) / math.sqrt(energy.damping)
-    return min(
-        most, base + slope * _largest_root(gain * slope**2, 2 * slope * (gain * base + 1), (gain * base + 2) * base)
-    )
+    root = _largest_root(gain * slope**2, 2 * slope * (gain * base + 1), (gain * base + 2) * base)
+    return min(most, base + slope * root)
 
 
 def _mean(line: Line) -> float:
