@@ -16,7 +16,6 @@ import click
 
 import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, read_case, say
-from qlbm_tn.cli.painter import painter
 from qlbm_tn.errors import BudgetError, DeviceMemoryError, Error, InputError, Interrupted
 
 # A run that is expected to take longer than this says so before it starts.
@@ -96,20 +95,18 @@ class _Outputs:
 @_shared_options
 def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -> None:
     """Run CASE: a TOML or JSON file, or the name of an example. Flags override its [solver] table."""
-    outputs = _Outputs.take(options)
-    with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.problem.methods import METHODS
+    from qlbm_tn.problem.methods import METHODS
 
-        problem = read_case(case)
-        outputs.check(problem.files)
-        outputs.choose_scratch()
-        if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
-            options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
-        method = problem.solver.updated({"method": options["method"]}).method
-        resumable = method == "auto" or METHODS[method].resumable
-        kept = outputs.checkpoint or (outputs.scratch if resumable else None) or True
-        options["probes"] = [place.split(",") for place in probes] or None
-        _carry_out(functools.partial(qt.plan, problem, checkpoint=kept, **options), outputs, paint, method == "march")
+    outputs, problem = _Outputs.take(options), read_case(case)
+    outputs.check(problem.files)
+    outputs.choose_scratch()
+    if count := frames or (25 if outputs.animate and not problem.solver.snapshots else None):
+        options["snapshots"] = [problem.steps * k // (count - 1) for k in range(count)]
+    method = problem.solver.updated({"method": options["method"]}).method
+    resumable = method == "auto" or METHODS[method].resumable
+    kept = outputs.checkpoint or (outputs.scratch if resumable else None) or True
+    options["probes"] = [place.split(",") for place in probes] or None
+    _carry_out(functools.partial(qt.plan, problem, checkpoint=kept, **options), outputs, method == "march")
 
 
 @click.command()
@@ -118,22 +115,19 @@ def run(case: Path, frames: int | None, probes: Sequence[str], **options: Any) -
 @_shared_options
 def resume(file: Path, steps: Any, **options: Any) -> None:
     """Finish or extend the run in FILE. Without --out, FILE is replaced by the result."""
-    outputs = _Outputs.take(options)
+    from qlbm_tn.simulation import plan_resuming
+
+    outputs, earlier = _Outputs.take(options), qt.load(file)
     outputs.out, outputs.checkpoint = outputs.out or file, outputs.checkpoint or (None if outputs.out else file)
-    with painter(outputs.plot) if outputs.plot else contextlib.nullcontext() as paint:
-        from qlbm_tn.simulation import plan_resuming
-
-        earlier = qt.load(file)
-        check_outputs([file], {"--plot": outputs.plot, "--animate": outputs.animate})
-        outputs.check(earlier.problem.files)
-        outputs.choose_scratch(file)
-        kept = outputs.checkpoint or outputs.scratch
-        _carry_out(functools.partial(plan_resuming, earlier, steps, checkpoint=kept, **options), outputs, paint, False)
+    check_outputs([file], {"--plot": outputs.plot, "--animate": outputs.animate})
+    outputs.check(earlier.problem.files)
+    outputs.choose_scratch(file)
+    kept = outputs.checkpoint or outputs.scratch
+    _carry_out(functools.partial(plan_resuming, earlier, steps, checkpoint=kept, **options), outputs, False)
 
 
-def _carry_out(planned: Callable[..., "qt.Plan"], outputs: _Outputs, paint: Any, forced_march: bool) -> None:
+def _carry_out(planned: Callable[..., "qt.Plan"], outputs: _Outputs, forced_march: bool) -> None:
     from qlbm_tn.planning.choice import duration
-    from qlbm_tn.results.picture import picture
     from qlbm_tn.run.observer import ProgressBar
 
     failure: Error | None = None
@@ -165,8 +159,8 @@ def _carry_out(planned: Callable[..., "qt.Plan"], outputs: _Outputs, paint: Any,
             _save(result, outputs.out)
         if outputs.scratch and not failure:
             outputs.scratch.unlink(missing_ok=True)
-        if paint:
-            paint(picture(result, result.history, result.readings, outputs.streamlines))
+        if outputs.plot:
+            result.plot(outputs.plot, streamlines=outputs.streamlines)
             say(f"wrote {outputs.plot}")
         if outputs.animate:
             result.animate(outputs.animate)

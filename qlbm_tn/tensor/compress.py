@@ -12,17 +12,9 @@ import numpy as np
 
 from qlbm_tn.backends.linalg import connected_rows, share, split_svd, triangle
 from qlbm_tn.backends.sweep_lapack import truncate_rightwards
-from qlbm_tn.support.floats import (
-    FACTORISATION,
-    UNIT_ROUNDOFF,
-    Array,
-    allowance,
-    namespace,
-    norm,
-    split_scale,
-    times_power_of_two,
-)
+from qlbm_tn.support.floats import FACTORISATION, UNIT_ROUNDOFF, Array, allowance, norm, split_scale, times_power_of_two
 from qlbm_tn.tensor.chain import MPS, Chain
+from qlbm_tn.tensor.kronecker import frobenius
 
 ChainT = TypeVar("ChainT", bound=Chain)
 
@@ -38,21 +30,17 @@ def simplify(chain: ChainT) -> ChainT:
 
 
 def _until_settled(chain: ChainT, factorise: Callable[[Array], tuple[Array, Array]]) -> ChainT:
-    bonds = None
-    while bonds != chain.bonds:
-        bonds = chain.bonds
-        chain = _pass(_pass(chain, factorise).mirrored(), factorise).mirrored()
-    return chain
-
-
-def _pass(chain: ChainT, factorise: Callable[[Array], tuple[Array, Array]]) -> ChainT:
-    cores = list(chain.cores)
-    for site in range(len(cores) - 1):
-        core = cores[site]
-        kept, mix = factorise(core.reshape(-1, core.shape[-1]))
-        if len(mix) < core.shape[-1]:
-            cores[site] = kept.reshape(*core.shape[:-1], -1)
-            cores[site + 1] = np.tensordot(mix, cores[site + 1], 1)
+    """Passes along the chain and back, until they take out no more channels."""
+    cores, bonds = list(chain.cores), None
+    while bonds != (bonds := [*map(len, cores)]):
+        for _ in range(2):
+            for site in range(len(cores) - 1):
+                core = cores[site]
+                kept, mix = factorise(core.reshape(-1, core.shape[-1]))
+                if len(mix) < core.shape[-1]:
+                    cores[site] = kept.reshape(*core.shape[:-1], -1)
+                    cores[site + 1] = np.tensordot(mix, cores[site + 1], 1)
+            cores = [core.swapaxes(0, -1) for core in reversed(cores)]
     return chain._like(cores, chain.exponent)
 
 
@@ -137,7 +125,7 @@ def from_vector(vector: Array, sizes: Sequence[int], tolerance: float) -> Approx
         factor = triangle(matrix.T).T if matrix.shape[1] > len(matrix) else matrix
         basis = split_svd(factor, limit)[0]
         rest = basis.conj().T @ matrix
-        dropped = math.hypot(dropped, float(namespace(rest).linalg.norm(matrix - basis @ rest)))
+        dropped = math.hypot(dropped, frobenius(matrix - basis @ rest))
         rounding += FACTORISATION * allowance(len(matrix)) * weight
         cores.append(basis.reshape(-1, size, basis.shape[1]))
     cores.append(rest.reshape(-1, sizes[-1], 1))

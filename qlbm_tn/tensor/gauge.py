@@ -22,7 +22,7 @@ import numpy as np
 
 from qlbm_tn.backends.base import OperatorArm, TwoArms
 from qlbm_tn.support.floats import Array, split_scale, times_power_of_two
-from qlbm_tn.tensor.chain import MPO, MPS
+from qlbm_tn.tensor.chain import MPO
 
 _MOST_PATTERNS = 1024
 # A bound this far above the operator's root-mean-square singular value is not worth using.
@@ -32,8 +32,15 @@ _LEAST_SHARE = 1e-12
 
 
 def log10_frobenius(cores: Sequence[Array]) -> float:
-    """The logarithm of the Frobenius norm of the MPO with these cores."""
-    return MPS(core.reshape(len(core), -1, core.shape[-1]) for core in cores).log10_norm()
+    """The logarithm of the Frobenius norm of the MPO with these cores. It sees no less than 1e-8 of their terms."""
+    gram, logarithm = np.ones((1, 1)), 0.0
+    for core in cores:
+        flat = core.reshape(-1, core.shape[-1])
+        gram = flat.conj().T @ (gram @ core.reshape(len(core), -1)).reshape(flat.shape)
+        if not (size := gram.trace().real) > 0:
+            return -math.inf
+        gram, logarithm = gram / size, logarithm + math.log10(size) / 2
+    return logarithm
 
 
 class Gauged(NamedTuple):

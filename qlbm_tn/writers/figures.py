@@ -162,10 +162,6 @@ def result_figure(shown: Picture) -> "Figure":
     return figure
 
 
-def save_picture(shown: Picture, path: str | os.PathLike[str]) -> None:
-    save_figure(result_figure(shown), path)
-
-
 def animate(views: Sequence[View], path: str | os.PathLike[str]) -> None:
     """One frame for each view, on one scale of colour."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
