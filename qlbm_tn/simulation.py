@@ -26,6 +26,7 @@ from qlbm_tn.support.values import refusal
 from qlbm_tn.writers.atomic import Destination, require_not_input
 
 CHECKPOINT_SECONDS = 600.0
+_Kept = tuple[Destination | bool | None, float]  # where checkpoints go, and how often
 # Unless max_seconds says otherwise, we choose no finer grid whose estimate is longer than this.
 _PATIENCE = 600.0
 
@@ -61,24 +62,18 @@ def plan(
     """
     require_callback(callback)
     solver = (earlier.settings if earlier else require_problem(problem).solver).updated(settings)
-    planned = functools.partial(_plan_on_grid, settings=solver, callback=callback, every=checkpoint_every)
+    planned = functools.partial(_plan_on_grid, settings=solver, callback=callback, kept=(checkpoint, checkpoint_every))
     if (free := require_problem(problem).free_grid) is None or earlier:
-        first = planned(problem, checkpoint=checkpoint, earlier=earlier)
+        first = planned(problem, earlier=earlier)
         return dataclasses.replace(first, run=lambda: _with_grid_errors(first.run()))
-    first = planned(on_grid(free, free.first_shape(problem, solver), problem.files), checkpoint=checkpoint)
-    again = functools.partial(planned, checkpoint=checkpoint)
-    return dataclasses.replace(first, run=lambda: _refine_grid(first.run(), free, again))
+    first = planned(on_grid(free, free.first_shape(problem, solver), problem.files))
+    return dataclasses.replace(first, run=lambda: _refine_grid(first.run(), free, planned))
 
 
 def _plan_on_grid(
-    problem: Problem,
-    settings: Settings,
-    callback: Callback | None = None,
-    checkpoint: Destination | bool | None = None,
-    every: float = CHECKPOINT_SECONDS,
-    earlier: Result | None = None,
+    problem: Problem, settings: Settings, callback: Callback | None, kept: _Kept, earlier: Result | None = None
 ) -> Plan:
-    began = time.perf_counter()
+    began, (checkpoint, every) = time.perf_counter(), kept
     if settings.grid_check:
         coarser_shapes(problem)
     inputs, choice = Attempts().chosen(first_inputs(problem, settings, earlier))
@@ -100,7 +95,7 @@ def _plan_on_grid(
 
 
 def _solve(problem: Problem, settings: Settings) -> Result:
-    return _plan_on_grid(problem, settings).run()
+    return _plan_on_grid(problem, settings, None, (None, CHECKPOINT_SECONDS)).run()
 
 
 def _with_grid_errors(result: Result) -> Result:
@@ -127,11 +122,9 @@ def _refine_grid(result: Result, free: FreeGrid, planned: Callable[[Problem], Pl
                 continue
         else:
             if excess := max((excess for excess, order in check.excesses(result) if order), default=0.0):
-                warn(
-                    f"the grid's error is about {excess * settings.epsilon:.2g} on {list(result.problem.shape)}, which "
-                    f"is above epsilon, and no finer grid could be run. Raise {limit} or epsilon.",
-                    AccuracyWarning,
-                )
+                found = f"the grid's error is about {excess * settings.epsilon:.2g} on {list(result.problem.shape)}"
+                cause = f"which is above epsilon, and no finer grid could be run. Raise {limit} or epsilon."
+                warn(f"{found}, {cause}", AccuracyWarning)
             return dataclasses.replace(check.applied(result), seconds=time.perf_counter() - began)
     return result
 

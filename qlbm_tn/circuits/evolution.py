@@ -81,6 +81,7 @@ class Drawn(NamedTuple):
 Item: TypeAlias = SpanOperator | Measure | Skip | Drawn
 # Gives a branch, or a copy of it, an outcome.
 Settle: TypeAlias = Callable[["Branch"], None]
+Shares: TypeAlias = list[tuple[int, Settle]]  # how many shots have each outcome
 Watch: TypeAlias = Callable[[int], None]
 # From this bond on, the memory is checked.
 _MENTIONED = 256
@@ -216,7 +217,7 @@ class Branch:
         self._charge(chain.move_centre(site) + 4 * UNIT_ROUNDOFF)
         return chain.cores()
 
-    def _measured(self, measure: Measure, count: int, random: np.random.Generator) -> list[tuple[int, Settle]]:
+    def _measured(self, measure: Measure, count: int, random: np.random.Generator) -> Shares:
         cores = self._centred(site := self.sites[measure.qubit])
         norms = [float(self.backend.xp.linalg.norm(cores[site][:, value])) for value in (0, 1)]
 
@@ -229,19 +230,17 @@ class Branch:
                 branch.record = branch.record & ~(1 << measure.bit) | recorded << measure.bit
 
         weights = [size**2 * (size > _LEAST_NORM) for size in norms]
-        ones, found = int(random.binomial(count, weights[1] / math.fsum(weights))), []
+        ones, found = int(random.binomial(count, weights[1] / math.fsum(weights))), Shares()
         for value, (share, chance) in enumerate(zip((count - ones, ones), measure.misread, strict=True)):
             wrong = int(random.binomial(share, chance)) if chance else 0
             found += [(share - wrong, functools.partial(settle, value, value))]
             found += [(wrong, functools.partial(settle, value, 1 - value))]
-        return [*found]
+        return found
 
-    def _after_kraus(
-        self, cases: Sequence[Sequence[Item]], count: int, random: np.random.Generator
-    ) -> list[tuple[int, Settle]]:
+    def _after_kraus(self, cases: Sequence[Sequence[Item]], count: int, random: np.random.Generator) -> Shares:
         """An operator is only tried while shots are left. The last one that can happen takes all of those."""
         operators = [one for case in cases for one in case if isinstance(one, SpanOperator)]
-        cores, left, found = self._centred(first := operators[0].first), 1.0, list[tuple[int, Settle]]()
+        cores, left, found = self._centred(first := operators[0].first), 1.0, Shares()
         for operator in operators:
             chain = ArrayChain(self.backend.xp, cores, first)
             error = sum(chain.apply(operator, 0.0, None)) + operator.error
@@ -258,8 +257,8 @@ class Branch:
                 break
         return [*found, (count, found[-1][1])]
 
-    def outcomes(self, chance: Measure | Drawn, count: int, random: np.random.Generator) -> list[tuple[int, Settle]]:
-        """How many of ``count`` shots have each outcome."""
+    def outcomes(self, chance: Measure | Drawn, count: int, random: np.random.Generator) -> Shares:
+        """Of ``count`` shots."""
         if isinstance(chance, Measure):
             return self._measured(chance, count, random)
         if chance.probabilities is None:

@@ -99,9 +99,7 @@ def amplification(case: Path | None, epsilon: float | None, plot: Path | None) -
 @click.option("--max-bond", type=int, help="A cap on the bond dimension.")
 @click.option("--device", default="auto", metavar="D", help="cpu, cuda, cuda:N or auto.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with all the counts.")
-def run_circuit(
-    file: Path, epsilon: float, shots: str, seed: int | None, max_bond: int | None, device: str, as_json: bool
-) -> None:
+def run_circuit(file: Path, shots: str, seed: int | None, as_json: bool, **settings: Any) -> None:
     """Run the OpenQASM 2 or 3 program in FILE, and count its measurements. Without any, all qubits are measured."""
     from qlbm_tn.circuits.engine import Engine, counted, with_readout
     from qlbm_tn.circuits.reading import read_circuit
@@ -109,12 +107,12 @@ def run_circuit(
     from qlbm_tn.readers.text import decode, read_bytes
     from qlbm_tn.support.values import read_count
 
-    engine = Engine(circuit_settings(epsilon, max_bond, device))
+    engine = Engine(circuit_settings(**settings))
     program = with_readout(read_circuit(decode(file, read_bytes(file, _MOST_BYTES, "circuit"))))
     values, bound, bond, where = engine.shots(program, read_count("shots", shots, 0), seed)
     counts = counted(values, program)
     summary = {"qubits": len(program.wires), "device": where, "max_bond": bond, "error_bound": bound}
-    summary |= {"epsilon": epsilon, "shots": len(values)}
+    summary |= {"epsilon": settings["epsilon"], "shots": len(values)}
     if as_json:
         click.echo(json.dumps(summary | {"counts": counts}))
         return

@@ -193,12 +193,6 @@ def _fit(tree: Node, start: int, size: int) -> _Block:
     return _Block(Piece(start, size, rounded), error, max(floor, 0.0))
 
 
-def piecewise_field(tree: Node, length: int, tolerance: float | None) -> BoundedField | None:
-    """The ``taylor_blocks`` as an MPS."""
-    blocks = taylor_blocks(tree, length, tolerance)
-    return _assemble(blocks, length, (tolerance or 0.0) / 2) if blocks else None
-
-
 @exact()
 def taylor_blocks(tree: Node, length: int, tolerance: float | None, most: int = _MOST_BLOCKS) -> list[_Block] | None:
     """Within the absolute ``tolerance`` at every node or, given None, to rounding in the 2-norm.
@@ -231,15 +225,17 @@ def taylor_blocks(tree: Node, length: int, tolerance: float | None, most: int = 
             return None
 
 
-def _assemble(blocks: list[_Block], length: int, tolerance: float) -> BoundedField:
-    layout = Layout((length,))
-    sizes = [float(np.abs(block.piece.coefficients).sum()) for block in blocks]
+def piecewise_field(tree: Node, length: int, tolerance: float | None) -> BoundedField | None:
+    """The ``taylor_blocks`` as an MPS."""
+    if not (blocks := taylor_blocks(tree, length, tolerance)):
+        return None
+    layout, sizes = Layout((length,)), [float(np.abs(block.piece.coefficients).sum()) for block in blocks]
 
     def norms(values: list[float]) -> Norms:
         weighted = (value * math.sqrt(block.piece.size) for value, block in zip(values, blocks, strict=True))
         return Norms(max(values), math.hypot(*weighted))
 
-    arm, dropped = piecewise_arm([block.piece for block in blocks], layout.bits[0], tolerance)
+    arm, dropped = piecewise_arm([block.piece for block in blocks], layout.bits[0], (tolerance or 0.0) / 2)
     error = norms([block.error + allowance(_DEGREE) * size for block, size in zip(blocks, sizes, strict=True)])
     state = MPS(layout.assemble([arm], np.ones((1, 1))))
     return BoundedField(state, layout, norms(sizes), error.plus(Norms.everywhere(dropped, layout)))

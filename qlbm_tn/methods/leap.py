@@ -8,6 +8,7 @@ from qlbm_tn.backends import blas
 from qlbm_tn.errors import NotApplicableError, UncertifiableError
 from qlbm_tn.methods import march
 from qlbm_tn.methods.fourier import UniformLeap
+from qlbm_tn.problem.methods import BRIEF
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.scheme import Feature
 from qlbm_tn.results.result import Result
@@ -18,6 +19,10 @@ from qlbm_tn.support.timings import TIMINGS
 
 _OF_UNIFORM_ROUTES = {Feature.D2Q9, Feature.D3Q7, Feature.DECAY}
 _MOST_LOG_FALL = 1.0
+
+
+def offer(inputs: Inputs) -> float:
+    return BRIEF + TIMINGS.rough_array * inputs.rough_nodes
 
 
 def prepare(inputs: Inputs) -> Route:

@@ -59,19 +59,17 @@ class FaceRule:
         return 2 * self.conductance / (1 + self.conductance) if self.conducts else 1 - self.reflected - self.copied
 
 
-FACE_RULES = {
-    rule.name: rule
-    for rule in (
-        FaceRule("periodic", wraps=True),
-        FaceRule("wall", reflected=1.0),
-        FaceRule("outflow", copied=1.0),
-        FaceRule("open", reflected=1.0, balanced=True),
-        FaceRule("zero-gradient", reflected=1.0, balanced=True),
-        FaceRule("value", reflected=-1.0, injected=2.0),
-        FaceRule("flux", reflected=1.0, injected=2.0, conducts=True),
-        FaceRule("transfer", reflected=1.0, injected=2.0, conducts=True),
-    )
-}
+_BUILT_IN = (
+    FaceRule("periodic", wraps=True),
+    FaceRule("wall", reflected=1.0),
+    FaceRule("outflow", copied=1.0),
+    FaceRule("open", reflected=1.0, balanced=True),
+    FaceRule("zero-gradient", reflected=1.0, balanced=True),
+    FaceRule("value", reflected=-1.0, injected=2.0),
+    FaceRule("flux", reflected=1.0, injected=2.0, conducts=True),
+    FaceRule("transfer", reflected=1.0, injected=2.0, conducts=True),
+)
+FACE_RULES = {rule.name: rule for rule in _BUILT_IN}
 
 
 @functools.lru_cache(maxsize=64)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from qlbm_tn.problem.scheme import EVERY_FEATURE, EVERY_LATTICE, MATERIALS, Feature
-from qlbm_tn.support.timings import TIMINGS
 
 # No method gains much on a run of so few seconds, and planning a leap alone may take as long.
 BRIEF = 1.0
@@ -45,46 +44,25 @@ class Method:
         return self.noun or f'method "{self.name}"'
 
 
-METHODS = {
-    method.name: method
-    for method in (
-        Method(
-            "march",
-            EVERY_FEATURE - MATERIALS - {Feature.STEADY_STATE, Feature.PARTIAL_OUTFLOW},
-            "qlbm_tn.methods.march:prepare",
-            resumable=True,
-            float32=True,
-            least_seconds="qlbm_tn.methods.march:offer",
-            noun="a march",
-        ),
-        Method(
-            "leap",
-            EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW},
-            "qlbm_tn.methods.leap:prepare",
-            least_seconds=lambda inputs: BRIEF + TIMINGS.rough_array * inputs.rough_nodes,
-            noun="a leap",
-            single_steps=False,
-            resumable=True,
-        ),
-        Method(
-            "dilated",
-            EVERY_LATTICE | {Feature.BOUNDARY, Feature.OTHER_FACE, Feature.DECAY},
-            "qlbm_tn.methods.dilated:prepare",
-            float32=True,
-            result_type="DilatedResult",
-        ),
-        Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
-        Method(
-            "dense",
-            EVERY_FEATURE,
-            "qlbm_tn.methods.dense:prepare",
-            resumable=True,
-            least_seconds="qlbm_tn.methods.dense:offer",
-            noun="a dense run",
-            even_pace=True,
-        ),
-    )
-}
+_MARCH = EVERY_FEATURE - MATERIALS - {Feature.STEADY_STATE, Feature.PARTIAL_OUTFLOW}
+_LEAP = EVERY_FEATURE - {Feature.OBSTACLE, Feature.VARYING_D2Q9, Feature.PARTIAL_OUTFLOW}
+_DILATED = EVERY_LATTICE | {Feature.BOUNDARY, Feature.OTHER_FACE, Feature.DECAY}
+
+
+def _automatic(name: str, features: frozenset[Feature], noun: str, **traits: Any) -> Method:
+    """One that "auto" may take and can resume. Its module has the functions ``prepare`` and ``offer``."""
+    module = f"qlbm_tn.methods.{name}"
+    return Method(name, features, f"{module}:prepare", True, least_seconds=f"{module}:offer", noun=noun, **traits)
+
+
+_BUILT_IN = (
+    _automatic("march", _MARCH, "a march", float32=True),
+    _automatic("leap", _LEAP, "a leap", single_steps=False),
+    Method("dilated", _DILATED, "qlbm_tn.methods.dilated:prepare", float32=True, result_type="DilatedResult"),
+    Method("linear-system", EVERY_LATTICE, "qlbm_tn.methods.linear:prepare", result_type="LinearSystemResult"),
+    _automatic("dense", EVERY_FEATURE, "a dense run", even_pace=True),
+)
+METHODS = {method.name: method for method in _BUILT_IN}
 
 
 def named(wanted: Callable[[Method], bool]) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 
 from qlbm_tn.backends.devices import Placed, where_held
 from qlbm_tn.errors import AccuracyWarning, InputError, NotApplicableError, warn
+from qlbm_tn.problem import scheme as schemes, units as conversion
 from qlbm_tn.problem.boundary import FACE_RULES, Boundary, every_face
 from qlbm_tn.problem.description import HIGH_MACH, Regime, case_rows
 from qlbm_tn.problem.entries import read_entries, size_doubt, solid_array
@@ -20,41 +21,15 @@ from qlbm_tn.problem.faces import face_rules, read_boundary
 from qlbm_tn.problem.free_grid import FreeGrid
 from qlbm_tn.problem.medium import Medium, loaded
 from qlbm_tn.problem.outside import Setting, is_smooth, locate, named_files
-from qlbm_tn.problem.scheme import (
-    BY_NAME,
-    EVERY_LATTICE,
-    LATTICES,
-    Feature,
-    Lattice,
-    Scheme,
-    VaryingDiffusivity,
-    omegas,
-)
+from qlbm_tn.problem.scheme import BY_NAME, EVERY_LATTICE, LATTICES, Feature, Lattice, Scheme, omegas
 from qlbm_tn.problem.settings import Settings
 from qlbm_tn.problem.sources import SCAN_LIMIT, Samples, Source, probes
-from qlbm_tn.problem.units import (
-    Units,
-    capacity_unit,
-    in_capacity_unit,
-    read_capacity_unit,
-    slowing,
-    to_lattice_units,
-    units_table,
-)
+from qlbm_tn.problem.units import Units, in_capacity_unit, slowing, to_lattice_units, units_table
 from qlbm_tn.problem.velocity import Range, TooFastError, read_velocity, survey_flow
 from qlbm_tn.readers.text import read_case
+from qlbm_tn.support import values
 from qlbm_tn.support.display import as_html, as_text
-from qlbm_tn.support.values import (
-    Finite,
-    Positive,
-    plain,
-    read,
-    read_choice,
-    read_count,
-    read_flag,
-    read_table,
-    refusal,
-)
+from qlbm_tn.support.values import Finite, Positive, read, read_choice, read_count, read_flag, read_table, refusal
 
 MAX_AXIS = 2**40
 # The projection needs the scheme, which lies above problems, so it is named here as the methods are in their registry.
@@ -143,7 +118,7 @@ class Problem(Placed):
     shape: tuple[int, ...]
     lattice: Lattice
     tau: float
-    varying_diffusivity: VaryingDiffusivity | None
+    varying_diffusivity: schemes.VaryingDiffusivity | None
     medium: Medium | None
     capacity_unit: float
     spacing: tuple[float, ...]
@@ -343,14 +318,15 @@ class Problem(Placed):
         least, most, least_capacity, most_capacity, fields["decay"], _ = medium.ranges
         if medium.has_capacity and (least_capacity < 1 - 1e-15 or least_capacity == most_capacity):
             if not math.isclose(least_capacity, 1, rel_tol=1e-15):
-                return self._read_medium(in_capacity_unit(case, setting, given, capacity_unit(medium)), setting, ())
+                divided = in_capacity_unit(case, setting, given, conversion.capacity_unit(medium))
+                return self._read_medium(divided, setting, ())
             medium = dataclasses.replace(medium, ranges=medium.ranges._replace(least_capacity=1.0, most_capacity=1.0))
         plain = case["tau"] is not None and not medium.has_varying_diffusivity and not medium.has_tensor
         _read_tau(None, least, lattice)
         fields["tau"] = _read_tau(case["tau"] if plain else None, None if plain else most, lattice)
         fields["medium"] = None if medium.is_scalar and not medium.has_varying_diffusivity else medium
         fields["varying_diffusivity"] = medium.scalar_diffusivity
-        fields["capacity_unit"] = read_capacity_unit(case)
+        fields["capacity_unit"] = conversion.read_capacity_unit(case)
         return case
 
     @classmethod
@@ -659,7 +635,7 @@ def _fits_a_curl(case: Mapping[str, Any]) -> bool:
 
 
 def _read_shape(shape: Any) -> tuple[int, ...]:
-    axes = plain(shape)
+    axes = values.plain(shape)
     if not isinstance(axes, list | tuple) or len(axes) not in LATTICES:
         raise refusal("shape", shape, "expected a list of one, two or three axis lengths, such as [1000, 600].")
     lengths = tuple(read_count(f"shape[{axis}]", length, 1) for axis, length in enumerate(axes))

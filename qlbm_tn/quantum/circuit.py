@@ -9,18 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlbm_tn.errors import InputError, require_extra
-from qlbm_tn.quantum.gates import (
-    ROTATIONS,
-    TABLE_LIMIT,
-    Gate,
-    Operation,
-    Oracle,
-    Register,
-    Shift,
-    givens_rotations,
-    holding,
-    walsh_terms,
-)
+from qlbm_tn.quantum import gates as plain_gates
+from qlbm_tn.quantum.gates import ROTATIONS, TABLE_LIMIT, Gate, Operation, Oracle, Register, Shift, holding
 
 # More steps than this are written as a loop, which some simulators cannot run.
 _UNROLLED = 10_000
@@ -224,7 +214,7 @@ def _table_size(oracle: Oracle) -> tuple[int, int]:
     """Its rotations and its CNOTs. For a table that is too long to list, none of either is taken to vanish."""
     if (nodes := math.prod(oracle.shape)) > TABLE_LIMIT:
         return (math.comb(2 ** len(oracle.targets), 2) * nodes,) * 2
-    masks = [walsh_terms(angles)[0] for angles, _, _ in givens_rotations(oracle)]
+    masks = [plain_gates.walsh_terms(angles)[0] for angles, _, _ in plain_gates.givens_rotations(oracle)]
     flips = np.concatenate([np.r_[0, own] ^ np.r_[own, 0] for own in masks]).astype(np.uint32)
     return sum(map(len, masks)), int(np.unpackbits(flips.view(np.uint8)).sum())
 

@@ -45,6 +45,9 @@ class Side(NamedTuple):
     walls: Sequence[int] = ()
 
 
+Sides = Sequence[Side]
+
+
 class _Waves:
     """Cosines and then sines. Between faces their period is twice the side, so that the two ends need not match."""
 
@@ -119,9 +122,7 @@ def _formula(waves: Sequence[_Waves], factors: Sequence[Array], samples: Sampled
     return Fit(text, float(((_values(waves, factors, samples.places) + level - samples.values) ** 2).sum()))
 
 
-def _fit(
-    samples: SampledGrid, sides: Sequence[Side], zeros: Sequence[Sequence[int]]
-) -> tuple[list[_Waves], list[Array]]:
+def _fit(samples: SampledGrid, sides: Sides, zeros: Sequence[Sequence[int]]) -> tuple[list[_Waves], list[Array]]:
     waves = [_Waves(side, max(_highest(side, samples, axis), len(zeros[axis]) // 2)) for axis, side in enumerate(sides)]
     sampled = [*map(_Waves.at, waves, samples.places)]
     weights = [*map(_Waves.orthonormal, waves, sampled, zeros)]
@@ -132,7 +133,7 @@ def _fit(
     return waves, [one @ factor for one, factor in zip(weights, factors, strict=True)]
 
 
-def fit(samples: SampledGrid, sides: Sequence[Side], axis: int | None = None) -> Fit:
+def fit(samples: SampledGrid, sides: Sides, axis: int | None = None) -> Fit:
     """A component of a velocity along that ``axis`` is made zero on its walls, if the samples all but are."""
     free = _formula(*_fit(samples, sides, [()] * len(sides)), samples)
     if axis is None or not sides[axis].walls:
@@ -145,9 +146,7 @@ def fit(samples: SampledGrid, sides: Sequence[Side], axis: int | None = None) ->
 class _Stream:
     """A stream function in the plane of two axes. It is zero on their walls, so its flow follows all walls."""
 
-    def __init__(
-        self, plane: tuple[int, ...], sides: Sequence[Side], waves: Sequence[_Waves], sampled: Sequence[Array]
-    ) -> None:
+    def __init__(self, plane: tuple[int, ...], sides: Sides, waves: Sequence[_Waves], sampled: Sequence[Array]) -> None:
         self.plane, self._waves, self._weights, squares = plane, waves, [], []
         for axis, own in enumerate(waves):
             mixtures = own.orthonormal(sampled[axis], sides[axis].walls if axis in plane else ())
@@ -178,9 +177,7 @@ class _Stream:
         return self._curl([one @ factor for one, factor in zip(self._weights, factors, strict=True)])
 
 
-def _curl_of(
-    free: Sequence[Any], flow: Sequence[SampledGrid], sides: Sequence[Side], counts: Sequence[int]
-) -> list[Fit]:
+def _curl_of(free: Sequence[Any], flow: Sequence[SampledGrid], sides: Sides, counts: Sequence[int]) -> list[Fit]:
     """A stream function for each pair of axes, and a uniform flow along each axis without a wall.
 
     They are fitted in turn, each to what the others leave of the ``free`` fits. Under Gauss's rule, unlike on the
@@ -208,7 +205,7 @@ def _curl_of(
     ]
 
 
-def fit_curl(flow: Sequence[SampledGrid], sides: Sequence[Side]) -> list[Fit]:
+def fit_curl(flow: Sequence[SampledGrid], sides: Sides) -> list[Fit]:
     """The nearest flow without divergence that follows the walls.
 
     Between faces, a stream function may need more waves than its flow, as the integral of a level one is a ramp.

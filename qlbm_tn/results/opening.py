@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from qlbm_tn.backends.linalg import cores_in
 from qlbm_tn.errors import InputError
 from qlbm_tn.growth.bounds import Growth
 from qlbm_tn.problem.methods import METHODS
@@ -39,9 +40,7 @@ def _get_json(group: Any, name: str) -> Any:
 
 
 def _get_mps(group: Any, sizes: Sequence[int] | None = None) -> MPS:
-    shapes = group["shapes"][()]
-    pieces = np.split(group["data"][()], np.cumsum(shapes.prod(axis=1))[:-1])
-    state = MPS((piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)), group.attrs["exponent"])
+    state = MPS(cores_in(group["data"][()], group["shapes"][()].tolist()), group.attrs["exponent"])
     if sizes and state.sizes != tuple(sizes):
         raise ValueError(f"{group.name} does not fit the grid of the case")
     return state

@@ -21,17 +21,9 @@ from qlbm_tn.problem.sources import Formula, Source
 from qlbm_tn.scheme.flow import Balancing, Flow, as_component, balancing, cheapest, largest_ratio
 from qlbm_tn.scheme.streaming import streaming, transport
 from qlbm_tn.support.floats import UNIT_ROUNDOFF, Array
-from qlbm_tn.tensor import indicator
+from qlbm_tn.tensor import compress as compression, indicator
 from qlbm_tn.tensor.chain import MPS
-from qlbm_tn.tensor.compress import (
-    Approximation,
-    add,
-    compress,
-    merge_repeats,
-    orthonormalisation_allowance,
-    simplify,
-    term_norm,
-)
+from qlbm_tn.tensor.compress import Approximation, add, merge_repeats, orthonormalisation_allowance, simplify
 from qlbm_tn.tensor.indicator import constant, local, widened
 from qlbm_tn.tensor.layout import Layout
 from qlbm_tn.tensor.product import Adder, DeviceState, Multiplier, apply_in_turn, in_arms, multipliers
@@ -193,7 +185,7 @@ def load_drive(
             reason = "the curved edge of an obstacle with a value is too long for an MPS on this grid"
             remedy = 'Use a coarser grid or boxes, or method "dense" with enough max_memory.'
             raise NotApplicableError("march", reason, remedy) from None
-        return LoadedDrive(drive, LoadedField(*compress(gained, 0.0, term_norm(gained)), ()))
+        return LoadedDrive(drive, LoadedField(*compression.compress(gained, 0.0, compression.term_norm(gained)), ()))
     if drive.place != "source" and isinstance(level := drive.entries[0], Formula) and level.tree.op == "number":
         state = constant(layout.sizes(), layout.centre, np.array([level.tree.value]))
         if len(drive.entries) == 1:

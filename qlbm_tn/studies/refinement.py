@@ -96,18 +96,13 @@ class Convergence:
 
 
 def _refined(problem: Problem, factor: int) -> Problem:
-    case: dict[str, Any] = problem.to_dict()
     hills = [
         hill | {"center": [factor * x for x in hill["center"]], "sigma": factor * hill["sigma"], "periodic": True}
-        for hill in case["initial"]
+        for hill in problem.to_dict()["initial"]
     ]
-    return problem.replace(
-        shape=[factor * length for length in problem.shape],
-        steps=factor**2 * problem.steps,
-        velocity=[speed / factor for speed in problem.uniform_velocity or ()],
-        initial=hills,
-        solver={"device": problem.solver.device},
-    )
+    shape, steps = [factor * length for length in problem.shape], factor**2 * problem.steps
+    velocity, solver = [speed / factor for speed in problem.uniform_velocity or ()], {"device": problem.solver.device}
+    return problem.replace(shape=shape, steps=steps, velocity=velocity, initial=hills, solver=solver)
 
 
 def convergence(

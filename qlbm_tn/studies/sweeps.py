@@ -29,12 +29,15 @@ from qlbm_tn.readers.text import read_case
 from qlbm_tn.simulation import simulate
 from qlbm_tn.studies.table import OUTCOMES, PARTS, Row, read_rows, reserved, write_rows
 from qlbm_tn.support.values import plain, read_count, read_table, refusal, spelling, suggestion
-from qlbm_tn.writers.atomic import require_not_input, require_writable
+from qlbm_tn.writers.atomic import Destination, require_not_input, require_writable
+from qlbm_tn.writers.figures import save_figure
 
 MOST_RUNS = 100_000
 # A longer table is rewritten only as often as keeps its cost to this share of the time.
 _SHORT_TABLE, _WRITING_SHARE = 200, 0.05
 _COLUMNS = (*OUTCOMES, "method_used", "device_used", "message", "run")
+_Runner = Callable[[list[str]], Iterator[tuple[str, Row]]]
+_Callback = Callable[[Row], Any]
 _SETTINGS = [field.name for field in fields(Settings)]
 
 
@@ -144,7 +147,7 @@ class Study:
     rows: list[Row]
     files: tuple[Path, ...] = dataclasses.field(default=(), compare=False, repr=False)  # that the runs were read from
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: Destination | None = None) -> Any:
         """Draw the time, the bond and the bound against the first key, with a line for each value of the others.
 
         Args:
@@ -154,7 +157,6 @@ class Study:
             The Matplotlib figure.
         """
         from qlbm_tn.studies.figures import study_figure
-        from qlbm_tn.writers.figures import save_figure
 
         figure = study_figure(self.keys, [row for row in self.rows if row["status"] == "ok"])
         if path is not None:
@@ -219,7 +221,7 @@ def _read_choices(over: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
 
 
 def plan_sweep(
-    case: Problem | Mapping[str, Any] | str | os.PathLike[str], over: Mapping[str, Iterable[Any]]
+    case: Problem | Mapping[str, Any] | Destination, over: Mapping[str, Iterable[Any]]
 ) -> tuple[list[dict[str, Any]], list[dict[str, Any]], tuple[Path, ...]]:
     """The values of each run, its case, and all the files that those are read from."""
     folder, files = Path(), [*case.files] if isinstance(case, Problem) else []
@@ -233,9 +235,9 @@ def plan_sweep(
 
 
 def sweep(
-    case: Problem | Mapping[str, Any] | str | os.PathLike[str],
+    case: Problem | Mapping[str, Any] | Destination,
     over: Mapping[str, Iterable[Any]],
-    out: str | os.PathLike[str] | None = None,
+    out: Destination | None = None,
     *,
     workers: int = 1,
     cluster: Any = None,
@@ -294,11 +296,7 @@ def _quantity_columns(cases: Iterable[Mapping[str, Any]], keys: Iterable[str]) -
 
 
 def _fill_table(
-    out: str | os.PathLike[str] | None,
-    header: list[str],
-    chosen: Mapping[str, Row],
-    run: Callable[[list[str]], Iterator[tuple[str, Row]]],
-    callback: Callable[[Row], Any] | None,
+    out: Destination | None, header: list[str], chosen: Mapping[str, Row], run: _Runner, callback: _Callback | None
 ) -> dict[str, Row]:
     """Make the runs that the table lacks. ``chosen`` holds the values of each run, by its name."""
     rows = {} if out is None else read_rows(Path(out), header)

@@ -1,13 +1,11 @@
 """Linear algebra on plain arrays, on the host or on a device: matrices applied along their axes, and GMRES."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import opt_einsum
 
 from qlbm_tn.backends.blas import allowed_threads
 from qlbm_tn.support.floats import Array, namespace, on_device, to_host
@@ -49,20 +47,12 @@ def along(matrix: Array, array: Array, axis: int) -> Array:
     return product.reshape(*before, len(matrix), *after)
 
 
-@functools.lru_cache(maxsize=256)
-def _cheapest_order(shape: tuple[int, ...], rows: tuple[tuple[int, int], ...]) -> list[int]:
-    old, new = "abcdefg"[: len(shape)], "ABCDEFG"
-    kept = "".join(new[axis] if axis in dict(rows) else letter for axis, letter in enumerate(old))
-    equation = ",".join([old, *(new[axis] + old[axis] for axis, _ in rows)]) + "->" + kept
-    shapes = [shape, *((count, shape[axis]) for axis, count in rows)]
-    plan = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="optimal")[1]
-    return [old.index(letter) for step in plan.contraction_list for letter in sorted(step[1])]
-
-
 def along_each(matrices: Mapping[int, Array], array: Array) -> Array:
-    """The Kronecker product of ``matrices[axis]`` times ``array``, in the order that takes the fewest operations."""
-    rows = tuple((axis, len(matrix)) for axis, matrix in matrices.items())
-    for axis in _cheapest_order(array.shape, rows) if len(rows) > 1 else matrices:
+    """The Kronecker product of ``matrices[axis]`` times ``array``, in the order that takes the fewest operations.
+
+    Swapping two neighbours shows that a matrix of m rows and n columns goes first if its 1/n - 1/m is the lower.
+    """
+    for axis in sorted(matrices, key=lambda axis: 1 / array.shape[axis] - 1 / len(matrices[axis])):
         array = along(matrices[axis], array, axis)
     return array
 

@@ -38,27 +38,11 @@ def dense_step(pairs: int, axes: int, transposed: int, large: int) -> Callable[.
     put = simd.store_past_caches if large else store
 
     def step(
-        old: Ptr,
-        new: Ptr,
-        linked: int,
-        sums: Ptr,
-        first: int,
-        last: int,
-        stride: int,
-        offsets: Ptr,
-        fluid: Ptr,
-        numbers: Ptr,
-        count: int,
-        fields: Ptr,
-        cells: int,
-        lines: Ptr,
-        factors: Ptr,
-        link_starts: Ptr,
-        targets: Ptr,
-        origins: Ptr,
-        gains: Ptr,
-        amounts: Ptr,
-    ) -> int:
+        old: Ptr, new: Ptr, linked: int, sums: Ptr, first: int, last: int,
+        stride: int, offsets: Ptr, fluid: Ptr, numbers: Ptr,
+        count: int, fields: Ptr, cells: int, lines: Ptr, factors: Ptr,
+        link_starts: Ptr, targets: Ptr, origins: Ptr, gains: Ptr, amounts: Ptr,
+    ) -> int:  # fmt: skip
         local, table = simd.stack_strip(), at(numbers, 1 + LINES)  # the table has a row of 5 for each direction
         for line in range(LINES):
             for k in range(0, min(BLOCK, last - first), LANES):

@@ -96,18 +96,9 @@ def _transpose(matrix: Ptr, rows: int, columns: int, out: Ptr) -> None:
 
 
 def qubit_sweep(
-    cores: Ptr,
-    bonds: Ptr,
-    space: Ptr,
-    errors: Ptr,
-    centre: int,
-    first: int,
-    count: int,
-    gates: Ptr,
-    channels: Ptr,
-    tolerance: float,
-    widest: int,
-) -> int:
+    cores: Ptr, bonds: Ptr, space: Ptr, errors: Ptr, centre: int,
+    first: int, count: int, gates: Ptr, channels: Ptr, tolerance: float, widest: int,
+) -> int:  # fmt: skip
     """See ``QubitChain.apply``. Returns the largest new bond or, with nothing changed, 0 if a product is too wide."""
     last, offset = first + count - 1, 0
     for k in range(count):

@@ -76,18 +76,9 @@ def _apply(head: Ptr, body: Ptr, rows: int, v: Ptr, y: Ptr) -> None:
 
 @helper("v(RDiiiIiidib)")
 def merge(
-    rooms: Rooms,
-    tile: Ptr,
-    height: int,
-    rows: int,
-    mask: int,
-    counts: Ptr,
-    channels: int,
-    bond: int,
-    floor: float,
-    start: int,
-    follows: bool,
-) -> None:
+    rooms: Rooms, tile: Ptr, height: int, rows: int, mask: int,
+    counts: Ptr, channels: int, bond: int, floor: float, start: int, follows: bool,
+) -> None:  # fmt: skip
     """Reflect the ``rows`` of a tile into a triangular factor, whose Gram matrix so gains theirs.
 
     Each channel has ``whole(bond)`` columns, and as many rows of the factor, of which ``counts[channel]`` are in use.

@@ -8,7 +8,7 @@ registers the processor has.
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -253,19 +253,12 @@ def transpose_tile(builder: Any, source: Any, source_stride: Any, target: Any, t
         builder.store(vector, row(target, target_stride, number), align=8)
 
 
-class Run(NamedTuple):
-    """``load``, ``store``, ``splat``, ``fma`` and ``plus`` for several registers side by side."""
-
-    load: Any
-    store: Any
-    splat: Any
-    fma: Any
-    plus: Any
-
-
 @functools.cache
-def run_of(count: int) -> Run:
-    """A loop that is written once with these is compiled for each count, and keeps the whole run in registers."""
+def run_of(count: int) -> tuple[Any, ...]:
+    """``load``, ``store``, ``splat``, ``fma`` and ``plus`` for several registers side by side.
+
+    A loop that is written once with these is compiled for each count, and keeps the whole run in registers.
+    """
     operation = functools.partial(_operation, vector=numba.types.UniTuple(VECTOR, count))
 
     def each(builder: Any, emit: Callable[..., Any], *runs: Any) -> Any:
@@ -283,7 +276,7 @@ def run_of(count: int) -> Run:
         for j, place in enumerate(places(builder, pointer, offset)):
             builder.store(builder.extract_value(run, j), place, align=8)
 
-    return Run(
+    return (
         operation("V(Pi)")(load_run),
         operation("v(PiV)")(store_run),
         operation("V(d)")(lambda builder, value: cgutils.pack_array(builder, [in_every_lane(builder, value)] * count)),

@@ -118,21 +118,9 @@ def scatter(registers: int) -> Any:
 
     @helper("v(iDiDiiiDiiiIDi)")
     def columns(
-        j: int,
-        a: Ptr,
-        along: int,
-        b: Ptr,
-        rows: int,
-        inner: int,
-        full: int,
-        out: Ptr,
-        width: int,
-        spread: int,
-        length: int,
-        entries: Ptr,
-        values: Ptr,
-        count: int,
-    ) -> None:
+        j: int, a: Ptr, along: int, b: Ptr, rows: int, inner: int, full: int,
+        out: Ptr, width: int, spread: int, length: int, entries: Ptr, values: Ptr, count: int,
+    ) -> None:  # fmt: skip
         """Add ``a.T @ b``, times the value of each entry, to every ``spread``-th row of ``out`` in its channel.
 
         A channel has ``length`` columns, as b has. The padding of a and of b adds zeros to whatever follows. After

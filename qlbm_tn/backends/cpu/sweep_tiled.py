@@ -150,18 +150,9 @@ def sweep_arm(
 
 
 def sweep_tiled(
-    table: Ptr,
-    values: Ptr,
-    data: Ptr,
-    bonds: Ptr,
-    tolerance: float,
-    max_bond: int,
-    new_bonds: Ptr,
-    apart: int,
-    seat: Ptr,
-    out: Ptr,
-    capacity: int,
-) -> int:
+    table: Ptr, values: Ptr, data: Ptr, bonds: Ptr, tolerance: float, max_bond: int, new_bonds: Ptr,
+    apart: int, seat: Ptr, out: Ptr, capacity: int,
+) -> int:  # fmt: skip
     """As ``sweep_compiled.sweep``. Two threads may call it together, each with its own ``seat``.
 
     They then share the work of every site or, if ``apart``, take one arm each and share only the centre.

@@ -7,20 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlbm_tn.backends import blas
-from qlbm_tn.errors import DeviceMemoryError as DeviceMemoryError, InputError, NotApplicableError
+from qlbm_tn.errors import InputError, NotApplicableError
 from qlbm_tn.methods import march
-from qlbm_tn.methods.dilated import stages as amplified, stages as unitary
+from qlbm_tn.methods.dilated import stages
 from qlbm_tn.methods.dilated.stages import Stage, to_amplitudes
 from qlbm_tn.quantum.grid import without_circuit
-from qlbm_tn.results.kinds import DilatedResult as DilatedResult
-from qlbm_tn.results.result import Result as Result
 from qlbm_tn.results.snapshot import Snapshot
 from qlbm_tn.run.budget import require_certifiable
 from qlbm_tn.run.inputs import Inputs
 from qlbm_tn.run.ledger import Ledger, Reached, Route, States
 from qlbm_tn.scheme.flow import rescale
 from qlbm_tn.support.floats import on_device
-from qlbm_tn.tensor.chain import MPS as MPS
 from qlbm_tn.tensor.compress import orthonormalisation_allowance
 
 # In its first steps, the smooth encoding may be this many times further from the LBM than at its end.
@@ -32,7 +29,7 @@ def prepare(inputs: Inputs) -> Route:
     if lacking := without_circuit(inputs.problem):
         raise NotApplicableError("dilated", f"it does not support {lacking}", 'Use "march" or "dense".')
     if inputs.settings.amplification != "none":
-        return Route(_states, amplified.seconds(inputs))
+        return Route(_states, stages.amplified_seconds(inputs))
     # The ancillas add sites, and the roots of a non-uniform flow widen the operator.
     return Route(_states, march.least_seconds(inputs) * (16 if inputs.problem.uniform_velocity else 100))
 
@@ -41,13 +38,11 @@ def _states(ledger: Ledger) -> States:
     inputs, settings = ledger.inputs, ledger.inputs.settings
     require_certifiable(settings.epsilon, inputs.problem.steps, march.rounding_per_step(inputs), settings.dtype)
     ledger.details |= {"encoding": settings.encoding, "amplification": "none"}
-    if settings.amplification != "none":
-        stages = amplified.stages(ledger)
-    else:
-        stages = (unitary.rescaled_branch if settings.encoding == "paper" else unitary.whole)(ledger)
+    plain = stages.rescaled_branch if settings.encoding == "paper" else stages.whole
+    branches = (plain if settings.amplification == "none" else stages.amplified)(ledger)
     with blas.one_thread():
         reader, walled = march.Reader(ledger), ledger.readings.only_walls  # nothing crosses a wall, exactly
-        for stage, snapshot in _snapshots(ledger, stages):
+        for stage, snapshot in _snapshots(ledger, branches):
             reading = None if walled else reader.read(snapshot.step, snapshot.state.to_host, snapshot.population_bound)
             yield Reached.of(snapshot, stage.bond, stage.dropped)._replace(
                 reading=reading,
@@ -68,11 +63,11 @@ def _log10_probability(ledger: Ledger, stage: Stage, last: Snapshot) -> float:
     return min(0.0, 2 * shrinkage) if last.reference_norm else 0.0
 
 
-def _snapshots(ledger: Ledger, stages: Iterator[Stage]) -> Iterator[tuple[Stage, Snapshot]]:
+def _snapshots(ledger: Ledger, branches: Iterator[Stage]) -> Iterator[tuple[Stage, Snapshot]]:
     """Turn each flagged branch into h. Where the gates' distance from the LBM is not known, a march measures it."""
     inputs = ledger.inputs
     count, factor, centre = inputs.problem.lattice.size, to_amplitudes(inputs), inputs.layout.centre
-    for step, stage in enumerate(stages):
+    for step, stage in enumerate(branches):
         g = stage.blocks.map_site(centre, factor * np.eye(count, stage.blocks.sizes[centre]))
         h, error = rescale(g, inputs.flow, 0.5, inputs.settings.epsilon / 100, inputs.backend)
         h, bound = h * inputs.reference_norm, factor * stage.bound + error
@@ -80,13 +75,12 @@ def _snapshots(ledger: Ledger, stages: Iterator[Stage]) -> Iterator[tuple[Stage,
             if not step:
                 companion = march.March(Ledger(inputs), share=1 / 10)
                 witness, budget = iter(companion.stepper), companion.budget
-            if marched := next(witness, None):
-                gap = h - marched[0].to_mps()
-                distance = gap.norm() / inputs.reference_norm + 4 * orthonormalisation_allowance(gap)
-                _judge_distance(ledger, step, distance - bound - budget.bound)
-                bound = budget.bound + distance
-            else:
+            if not (marched := next(witness, None)):
                 return
+            gap = h - marched[0].to_mps()
+            distance = gap.norm() / inputs.reference_norm + 4 * orthonormalisation_allowance(gap)
+            _judge_distance(ledger, step, distance - bound - budget.bound)
+            bound = budget.bound + distance
         yield stage, ledger.snapshot(step, h, bound)
 
 

@@ -115,10 +115,8 @@ def _evolve(
     inputs = ledger.inputs
     start = _embed_start(inputs, sites)
     budget.prepay(start.error)
-    operators = itertools.chain(
-        [StepFactors(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)],
-        itertools.repeat(StepFactors(multipliers(factors), defect), inputs.problem.steps),
-    )
+    loading = StepFactors(multipliers([MPO.identity(sites.wiring.sizes)]), 0.0)
+    operators = itertools.chain([loading], itertools.repeat(StepFactors(multipliers(factors), defect)))
     state, unit = DeviceState.load(ledger.placement.stepper, start.state), float(inputs.reference_norm > 0)
     return iter(Stepper(state, operators, budget, unit, ledger.placement))
 
@@ -192,13 +190,13 @@ def _route(inputs: Inputs, amplifier: Amplifier) -> str:
     )
 
 
-def seconds(inputs: Inputs) -> float | None:
+def amplified_seconds(inputs: Inputs) -> float | None:
     amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
     sites = amplifier.degree * inputs.problem.steps * len(inputs.layout.sites)
     return TIMINGS.recurrence_site * sites if _route(inputs, amplifier) == "recurrence" else None
 
 
-def stages(ledger: Ledger) -> Iterator[Stage]:
+def amplified(ledger: Ledger) -> Iterator[Stage]:
     inputs = ledger.inputs
     amplifier = paper_amplifier(inputs.problem, inputs.growth, inputs.settings.epsilon)
     route, (error, peak) = _route(inputs, amplifier), amplifier.measured()

@@ -19,18 +19,8 @@ from qlbm_tn.growth.bounds import per_pair, per_rest
 from qlbm_tn.growth.local_norms import slowest_relaxation
 from qlbm_tn.loading.expansion import Expansion, Line, line_of
 from qlbm_tn.loading.fields import LoadedField
-from qlbm_tn.methods.slabs.terms import (
-    RULES,
-    Collision,
-    StateFields,
-    StepField,
-    StepTerm,
-    added,
-    expanded,
-    interfaces,
-    of_any_size,
-    on_boxes,
-)
+from qlbm_tn.methods.slabs import terms as rules
+from qlbm_tn.methods.slabs.terms import Collision, StateFields, StepField, StepTerm, added, expanded, of_any_size
 from qlbm_tn.problem.boundary import face_shape
 from qlbm_tn.problem.drives import Drive
 from qlbm_tn.problem.problem import Problem
@@ -127,7 +117,7 @@ class Model:
         sampled += ("boundary",) * (not all(face.profile.proved for pair in faces for face in pair if face.profile))
         accuracy = _FOR_COEFFICIENTS * epsilon * (1 - slowest_relaxation(problem)) ** 2
         collision = Collision.of(problem, math.exp(-problem.decay * driven), accuracy)
-        terms = [term for rule in RULES for term in rule(problem, collision)]
+        terms = [term for rule in rules.RULES for term in rule(problem, collision)]
         sampled += ("the medium",) * (not all(one.proved for one in _varying_coefficients(collision, terms)))
         caveats = tuple(f"the series of {key} was only checked on samples" for key in sampled)
         parts = collision, terms, velocity, faces, bandwidths, least, per_pair(problem), per_rest(problem), caveats
@@ -159,7 +149,7 @@ class Model:
         terms = [term for own, pair in faces for term, face in zip(own, pair, strict=False) if face.parts]
         patched = [one for term in terms for one in (term.excess, term.profile) if one]
         varying = _varying_coefficients(self.collision, self.terms)
-        return [interfaces([*varying, *patched], *pair) for pair in enumerate(self.problem.shape)]
+        return [rules.interfaces([*varying, *patched], *pair) for pair in enumerate(self.problem.shape)]
 
     def first_axis(self, axis: int, limits: BasisLimits) -> Axis:
         return first_axis(self.problem.shape[axis], not self.faces[axis], limits, self.interfaces[axis])
@@ -236,7 +226,7 @@ def _face_term(problem: Problem, axis: int, side: int, unit: float) -> FaceTerm:
         excess = excess._replace(error=excess.error + inherited)
         if face.parts:
             boxes = [(box, excess) for part in face.parts if part.face.law.balanced for box in part.boxes]
-            excess = on_boxes(boxes, face_shape(problem.shape, axis))
+            excess = rules.on_boxes(boxes, face_shape(problem.shape, axis))
     if face.absorbed and face.absorbs:
         taken = of_any_size(face.absorbed, -1.0)
         excess = added(excess, taken) if excess else taken
