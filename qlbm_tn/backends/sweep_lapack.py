@@ -20,12 +20,10 @@ _FIRST_PASS_SHARE = 0.2
 _WIDE, MOST_HEAD = 512, 2**25
 
 
-def sweep(
-    operator: Sequence[Array], left_norms: Array, state: Sequence[Array], tolerance: float, max_bond: int | None
-) -> Sweep:
+def sweep(operator: Sequence[Array], norms: Array, state: Sequence[Array], limit: float, max_bond: int | None) -> Sweep:
     """See ``CpuBackend.sweep``. The new state is a list of cores."""
-    cores, first, first_rounding = _zip_leftwards(operator, left_norms, state, _FIRST_PASS_SHARE * tolerance)
-    second, second_rounding = truncate_rightwards(cores, max(tolerance - first, 0.0), max_bond, quickly=True)
+    cores, first, first_rounding = _zip_leftwards(operator, norms, state, _FIRST_PASS_SHARE * limit)
+    second, second_rounding = truncate_rightwards(cores, max(limit - first, 0.0), max_bond, quickly=True)
     norm, exponent = math.frexp(float(np.linalg.norm(cores[-1])))
     cores[-1] = scale(cores[-1], -exponent)
     bond = max(core.shape[2] for core in cores)

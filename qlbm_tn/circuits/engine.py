@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import math
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
@@ -55,10 +54,6 @@ class Shots(NamedTuple):
     error_bound: float
     max_bond: int
     device: str
-
-
-def bound_of(error: float, program: Program) -> float:
-    return error * math.exp(program.slack)
 
 
 def drawn(branch: Branch, program: Program, shots: int, random: np.random.Generator) -> list[int]:
@@ -128,7 +123,7 @@ class Engine:
                 worst = branch if worst is None or branch.spent > worst.spent else worst
         assert worst is not None
         random.shuffle(values)
-        found = Shots(values, bound_of(worst.spent, program), worst.max_bond, worst.placement.name)
+        found = Shots(values, program.bound_of(worst.spent), worst.max_bond, worst.placement.name)
         self.require_within(found.error_bound, worst, found)
         return found
 

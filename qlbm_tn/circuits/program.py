@@ -106,6 +106,9 @@ class Program(NamedTuple):
                 return False
         return True
 
+    def bound_of(self, error: float) -> float:
+        return error * math.exp(self.slack)
+
     def key(self, value: int) -> str:
         """A value of the classical bits as Qiskit writes it, with the last register first."""
         groups: Sequence[Sequence[int]] = list(self.registers.values())

@@ -10,7 +10,7 @@ import numpy as np
 from qlbm_tn.backends.devices import Placed
 from qlbm_tn.circuits import evolution
 from qlbm_tn.circuits.contraction import MOST_GATES, GateNetwork, overlap_of
-from qlbm_tn.circuits.engine import Engine, bound_of, counted, drawn, with_readout
+from qlbm_tn.circuits.engine import Engine, counted, drawn, with_readout
 from qlbm_tn.circuits.evolution import Branch, TooWideError
 from qlbm_tn.circuits.program import Program, Unitary
 from qlbm_tn.circuits.reading import read_circuit
@@ -117,7 +117,7 @@ class CircuitRun(Placed):
         self.outcomes = tuple(draw.value for draw in branch.draws)
         self.error_bound, self.seconds = self._bound(branch), time.perf_counter() - began
         # What counts for noise is the error of all trajectories together, and an unlikely one does not magnify that.
-        engine.require_within(bound_of(branch.spent, program) if program.noisy else self.error_bound, branch, self)
+        engine.require_within(program.bound_of(branch.spent) if program.noisy else self.error_bound, branch, self)
 
     def __repr__(self) -> str:
         figures = f"max_bond={self.max_bond}, error_bound={self.error_bound:.3g}"
@@ -127,7 +127,7 @@ class CircuitRun(Placed):
         return (found := self.__dict__.get("_found")) and found.state
 
     def _bound(self, branch: Branch) -> float:
-        return bound_of(branch.bound, self._program) + 2 * orthonormalisation_allowance(branch.state)
+        return self._program.bound_of(branch.bound) + 2 * orthonormalisation_allowance(branch.state)
 
     def _watch(self, bond: int) -> None:
         gates = [one for one in self._program.instructions if isinstance(one, Unitary)] if bond > _WIDE else []

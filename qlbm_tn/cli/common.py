@@ -8,6 +8,7 @@ import click
 
 import qlbm_tn as qt
 from qlbm_tn.errors import InputError
+from qlbm_tn.writers.atomic import require_writable, same_file
 
 
 def is_example(case: Path) -> bool:
@@ -22,7 +23,7 @@ def read_case(case: Path) -> "qt.Problem":
 
 def check_outputs(inputs: Iterable[Path], outputs: Mapping[str, Path | None]) -> None:
     """Refuse the path of a flag if it cannot be written, or if it is an input or another output."""
-    from qlbm_tn.writers.atomic import require_writable, same_file
+
     from qlbm_tn.writers.figures import picture_format
 
     taken = {path: f"the input file {path.name}" for path in inputs}

@@ -7,7 +7,9 @@ from typing import Any
 
 import click
 
+import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, read_case
+from qlbm_tn.writers.atomic import replacing
 
 _SHOWN, _MOST_BYTES = 16, 2**28
 
@@ -48,12 +50,10 @@ def resources(case: Path, encodings: bool, plot: Path | None, as_json: bool, **a
 @click.option("--out", type=Path, metavar="FILE.qasm", help="Write here, and not to standard output.")
 def circuit(case: Path, encoding: str, prepare: bool, out: Path | None) -> None:
     """The dilated circuit of CASE, as OpenQASM 3."""
-    from qlbm_tn.quantum import algorithm
-    from qlbm_tn.writers.atomic import replacing
 
     problem = read_case(case)
     check_outputs(problem.files, {"--out": out})
-    text = algorithm.circuit(problem, encoding, prepare=prepare).to_qasm()
+    text = qt.circuit(problem, encoding, prepare=prepare).to_qasm()
     if out is None:
         click.echo(text, nl=False)
         return

@@ -12,6 +12,7 @@ import click
 import qlbm_tn as qt
 from qlbm_tn.cli.common import check_outputs, is_example, read_case, say
 from qlbm_tn.errors import DeviceError, Error, InputError
+from qlbm_tn.writers.atomic import require_writable
 
 
 @click.command()
@@ -47,7 +48,6 @@ def paper(folder: Path) -> None:
     from qlbm_tn.studies.figures import paper_figure
     from qlbm_tn.studies.refinement import compare, settings
     from qlbm_tn.support.floats import norm
-    from qlbm_tn.writers.atomic import require_writable
     from qlbm_tn.writers.figures import save_figure
 
     try:

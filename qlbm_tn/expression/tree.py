@@ -141,11 +141,6 @@ def coordinate(axis: int) -> Node:
     return Node("axis", value=float(axis))
 
 
-def power_of_two(exponent: int) -> Node:
-    """Also beyond the range of a float."""
-    return as_node(2) ** exponent
-
-
 def call(name: str, argument: Node) -> Node:
     return Node(name, (argument,))
 

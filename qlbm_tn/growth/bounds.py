@@ -15,7 +15,7 @@ import numpy as np
 from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.evaluation import largest_size, largest_step
 from qlbm_tn.expression.series import Series, closed_form
-from qlbm_tn.expression.tree import separate
+from qlbm_tn.expression.tree import SeparatedTerm, separate
 from qlbm_tn.growth import local_norms
 from qlbm_tn.growth.local_norms import contraction, link_changes, outward_range, slowest_relaxation
 from qlbm_tn.problem.probing import held_faces
@@ -219,15 +219,13 @@ def _step_bound(source: Source, axis: int) -> float:
     terms = separate(source.tree, len(source.shape)) if isinstance(source, Formula) else None
     if terms is None:
         return math.inf
-    return sum(
-        magnitude(value_at(term.constant, ()))
-        * math.prod(
-            (largest_step if other == axis else largest_size)(factor.on_first_axis(), length)
-            for other, (factor, length) in enumerate(zip(term.factors, source.shape, strict=True))
-        )
-        for term in terms
-        if term.factors[axis].axes
-    )
+
+    def size(term: SeparatedTerm) -> float:
+        measures = [largest_step if other == axis else largest_size for other in range(len(source.shape))]
+        lines = zip(measures, term.factors, source.shape, strict=True)
+        return magnitude(value_at(term.constant, ())) * math.prod(f(one.on_first_axis(), n) for f, one, n in lines)
+
+    return sum(size(term) for term in terms if term.factors[axis].axes)
 
 
 def _from_bounds(

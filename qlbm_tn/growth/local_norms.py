@@ -167,8 +167,7 @@ def _largest_root(weights: Array, ratios: Array, kappa: float, low: float, high:
         gaps = kappa + excess
         return (gaps <= 0).any(axis=0) | ((weights * excess / gaps.clip(1e-200, None)).sum(axis=0) < 0)
 
-    over = exceeding(low)
-    if not over.any():
+    if not (over := exceeding(low)).any():
         return low
     while True:
         if over.any():  # the other nodes cannot hold the maximum

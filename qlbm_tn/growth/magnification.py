@@ -54,12 +54,10 @@ def piling_limit(problem: Problem) -> float:
 
 def _unstable(problem: Problem, evidence: str) -> InputError:
     remedy = "a magic nearer to 1/4, " * bool(problem.magic) + "a larger tau or a smaller velocity"
-    entering = bool(problem.scheme.copying_axes) or largest_ratio(problem) > 1
-    inflow = entering * (
-        ", and let no flow enter through an outflow or open face. A face with a value, such as { value = 0 }, "
-        "takes flow in and out"
-    )
-    return InputError(f"the scheme is unstable: {evidence}. Use {remedy}{inflow}.")
+    if problem.scheme.copying_axes or largest_ratio(problem) > 1:
+        remedy += ", and let no flow enter through an outflow or open face. "
+        remedy += "A face with a value, such as { value = 0 }, takes flow in and out"
+    return InputError(f"the scheme is unstable: {evidence}. Use {remedy}.")
 
 
 def require_stable(problem: Problem) -> float:

@@ -122,7 +122,7 @@ class WeightedNorm:
 
     def growth_with_bursts(self, weights: Array, seconds: float) -> WeightedGrowth | None:
         """Where a few nodes gain much in a step, but only on errors that soon pass. None if it would take too long."""
-        import scipy.sparse as sparse
+        from scipy import sparse
 
         from qlbm_tn.dense.matrices import StepMatrices
 
@@ -222,7 +222,7 @@ def weighting_seconds(problem: Problem) -> float:
 
 
 def weighted_growth(
-    problem: Problem, enough: float, most: float = math.inf, seconds: float = 0.0
+    problem: Problem, enough: float, most: float = math.inf, seconds: float = 0
 ) -> WeightedGrowth | None:
     """For a steady flow: the first that is found to be within ``enough`` over the run, or else the best, if any.
 

@@ -21,7 +21,7 @@ from qlbm_tn.errors import InputError
 from qlbm_tn.expression.enclosure import exact, magnitude, value_at
 from qlbm_tn.expression.evaluation import binary_size
 from qlbm_tn.expression.series import closed_form
-from qlbm_tn.expression.tree import Node, power_of_two, separate, summands
+from qlbm_tn.expression.tree import Node, as_node, separate, summands
 from qlbm_tn.loading.bounded import BoundedField, Norms, NotFiniteError, piecewise_field, series_field
 from qlbm_tn.loading.geometry import sphere
 from qlbm_tn.loading.sampling import located_field, sampled_field, tile_values
@@ -168,7 +168,7 @@ def _separated(source: Formula, tolerance: float | None) -> list[BoundedField] |
         factors = []
         for axis, (tree, shift, length) in enumerate(zip(trees, shifts, source.shape, strict=True)):
             try:
-                factors.append(_on_line(source.key, tree * power_of_two(-shift) if shift else tree, length, share))
+                factors.append(_on_line(source.key, tree * as_node(2) ** -shift if shift else tree, length, share))
             except NotFiniteError as error:
                 # The whole formula may be finite where one factor is not. If it is not, this raises.
                 source.at([np.array([error.args[0] * (other == axis)]) for other in range(len(source.shape))])

@@ -34,18 +34,13 @@ _FINEST = 4e-15
 _LEAST_ROUGH, _SAMPLED = 2**12, 64
 
 
-class Interpolation(NamedTuple):
-    state: MPS
-    largest_error: float  # at the nodes that were checked
-    mean_square_error: float  # its root, at fresh random nodes
-
-
-def interpolate(given: Callable[[Array], Array], layout: Layout, tolerance: float) -> Interpolation:
-    """Approximate the ``given`` function of (m, d) nodes to about ``tolerance`` times its root mean square."""
-    random = np.random.default_rng(0)
+def _interpolated(source: Source, tolerance: float) -> BoundedField:
+    """To about ``tolerance`` times its root mean square. Its errors are those at the nodes that were checked."""
+    layout, tolerance, random = Layout(source.shape), max(tolerance, _FINEST), np.random.default_rng(0)
 
     def function(nodes: Array) -> Array:  # the padding repeats the last node
-        return given(np.minimum(nodes, np.array(layout.shape) - 1))
+        inside = np.minimum(nodes, np.array(layout.shape) - 1)
+        return np.broadcast_to(source.measured(list(inside.T), tolerance).values, len(nodes))
 
     def draw(count: int) -> Array:
         return random.integers(layout.shape, size=(count, len(layout.shape)))
@@ -60,12 +55,12 @@ def interpolate(given: Callable[[Array], Array], layout: Layout, tolerance: floa
         state = _fit(function, layout, probes, max(cut, 1e-14))
         checks = np.vstack([draw(_CHECKS), notable])
         errors = np.abs(values_at(state, layout, checks) - function(checks))
-        found = Interpolation(state, float(errors.max()), norm(errors[:_CHECKS]) / math.sqrt(_CHECKS))
-        if found.mean_square_error <= target or state.max_bond >= MOST_RANK:
+        if (typical := norm(errors[:_CHECKS]) / math.sqrt(_CHECKS)) <= target or state.max_bond >= MOST_RANK:
             break
         probes = np.vstack([probes, checks[np.argsort(-errors)[:_PROBES]]])
         cut /= 4
-    return found
+    error = Norms(float(errors.max()), Norms.everywhere(typical, layout).two)
+    return BoundedField(state, layout, Norms(*[state.norm()] * 2), error, proved=False)
 
 
 def _fit(function: Callable[[Array], Array], layout: Layout, probes: Array, cut: float) -> MPS:
@@ -158,17 +153,6 @@ def located_field(source: Source, tolerance: float, *, pointwise: bool) -> Bound
     relative = tolerance / (math.sqrt(SCAN_LIMIT) if pointwise else 2)
     state, error = _compress(source, (0,) * len(source.shape), layout.padded, max(relative, _FINEST), region)
     return BoundedField(state, layout, Norms(*[state.norm()] * 2), Norms(*[error + region.outside] * 2))
-
-
-def _interpolated(source: Source, tolerance: float) -> BoundedField:
-    layout, tolerance = Layout(source.shape), max(tolerance, _FINEST)
-
-    def values(nodes: Array) -> Array:
-        return np.broadcast_to(source.measured(list(nodes.T), tolerance).values, len(nodes))
-
-    found = interpolate(values, layout, tolerance)
-    error = Norms(found.largest_error, Norms.everywhere(found.mean_square_error, layout).two)
-    return BoundedField(found.state, layout, Norms(*[found.state.norm()] * 2), error, proved=False)
 
 
 def _measure(source: Source, state: MPS, layout: Layout) -> tuple[float, float]:

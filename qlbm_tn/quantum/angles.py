@@ -63,15 +63,13 @@ def _exact_angles(problem: Problem) -> list[Source]:
     return found
 
 
-def _fit_axis(
-    lines: Array, nodes: Array, period: int, most: int, parities: Sequence[int], tolerance: float
-) -> Array | None:
+def _fit_axis(lines: Array, nodes: Array, period: int, most: int, parities: Sequence[int], aim: float) -> Array | None:
     """The matrix from samples to the coefficients of the fewest waves, -K to K, that fit these columns.
 
     A parity of 1 or -1 keeps to the waves that are even or odd about the faces, and 0 takes all. Those are nearly
     dependent on half of their period, so the solve is damped, which keeps the coefficients small.
     """
-    damping, reach = tolerance / float(abs(lines).max() or 1.0) / 4, 0
+    damping, reach = aim / float(abs(lines).max() or 1.0) / 4, 0
     while True:
         for parity in parities:
             # A fit with a parity leaves many of its waves at zero, so it may reach twice as far.
@@ -80,7 +78,7 @@ def _fit_axis(
             waves = np.exp(2j * np.pi * np.outer(nodes + 0.5, turns) / period)
             u, s, vh = svd((waves + parity * waves.conj()) / math.sqrt(len(nodes)))
             kept = s**2 / (s**2 + damping**2)
-            if abs(u @ (kept[:, None] * (u.conj().T @ lines)) - lines).max() <= tolerance:
+            if abs(u @ (kept[:, None] * (u.conj().T @ lines)) - lines).max() <= aim:
                 solve = (vh.conj().T * (s / (s**2 + damping**2))) @ u.conj().T / math.sqrt(len(nodes))
                 return np.exp(1j * np.pi * turns / period)[:, None] * (solve + parity * solve[::-1])
         if reach >= most:

@@ -1,6 +1,6 @@
 """The qubits of a problem, and what both encodings of its step share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from qlbm_tn.problem.methods import METHODS
 from qlbm_tn.problem.probing import closed_faces
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.problem.sources import Formula
-from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Register, Shift, holding
+from qlbm_tn.quantum.gates import Controls, Gate, Operation, Register, Shift, holding
 from qlbm_tn.support.floats import Array
 
 
@@ -129,8 +129,3 @@ class Grid:
             found += [*self._sign_changes(block), *self._sign_changes(block + 1)]
             found += [*back, *turning, *forth] if turning else [*forth, *back]
         return found
-
-    def oracle(
-        self, name: str, components: Sequence[int], targets: Register, matrices: Callable[[Sequence[Array]], Array]
-    ) -> Oracle:
-        return Oracle(name, self.read_by(components), targets, matrices)

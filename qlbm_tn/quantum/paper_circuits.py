@@ -10,7 +10,7 @@ import numpy as np
 from qlbm_tn.errors import InputError
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.encoding import BlockEncoding
-from qlbm_tn.quantum.gates import Controls, Gate, Operation, Shift, holding
+from qlbm_tn.quantum.gates import Controls, Gate, Operation, Oracle, Shift, holding
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.scheme.flow import coefficient_ranges
 from qlbm_tn.support.floats import Array
@@ -120,7 +120,7 @@ def _rotation(
         return np.stack([cos, -sin, sin, cos], axis=-1).reshape(*cos.shape, 2, 2)
 
     components = np.flatnonzero(grid.problem.lattice.directions[direction]).tolist()
-    oracle = grid.oracle(name, components, (grid.qubits,), matrices)
+    oracle = Oracle(name, grid.read_by(components), (grid.qubits,), matrices)
     if any(oracle.axes):
         return oracle.controlled(controls)
     return Gate("ry", grid.qubits, 2 * math.acos(oracle.table().flat[0]), controls=controls)

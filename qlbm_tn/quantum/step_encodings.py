@@ -23,7 +23,7 @@ from qlbm_tn.growth.bounds import Growth
 from qlbm_tn.problem.problem import Problem
 from qlbm_tn.quantum.angles import Angles, centred, too_rough
 from qlbm_tn.quantum.encoding import BlockEncoding, dilation
-from qlbm_tn.quantum.gates import Gate, Operation, Register, Shift, holding, inverse, multiplexed, prepare
+from qlbm_tn.quantum.gates import Gate, Operation, Oracle, Register, Shift, holding, inverse, multiplexed, prepare
 from qlbm_tn.quantum.grid import Grid
 from qlbm_tn.quantum.wiring import WaveOracle, WaveSum
 from qlbm_tn.scheme.flow import coefficient_ranges
@@ -74,7 +74,7 @@ def _oracle(grid: Grid, factor: float) -> Operation:
         whole[..., used[:, None], used] = dilation(np.sqrt(here / there)[..., None] * collision * factor)
         return whole
 
-    return grid.oracle("collision", range(len(problem.shape)), (grid.qubits, *grid.block), matrices)
+    return Oracle("collision", grid.read_by(range(len(problem.shape))), (grid.qubits, *grid.block), matrices)
 
 
 def _merged(factors: Sequence[tuple[int, float]]) -> Factors:

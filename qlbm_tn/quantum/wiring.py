@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.errors import InputError
 from qlbm_tn.loading.bounded import waves_state
 from qlbm_tn.quantum.gates import TABLE_LIMIT, Controls, Operation, Oracle, Register, Shift
@@ -26,6 +25,7 @@ from qlbm_tn.tensor.compress import from_vector, merge_repeats, simplify
 from qlbm_tn.tensor.fourier import Band, resized, synthesise
 from qlbm_tn.tensor.indicator import adder_core
 from qlbm_tn.tensor.layout import Layout
+from qlbm_tn.tensor.readout import left_factor, without_sites
 
 _SAMPLES = (16, 32, 64, 128)
 _CHECKS = 256
@@ -314,10 +314,8 @@ class DilatedSites:
         Returns:
             That branch, in the grid's layout.
         """
-        centre = state.cores[self._centre][:, :blocks]
-        for core in state.cores[self._centre + 1 : self._stop]:
-            centre = centre @ core[:, 0]
-        return MPS([*state.cores[: self._centre], centre, *state.cores[self._stop :]], state.exponent)
+        zeros = {site: state.cores[site][:, 0] for site in range(self._centre + 1, self._stop)}
+        return without_sites(state.with_core(self._centre, state.cores[self._centre][:, :blocks]), zeros)
 
     def counter_distribution(self, state: MPS) -> Array:
         """Weigh the values of the counter.
@@ -330,16 +328,13 @@ class DilatedSites:
         """
         canonical = state.to_host().right_orthonormal()
         first = self._stop - self._counter_qubits
-        rest: Array = np.ones((1, 1))
-        for core in canonical.cores[:first]:
-            rest = triangle(np.tensordot(rest, core, 1).reshape(-1, core.shape[2]))
 
         def weights(rest: Array, site: int) -> Array:
             if site == self._stop:
                 return np.array([np.sum(rest**2)])
             return np.stack([weights(rest @ canonical.cores[site][:, bit], site + 1) for bit in (0, 1)], 1).ravel()
 
-        rest, exponent = split_scale(rest)
+        rest, exponent = split_scale(left_factor(canonical.cores[:first]))
         return np.ldexp(weights(rest, first), 2 * (exponent + canonical.exponent))
 
     def statevector(self, state: MPS) -> Array:

@@ -326,11 +326,9 @@ class Field(Placed):
         if wrap is None and any(self._cuts):
             across = abs(self._wrapped_spread[1] - self._spread[1]) > 0.01 * abs(self._wrapped_spread[1])
             if axes := " and ".join("xyz"[axis] for axis in np.flatnonzero(across)):
-                message = (
-                    f"the field lies across the periodic edge of {axes}, so its moments count it as two parts far "
-                    "apart. Pass wrap=True to count it as one, or wrap=False to keep these numbers."
-                )
-                warn(message, AccuracyWarning)
+                found = f"the field lies across the periodic edge of {axes}, so its moments count it as two parts far"
+                remedy = "Pass wrap=True to count it as one, or wrap=False to keep these numbers."
+                warn(f"{found} apart. {remedy}", AccuracyWarning)
         return self._spread
 
     def centroid(self, wrap: bool | None = None) -> Array:

@@ -298,10 +298,8 @@ class Result(Snapshot):
 
     def summary(self) -> dict[str, Any]:
         """The headline numbers as plain values. One that is not finite becomes None, as JSON needs."""
-        names = (
-            "method reason device steps max_bond error_bound relative_error_bound reference_norm certified "
-            "success_probability log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
-        )
+        names = "method reason device steps max_bond error_bound relative_error_bound reference_norm certified "
+        names += "success_probability log10_success_probability mass rho_h gamma step_norm tight_gamma seconds version"
         parts = "value", "bound", "certified", "grid_error"
         asked = {name: {part: getattr(one, part) for part in parts} for name, one in self.quantities.items()}
         values = {"quantities": asked} | {name: getattr(self, name) for name in (*names.split(), "grid_error")}

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import io
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -16,8 +17,9 @@ from qlbm_tn.quantities.balance import StepTransport
 from qlbm_tn.results.field import MpsField
 from qlbm_tn.results.quantities import SERIES, LastStep
 from qlbm_tn.results.snapshot import ArrayPopulations, MpsPopulations, Populations, Snapshot
-from qlbm_tn.support.floats import Array, is_array
+from qlbm_tn.support.floats import Array, is_array, to_host
 from qlbm_tn.tensor.chain import MPS
+from qlbm_tn.writers.atomic import replacing
 
 FORMAT = "qlbm-tn result"
 FORMAT_VERSION = 4
@@ -99,7 +101,7 @@ def _names_of(files: Iterable[Path], folder: Path) -> Iterator[str]:
 
 def save(path: str | os.PathLike[str], final: Any) -> None:
     """``final`` is a ``Result``."""
-    from qlbm_tn.writers.hdf5 import write_hdf5  # h5py takes as long to import as a short run does
+    import h5py  # it takes as long to import as a short run does
 
     record = {name: getattr(final, name) for name in (*RECORDED, "estimates", "grid_error")}
     record |= {"growth": final.growth._asdict(), "facts": final.facts.known()}
@@ -125,4 +127,20 @@ def save(path: str | os.PathLike[str], final: Any) -> None:
         named = _numbered(readings.named.values())
         tree["readings"] = {name: getattr(readings, name) for name in SERIES} | {"named": named}
         tree |= {"last_step": _last_step(readings.last_step)} if readings.last_step else {}
-    write_hdf5(path, tree)
+    # HDF5 crashes the process when a write fails under it, so it only ever writes to memory.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:  # from 1.10 on, its own bookkeeping has checksums too
+        _fill(file, tree)
+    with replacing(path) as raw:
+        raw.write(image.getbuffer())
+
+
+def _fill(group: Any, tree: Tree) -> None:
+    """A mapping becomes a group, a key that begins with "@" an attribute, and any other value a checked dataset."""
+    for name, value in tree.items():
+        if name.startswith("@"):
+            group.attrs[name[1:]] = value
+        elif isinstance(value, dict):
+            _fill(group.create_group(name), value)
+        else:
+            group.create_dataset(name, data=to_host(value), fletcher32=True)

@@ -6,7 +6,6 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -49,16 +48,8 @@ def gpus() -> list[str]:
     """Raises ``DeviceError``, with the fix, if none works."""
     runtime = get_backend("cuda").xp.cuda.runtime
     cards = [runtime.getDeviceProperties(index) for index in range(runtime.getDeviceCount())]
-    return [
-        f"cuda:{index} {card['name'].decode()}, sm_{card['major']}{card['minor']}, "
-        f"{card['totalGlobalMem'] / 2**30:.0f} GiB"
-        for index, card in enumerate(cards)
-    ]
-
-
-class Check(NamedTuple):
-    name: str
-    failure: str | None
+    names = [f"{card['name'].decode()}, sm_{card['major']}{card['minor']}" for card in cards]
+    return [f"cuda:{k} {names[k]}, {card['totalGlobalMem'] / 2**30:.0f} GiB" for k, card in enumerate(cards)]
 
 
 def _random_state(sizes: Sequence[int], bond: int, decay: float) -> MPS:
@@ -67,14 +58,15 @@ def _random_state(sizes: Sequence[int], bond: int, decay: float) -> MPS:
     return MPS(core * decay ** np.arange(core.shape[2]) for core in cores).right_orthonormal()
 
 
-def checks(device: str) -> Iterator[Check]:
-    """Each kernel and each route against the CPU. A gap is a distance over the most that the bounds allow."""
+def checks(device: str) -> Iterator[tuple[str, str | None]]:
+    """Each kernel and each route by name, and how it differs from the CPU. A gap is a distance over its bound."""
     backend = get_backend(device)
     xp, hill = backend.xp, {"kind": "gaussian", "center": [9, 5], "sigma": 3}
     plain = Problem([32, 16], 0.8, 5, _VORTEX, hill)
     ball = {"kind": "sphere", "center": [20, 6], "radius": 2}
-    turned = {"boundary": {"x": [{"value": 1}, "outflow"], "y": "wall"}, "project_velocity": True}
-    walled = plain.replace(shape=[30, 13], velocity=[0.1, 0], obstacle=ball, source=hill, **turned)
+    faces = {"x": [{"value": 1}, "outflow"], "y": "wall"}
+    walled = Problem([30, 13], 0.8, 5, [0.1, 0], hill, obstacle=ball, boundary=faces, project_velocity=True)
+    walled = walled.replace(source=hill)
 
     def gap(problem: Problem, method: str, epsilon: float = 1e-8, dtype: str = "float64") -> float:
         ours, theirs = simulate(problem, epsilon, method, device, dtype=dtype), simulate(problem, 1e-9, "march", "cpu")
@@ -128,9 +120,9 @@ def checks(device: str) -> Iterator[Check]:
         try:
             with warnings.catch_warnings(action="error", category=UserWarning):  # such as a step repeated on the host
                 found = trial()
-            yield Check(name, None if found <= 1 else f"off by {found:.3g} times what is allowed")
+            yield (name, None if found <= 1 else f"off by {found:.3g} times what is allowed")
         except Exception as error:  # the report must go on, whatever a broken installation raises
-            yield Check(name, f"{type(error).__name__}: {error}")
+            yield (name, f"{type(error).__name__}: {error}")
 
 
 def stepping(backend: Backend, bond: int, runs: int = 1, steps: int = 1) -> Callable[[], int]:

@@ -286,12 +286,10 @@ def true_residual(operator: MPO, state: MPS, target: MPS) -> float:
     return times_power_of_two(float(xp.linalg.norm(parts[0] + parts[1])) + 2 * rounding, shift)
 
 
-def amen(
-    operator: MPO, target: MPS, guess: MPS, tolerance: float, operator_norm: float, max_bond: int | None = None
-) -> Solved:
+def amen(operator: MPO, target: MPS, guess: MPS, tolerance: float, norm: float, max_bond: int | None = None) -> Solved:
     """Aim at the absolute residual ``tolerance``, where ``guess`` lives. A stalled solve returns its best state.
 
-    ``operator_norm`` only sets the first truncation.
+    ``norm`` only sets the first truncation.
     """
     xp, start, target = namespace(guess.cores[0]), guess.left_orthonormal(), target.left_orthonormal()
     kind = np.result_type(*(core.dtype for chain in (operator, target, start) for core in chain.cores))
@@ -301,7 +299,7 @@ def amen(
         return [*cores[:-1], scale(cores[-1], exponent)]
 
     # The target is brought to a norm near 1, and the operator to one near 1.
-    unit = math.frexp(operator_norm)[1]
+    unit = math.frexp(norm)[1]
     shift = target.exponent - unit
     exponents = operator.exponent - unit, 0, start.exponent - shift
     sweeper = _Sweeper(*map(plain, (operator, target, start), exponents))

@@ -11,6 +11,7 @@ import numpy as np
 from qlbm_tn.support.floats import Array, allowance, norm
 from qlbm_tn.tensor.chain import MPS
 from qlbm_tn.tensor.compress import Approximation, orthonormalisation_allowance
+from qlbm_tn.tensor.kronecker import unfolded
 from qlbm_tn.tensor.layout import Arm, Layout
 from qlbm_tn.tensor.mosaic import Separated, joined
 
@@ -94,15 +95,14 @@ class Spectrum:
             values = np.tensordot(values, _transform(arm, _frequencies(count)), (0, 1))
         return values.ravel()
 
-    def _across(self, axis: int) -> Array:
-        return np.moveaxis(self._centre, axis, 0).reshape(self._centre.shape[axis], -1)
-
     def reach(self, axis: int, tolerance: float, most: int) -> int | None:
         """An estimate of the frequency past which ``tolerance`` is left on this axis. None if it is above ``most``."""
         half, trial = self._layout.shape[axis] // 2, 16
         while True:
             trial = min(2 * trial, half)
-            powers = np.sum(np.abs(_transform(self._arms[axis], np.arange(trial + 1)) @ self._across(axis)) ** 2, 1)
+            powers = np.sum(
+                np.abs(_transform(self._arms[axis], np.arange(trial + 1)) @ unfolded(self._centre, axis)) ** 2, 1
+            )
             tails = np.append(2 * np.cumsum(powers[:0:-1])[::-1], 0.0)
             found = int(np.argmax(tails <= tolerance**2))
             if trial == half or (found <= trial // 2 and 1 - powers[0] - tails[0] <= tolerance**2 + 1e-13):
@@ -114,7 +114,7 @@ class Spectrum:
         """A bound on the norm of the modes outside ``band`` on this axis."""
         if band.whole(axis):
             return 0.0
-        line, across = Band((band.shape[axis],), (band.reach[axis],)), self._across(axis)
+        line, across = Band((band.shape[axis],), (band.reach[axis],)), unfolded(self._centre, axis)
         inside = _transform(self._arms[axis], _frequencies(line.size)) @ across
         kept, error = synthesise(inside.T, line, 0.0)
         difference = MPS(Layout(line.shape).assemble([self._arms[axis]], across)) - kept

@@ -28,6 +28,14 @@ def rows_through(cores: Sequence[Array], digits: Array) -> Array:
     return rows
 
 
+def left_factor(cores: Sequence[Array]) -> Array:
+    """A triangular matrix that gives every vector on the bond after these first cores the norm that they give it."""
+    factor = np.ones((1, 1))
+    for core in cores:
+        factor = triangle(np.tensordot(factor, core, 1).reshape(-1, core.shape[2]))
+    return factor
+
+
 def without_sites(state: MPS, slices: Mapping[int, Array]) -> MPS:
     """Each of these sites gives way to a matrix between its two bonds, such as a slice of its core."""
     cores, pending = [], state.xp.ones((1, 1))
@@ -124,11 +132,8 @@ def support(state: MPS, layout: Layout, threshold: float) -> list[range]:
     ranges = []
     for axis, (bits, length) in enumerate(zip(layout.bits, layout.shape, strict=True)):
         turned, first = layout.coarse_first(state.to_host(), axis), sum(layout.bits[axis + 1 :]) if axis else 0
-        cores, outside = turned.right_orthonormal().cores, np.ones((1, 1))
-        for core in cores[:first]:
-            outside = triangle(np.tensordot(outside, core, 1).reshape(-1, core.shape[2]))
-        floor = threshold * np.linalg.norm(cores[0])
-        ends = []
+        cores, ends = turned.right_orthonormal().cores, []
+        outside, floor = left_factor(cores[:first]), threshold * np.linalg.norm(cores[0])
         for outer in (0, 1):
             rows, end = outside, 0
             for core in cores[first : first + bits]:

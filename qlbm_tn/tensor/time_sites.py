@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from qlbm_tn.backends.linalg import triangle
 from qlbm_tn.support.floats import Array, scale
 from qlbm_tn.tensor import indicator
 from qlbm_tn.tensor.chain import MPO, MPS, Chain
 from qlbm_tn.tensor.compress import merge_repeats, simplify
 from qlbm_tn.tensor.layout import beside
-from qlbm_tn.tensor.readout import rows_through, without_sites
+from qlbm_tn.tensor.readout import left_factor, rows_through, without_sites
 
 _CHUNK = 512
 
@@ -92,11 +91,9 @@ class TimeSites:
     def sums_and_norms(self, state: MPS, times: Array) -> tuple[Array, Array]:
         """Of the state at each of ``times``."""
         state = state.right_orthonormal().to_host()
-        total, ends = np.ones((1, 1)), np.ones(1)
-        factor: Array = np.ones((1, 1))
+        total, ends, factor = np.ones((1, 1)), np.ones(1), left_factor(state.cores[: self.place])
         for core in state.cores[: self.place]:
             total = total @ core.sum(axis=1)
-            factor = triangle(np.tensordot(factor, core, 1).reshape(-1, core.shape[2]))
         for core in reversed(state.cores[self.place + self.bits :]):
             ends = core.sum(axis=1) @ ends
         sums, norms = [], []

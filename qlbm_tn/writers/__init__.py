@@ -1,1 +1,1 @@
-"""HDF5, VTK and figures, written from plain records."""
+"""VTK and figures, written from plain records, and replacing a file safely."""

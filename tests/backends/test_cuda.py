@@ -412,7 +412,7 @@ def test_the_doctor_checks_the_kernels_and_saves_the_crossover(device, monkeypat
 
 @pytest.mark.gpu
 def test_the_doctor_passes_on_a_real_gpu():
-    assert [check for check in doctor.checks("cuda") if check.failure] == []
+    assert [(name, failure) for name, failure in doctor.checks("cuda") if failure] == []
 
 
 @pytest.mark.slow

@@ -21,9 +21,7 @@ ROWS, MASK, GROUPS = range(3)
 
 
 @helper("v(DiiiiiiDI)")
-def _pack(
-    core: Ptr, near: int, near_step: int, size: int, step: int, far: int, far_step: int, out: Ptr, seat: Ptr
-) -> None:
+def _pack(core: Ptr, near: int, down: int, size: int, step: int, far: int, across: int, out: Ptr, seat: Ptr) -> None:
     """As a matrix [near, (size, far)]."""
     for t in range(size):
         for j in range(seat[MEMBER] * WIDTH, far, stride_of(seat)):
@@ -32,13 +30,11 @@ def _pack(
                 clear(strip, near * WIDTH)
             for a in range(near):
                 for b in range(min(WIDTH, far - j)):
-                    strip[a * WIDTH + b] = read(core, a * near_step + t * step + (j + b) * far_step)
+                    strip[a * WIDTH + b] = read(core, a * down + t * step + (j + b) * across)
 
 
 @helper("i(IiIIiiiI)")
-def _arrange(
-    entries: Ptr, count: int, counts: Ptr, masks: Ptr, blocks: int, out: int, near_side: int, groups: Ptr
-) -> int:
+def _arrange(entries: Ptr, count: int, counts: Ptr, masks: Ptr, blocks: int, out: int, facing: int, groups: Ptr) -> int:
     """``groups[block, out]`` receives a mask, a first row, and the end of the rows that share that mask.
 
     The groups with the fewest channels come first, so they meet the factor before it fills. Returns the rows in all.
@@ -48,8 +44,8 @@ def _arrange(
     for number in range(count):
         index = at(entries, 4 * number)
         for block in range(blocks):
-            if masks[block] >> index[near_side] & 1:
-                groups[3 * (block * out + index[1])] |= 1 << index[3 - near_side]
+            if masks[block] >> index[facing] & 1:
+                groups[3 * (block * out + index[1])] |= 1 << index[3 - facing]
     rows = 0
     while True:
         mask, fewest = -1, 64
@@ -160,10 +156,8 @@ def factorise(rooms: Rooms, height: int, group_count: int, counts: Ptr, channels
 
 
 @helper("v(RiIiDIIb)")
-def weigh(
-    rooms: Rooms, height: int, stage: Ptr, bond: int, factor: Ptr, counts: Ptr, masks: Ptr, triangular: bool
-) -> None:
-    """Add ``joined @ factor`` to ``matrix``, skipping unused strips. A factor is ``triangular``, or one block."""
+def weigh(rooms: Rooms, height: int, stage: Ptr, bond: int, factor: Ptr, counts: Ptr, masks: Ptr, upper: bool) -> None:
+    """Add ``joined @ factor`` to ``matrix``, skipping unused strips. A factor is ``upper``, or one block."""
     joined, matrix, _, _, _, _, own, groups, work, seat = rooms
     rows, out, channels = own[ROWS], stage[OUT], stage[NEAR_CHANNELS]
     span = whole(bond)
@@ -175,10 +169,10 @@ def weigh(
                 continue
             strips.transpose(entry(joined, height, first, k * span), height, flipped, span, rows, bond)
             column = 0
-            for block in range(channels if triangular else 1):
+            for block in range(channels if upper else 1):
                 for j in range(0, counts[block], WIDTH):
                     if masks[block] >> k & 1 and owns(seat, column):
-                        top = j if triangular and k == block else 0
+                        top = j if upper and k == block else 0
                         strip = entry(factor, channels * span, k * span + top, block * span + j)
                         strips.cross(at(flipped, top * WIDTH), span, strip, product, rows, bond - top, False)
                         add(1.0, product, entry(matrix, height, first, column), rows * WIDTH)

@@ -105,35 +105,33 @@ def _four_steps(top: Ptr, width: int, place: int, count: int, span: int, floor: 
 
 
 @helper("v(DiiiiIdD)")
-def triangulate(
-    matrix: Ptr, width: int, rows: int, channels: int, bond: int, ends: Ptr, floor: float, work: Ptr
-) -> None:
-    """Turn the first rows of ``matrix`` into its triangular factor. Q is never formed.
+def triangulate(data: Ptr, width: int, rows: int, channels: int, bond: int, ends: Ptr, noise: float, work: Ptr) -> None:
+    """Turn the first rows of ``data`` into its triangular factor. Q is never formed.
 
     Each channel has ``bond`` columns, which are zero from the row in ``ends`` on. There is room for one row more. A
-    column whose square is within ``floor`` is rounding noise, and becomes zero.
+    column whose square is within ``noise`` is rounding noise, and becomes zero.
     """
-    clear(at(matrix, rows * width), width)
+    clear(at(data, rows * width), width)
     end = 0
     for k in range(channels):
         c, end, summed = k * bond, max(end, ends[k]), False
         stop = min(c + bond, end - 1)
         while c < stop:
             start = c & -LANES
-            top, count, span = at(matrix, c * width + start), end - c, width - start
+            top, count, span = at(data, c * width + start), end - c, width - start
             if c & 3 == 0 and c + 4 <= stop and count * span >= _BLOCKED_FROM:
-                _four_steps(top, width, c - start, count, span, floor, work)
+                _four_steps(top, width, c - start, count, span, noise, work)
                 c, summed = c + 4, False
                 continue
             if not summed:
                 combine(at(top, c - start), width, top, width, count, at(work, start), span)
-            _step(at(top, -start), width, c, count, width, floor, work)
+            _step(at(top, -start), width, c, count, width, noise, work)
             c, summed = c + 1, True
     kept = min(rows, channels * bond)
     for j in range(0, kept, LANES):
         for i in range(j, kept):
             keep_rolled()
-            store(matrix, i * width + j, simd.from_lane(load(matrix, i * width + j), i - j))
+            store(data, i * width + j, simd.from_lane(load(data, i * width + j), i - j))
 
 
 @simd.by_length

@@ -142,9 +142,8 @@ class Residual:
         model, band, velocity = self._model, self._model.bandwidths[axis], self._model.velocity[axis]
         weight = model.per_pair * model.keep / model.problem.taus[0]
         for cause, size, where in self._step.left_out(velocity, self._path[0], self._slab):
-            size += (
-                4 * UNIT_ROUNDOFF * (j_size + velocity.largest * phi_size) * model.problem.taus[0] * (cause == ROUNDING)
-            )
+            if cause == ROUNDING:
+                size += 4 * UNIT_ROUNDOFF * (j_size + velocity.largest * phi_size) * model.problem.taus[0]
             rough = weight * band.error * phi_size if band and cause == ROUNDING else 0.0
             yield self._part(cause, self._current(axis, Charge(after=weight * size), rough), where)
         weights = math.hypot(model.per_pair, model.per_rest), model.per_pair  # the resting population makes up for s

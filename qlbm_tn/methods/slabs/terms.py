@@ -22,7 +22,7 @@ import numpy as np
 
 from qlbm_tn.errors import NotApplicableError
 from qlbm_tn.expression.evaluation import NEGLIGIBLE, peak, whole_grid
-from qlbm_tn.expression.tree import power_of_two
+from qlbm_tn.expression.tree import as_node
 from qlbm_tn.loading.expansion import MOST_PRODUCTS, Expansion, Line, Product, expand
 from qlbm_tn.problem.medium import Medium, Rule
 from qlbm_tn.problem.problem import Problem
@@ -52,7 +52,7 @@ def of_any_size(source: Source, factor: float, accuracy: float = 0.0) -> Expansi
     """The expansion of a field that may be far from 1 in size, times ``factor``, from samples of that ``accuracy``."""
     if isinstance(source, Formula):
         exponent = math.frexp(max(peak(source.tree, whole_grid(source.shape)).found, NEGLIGIBLE))[1]
-        source = Formula(source.key, source.shape, None, source.tree * power_of_two(-exponent))
+        source = Formula(source.key, source.shape, None, source.tree * as_node(2) ** -exponent)
         source.accuracy = max(source.accuracy, accuracy)
         return scaled(expanded(source), math.ldexp(factor, exponent))
     return scaled(expanded(source), factor)

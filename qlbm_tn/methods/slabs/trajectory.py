@@ -209,13 +209,11 @@ def first_axes(model: Model, fields: Fields, budget: float, memory: Memory) -> l
     return axes
 
 
-def _holding_currents(
-    model: Model, initial: GivenField, axes: list[Axis], tolerance: float, memory: Memory
-) -> dict[int, Axis]:
-    """Finer bases for the axes along which u phi, the first j, leaves these by more than ``tolerance``."""
-    step, phi, finer = BasisStep(model, axes, np), initial.projected(axes).coefficients, {}
+def _holding_currents(model: Model, field: GivenField, axes: list[Axis], aim: float, memory: Memory) -> dict[int, Axis]:
+    """Finer bases for the axes along which u phi, the first j, leaves these by more than ``aim``."""
+    step, phi, finer = BasisStep(model, axes, np), field.projected(axes).coefficients, {}
     leaks = [leak for part in model.velocity for leak in step.left_out(part, phi[None], Slab(0, 1))]
-    allowed = max(tolerance / model.per_pair, 4 * sum(size for cause, size, _ in leaks if cause == ROUNDING))
+    allowed = max(aim / model.per_pair, 4 * sum(size for cause, size, _ in leaks if cause == ROUNDING))
     for axis, basis in enumerate(axes):
         own = [(size, where) for cause, size, where in leaks if cause == axis + 1 and where]
         if (load := sum(size for size, _ in own) / allowed) > 1:

@@ -116,12 +116,9 @@ def by_flow(model: Model, energy: Energy, axis: int, side: int) -> float:
     span, sign, length = problem.velocity_ranges[axis], 1 - 2 * side, problem.shape[axis]
     velocity, (slowest, fastest) = model.velocity[axis], sorted((sign * span.low, sign * span.high))
     backwards = max(-slowest, 0.0) + problem.velocity[axis].error
-    mean = sum(
-        -product.largest
-        if axis in product.lines
-        else sign * product.scale * math.prod(map(_mean, product.lines.values()))
-        for product in velocity.products
-    )
+    level = [one for one in velocity.products if axis not in one.lines]
+    mean = sign * sum(one.scale * math.prod(map(_mean, one.lines.values())) for one in level)
+    mean -= sum(one.largest for one in velocity.products if axis in one.lines)
     mean += backwards - velocity.evaluation_error - 1e-12 * velocity.largest
     if not (mean > 0 and span.proved) or problem.capacity_gain > 1:
         return math.inf
