@@ -213,7 +213,9 @@ class _Reader:
     def _operation(
         self, operation: Any, qubits: list[int], clbits: list[int], controls: Controls, bits: dict[Any, int], sure: bool
     ) -> None:
-        if isinstance(operation, library.Measure | library.Reset) and not controls:
+        if type(operation) is library.UnitaryGate:  # each test against one of Qiskit's abstract classes is slow
+            self._plain(operation, qubits, clbits, controls, sure)
+        elif isinstance(operation, library.Measure | library.Reset) and not controls:
             self.instructions.append(Measure(qubits[0], clbits[0] if clbits else None))
         elif isinstance(operation, operations.IfElseOp):
             self._branches(operation, qubits, clbits, bits)

@@ -75,10 +75,8 @@ def _controlled(cores: Cores, controls: Sequence[tuple[int, int]]) -> Cores:
     else:
         terms = [{}, _product(holding | {first: -holding[first]}), cores]
     touched = sorted({*cores, *holding})
-    terms[-1] = {
-        site: np.einsum("aoib,i->aoib", core, holding[site].diagonal()) if site in holding else core
-        for site, core in zip(touched, _filled(terms[-1], touched), strict=True)
-    }
+    terms[-1] = dict(zip(touched, _filled(terms[-1], touched), strict=True))
+    terms[-1] |= {site: terms[-1][site] * held.diagonal()[:, None] for site, held in holding.items()}
     return _summed(terms)
 
 
@@ -103,8 +101,18 @@ def cores_of(gate: Unitary | Fan, sites: Sequence[int]) -> tuple[Cores, float]:
     return _controlled(cores, [(sites[wire], value) for wire, value in gate.controls]), error
 
 
+@functools.lru_cache(maxsize=64)
+def _fan_operator(fan: Fan) -> SpanOperator:
+    """By sites counted from its first, since a circuit has the same few gates all along the chain."""
+    return spanning(*cores_of(fan, range(1 + max(site for site, _ in fan.controls + fan.gates))))
+
+
 def operator_of(gate: Unitary | Fan, sites: Sequence[int]) -> SpanOperator:
-    if isinstance(gate, Fan) or gate.controls or len(gate.targets) > 1:
+    if isinstance(gate, Fan):
+        first = min(sites[wire] for wire, _ in gate.controls + gate.gates)
+        placed = Fan._make(tuple((sites[wire] - first, one) for wire, one in part) for part in gate)
+        return _fan_operator(placed)._replace(first=first)
+    if gate.controls or len(gate.targets) > 1:
         return spanning(*cores_of(gate, sites))
     values = np.frombuffer(gate.matrix, complex)  # the commonest gate needs no assembly
     return SpanOperator(sites[gate.targets[0]], [values.reshape(1, 2, 2, 1)], 0.0, values, _NO_CHANNELS)
@@ -157,16 +165,15 @@ def _runs(gates: Sequence[Unitary], most: int) -> Iterator[Sequence[Unitary]]:
     first_use: dict[int, int] = {}
     while index < len(gates):
         wires = gates[index].qubits
-        new = [wire for wire in wires if wire not in first_use]
-        if len(first_use) + len(new) > most and index > start:
+        if len(first_use.keys() | wires) > most and index > start:
             # The last few gates may be the beginning of what this one belongs to.
             begun = min((first_use[wire] for wire in wires if wire in first_use), default=index)
             index = begun if index - begun < (index - start) / 4 else index
             yield gates[start:index]
             start, first_use = index, {}
             continue
-        for wire in new:
-            first_use[wire] = index
+        for wire in wires:
+            first_use.setdefault(wire, index)
         index += 1
     if start < index:
         yield gates[start:]
@@ -260,7 +267,7 @@ class Fuser:
         yield from self._narrow(loose)
 
     def _narrow(self, gates: Sequence[Unitary]) -> Iterator[SpanOperator]:
-        groups = itertools.groupby(_runs(gates, 2), lambda run: sum(len(gate.qubits) > 1 for gate in run) > 1)
+        groups = itertools.groupby(_runs(gates, 2), lambda run: sum([len(gate.qubits) > 1 for gate in run]) > 1)
         for paired, runs in groups:
             if paired:
                 yield from (spanning(*self._cores(run)) for run in runs)

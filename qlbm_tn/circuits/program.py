@@ -28,7 +28,7 @@ class Unitary(NamedTuple):
 
     @property
     def qubits(self) -> list[int]:
-        return [*self.targets, *(qubit for qubit, _ in self.controls)]
+        return [*self.targets, *dict(self.controls)]
 
 
 class Measure(NamedTuple):
