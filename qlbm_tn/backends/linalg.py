@@ -32,10 +32,8 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         try:
             u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
         except (np.linalg.LinAlgError, ValueError) as error:
-            raise Error(
-                f"both of LAPACK's SVDs failed on a matrix of shape {matrix.shape} ({error}). A slightly different "
-                "epsilon may get past it."
-            ) from None
+            cause = f"both of LAPACK's SVDs failed on a matrix of shape {matrix.shape} ({error})."
+            raise Error(f"{cause} A slightly different epsilon may get past it.") from None
     return u, s, vh
 
 

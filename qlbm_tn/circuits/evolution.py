@@ -199,9 +199,8 @@ class Branch:
             limits.watch(bond)
         if bond > _MENTIONED:
             size = 32 * sum(core.size for core in self._chain.cores()) + 1000 * bond**2
-            require_memory(
-                size, f"the circuit's bond of {bond}", "Set max_bond, or raise epsilon.", self.backend.memory
-            )
+            remedy = "Set max_bond, or raise epsilon."
+            require_memory(size, f"the circuit's bond of {bond}", remedy, self.backend.memory)
         if (backend := self.placement.choose(self.backend, bond, self.position)) is not self.backend:
             self.backend, self._chain = backend, backend.qubit_chain(self._chain.cores(), self._chain.centre)
 

@@ -114,10 +114,8 @@ def project(problem: Problem) -> tuple[tuple[Source, ...], float]:
     if not problem.steady:
         raise InputError("project_velocity needs a velocity that does not depend on time. Leave one of them out.")
     if math.prod(shape) > SCAN_LIMIT:
-        raise InputError(
-            f"project_velocity works on up to {SCAN_LIMIT:,} nodes. On a larger grid, write the velocity as the curl "
-            "of a stream function that is constant on the walls."
-        )
+        remedy = "On a larger grid, write the velocity as the curl of a stream function that is constant on the walls."
+        raise InputError(f"project_velocity works on up to {SCAN_LIMIT:,} nodes. {remedy}")
     cells, nodes = Cells(problem), all_nodes(shape)
     fluid = cells.view(cells.fluid)
     parts = np.array([source.at(nodes) * fluid for source in problem.velocity])

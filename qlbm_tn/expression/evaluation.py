@@ -140,30 +140,25 @@ def _search(
     return Maximum(max(-heap[0][0], best[0]) if heap else best[0], *best)
 
 
+def _sizes(tree: Node, size: Callable[[Any], float]) -> tuple[Callable[[Box], float], Callable[[Sequence[int]], float]]:
+    """The ``size`` of its ball over a box, and at a node."""
+    return lambda box: size(enclose(tree, [span(*ends) for ends in box])), lambda node: size(value_at(tree, node))
+
+
 @exact()
 def maximum(tree: Node, shape: Sequence[int], start: Sequence[int], slack: float, limit: float = math.inf) -> Maximum:
     """The largest value on the grid, to within about ``slack``. ``start`` is a node worth trying first."""
-    return _search(
-        lambda box: _upper(enclose(tree, [span(*ends) for ends in box])),
-        lambda node: _upper(value_at(tree, node)),
-        tuple((0, length - 1 if axis in tree.axes else 0) for axis, length in enumerate(shape)),
-        tuple(start),
-        lambda bound, found: bound <= found + slack,
-        limit,
-    )
+    whole = tuple((0, length - 1 if axis in tree.axes else 0) for axis, length in enumerate(shape))
+    return _search(*_sizes(tree, _upper), whole, tuple(start), lambda bound, found: bound <= found + slack, limit)
 
 
 @functools.lru_cache(maxsize=256)
 @exact()
 def peak(tree: Node, whole: Box) -> Maximum:
     """The largest size in a box. No pulse is too narrow for it, as a part is only dropped once it is enclosed."""
-    return _search(
-        lambda box: magnitude(enclose(tree, [span(*ends) for ends in box])),
-        lambda node: magnitude(value_at(tree, node)),
-        tuple((first, last if axis in tree.axes else first) for axis, (first, last) in enumerate(whole)),
-        tuple(first for first, _ in whole),
-        lambda bound, found: bound <= max(1.1 * found, NEGLIGIBLE),
-    )
+    box = tuple((first, last if axis in tree.axes else first) for axis, (first, last) in enumerate(whole))
+    start = tuple(first for first, _ in whole)
+    return _search(*_sizes(tree, magnitude), box, start, lambda bound, found: bound <= max(1.1 * found, NEGLIGIBLE))
 
 
 def largest_size(tree: Node, length: int) -> float:
@@ -202,11 +197,8 @@ def binary_size(tree: Node, length: int) -> int:
         ball = value_at(tree, node)
         return -math.inf if ball.is_finite() and ball.contains(0) else log2(ball)
 
-    found = _search(
-        lambda box: log2(enclose(tree, [span(*box[0])])),
-        at,
-        ((0, length - 1),),
-        (length // 2,),
-        lambda bound, found: bound <= found + 16 or (found >= -_ORDINARY_BITS and bound <= _ORDINARY_BITS),
-    ).found
+    def settled(bound: float, found: float) -> bool:
+        return bound <= found + 16 or (found >= -_ORDINARY_BITS and bound <= _ORDINARY_BITS)
+
+    found = _search(_sizes(tree, log2)[0], at, ((0, length - 1),), (length // 2,), settled).found
     return int(found) if _ORDINARY_BITS < abs(found) < math.inf else 0

@@ -218,11 +218,10 @@ class _Walk:
             "cosh": lambda: np.sinh(a.most),
             "tanh": lambda: np.cosh(a.least) ** -2,
             "asin": lambda: (1 - a.most**2) ** -0.5,
-            "acos": lambda: (1 - a.most**2) ** -0.5,
             "atan": lambda: 1 / (1 + a.least**2),
             "erf": lambda: 1.13 * np.exp(-(a.least**2)),
-            "erfc": lambda: 1.13 * np.exp(-(a.least**2)),
         }
+        slopes |= {"acos": slopes["asin"], "erfc": slopes["erf"]}
         return [slopes[op]()] if op in slopes else [1.0] * len(args)
 
 

@@ -101,10 +101,8 @@ class Series:
     @exact()
     def shifted(self, offset: Iterable[int]) -> "Series":
         """x -> f(x + offset), for a periodic series."""
-        terms = {
-            key: value * phase(sum(k * int(step) for (k, _), step in zip(key, offset, strict=True)))
-            for key, value in self.terms.items()
-        }
+        turns = {key: sum(k * int(step) for (k, _), step in zip(key, offset, strict=True)) for key in self.terms}
+        terms = {key: value * phase(turns[key]) for key, value in self.terms.items()}
         return Series(self.shape, terms, self.error + 1e-31 * self.size)
 
     def on_lattice(self, counts: Sequence[int]) -> tuple[Array, float]:

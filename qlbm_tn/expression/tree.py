@@ -1,6 +1,7 @@
 """An arithmetic expression as a tree: its value in plain float64, and its form as a sum of products by coordinate."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -34,25 +35,12 @@ def _special(name: str) -> Callable[[Array], Array]:
     return function
 
 
-FUNCTIONS: dict[str, Callable[..., Array]] = {
-    **{name: getattr(np, name) for name in "sin cos tan exp log sqrt sinh cosh tanh abs sign floor".split()},  # noqa: SIM905
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "erf": _special("erf"),
-    "erfc": _special("erfc"),
-    "min": np.minimum,
-    "max": np.maximum,
-}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **FUNCTIONS,
-    "pi": lambda: np.float64(np.pi),
-    "add": lambda *terms: functools.reduce(np.add, terms),
-    "neg": np.negative,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-}
+_AS_IN_NUMPY = ("sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "abs", "sign", "floor")
+FUNCTIONS: dict[str, Callable[..., Array]] = {name: getattr(np, name) for name in _AS_IN_NUMPY}
+FUNCTIONS |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "erf": _special("erf"), "erfc": _special("erfc")}
+FUNCTIONS |= {"min": np.minimum, "max": np.maximum}
+_OPERATIONS: dict[str, Callable[..., Any]] = {"neg": np.negative, "mul": np.multiply, "div": np.divide, "pow": np.power}
+_OPERATIONS |= {"pi": lambda: np.float64(np.pi), "add": lambda *terms: functools.reduce(np.add, terms), **FUNCTIONS}
 
 
 @dataclass(frozen=True)
@@ -177,11 +165,8 @@ def _times(a: Node, b: Node) -> Node:
 def _product(left: list[SeparatedTerm], right: list[SeparatedTerm]) -> list[SeparatedTerm]:
     if len(left) * len(right) > _MOST_TERMS:
         raise _InseparableError
-    return [
-        SeparatedTerm(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors)))
-        for a in left
-        for b in right
-    ]
+    pairs = itertools.product(left, right)
+    return [SeparatedTerm(_times(a.constant, b.constant), tuple(map(_times, a.factors, b.factors))) for a, b in pairs]
 
 
 def _terms(node: Node, dimensions: int) -> list[SeparatedTerm]:

@@ -52,10 +52,8 @@ class LoadedField(NamedTuple):
 
 def require_in_range(norm: float, key: str = "initial") -> None:
     if norm and not NORM_RANGE[0] <= norm <= NORM_RANGE[1]:
-        raise InputError(
-            f"{key} has a 2-norm of {norm:.3g}, outside {NORM_RANGE[0]:.0e} to {NORM_RANGE[1]:.0e}. "
-            "The equation is linear, so scale the amplitude."
-        )
+        cause = f"{key} has a 2-norm of {norm:.3g}, outside {NORM_RANGE[0]:.0e} to {NORM_RANGE[1]:.0e}."
+        raise InputError(f"{cause} The equation is linear, so scale the amplitude.")
 
 
 def load_field(sources: Sequence[Source], layout: Layout, tolerance: float, fluid: MPS | None = None) -> LoadedField:

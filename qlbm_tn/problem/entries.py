@@ -150,16 +150,12 @@ def _share_on_nodes(entry: Source) -> float:
 def size_doubt(entry: Source, stands_for_integral: bool) -> str | None:
     """Why a shape is too small for the grid, if it is. In physical units its amount is meant to be its integral."""
     if _misses_every_node(entry):
-        return (
-            f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. Check its "
-            'place and its size. For an amount at one place, use kind = "point".'
-        )
+        remedy = 'Check its place and its size. For an amount at one place, use kind = "point".'
+        return f"{entry.key} falls between the nodes or outside the grid, so it has next to no effect. {remedy}"
     shaped = stands_for_integral and isinstance(entry.given, dict) and entry.given["amplitude"]
     if shaped and abs((share := _share_on_nodes(entry)) - 1) > _NOTABLE_SHARE:
-        return (
-            f"{entry.key} is too small for this grid, whose nodes hold {share:.3g} times its integral. Use a finer "
-            'grid, or give that integral as the amplitude of kind = "point".'
-        )
+        remedy = 'Use a finer grid, or give that integral as the amplitude of kind = "point".'
+        return f"{entry.key} is too small for this grid, whose nodes hold {share:.3g} times its integral. {remedy}"
     return None
 
 

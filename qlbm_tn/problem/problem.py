@@ -225,10 +225,8 @@ class Problem(Placed):
                 speed = error.speed
                 if not tries:
                     ((key, value),) = self._slower(speed).items()
-                    raise InputError(
-                        f"{error.in_units(self.units.dx / self.units.dt)} at a time step of {self.units.dt:.6g}. Leave "
-                        f'"steps" and "tau" out, or set {key} = {value}.'
-                    ) from None
+                    cause = f"{error.in_units(self.units.dx / self.units.dt)} at a time step of {self.units.dt:.6g}."
+                    raise InputError(f'{cause} Leave "steps" and "tau" out, or set {key} = {value}.') from None
             case = {**case, **self._slower(speed)}
 
     def _slower(self, speed: float) -> dict[str, float]:

@@ -189,10 +189,8 @@ class Function(Source):
         except InputError:
             raise
         except Exception as error:
-            raise InputError(
-                f"{self.key} is a function that raised {type(error).__name__}: {error}. "
-                f"It is called with {len(arguments)} array(s) of coordinates."
-            ) from error
+            cause = f"{self.key} is a function that raised {type(error).__name__}: {error}."
+            raise InputError(f"{cause} It is called with {len(arguments)} array(s) of coordinates.") from error
         if values.shape not in ((), arguments[0].shape):
             raise InputError(
                 f"{self.key} is a function that returned shape {values.shape} for coordinates of shape "

@@ -186,10 +186,8 @@ def prepared(grid: Grid, encoding: str, epsilon: float, weight: Weight | None = 
         blocks = [*(np.sqrt(grid.coefficient(i, nodes)) * phi for i in range(problem.lattice.size)), phi]
         found = gates.prepare(np.tensordot(mixing, blocks, 1).ravel(), tuple(range(grid.qubits)))
     elif expected > _MOST_GATES:
-        raise InputError(
-            f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates. "
-            "Raise epsilon, or use prepare=False or --no-prepare."
-        )
+        cause = f"the initial state has the bond {state.max_bond}, and loading it takes {expected:,} gates."
+        raise InputError(f"{cause} Raise epsilon, or use prepare=False or --no-prepare.")
     else:
         found = _staircase(state, sum(map(grid.qubits_of, Layout(problem.shape).sites), ()))
     return Preparation(tuple(found), 2 * error + 4 * UNIT_ROUNDOFF * len(found))

@@ -218,10 +218,8 @@ class SmoothStep:
     def _unitaries(self, projectors: Array, constant: Array | float) -> Array:
         """[out, in, ...] from the projector on equilibrium, [i, j, ...]. The rest is multiplied by ``constant``."""
         count, side, keep = len(projectors), 2 ** len(self._grid.block), math.exp(-self._problem.decay)
-        kept, damped, lost = (
-            np.array([[share, math.sqrt(1 - share**2)], [math.sqrt(1 - share**2), -share]])
-            for share in (keep, keep * self._problem.omega, 0.0)
-        )
+        shares = [(share, math.sqrt(1 - share**2)) for share in (keep, keep * self._problem.omega, 0.0)]
+        kept, damped, lost = (np.array([[cos, sin], [sin, -cos]]) for cos, sin in shares)
         used = np.diag(np.arange(side) < count) * 1.0
         found = np.multiply.outer(np.kron(damped, used) + np.kron(lost, np.eye(side) - used), constant)
         padded = np.pad(projectors, [(0, side - count)] * 2 + [(0, 0)] * (projectors.ndim - 2))

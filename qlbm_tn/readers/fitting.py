@@ -24,10 +24,8 @@ def solid_of(values: Array, wanted: Wanted, dark: Array | None = None) -> Array:
     if wanted.solid == "missing":
         return np.isnan(values)
     if np.isnan(values).any():
-        raise InputError(
-            f"{wanted.name} has missing values, so it is not known whether those nodes are solid. With solid = "
-            '"missing", they are the obstacle.'
-        )
+        cause = f"{wanted.name} has missing values, so it is not known whether those nodes are solid."
+        raise InputError(f'{cause} With solid = "missing", they are the obstacle.')
     labels, usual = np.unique(values), values > 0 if dark is None else dark
     middle, has_labels = (float(labels[0]) + float(labels[-1])) / 2, f"{wanted.name} has the labels {_listed(labels)}"
     if isinstance(wanted.solid, str):
@@ -45,10 +43,8 @@ def solid_of(values: Array, wanted: Wanted, dark: Array | None = None) -> Array:
         taken = _listed(np.unique(values[usual])) or "none"
         warn(f"{has_labels}. Of those, {taken} count as solid. Say which are with solid = [...].", AccuracyWarning)
     elif len(labels) > 1 and usual.all():
-        raise InputError(
-            f"{wanted.name} would be solid everywhere: its values go from {labels[0]:g} to {labels[-1]:g}. Set "
-            'solid = "dark" or "bright" to cut it half way, or list its solid labels.'
-        )
+        cause = f"{wanted.name} would be solid everywhere: its values go from {labels[0]:g} to {labels[-1]:g}."
+        raise InputError(f'{cause} Set solid = "dark" or "bright" to cut it half way, or list its solid labels.')
     return usual
 
 

@@ -69,10 +69,8 @@ def read_curve(path: Path, names: Sequence[str]) -> tuple[str, Array] | None:
 def _from_text(path: Path, wanted: Wanted, build: Callable[[Rows, Wanted], Built]) -> Built:
     text = decode(path, read_bytes(path, MAX_BYTES, "table")).translate(_CLEAN)
     if "\0" in text:
-        raise InputError(
-            f"{path} is not a text table, a workbook, an image, or a file of NumPy, HDF5, NetCDF, MATLAB or VTK. "
-            "Save it as one of those."
-        )
+        cause = f"{path} is not a text table, a workbook, an image, or a file of NumPy, HDF5, NetCDF, MATLAB or VTK."
+        raise InputError(f"{cause} Save it as one of those.")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     last = next((line for _, line in reversed(lines) if not _COMMENT.match(line)), "")
     failures, marks = [], [mark for mark in ";\t|," if mark in last or (mark == "," and "," in text)]

@@ -12,13 +12,8 @@ from typing import Any
 from qlbm_tn.errors import InputError
 
 # UTF-32's marks come first, because one of them begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_MARKS = [("\ufeff".encode(f"{name}-{end}"), name) for name in ("utf-32", "utf-16") for end in ("le", "be")]
+_MARKS.append((codecs.BOM_UTF8, "utf-8-sig"))
 MAX_BYTES = 2**22
 MAX_NESTING = 16
 

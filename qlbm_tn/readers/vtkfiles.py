@@ -89,12 +89,9 @@ def read(path: Path, head: bytes, wanted: Wanted, hdf_type: bytes = b"") -> Grid
     wanted.admit(wanted.trimmed(cells if wanted.fits(wanted.trimmed(cells)) else points), copies=3)
     data = loaded(reader, path, head, wanted)
     groups = (data.GetCellData(), cells), (data.GetPointData(), points)
-    arrays = {
-        group.GetArrayName(k): (group, group.GetArray(k), shape)
-        for group, shape in groups
-        for k in range(group.GetNumberOfArrays())
-        if group.GetArray(k) and not group.GetArrayName(k).startswith("vtk")
-    }
+    held = [(group, group.GetArray(k), shape) for group, shape in groups for k in range(group.GetNumberOfArrays())]
+    named = ((array.GetName(), (group, array, shape)) for group, array, shape in held if array)
+    arrays = {name: found for name, found in named if not name.startswith("vtk")}
     return together([_gridded(data, *arrays[name], wanted) for name in wanted.chosen(arrays)], wanted)
 
 

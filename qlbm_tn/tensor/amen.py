@@ -215,10 +215,9 @@ class _Sweeper:
         self._mirror()
 
     def _mirror(self) -> None:
-        self._operator, self._target, self._x = (
-            [self._xp.ascontiguousarray(core.swapaxes(0, -1)) for core in reversed(cores)]
-            for cores in (self._operator, self._target, self._x)
-        )
+        chains = self._operator, self._target, self._x
+        turned = ([self._xp.ascontiguousarray(core.swapaxes(0, -1)) for core in reversed(cores)] for cores in chains)
+        self._operator, self._target, self._x = turned
         self._by_x, self._by_z, self._mirrored = self._by_x[::-1], self._by_z[::-1], not self._mirrored
 
     def _move_on(self, site: int, own: Array, sketch: Array) -> None:

@@ -55,10 +55,8 @@ class Chain(Placed):
             raise InputError("cores is empty: a chain needs at least one site.")
         lefts = [core.shape[0] for core in self.cores]
         if [*lefts, 1] != list(self.bonds):
-            raise InputError(
-                f"cores do not join: their left bonds are {lefts} and their right bonds are "
-                f"{list(self.bonds[1:])}. Neighbours must agree, and both ends must be 1."
-            )
+            cause = f"cores do not join: their left bonds are {lefts} and their right bonds are {list(self.bonds[1:])}."
+            raise InputError(f"{cause} Neighbours must agree, and both ends must be 1.")
 
     def _as_core(self, core: Any, site: int, xp: Any) -> Array:
         array = np.asarray(to_host(core)) if xp is np else xp.asarray(core)

@@ -104,10 +104,8 @@ def points(layout: Layout, nodes: Array) -> MPS:
 
 def shift(layout: Layout, offsets: Sequence[int]) -> MPO:
     """Move a scalar field from x to x + offsets."""
-    arms = [
-        closed_arm(np.ones(2), [adder_core(offset >> bit & 1) for bit in reversed(range(bits))], np.eye(2)[0])
-        for offset, bits in zip(offsets, layout.bits, strict=True)
-    ]
+    digits = [[at >> bit & 1 for bit in reversed(range(bits))] for at, bits in zip(offsets, layout.bits, strict=True)]
+    arms = [closed_arm(np.ones(2), [*map(adder_core, own)], np.eye(2)[0]) for own in digits]
     return MPO(layout.assemble(arms, np.ones((1,) * (len(arms) + 2))))
 
 

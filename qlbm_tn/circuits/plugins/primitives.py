@@ -85,10 +85,8 @@ class QiskitSampler(primitives.BaseSamplerV2):  # type: ignore[misc]
         def sampled(pub: Any, programs: dict[Any, Any]) -> Any:
             runs = [self._engine.shots(program, pub.shots, random) for program in programs.values()]
             values = [value for run in runs for value in run.values]
-            data = {
-                register.name: _bit_array(values, [pub.circuit.find_bit(bit).index for bit in register], pub)
-                for register in pub.circuit.cregs
-            }
+            places = {own.name: [pub.circuit.find_bit(bit).index for bit in own] for own in pub.circuit.cregs}
+            data = {name: _bit_array(values, bits, pub) for name, bits in places.items()}
             metadata = {"shots": pub.shots} | _metadata(pub, runs)
             return primitives.SamplerPubResult(primitives.DataBin(**data, shape=pub.shape), metadata)
 

@@ -226,10 +226,8 @@ class NodeSolve:
                 times = self._solve(network.equilibrium(slice(None)) * levels, False, loads, excess)
             longest = float(abs(times.sum(axis=0)).max())
             if not longest * self._rounding < 1:
-                raise InputError(
-                    "the field all but never leaves the grid, so float64 cannot tell its steady state. Let more of it "
-                    "out through a face, add decay, or use a coarser grid."
-                )
+                cause = "the field all but never leaves the grid, so float64 cannot tell its steady state."
+                raise InputError(f"{cause} Let more of it out through a face, add decay, or use a coarser grid.")
             with activity("proving the bound"):
                 found = inverse_norm(network, times)
             if found and found * self._rounding < 0.5:  # the operator that was checked is itself rounded
