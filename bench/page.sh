@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
-# Most benchmarks behind docs/performance.md, one after another. Each writes a text file into bench-results.
-#   bench/page.sh FOLDER        # FOLDER holds the qlbm_tn of an earlier release, to compare the leap with
+# Every figure of docs/performance.md. Each benchmark in turn writes a text file into bench-results.
+#   bench/page.sh FOLDER PYTHON
+# FOLDER holds the qlbm_tn of an earlier release, to compare the leap with. PYTHON is an interpreter that has qlbm.
 set -uo pipefail
 earlier=$(realpath "${1:?name the folder of an earlier release}")
+with_qlbm=$(realpath --no-symlinks "${2:?name a Python that has qlbm, quimb and this package}")
 cd "$(dirname "$0")/.." && mkdir -p bench-results
 
 while read -r name script arguments; do
@@ -29,3 +31,4 @@ batch batch_host.py
 obstacles obstacles.py
 quantum quantum.py
 LIST
+"$with_qlbm" bench/circuits.py qlbm >bench-results/qlbm.txt 2>&1 || echo "qlbm failed"
