@@ -18,6 +18,7 @@ mixer waiting.py mixer rough short
 quantities quantities.py
 steady steady.py
 suite suite.py --only small-bonds large-bonds aer sizes budgets whole-march proportion matmul
+sweeps sweeps.py
 circuits circuits.py fourier brickwork
 dense dense.py
 footprint footprint.py

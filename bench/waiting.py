@@ -42,9 +42,8 @@ def mixer() -> None:
     problem = qt.Problem.from_dict(MIXER | {"shape": [2**14, 2**10], "time": 40})
     seconds, result = timed(qt.simulate, problem, 1e-3, device="cpu", relative_to="result")
     row = {"seconds": seconds, "bound": result.relative_error_bound, "certified": result.certified}
-    print(
-        "mixer", described(row | {"plan": qt.plan(problem, epsilon=1e-3, relative_to="result").seconds}), result.details
-    )
+    plan = qt.plan(problem, epsilon=1e-3, relative_to="result")
+    print("mixer", described(row | {"plan": plan.seconds, "its doubt": plan.doubt}), result.details)
 
 
 def rough() -> None:
