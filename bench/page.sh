@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Every figure of docs/performance.md. Each benchmark in turn writes a text file into bench-results.
 #   bench/page.sh FOLDER PYTHON
-# FOLDER holds the qlbm_tn of an earlier release, to compare the leap with. PYTHON is an interpreter that has qlbm.
+# FOLDER holds the qlbm_tn of an earlier release, to compare the leap with, and any package that only that one needs.
+# PYTHON is an interpreter that has qlbm.
 set -uo pipefail
 earlier=$(realpath "${1:?name the folder of an earlier release}")
 with_qlbm=$(realpath --no-symlinks "${2:?name a Python that has qlbm, quimb and this package}")

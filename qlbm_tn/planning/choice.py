@@ -29,7 +29,7 @@ class Plan:
     Attributes:
         method: the method that starts. Under "auto" it may hand over to another on the way.
         reason: why it was chosen.
-        seconds: an estimate of the time, which is usually within a factor of three.
+        seconds: an estimate of the time on two cores of a recent server, usually within a factor of three there.
         run: carries the plan out, as often as it is called, and returns the ``Result``. It refuses a plan of
             more than ``max_seconds``.
         doubt: what the estimate cannot know, where that could put it further off.
