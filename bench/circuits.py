@@ -66,6 +66,7 @@ def compare(case: str, circuit: Any) -> Iterator[Row]:
     errors = {"qlbm-tn": float(np.linalg.norm(run.statevector() - exact))}
     calls: dict[str, Callable[[], Any]] = {"qlbm-tn": lambda: qt.run_circuit(circuit, EPSILON, device="cpu")}
     hopeless = {}
+    _quimb(gates[: 2 * QUBITS], CUTOFFS[0], False)  # so that it is not timed while it compiles
     for name, peer in {"Aer MPS": functools.partial(_aer, circuit), "quimb": functools.partial(_quimb, gates)}.items():
         taken, _ = _seconds(functools.partial(peer, CUTOFFS[0], False))
         if taken > max(5 * run.seconds, 1.0):
