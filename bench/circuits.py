@@ -4,7 +4,7 @@
 
 The parts are fourier, brickwork and qlbm. The last needs that package, and so Python 3.12. A ratio above 1 is in our
 favour. Each peer gets the loosest cutoff at which its true error is no larger than ours, or else its quickest.
-One that is five times slower even then is timed once, and its error is not worked out.
+One that is five times slower even then is not tuned, and its error is not worked out.
 """
 
 import functools
@@ -66,10 +66,13 @@ def compare(case: str, circuit: Any) -> Iterator[Row]:
     errors = {"qlbm-tn": float(np.linalg.norm(run.statevector() - exact))}
     calls: dict[str, Callable[[], Any]] = {"qlbm-tn": lambda: qt.run_circuit(circuit, EPSILON, device="cpu")}
     hopeless = {}
-    _quimb(gates[: 2 * QUBITS], CUTOFFS[0], False)  # so that it is not timed while it compiles
+    too_slow = max(5 * run.seconds, 1.0)
     for name, peer in {"Aer MPS": functools.partial(_aer, circuit), "quimb": functools.partial(_quimb, gates)}.items():
-        taken, _ = _seconds(functools.partial(peer, CUTOFFS[0], False))
-        if taken > max(5 * run.seconds, 1.0):
+        loosest = functools.partial(peer, CUTOFFS[0], False)
+        taken, _ = _seconds(loosest)
+        if taken > too_slow:  # a first call may compile
+            taken = min(taken, _seconds(loosest)[0])
+        if taken > too_slow:
             hopeless[name], errors[name] = taken, np.nan
             continue
         tried = {}
